@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import hidden, markov, peer, studies
+from benchmarks import hidden, markov, peer, screens, studies
 from jaxmsm.batch import tuning
 
 BENCHMARKS = {
@@ -15,6 +15,9 @@ BENCHMARKS = {
     "hidden": hidden.hidden,
     "replicates": studies.replicates,
     "scale": markov.scale,
+    "screen": screens.screen,
+    "screen-memory": screens.memory,
+    "permutations": screens.permutations,
 }
 
 

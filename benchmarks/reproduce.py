@@ -1,7 +1,8 @@
 """`python -m benchmarks.reproduce [NAME ...]`: the papers' simulations at full size, and figures.
 
-Moon, Zeng and Cook's Tables 1 and 2 and Figures 3 to 7, and Jiang and Cook's Table 1. A z beside a
-figure is its distance from the published one, in Monte Carlo errors of the two together.
+Moon, Zeng and Cook's Tables 1 and 2 and Figures 3 to 7, Jiang and Cook's Tables 1 and 2, and the
+calibration of the screen. A z beside a figure is its distance from the published one, in Monte
+Carlo errors of the two together.
 """
 
 import itertools
@@ -10,9 +11,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 import jaxmsm as jm
+from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
 from benchmarks.studies import jittered, moon
 
 EFFECT = "0->1:x"
@@ -56,6 +60,20 @@ JIANG_1 = {
     "class[both]": (-0.4969467, 0.157, 96.1, 0.150, 96.3),
     "class[left]:x1": (0.0953102, 0.152, 96.0, 0.145, 96.0),
     "class[both]:x1": (0.1823216, 0.156, 95.7, 0.151, 95.1),
+}
+# By the unilateral and bilateral odds ratios: the published rejection rates, then those of an
+# independent recomputation, for 15 visits and 5% and 10% carriers, and the same for 30.
+JIANG_2 = {
+    (1.0, 1.0): ((6.8, 6.0, 6.2, 5.3), (5.65, 5.45, 5.24, 5.38)),
+    (1.0, 1.25): ((12.4, 13.0, 12.4, 15.5), (9.35, 13.85, 8.88, 13.5)),
+    (1.0, 1.5): ((23.6, 35.9, 26.0, 42.4), (22.1, 36.58, 21.45, 35.25)),
+    (1.0, 2.0): ((58.5, 75.9, 58.3, 85.5), (56.88, 82.15, 57.33, 82.88)),
+    (1.25, 1.25): ((8.7, 13.1, 9.5, 13.1), (8.82, 12.3, 8.73, 12.62)),
+    (1.25, 1.5): ((17.1, 26.8, 21.6, 30.4), (14.98, 25.7, 15.15, 25.83)),
+    (1.25, 2.0): ((46.4, 66.5, 46.6, 71.0), (42.93, 70.55, 42.9, 71.53)),
+    (1.5, 1.5): ((17.1, 33.3, 18.6, 35.1), (17.07, 31.73, 17.75, 31.85)),
+    (1.5, 2.0): ((38.1, 59.8, 41.3, 66.3), (35.85, 63.9, 36.42, 64.08)),
+    (2.0, 2.0): ((39.5, 68.4, 36.5, 69.4), (39.08, 70.88, 40.12, 71.78)),
 }
 
 
@@ -124,28 +142,82 @@ def moon_2() -> None:
     _show("Moon, Table 2: by visits, error rate and label", rows)
 
 
-def jiang_1() -> None:
-    edges = list(JIANG_1)[:4]
-    classes = {"none": [], "left": ["0->1"], "right": ["0->2"], "both": edges}
-    # The published SE of the first slope is that of a fit with the two unilateral slopes tied.
-    model = jm.Mixture(
-        jm.Markov(edges),
-        classes=classes,
-        membership="x1",
-        equal=[["class[left]:x1", "class[right]:x1"]],
+def _jiang(visits: int) -> jm.Study:
+    """The published SE of the first slope is that of a fit with the two unilateral slopes tied."""
+    tied = [["class[left]:x1", "class[right]:x1"]]
+    return jm.Study(
+        jm.Mixture(jm.Markov(EDGES), classes=CLASSES, membership="x1", equal=tied),
+        truth={label: figures[0] for label, figures in JIANG_1.items()},
+        protocol=jm.Protocol(jm.PoissonVisits(visits), end=1),
+        population={"x1": jm.Bernoulli(0.5)},
     )
-    truth, rows = {label: figures[0] for label, figures in JIANG_1.items()}, {}
+
+
+def jiang_1() -> None:
+    rows = {}
     for index, visits in enumerate((15, 30)):
-        protocol = jm.Protocol(jm.PoissonVisits(visits), end=1)
-        study = jm.Study(
-            model, truth=truth, protocol=protocol, population={"x1": jm.Bernoulli(0.5)}
-        )
-        table = study.replicate(2000, 1000).summary()
+        table = _jiang(visits).replicate(2000, 1000).summary()
         for label, figures in JIANG_1.items():
             rows[visits, label] = _errors_and_coverage(
                 table, label, *figures[1 + 2 * index : 3 + 2 * index]
             )
     _show("Jiang, Table 1: by mean visits and label", rows)
+
+
+def _carrying(truth: pd.Series, share: float, ratios: tuple[float, float]) -> np.ndarray:
+    """P(G = 1) by x1 and class, with the intercepts that keep the classes as common as before."""
+    names, effects = list(CLASSES)[1:], np.log([1, ratios[0], *ratios])
+    logits = np.pad(
+        [[truth[f"class[{c}]"] + x * truth[f"class[{c}]:x1"] for c in names] for x in (0, 1)],
+        ((0, 0), (1, 0)),
+    )
+    wanted = softmax(logits, axis=1).mean(axis=0)
+    for _ in range(100):
+        carriers = share * softmax(logits + effects, axis=1)
+        everyone = carriers + (1 - share) * softmax(logits, axis=1)
+        logits = logits + np.log(wanted / everyone.mean(axis=0))
+    return carriers / everyone
+
+
+def _jiang_rejections(visits: int, cells: list, cohorts: int, each: int) -> np.ndarray:
+    """By cohort and cell. Classes are drawn given the histories, and markers given the classes."""
+    study, rng, rates = _jiang(visits), np.random.default_rng(visits), []
+    chances = np.stack([_carrying(study.truth, share, ratios) for ratios, share in cells], axis=-1)
+    truth = study.truth.to_dict()
+    for seed in range(cohorts):
+        panel = study.simulate(2000, seed=seed)
+        with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
+            posterior = jm.fit(study.model, panel, start=truth, max_iterations=0).classes()
+            fit = jm.fit(study.model, panel, start=truth)
+        x = panel.frame.groupby("subject")["x1"].first()[posterior.index].to_numpy(int)
+        chance = np.einsum("sc,scm->sm", posterior, chances[x]).repeat(each, axis=1)
+        markers = pd.DataFrame(rng.random(chance.shape) < chance, posterior.index)
+        hits = jm.screen(fit, markers, on=ON_CLASSES, test="observed", progress=False)
+        rates.append((hits["p_value"] < 0.05).to_numpy().reshape(-1, each).mean(axis=1))
+    return 100 * np.array(rates)
+
+
+def jiang_2(cohorts: int = 200, each: int = 25) -> None:
+    """Each cohort serves every cell, `each` times. An indefinite variance rejects nothing."""
+    cells, rows = list(itertools.product(JIANG_2, (0.05, 0.1))), {}
+    for index, visits in enumerate((15, 30)):
+        rates = _jiang_rejections(visits, cells, cohorts, each)
+        for (ratios, share), column in zip(cells, rates.T, strict=True):
+            published, recomputed = (half[2 * index + (share > 0.05)] for half in JIANG_2[ratios])
+            ours, error = column.mean(), column.std() / cohorts**0.5
+            row = {"rejection": ours, "mcse": error}
+            null = ratios == (1, 1)
+            for name, value, runs in (
+                ("published", published, 1000 if null else 500),
+                ("recomputed", recomputed, 40_000 if null else 4000),
+            ):
+                both = np.hypot(error, (value * (100 - value) / runs) ** 0.5)
+                row |= {name: value, f"{name} z": (ours - value) / both}
+            rows[*ratios, visits, share] = row
+    _show(
+        "Jiang, Table 2: by the two odds ratios, mean visits and carriers",
+        dict(sorted(rows.items())),
+    )
 
 
 def _grid(
@@ -231,7 +303,14 @@ def figures() -> None:
     _grid("7", "Relative cost", _misread((0, 0), (0.2, 0), (0, 0.2), (0.2, 0.2)))
 
 
-PARTS = {"moon-1": moon_1, "moon-2": moon_2, "jiang-1": jiang_1, "figures": figures}
+PARTS = {
+    "moon-1": moon_1,
+    "moon-2": moon_2,
+    "jiang-1": jiang_1,
+    "jiang-2": jiang_2,
+    "calibration": calibration,
+    "figures": figures,
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -36,7 +36,7 @@ def peak_memory() -> float:
     return 1024 * float(fields[fields.index("VmHWM:") + 1])
 
 
-def in_new_process(function: Callable[[int], Any], argument: int) -> Any:
+def in_new_process(function: Callable[[Any], Any], argument: Any) -> Any:
     """So that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, argument).result()

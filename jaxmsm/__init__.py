@@ -34,6 +34,7 @@ from jaxmsm.models import (
     Poisson,
     SubjectLikelihood,
 )
+from jaxmsm.screens import genomic_inflation, refit_markers, screen
 from jaxmsm.studies import (
     Design,
     PoissonVisits,
@@ -78,8 +79,11 @@ __all__ = [
     "SubjectLikelihood",
     "expm",
     "fit",
+    "genomic_inflation",
     "illness_death_study",
     "likelihood",
     "minibatches",
     "read_panel",
+    "refit_markers",
+    "screen",
 ]

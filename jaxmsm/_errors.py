@@ -1,6 +1,7 @@
 """The package's error and warning types, and the argument checks that every layer shares."""
 
 import difflib
+import importlib
 import math
 import numbers
 import os
@@ -43,6 +44,17 @@ def require_float64() -> None:
             "jaxmsm computes in float64, but jax_enable_x64 has been turned off. "
             'Turn it on again with jax.config.update("jax_enable_x64", True).'
         )
+
+
+def extra(module: str, name: str, purpose: str) -> Any:
+    """Import an optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f'{purpose} needs the {name} extra: run pip install ".[{name}]" in the folder of '
+            f"jaxmsm. ({error})"
+        ) from error
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

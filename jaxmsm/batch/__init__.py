@@ -1,6 +1,14 @@
 """Running compiled programs over blocks of work."""
 
 from jaxmsm.batch._platform import Tuning, compiled, map_together, tuning
-from jaxmsm.batch._runner import run_blocks
+from jaxmsm.batch._runner import progress_bar, run_blocks, stream_blocks
 
-__all__ = ["Tuning", "compiled", "map_together", "run_blocks", "tuning"]
+__all__ = [
+    "Tuning",
+    "compiled",
+    "map_together",
+    "progress_bar",
+    "run_blocks",
+    "stream_blocks",
+    "tuning",
+]

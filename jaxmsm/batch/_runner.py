@@ -1,8 +1,9 @@
 """The block runner: many independent jobs, a bounded number of them in memory at once."""
 
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +11,21 @@ import jax
 import numpy as np
 
 from jaxmsm.batch._platform import tuning
+
+
+def stream_blocks(work: Callable[[Any], Any], blocks: Iterable[Any]) -> Generator[Any, None, None]:
+    """`work` of each block, in order. The next block is made while earlier ones are worked on."""
+    threads = tuning().threads
+    pool, pending = ThreadPoolExecutor(threads), deque[Future]()
+    try:
+        for block in blocks:
+            pending.append(pool.submit(work, block))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def run_blocks(
@@ -26,17 +42,15 @@ def run_blocks(
         return jax.tree.map(lambda array: array[: len(jobs)], result)
 
     blocks = [range(low, min(low + block, count)) for low in range(0, count, block)]
-    with _progress_bar(count, title, progress) as advance:
-        pool = ThreadPoolExecutor(tuning().threads)
-        try:
-            results = list(pool.map(run, blocks) if len(blocks) > 1 else map(run, blocks))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with progress_bar(count, title, progress) as advance:
+        results = list(stream_blocks(run, blocks) if len(blocks) > 1 else map(run, blocks))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 @contextmanager
-def _progress_bar(count: int, title: str, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    count: int | None, title: str, wanted: bool | None
+) -> Iterator[Callable[[int], None]]:
     """On standard error; by default only where a person is watching."""
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted):
         yield lambda _done: None

@@ -10,17 +10,19 @@ from typing import Annotated, Any
 import cyclopts
 
 import jaxmsm as jm
-from jaxmsm.cli import _cache, _config, _demo, _design, _json, _output
+from jaxmsm.cli import _cache, _config, _demo, _design, _hits, _json, _output
+from jaxmsm.data import require_writable
 
 BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
 
 app = cyclopts.App(
     name="jaxmsm",
-    help="Fit multistate models to panel data, and design and simulate studies.",
+    help="Fit multistate models to panel data, design and simulate studies, and screen markers.",
     version=jm.__version__,
     result_action="return_value",
 )
 Flag = Annotated[bool, cyclopts.Parameter(negative=())]
+_SEVERAL = cyclopts.Parameter(consume_multiple=True, negative=())
 
 
 @app.command
@@ -113,7 +115,7 @@ def simulate(
     """
     config = _config.read_study(study)
     if out is not None:
-        _output.require_writable(out)
+        require_writable(out, [study])
     runs = config.study.replicate(n, replicates, seed=seed, analysis=config.analysis)
     print(_json.dumps(_json.of_replicates(runs)) if json else runs)
     if out is not None:
@@ -122,8 +124,94 @@ def simulate(
 
 
 @app.command
+def screen(
+    model: Path,
+    data: Path,
+    genotypes: Path,
+    /,
+    *,
+    on: Annotated[list[str], _SEVERAL],
+    out: Path,
+    test: str | None = None,
+    region: str | None = None,
+    variants: Path | None = None,
+    min_frequency: float | None = None,
+    min_count: float | None = None,
+    max_missing: float | None = None,
+    permutations: int | None = None,
+    strata: Annotated[list[str] | None, _SEVERAL] = None,
+    stop_after: int | None = None,
+    seed: int | None = None,
+    ssf: Flag = False,
+    json: Flag = False,
+) -> int:
+    """Fit the model in a TOML file, then test each marker for an effect on it.
+
+    Parameters
+    ----------
+    model
+        A TOML file as for fit. A [screen] table may hold groups, and the optional flags.
+    data
+        A CSV file with one row for each visit.
+    genotypes
+        A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file, or a .csv file with a row per subject.
+    on
+        Classes or transitions. Those joined by commas share an effect: --on left,right both
+    out
+        The TSV file of results; gzipped if it ends in .gz.
+    test
+        calibrated (the default) or observed.
+    region
+        A chromosome, or a stretch such as 6:29000000-34000000.
+    variants
+        A file of the IDs to read.
+    min_frequency
+        Leave untested a marker whose minor allele frequency is under this.
+    min_count
+        The same for its minor allele count.
+    max_missing
+        Leave untested a marker with a larger share of calls missing.
+    permutations
+        The number of permutations.
+    strata
+        Columns of the data within which to permute.
+    stop_after
+        Stop permuting a marker once so many permutations have reached its statistic.
+    seed
+        The seed of the permutations; 0 by default.
+    ssf
+        Also write a strict GWAS-SSF file for each component.
+    json
+        Print the summary as JSON.
+    """
+    flags: dict[str, Any] = {
+        "test": test,
+        "region": region,
+        "variants": variants,
+        "min_frequency": min_frequency,
+        "min_count": min_count,
+        "max_missing": max_missing,
+        "permutations": permutations,
+        "strata": strata,
+        "stop_after": stop_after,
+        "seed": seed,
+        "ssf": ssf or None,
+    }
+    config, out = _config.read_fit(model), out.expanduser()
+    require_writable(out, (model, data, variants))
+    null = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
+    if not null.converged:
+        return STOPPED
+    options = config.screen | {name: value for name, value in flags.items() if value is not None}
+    jm.screen(null, genotypes, on=[names.split(",") for names in on], out=out, **options)
+    report = _hits.overview(out)
+    print(_json.dumps(report) if json else _hits.as_text(report))
+    return 0
+
+
+@app.command
 def demo() -> int:
-    """Fit a simulated cohort, then design a study and check it by simulation."""
+    """Fit a simulated cohort, screen markers against it, then design a study and check it."""
     _demo.run()
     return 0
 

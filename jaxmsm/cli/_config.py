@@ -25,6 +25,7 @@ class FitConfig(NamedTuple):
     data: dict[str, Any]
     model: Model
     fit: dict[str, Any]
+    screen: dict[str, Any]
 
 
 class StudyConfig(NamedTuple):
@@ -49,11 +50,12 @@ def _tables(
 
 
 def read_fit(path: Path) -> FitConfig:
-    with _tables(path, ("data", *_MODEL, "fit"), ("data", "model")) as tables:
+    with _tables(path, ("data", *_MODEL, "fit", "screen"), ("data", "model")) as tables:
         return FitConfig(
             _arguments(tables["data"], "data", jm.read_panel, skip=1),
             _model(tables),
             _arguments(tables.get("fit", {}), "fit", jm.fit, skip=2),
+            _arguments(tables.get("screen", {}), "screen", jm.screen, skip=2, given=("on", "out")),
         )
 
 
@@ -169,10 +171,14 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _arguments(
-    table: Any, name: str, function: Callable[..., Any], skip: int = 0
+    table: Any, name: str, function: Callable[..., Any], skip: int = 0, given: Collection[str] = ()
 ) -> dict[str, Any]:
-    """A table checked against the parameters of `function` after the first `skip`."""
-    parameters = list(inspect.signature(function).parameters.values())[skip:]
+    """A table checked against the parameters of `function` after the first `skip`.
+
+    Those `given` come from the command line instead.
+    """
+    every = list(inspect.signature(function).parameters.values())
+    parameters = [p for p in every[skip:] if p.name not in given]
     required = [p.name for p in parameters if p.default is p.empty]
     _require_keys(_table(table, name), f"[{name}]", [p.name for p in parameters], required)
     return table

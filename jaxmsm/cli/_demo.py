@@ -1,8 +1,9 @@
-"""`jaxmsm demo`: fit a simulated cohort, then design a study and check the design."""
+"""`jaxmsm demo`: fit a simulated cohort and screen markers, then design a study and check it."""
 
 import math
 import time
 
+import numpy as np
 import pandas as pd
 
 import jaxmsm as jm
@@ -16,33 +17,60 @@ _RATES = {  # per year, for an untreated person of 60
     "severe->dead": 0.30,
 }
 _RATIOS = {"mild->moderate:treated": 0.6, "mild->dead:I(age - 60)": 1.07}
+_COVARIATES = {"mild->moderate": "treated", "mild->dead": "I(age - 60)"}
+_GENETIC, _ALLELE_RATIO = "moderate->severe", 2.5
 
 
 def run() -> None:
-    _fit_a_cohort()
+    panel = _cohort()
+    _screen_markers(_fit_a_cohort(panel), panel)
     _design_a_study()
 
 
-def _fit_a_cohort() -> None:
-    covariates = {"mild->moderate": "treated", "mild->dead": "I(age - 60)"}
+def _cohort() -> jm.Panel:
+    values = _RATES | _RATIOS | {f"{_GENETIC}:planted": _ALLELE_RATIO}
     cohort = jm.Study(
-        jm.Markov(list(_RATES), covariates=covariates, deaths=["dead"]),
-        truth={label: math.log(value) for label, value in (_RATES | _RATIOS).items()},
+        jm.Markov(list(_RATES), covariates=_COVARIATES | {_GENETIC: "planted"}, deaths=["dead"]),
+        truth={label: math.log(value) for label, value in values.items()},
         protocol=jm.Protocol(visits=7, end=7, dropout_rate=0.06, jitter=0.1),
-        population={"treated": jm.Bernoulli(0.5), "age": dict.fromkeys(range(41, 81), 1 / 40)},
+        population={
+            "treated": jm.Bernoulli(0.5),
+            "age": dict.fromkeys(range(41, 81), 1 / 40),
+            "planted": {0: 0.49, 1: 0.42, 2: 0.09},
+        },
         initial={"mild": 0.75, "moderate": 0.25},
     )
-    panel = cohort.simulate(600, seed=1)
+    return cohort.simulate(600, seed=1)
+
+
+def _fit_a_cohort(panel: jm.Panel) -> jm.Fit:
     print("A simulated cohort with kidney disease, staged at yearly visits:\n")
     print(panel.frame.head(6).round(2).to_string(index=False), end="\n\n", flush=True)
 
-    fit = jm.fit(cohort.model, panel)
+    alive = {"alive": ["mild", "moderate", "severe"]}
+    fit = jm.fit(
+        jm.Markov(list(_RATES), covariates=_COVARIATES, deaths=["dead"], censored=alive), panel
+    )
     truth = ", ".join(f"{label} {ratio}" for label, ratio in _RATIOS.items())
     print(f"{fit}\n\nThe true hazard ratios: {truth}\n")
 
     matrix = fit.transition_matrix(5, at={"treated": 1, "age": 60})
     print("Five-year transition probabilities for a treated person of 60:")
     print(pd.DataFrame(matrix.value, *matrix.axes.values()).round(3), end="\n\n", flush=True)
+    return fit
+
+
+def _screen_markers(fit: jm.Fit, panel: jm.Panel) -> None:
+    generator, planted = np.random.default_rng(0), panel.frame.groupby("subject")["planted"].first()
+    calls = generator.binomial(2, generator.uniform(0.05, 0.5, 1999), (len(planted), 1999))
+    markers = pd.DataFrame(calls, planted.index).add_prefix("rs").assign(planted=planted)
+    hits = jm.screen(fit, markers, on=[_GENETIC], progress=False)
+    print(
+        f"A screen of 2,000 markers on {_GENETIC}, of which one has a hazard ratio of "
+        f"{_ALLELE_RATIO:g} for each allele (genomic inflation {jm.genomic_inflation(hits):.2f}):"
+    )
+    top = hits.nsmallest(3, "p_value")[["marker", "effect_allele_frequency", "p_value", "q_value"]]
+    print(top.to_string(index=False, float_format="{:.2g}".format), end="\n\n", flush=True)
 
 
 def _design_a_study() -> None:

@@ -14,6 +14,7 @@ from jaxmsm.data._packing import (
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
 from jaxmsm.data._read import read_panel
 from jaxmsm.data._values import as_numbers, as_pandas, label_text
+from jaxmsm.data._write import replacing, require_writable
 
 __all__ = [
     "DEATH",
@@ -33,5 +34,7 @@ __all__ = [
     "padded",
     "positions_within",
     "read_panel",
+    "replacing",
+    "require_writable",
     "sequence_ids",
 ]

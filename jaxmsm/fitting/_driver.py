@@ -81,6 +81,13 @@ def fit(
     return Fit(model, variance, attempts.maxima(), history, fitted, problems)
 
 
+def refitted(fitted: Fitted, weights: np.ndarray, start: Any) -> Fitted:
+    """The same model solved again with these weights. `covariance` is left as it was."""
+    problem = fitted.problem._replace(weights=weights)
+    solution, _ = _search.newton(problem, np.asarray(start)[None], 200).best()
+    return fitted._replace(problem=problem, solution=solution)
+
+
 def _check_choices(method: Any, variance: Any) -> None:
     if not (hasattr(method, "init") and hasattr(method, "update")) and method not in _METHODS:
         raise InputError(

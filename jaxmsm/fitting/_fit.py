@@ -224,6 +224,14 @@ class Fit:
         return _summary.as_html(self._heading(), self.summary(), self.problems)
 
 
+def converged_state(fit: Any, what: str) -> Fitted:
+    if not isinstance(fit, Fit):
+        raise InputError(f"The first argument must be a fit from jm.fit, not {type(fit).__name__}.")
+    require_float64()
+    fit._fitted.require_converged(what)
+    return fit._fitted
+
+
 def warm_start(fit: Fit) -> dict[str, float]:
     """Values from which to fit the model to similar data."""
     parameters = fit._fitted.parameters

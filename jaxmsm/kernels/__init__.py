@@ -1,11 +1,13 @@
-"""Transition probabilities and the forward algorithm: arrays in, arrays out.
+"""Transition probabilities, the forward algorithm, genotypes and tails: arrays in, arrays out.
 
 Axis names, here and above: `state`, `edge` (an allowed transition), `row` (one stretch of time
 with constant rates), `step` and `lane` (rows laid out for a scan), `free` (a free parameter).
 Rows come last, so that every operation vectorises over them.
 """
 
+from jaxmsm.kernels._binomial import Rows, binomial_cumulant
 from jaxmsm.kernels._bridge import Bridge, log_bridge
+from jaxmsm.kernels._calls import WORD, call_mask, count_calls, in_planes, unpack_calls
 from jaxmsm.kernels._chains import Chains, Layout
 from jaxmsm.kernels._decoding import Decoded, decode_chains
 from jaxmsm.kernels._exponential import expm, transition_matrices
@@ -14,23 +16,35 @@ from jaxmsm.kernels._graph import Graph, Route
 from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights
 from jaxmsm.kernels._random import choose
 from jaxmsm.kernels._series import logarithm, reciprocal
+from jaxmsm.kernels._sweep import Swept, sweep
+from jaxmsm.kernels._tails import log_chi_square_tail
 
 __all__ = [
+    "WORD",
     "Bridge",
     "Chains",
     "Decoded",
     "Graph",
     "Layout",
     "Route",
+    "Rows",
+    "Swept",
+    "binomial_cumulant",
+    "call_mask",
     "chebyshev_nodes",
     "chebyshev_tail",
     "chebyshev_weights",
     "choose",
+    "count_calls",
     "decode_chains",
     "expm",
+    "in_planes",
     "log_bridge",
     "log_chains",
+    "log_chi_square_tail",
     "logarithm",
     "reciprocal",
+    "sweep",
     "transition_matrices",
+    "unpack_calls",
 ]

@@ -1,14 +1,16 @@
 """Model families, and the protocol through which everything above uses them."""
 
+from jaxmsm.models._arguments import as_items, as_list
 from jaxmsm.models._custom import Custom
 from jaxmsm.models._emissions import Bernoulli, Density, Distribution, Exactly, Normal, Poisson
 from jaxmsm.models._hidden import Hidden
+from jaxmsm.models._linear import whiten
 from jaxmsm.models._markov import Markov
 from jaxmsm.models._misclassification import Misclassification
 from jaxmsm.models._mixture import Mixture
 from jaxmsm.models._parameters import Kind, Parameters
 from jaxmsm.models._plan import Follow, Plan, Records, Setting, Simulator, Timetable
-from jaxmsm.models._protocol import Bound, Forecast, Model, Sample
+from jaxmsm.models._protocol import Bound, Extension, Forecast, Model, Sample
 from jaxmsm.models._subjectwise import SubjectLikelihood
 from jaxmsm.models._user import Opaque
 
@@ -19,6 +21,7 @@ __all__ = [
     "Density",
     "Distribution",
     "Exactly",
+    "Extension",
     "Follow",
     "Forecast",
     "Hidden",
@@ -38,4 +41,7 @@ __all__ = [
     "Simulator",
     "SubjectLikelihood",
     "Timetable",
+    "as_items",
+    "as_list",
+    "whiten",
 ]

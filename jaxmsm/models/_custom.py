@@ -194,6 +194,9 @@ class _Integrated(RateFunction):
     timed: bool = eqx.field(static=True)
     unscaling: Float[Any, "label label"]
 
+    def covariates(self, features: np.ndarray) -> np.ndarray:
+        return features[:, : len(self.rates.columns)]
+
     def evaluate(self, coefficients: Array, features: Array) -> LogRates:
         values, count = self.unscaling @ coefficients, len(self.rates.columns)
         at = jax.vmap(lambda x, t: self.rates(values, x, t), in_axes=(1, 0), out_axes=1)

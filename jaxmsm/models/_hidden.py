@@ -141,8 +141,9 @@ class Hidden(Multistate):
         table = inner.table.with_first_rows(reading.noisy[rows] | seen.last | (initial.sum() > 1))
         marks = Columns.of(np.column_stack([seen.first, reading.noisy[rows], observation.marks]))
         observer = self._observer(observation.function, observation.block)
+        columns = tuple(dict(reading.lacking))
         return inner._replace(
-            table=replace(table, observer=observer, marks=marks),
+            table=replace(table, observer=observer, marks=marks, observer_columns=columns),
             block=Block.join(inner.block, observation.block, self.initial.block(space, guesses)),
             constraints=inner.constraints + self.constraints,
             errors=observation.errors,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxmsm.models._arguments import as_items, as_list
 from jaxmsm.models._class_prediction import MixturePredictor
 from jaxmsm.models._classes import ClassSum, Membership
 from jaxmsm.models._decoding import decode
+from jaxmsm.models._effects import MultistateExtension, Targets
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._linear import (
     Linear,
@@ -32,7 +33,7 @@ from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import impossible_rows
 from jaxmsm.models._prediction import MultistatePredictor
-from jaxmsm.models._protocol import Bound, Model
+from jaxmsm.models._protocol import Bound, Extension, Model
 from jaxmsm.models._rows import lacking_for_subjects
 from jaxmsm.models._space import StateSpace
 from jaxmsm.models._terms import gated
@@ -310,6 +311,17 @@ class _BoundMixture(Bound):
         posterior = np.asarray(_posterior(self.objective, position))[:, subjects]
         return pd.DataFrame(
             posterior.T, h.panel.subjects[subjects], pd.Index(self.names, name="class")
+        )
+
+    def extended(self, on: Any) -> Extension:
+        objective, targets = cast(ClassSum, self.objective), Targets.of(on, self.space, self.names)
+        return MultistateExtension(
+            targets,
+            self.table,
+            objective.groups,
+            self.lifts,
+            objective.prior,
+            len(self.sample.weights),
         )
 
     def decode(self, position: np.ndarray) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, SumOfTerms
 from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._crude import crude_log_rates, over_phases
 from jaxmsm.models._decoding import decode
+from jaxmsm.models._effects import MultistateExtension, Targets
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._packing import Columns, Room, StepTable
 from jaxmsm.models._parameters import Block, Constraints, Parameters
@@ -22,7 +23,7 @@ from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import require_possible
 from jaxmsm.models._prediction import ErrorModel, MultistatePredictor, Schedule
-from jaxmsm.models._protocol import Bound, Model, Sample
+from jaxmsm.models._protocol import Bound, Extension, Model, Sample
 from jaxmsm.models._rows import (
     Lacking,
     lacking_for_intervals,
@@ -195,6 +196,13 @@ class _BoundMultistate(Bound):
             )
         groups = self.table.pack(np.arange(h.panel.n_subjects), size, capacity, merge_stays=False)
         return jax.device_put(ScoredSum(self.lift, groups, size))
+
+    def extended(self, on: Any) -> Extension:
+        objective, lifts = cast(SumOfTerms, self.objective), Affine(*(a[None] for a in self.lift))
+        targets = Targets.of(on, self.space, ())
+        return MultistateExtension(
+            targets, self.table, objective.groups, lifts, None, objective.subjects
+        )
 
     def decode(self, position: np.ndarray) -> pd.DataFrame:
         return decode(

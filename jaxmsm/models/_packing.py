@@ -59,6 +59,7 @@ class StepTable:
     Attributes:
         marks: The observer's, by row of the histories.
         unbroken: Whether each subject's steps are one run.
+        observer_columns: The covariates behind the marks.
     """
 
     histories: Histories
@@ -68,6 +69,7 @@ class StepTable:
     observer: Observer | None = None
     marks: Columns | None = None
     unbroken: bool = False
+    observer_columns: tuple[str, ...] = ()
 
     def with_first_rows(self, wanted: Bool[np.ndarray, " row"]) -> "StepTable":
         """One run per subject, opened by a step of no length if their first row is `wanted`."""

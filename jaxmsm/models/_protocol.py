@@ -90,6 +90,31 @@ class Predictor:
         )
 
 
+class Extension(ABC):
+    """A bound model with the effects of markers added, which come last in the position."""
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """Of the components, each of which is an effect."""
+
+    @property
+    @abstractmethod
+    def panel(self) -> Panel: ...
+
+    @abstractmethod
+    def common(self) -> Objective:
+        """For a marker that is 1 in everyone."""
+
+    @abstractmethod
+    def marked(self, count: int) -> Callable[[Float[Array, "member subject"]], Objective]:
+        """A pytree that gives the objective of `count` markers. Effects go by component first."""
+
+    @abstractmethod
+    def covariates(self) -> Float[np.ndarray, "subject column"]:
+        """The model's covariates at each subject's first row."""
+
+
 @dataclass(frozen=True)
 class Bound(ABC):
     """A model applied to a panel. A family overrides the methods that it can serve."""
@@ -119,6 +144,9 @@ class Bound(ABC):
 
     def classes(self, position: Float[np.ndarray, " free"]) -> pd.DataFrame:
         raise InputError("This model has no latent classes. See jm.Mixture.")
+
+    def extended(self, on: Any) -> Extension:
+        raise InputError("This model has no rates or classes for a marker to act on.")
 
 
 class Specification(ABC):

@@ -36,6 +36,10 @@ class RateFunction(eqx.Module):
     @abstractmethod
     def evaluate(self, coefficients: Array, features: Array) -> LogRates: ...
 
+    def covariates(self, features: Float[np.ndarray, "step feature"]) -> np.ndarray:
+        """The features that are known when a step begins."""
+        return features
+
     def __call__(self, coefficients: Array, features: Array) -> LogRates:
         gates = coefficients[-len(self.graph.edges) :, None]
         return self.evaluate(coefficients[: self.size], features) + gates

@@ -1,0 +1,44 @@
+"""The report of `jaxmsm screen`, from the file that it wrote."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxmsm as jm
+
+_SHOWN = 10
+_COLUMNS = ["marker", "statistic", "p_value", "neg_log_10_p_value", "q_value"]
+
+
+def overview(path: Path) -> dict[str, Any]:
+    best, p_values = [], []
+    with pd.read_csv(
+        path.absolute(),
+        sep="\t",
+        usecols=_COLUMNS,
+        converters={"marker": str},
+        compression="gzip" if path.suffix.lower() == ".gz" else None,
+        chunksize=2**16,
+    ) as chunks:
+        for chunk in chunks:
+            best.append(chunk.dropna().nlargest(_SHOWN, "neg_log_10_p_value"))
+            p_values.append(chunk[["p_value"]])
+    every = pd.concat(p_values)
+    return {
+        "out": str(path),
+        "markers": len(every),
+        "tested": int(every["p_value"].count()),
+        "genomic_inflation": jm.genomic_inflation(every),
+        "top": pd.concat(best).nlargest(_SHOWN, "neg_log_10_p_value").to_dict("records"),
+    }
+
+
+def as_text(report: dict[str, Any]) -> str:
+    heading = (
+        f"Tested {report['tested']:,} of {report['markers']:,} markers, and wrote {report['out']}."
+    )
+    if not report["tested"]:
+        return f"{heading} Its notes say why."
+    table = pd.DataFrame(report["top"]).to_string(index=False, float_format="{:.4g}".format)
+    return f"{heading}\nGenomic inflation: {report['genomic_inflation']:.3f}\n\n{table}"

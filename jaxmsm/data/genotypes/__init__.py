@@ -1,0 +1,17 @@
+"""Genotype files and tables of markers, as blocks of dosages for the subjects of a fit."""
+
+from jaxmsm.data.genotypes._matching import Match, match_subjects
+from jaxmsm.data.genotypes._open import open_genotypes
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+from jaxmsm.data.genotypes._source import Block, Request, Source
+
+__all__ = [
+    "Block",
+    "Match",
+    "Request",
+    "Selection",
+    "Source",
+    "chromosome_code",
+    "match_subjects",
+    "open_genotypes",
+]

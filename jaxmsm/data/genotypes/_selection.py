@@ -1,0 +1,90 @@
+"""Which variants to read: a region, a list of IDs, or both."""
+
+import math
+import os
+import re
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
+
+_REGION = re.compile(r"([^:\s]+)(?::(\d+)(?:(-)(\d*))?)?")
+_NUMBERED = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT", "PAR1": "XY", "PAR2": "XY"}
+
+
+@lru_cache(maxsize=4096)
+def chromosome_code(name: str) -> str:
+    """One spelling for "chrX", "x" and PLINK's "23". XY is the pseudo-autosomal part of X."""
+    code = name.upper().removeprefix("CHR").lstrip("0")
+    return _NUMBERED.get(code, code)
+
+
+def _within(name: str) -> str:
+    return chromosome_code(name).replace("XY", "X")
+
+
+class Selection:
+    """It remembers what it has let through, to report what was asked for and never found."""
+
+    def __init__(self, region: Any = None, variants: Any = None) -> None:
+        self.region, self.names = region, _names(variants)
+        self.chromosome, self.start, self.end = _bounds(region)
+        self._unseen, self._kept = dict.fromkeys(self.names or ()), 0
+
+    @property
+    def everything(self) -> bool:
+        return self.region is None and self.names is None
+
+    def covers(self, chromosome: str) -> bool:
+        return self.chromosome in (None, _within(chromosome))
+
+    def keeps(self, name: str, chromosome: Any, position: Any) -> bool:
+        if self.names is not None and name not in self.names:
+            return False
+        if self.region is not None and not (
+            self.covers(chromosome) and self.start <= position <= self.end
+        ):
+            return False
+        self._unseen.pop(name, None)
+        self._kept += 1
+        return True
+
+    def report(self, source: str, strict: bool = False) -> None:
+        """Once everything has been read. If `strict`, every variant named must have been there."""
+        where = source if self.region is None else f"the region {self.region} of {source}"
+        absent = f"{counted(len(self._unseen), 'variant')} not found in {where}"
+        if self._unseen and (strict or not self._kept):
+            raise InputError(f"{absent}: {listing(self._unseen, 5)}. Check their IDs.")
+        if not self.everything and not self._kept:
+            raise InputError(f"There is no variant in {where}. Check the chromosome and the build.")
+        if self._unseen:
+            warn(f"{absent}: {listing(self._unseen, 5)}.", DataWarning)
+
+
+def _bounds(region: Any) -> tuple[str | None, float, float]:
+    if region is None:
+        return None, 0, math.inf
+    parts = _REGION.fullmatch(str(region).strip().replace(",", ""))
+    if parts is not None:
+        start = int(parts[2] or 0)
+        end = int(parts[4]) if parts[4] else start if parts[2] and not parts[3] else math.inf
+        if start <= end:
+            return _within(parts[1]), start, end
+    raise InputError(f'region must be such as "6" or "6:29000000-34000000", not {region!r}.')
+
+
+def _names(variants: Any) -> dict[str, None] | None:
+    if variants is None:
+        return None
+    if isinstance(variants, os.PathLike):
+        try:
+            variants = Path(variants).expanduser().read_text(encoding="utf-8-sig").split()
+        except (OSError, UnicodeDecodeError) as error:
+            raise InputError(f"Cannot read the list of variants {variants}: {error}.") from None
+    if isinstance(variants, str) or not hasattr(variants, "__iter__"):
+        variants = [variants]
+    names = dict.fromkeys(map(str, variants))
+    if not names:
+        raise InputError("The list of variants is empty. Name one or more by their IDs.")
+    return names

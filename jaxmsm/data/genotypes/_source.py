@@ -1,0 +1,144 @@
+"""What every source of genotypes provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm._errors import InputError
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+
+MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
+_COLUMNS = ("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele", "note")
+
+
+class Block(NamedTuple):
+    """Consecutive variants. One with a note is not to be tested.
+
+    Attributes:
+        calls: Dosages of the effect allele by variant and requested sample, NaN where missing. Or,
+            as bytes, the lines of a .bed file, which hold every sample.
+        haploid: On chromosome X, the requested samples who have one copy, and so 0 or 2.
+    """
+
+    variants: pd.DataFrame
+    calls: np.ndarray
+    haploid: Bool[np.ndarray, " subject"] | None = None
+
+    @property
+    def packed(self) -> bool:
+        return self.calls.dtype == np.uint8
+
+    def only(self, place: int) -> "Block":
+        return Block(self.variants.iloc[[place]], self.calls[[place]], self.haploid)
+
+
+class Request(NamedTuple):
+    """The most variants in a block: `size` as dosages, `packed_size` as bytes (0 for never)."""
+
+    samples: Int[np.ndarray, " subject"]
+    selection: Selection
+    size: int
+    packed_size: int = 0
+
+
+class Source(ABC):
+    """Genotypes that have passed every check which needs no reading of them all.
+
+    Attributes:
+        spellings: The samples' IDs, then other ways to write them, to try if none matches.
+        count: The number of variants, where it is known beforehand.
+    """
+
+    name: str
+    files: tuple[Path, ...] = ()
+    spellings: list[list[str]]
+    count: int | None = None
+    has_positions: bool = True
+
+    @abstractmethod
+    def blocks(self, request: Request) -> Iterator[Block]: ...
+
+
+def variant_table(rows: Any) -> pd.DataFrame:
+    """From rows, or a dict of columns, in the order of `_COLUMNS`."""
+    table = pd.DataFrame(rows, columns=list(_COLUMNS))
+    return table.astype(dict.fromkeys(_COLUMNS, object) | {"base_pair_location": "Int64"})
+
+
+def variant_name(name: str | None, chromosome: str, position: int, effect: str, other: str) -> str:
+    return name if name and name != "." else f"{chromosome}:{position}:{other}:{effect}"
+
+
+def joined_spellings(names: list[str]) -> list[list[str]]:
+    """For formats with one ID, in which PLINK joins the family's and the individual's with _."""
+
+    def individual(name: str) -> str:
+        half = name[: len(name) // 2]
+        return half if name == f"{half}_{half}" else name.partition("_")[2] or name
+
+    return [names, [individual(name) for name in names]]
+
+
+def require_file(path: Path, role: str = "Check the path.") -> Path:
+    try:
+        with open(path, "rb"):
+            return path
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {role}") from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """The readers raise whatever their C libraries suggest, down to a bare Exception."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {path}: {str(error).strip().rstrip('.')}. It is truncated, damaged or "
+            "does not match the files beside it. Copy or export it again."
+        ) from error
+
+
+class Record(NamedTuple):
+    """One variant of a format that gives each call's ploidy. Its dosages are not yet doubled."""
+
+    row: tuple[Any, ...]
+    dosages: Float[np.ndarray, " subject"]
+    single: Bool[np.ndarray, " subject"]
+
+    @classmethod
+    def untested(cls, row: tuple[Any, ...], note: str, subjects: int) -> "Record":
+        return cls((*row, note), np.full(subjects, np.nan, np.float32), np.zeros(subjects, bool))
+
+
+def in_blocks(records: Iterable[Record], size: int) -> Iterator[Block]:
+    """A block ends early where the haploid samples change.
+
+    Writers differ on the ploidy of a missing call, so after the first variant with haploid calls
+    only calls that were made are believed.
+    """
+    rows: list[tuple[Any, ...]] = []
+    lines: list[np.ndarray] = []
+    males = current = None
+    for row, dosages, single in records:
+        haploid = None
+        if chromosome_code(row[1]) == "X" and (made := single & ~np.isnan(dosages)).any():
+            if males is None or (made & ~males).any():
+                males = single if males is None else males | made
+            haploid = males
+        if rows and (len(rows) == size or haploid is not current):
+            yield Block(variant_table(rows), np.stack(lines), current)
+            rows, lines = [], []
+        current = haploid
+        rows.append(row)
+        lines.append(np.where(single, 2 * dosages, dosages))
+    if rows:
+        yield Block(variant_table(rows), np.stack(lines), current)

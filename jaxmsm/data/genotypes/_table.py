@@ -1,0 +1,73 @@
+"""A table with a row for each subject and a column for each marker."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import InputError
+from jaxmsm.data._values import as_numbers, as_pandas, without_blanks
+from jaxmsm.data.genotypes._source import Block, Request, Source, variant_table
+
+
+class Table(Source):
+    has_positions = False
+
+    def __init__(
+        self, given: Any, subject: Hashable, dosages_only: bool, path: Path | None = None
+    ) -> None:
+        self.name, self.files = str(path or "the table of markers"), (path,) if path else ()
+        self.frame, self.dosages_only = self._indexed(given, subject), dosages_only
+        self.spellings, self.count = [self.frame.index.tolist()], self.frame.shape[1]
+        if self.frame.empty:
+            raise InputError(f"There are no subjects or no markers in {self.name}.")
+
+    def _indexed(self, given: Any, subject: Hashable) -> pd.DataFrame:
+        frame = given.to_frame() if isinstance(given, pd.Series) else given
+        if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
+            raise InputError(
+                "The genotypes must be the path of a file, or a DataFrame with a row for each "
+                f"subject, not {type(given).__name__}."
+            )
+        has_index = isinstance(frame, pd.DataFrame) and not self.files
+        frame = as_pandas(frame)
+        if list(frame.columns).count(subject) == 1:
+            return frame.set_index(subject)
+        if not has_index:
+            raise InputError(f"Give {self.name} one column {subject!r}, with the subjects' IDs.")
+        return frame
+
+    def blocks(self, request: Request) -> Iterator[Block]:
+        if request.selection.region is not None:
+            raise InputError(f"There are no positions in {self.name}. Use variants=, not region=.")
+        names = np.array([str(name) for name in self.frame.columns.tolist()], object)
+        chosen = np.flatnonzero([request.selection.keeps(name, None, None) for name in names])
+        for low in range(0, len(chosen), request.size):
+            columns = chosen[low : low + request.size]
+            variants = variant_table({"marker": names[columns], "note": ""})
+            yield Block(variants, self._values(self.frame.iloc[:, columns], request.samples))
+
+    def _values(self, cells: pd.DataFrame, samples: np.ndarray) -> np.ndarray:
+        if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(cells.dtypes)):
+            values = cells.to_numpy().T.take(samples, axis=1).astype(float, copy=False)
+            bad = np.isinf(values)
+        else:
+            columns = [without_blanks(column.take(samples)) for _, column in cells.items()]
+            values = np.stack([as_numbers(column) for column in columns])
+            bad = ~np.isfinite(values) & np.stack([column.notna() for column in columns])
+        remedy = "Markers must be finite numbers, or blank where missing."
+        if self.dosages_only and not bad.any():
+            bad = (values < 0) | (values > 2)
+            remedy = (
+                "The calibrated test takes carriers (0 or 1) or dosages (0 to 2), blank where "
+                'missing. For any other marker, use test="observed".'
+            )
+        if bad.any():
+            marker, row = np.argwhere(bad)[0]
+            raise InputError(
+                f"Subject {cells.index[samples[row]]}: the marker {cells.columns[marker]} is "
+                f"{cells.iat[samples[row], marker]}. {remedy}"
+            )
+        return values

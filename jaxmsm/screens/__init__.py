@@ -1,0 +1,7 @@
+"""Score tests of many markers against one fit."""
+
+from jaxmsm.screens._multiplicity import genomic_inflation
+from jaxmsm.screens._refit import refit_markers
+from jaxmsm.screens._screen import screen
+
+__all__ = ["genomic_inflation", "refit_markers", "screen"]

@@ -1,0 +1,181 @@
+"""The retrospective score test: the outcomes are held fixed, and the genotype is what is random.
+
+With ĝ the least-squares fit of g on the covariates, and R the subjects' scores less their own such
+fit, U = Σ g R has the variance φ Σ v R R', where v = ĝ(1 - ĝ/n) for n trials and φ makes that the
+size of the residuals. Sums over subjects are polynomials in the coefficients of ĝ, so they follow
+from moments computed once.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmsm._errors import InputError, listing
+from jaxmsm.batch import compiled, tuning
+from jaxmsm.kernels import Rows, log_chi_square_tail, sweep
+from jaxmsm.models import whiten
+from jaxmsm.screens._null import Null
+from jaxmsm.screens._saddlepoint import Design, Marker, saddlepoints
+from jaxmsm.screens._sums import Columns, Sums
+from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
+
+ROUNDING = 1e-4  # of a stored dosage
+_LEAST_SHARE = 0.1  # of the variance with no covariates, under which ĝ may have left (0, n)
+_CHANGE = 0.1  # in log p, under which a small p-value is not worth correcting
+_SMALL = 0.01  # a p-value for which twice that change is needed; a larger one needs more
+
+
+class _Fit(NamedTuple):
+    """The regression of each member on the covariates, as a count of its rarer allele.
+
+    Attributes:
+        sign: -1 where that is the other allele.
+        residual: The weighted sums of products of the members' residuals.
+        shape: The variance of a member's score, for φ = 1.
+        doubtful: Where that was not to be believed, and ignores the covariates.
+    """
+
+    trials: Float[Array, "member marker"]
+    sign: Float[Array, "member marker"]
+    coefficients: Float[Array, "member covariate marker"]
+    residual: Float[Array, "member member marker"]
+    dispersion: Float[Array, "member marker"]
+    shape: Float[Array, "member component component marker"]
+    doubtful: Bool[Array, "member marker"]
+
+
+class Calibrated(Test):
+    """The linear columns are those of the design. Only `corrected` gives effects in their units.
+
+    Attributes:
+        second: For the copies and then each distinct product of scores, its sums with each pair of
+            covariates.
+        third, fourth: The sums with each covariate of the scores' triple products, and of the
+            fourth power of their length.
+    """
+
+    design: Design
+    second: Float[Any, "product covariate covariate"]
+    third: Float[Any, "component component component covariate"]
+    fourth: Float[Any, " covariate"]
+
+    @classmethod
+    def of(cls, null: Null, share: np.ndarray) -> tuple[Test, Columns]:
+        weights = null.copies * share
+        scores = null.scores * (null.weights / weights)[:, None]
+        white, units = _orthonormal(null, scores, weights)
+        covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(units)])
+        rows, columns, _ = triangle(len(scores))
+        pairs = [null.copies, *(weights * scores[rows] * scores[columns])]
+        test = cls(
+            Design(Rows.of(white, weights, 16 * tuning().rows), units),
+            np.stack([covariates * line @ covariates.T for line in pairs]),
+            np.stack([[scores * (weights * a * b) @ covariates.T for b in scores] for a in scores]),
+            covariates @ (weights * (scores**2).sum(axis=0) ** 2),
+        )
+        return test, Columns(
+            white * weights[:, None], np.zeros((len(weights), 0)), weights, null.copies
+        )
+
+    @property
+    def _components(self) -> int:
+        return len(self.third)
+
+    def _fit(self, sums: Sums) -> _Fit:
+        total, counts, count = self.design.rows.weights.sum(), sums.counts, self._components
+        raw = sums.linear[:, :-count] / total
+        residual = sums.gram - total * contract(raw[:, None], raw[None])
+        # A marker with no 2, or no 0, is that of carriers.
+        floor = (counts.low > 1 - ROUNDING) * 1.0
+        trials = jnp.where(counts.high - floor < 1 + ROUNDING, 1.0, 2.0)
+        sign = jnp.where(counts.mean - floor > trials / 2, -1.0, 1.0)
+        first = np.eye(raw.shape[1])[:1, :, None]
+        a = sign[:, None] * (raw - first * (floor + trials * (sign < 0))[:, None])
+        moved = jnp.einsum("pcd,gdm->gpcm", self.second, a)
+        moments = moved[:, :, 0] - contract(moved, a[:, None]) / trials[:, None]
+        unit = np.eye(count)[None, :, :, None]
+        pooled = total * a[:, 0] * (1 - a[:, 0] / trials)
+        shape = moments[:, 1:][:, triangle(count)[2]]
+        excess = shape - unit * _LEAST_SHARE * pooled[:, None, None]
+        believed = jax.vmap(lambda v: sweep(v, 0 * v[0], 0 * v[0]).definite)(excess)
+        spread = jnp.maximum(moments[:, 0], _LEAST_SHARE * pooled)
+        return _Fit(
+            trials,
+            sign,
+            a,
+            residual,
+            jnp.einsum("ggm->gm", residual) / spread,
+            jnp.where(believed[:, None, None], shape, unit * pooled[:, None, None]),
+            ~believed,
+        )
+
+    def __call__(self, sums: Sums) -> Result:
+        """Members share the shape of their variances, and are correlated as their residuals are."""
+        fit, count = self._fit(sums), self._components
+        squares = jnp.einsum("ggm->gm", fit.residual)
+        kept = varies(sums)
+        size = jnp.einsum("gkkm->gm", fit.shape) / count
+        shape = jnp.where(kept[:, None, None], fit.shape / size[:, None, None], 0.0).sum(axis=0)
+        shape /= kept.sum(axis=0)[None, None]
+        explained = squares < EXPLAINED * jnp.einsum("ggm->gm", sums.gram)
+        scale = jnp.where(explained, 0.0, jnp.sqrt(fit.dispersion * size / squares))
+        between = fit.residual * scale[None] * scale[:, None]
+        variance = between[:, None, :, None] * shape[None, :, None]
+        least = EXPLAINED * jnp.einsum("gkgkm->gkm", variance)
+        return Result.of(sums.linear[:, -count:], variance, least, kept)
+
+    def corrected(self, sums: Sums, result: Result, wanted: np.ndarray) -> Result:
+        markers, change, beta, se = jax.device_get(_prepare(self, sums))
+        df = np.full(len(wanted), self._components)
+        p_value = np.exp(log_chi_square_tail(result.statistic, df))
+        chosen = np.flatnonzero(wanted & (change > _CHANGE * (1 + p_value / _SMALL)))
+        result = Result(np.array(result.statistic), np.array(beta), np.array(se))
+        if len(chosen):
+            found = saddlepoints(self.design, jax.tree.map(lambda a: a[chosen], markers))
+            for field, values in zip(result, found, strict=True):
+                field[..., chosen] = values.T
+        return result
+
+
+def _orthonormal(
+    null: Null, scores: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the units of a `Design`."""
+    white = whiten(null.extension.covariates()[null.match.subjects])[0]
+    columns = np.column_stack([np.ones(len(weights)), white[:, white.any(axis=0)], scores])
+    root, count = np.sqrt(weights / weights.sum()), scores.shape[1]
+    factor = np.asarray(np.linalg.qr(columns * root[:, None], mode="r"))
+    left = np.abs(np.diag(factor))[-count:] / np.linalg.norm(factor[:, -count:], axis=0)
+    if len(factor) < columns.shape[1] or left.min() < 1e-7:
+        raise InputError(
+            f"Among the {len(weights):,} subjects with genotypes, the covariates leave nothing of "
+            f"the scores of {listing(null.names)} to test. Check that the IDs match."
+        )
+    inverse = np.linalg.inv(factor * np.sign(np.diag(factor))[:, None])
+    return columns @ inverse, inverse[-count:, -count:]
+
+
+@compiled()
+def _prepare(test: Calibrated, sums: Sums) -> tuple[Marker, Array, Array, Array]:
+    """The markers for `saddlepoints`, about how far that would move log p, and the effects.
+
+    The deviance is the statistic less κ₃(t, t, t)/3 and terms in κ₄, for the tilt t = V⁻¹ U.
+    """
+    fit, count = jax.tree.map(lambda array: array[0], test._fit(sums)), test._components
+    score, a = fit.sign[None] * sums.linear[0, -count:], fit.coefficients
+    tilt = sweep(fit.shape, score, 0 * score).solved
+    cubes = jnp.einsum("ijkc,im,jm,km,cm->m", test.third, tilt, tilt, tilt, a)
+    quartics = (tilt**2).sum(axis=0) ** 2 * jnp.maximum(test.fourth @ a, test.fourth[0] * a[0])
+    change = (jnp.abs(cubes) * (1 - 2 * a[0] / fit.trials) / 6 + quartics / 24) / fit.dispersion
+
+    units = jnp.asarray(test.design.units)
+    back = jnp.linalg.inv(units)
+    variance = jnp.einsum("ik,ijm,jl->klm", back, fit.shape, back) * fit.dispersion[None, None]
+    effects = sweep(variance, back.T @ sums.linear[0, -count:], 0 * score)
+    coefficients = jnp.concatenate([a, score / test.design.rows.weights.sum()])
+    markers = Marker(coefficients.T, fit.trials, fit.dispersion, fit.sign)
+    change = jnp.where(fit.doubtful, jnp.inf, change)
+    return markers, change, effects.solved, jnp.sqrt(effects.diagonal)

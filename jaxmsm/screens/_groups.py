@@ -1,0 +1,134 @@
+"""Markers tested jointly."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import InputError, listing
+from jaxmsm.data.genotypes import Block, Selection
+from jaxmsm.models import as_list, whiten
+from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, rounded_up, tested
+
+Groups = dict[str, list[str]]
+_MOST_MEMBERS = 64
+
+
+def selection_of(region: Any, variants: Any, groups: Any) -> tuple[Selection, Groups | None]:
+    if groups is None:
+        return Selection(region, variants), None
+    if region is not None or variants is not None:
+        raise InputError("groups names the variants to read. Leave out region= and variants=.")
+    named = _named(groups)
+    return Selection(None, [member for members in named.values() for member in members]), named
+
+
+def _named(given: Any) -> Groups:
+    """From a dict of lists of markers, or a list of such lists."""
+    example = '{"HLA-B": ["B7", "B8"]}'
+    items = (
+        given.items()
+        if isinstance(given, Mapping)
+        else [(None, x) for x in as_list(given, "groups", example)]
+    )
+    groups: Groups = {}
+    for name, listed in items:
+        members = list(dict.fromkeys(map(str, as_list(listed, "Each of groups", '["B7", "B8"]'))))
+        name = "+".join(members) if name is None else str(name)
+        if not 0 < len(members) <= _MOST_MEMBERS or name in groups:
+            raise InputError(
+                f"The group {name!r} must be named once and have 1 to {_MOST_MEMBERS} markers, as "
+                f"in {example}."
+            )
+        groups[name] = members
+    if not groups:
+        raise InputError(f"groups is empty. Give one such as {example}, or leave it out.")
+    return groups
+
+
+def gathered(blocks: Iterable[Block], groups: Groups) -> Iterator[tuple[str, Block]]:
+    """Each group once its last member has been read. A member is held no longer than that."""
+    waiting: dict[str, list[str]] = {}
+    for name, members in groups.items():
+        for member in members:
+            waiting.setdefault(member, []).append(name)
+    found: dict[str, dict[str, Block]] = {}
+    for block in blocks:
+        for place, member in enumerate(block.variants["marker"]):
+            if member not in waiting:
+                raise InputError(f"Two variants have the ID {member}. Give each its own.")
+            one = block.only(place)
+            for name in waiting.pop(member):
+                found.setdefault(name, {})[member] = one
+                if len(found[name]) == len(groups[name]):
+                    parts = found.pop(name)
+                    yield name, _joined([parts[member] for member in groups[name]])
+
+
+def _joined(parts: list[Block]) -> Block:
+    variants, calls, masks = zip(*parts, strict=True)
+    haploid = None if any(mask is None for mask in masks) else masks[0]
+    return Block(pd.concat(variants, ignore_index=True), np.concatenate(calls), haploid)
+
+
+def _independent(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The members with their missing calls imputed, and which add to those before them."""
+    called = ~np.isnan(dosages)
+    means = np.nansum(dosages, axis=1, dtype=float) / np.maximum(called.sum(axis=1), 1)
+    filled = np.where(called, dosages, means[:, None])
+    return filled, whiten(filled.T)[0].std(axis=0) > 0
+
+
+def scan_group(scan: Scan, name: str, block: Block) -> Scanned:
+    """The joint statistic shrinks as the sum of its members' own does under their correction."""
+    singles = scan(block)
+    rows = singles.rows
+    usable = (
+        (rows["statistic"].notna() | (rows["note"] == scan.singular) & (scan.kind == "observed"))
+        .to_numpy()
+        .copy()
+    )
+    filled, adds = _independent(block.calls[usable])
+    usable[usable] = adds
+    count, notes = int(usable.sum()), []
+    if not usable.all():
+        reasons = rows["note"].where(rows["statistic"].isna(), "repeats others")[~usable]
+        left = (f"{m} ({why})" for m, why in zip(rows["marker"][~usable], reasons, strict=True))
+        notes.append(f"left out: {listing(left, 5)}")
+    dosages = np.pad(block.calls[usable], ((0, rounded_up(count, 2) - count), (0, 0)))[:, None]
+    plain = statistic = np.nan
+    if count:
+        test, columns = scan.prepared(block.haploid)
+        plain = statistic = jax.device_get(tested(test, columns, dosages, chunk=1))[1].statistic[0]
+        if (own := np.nansum(singles.plain[usable])) > 0:
+            statistic *= rows["statistic"][usable].sum() / own
+        notes += [scan.singular] if np.isnan(plain) else _cautions(filled[adds])
+    together = rows["chromosome"].nunique(dropna=False) == 1
+    row = (
+        rows.iloc[:1]
+        .where(np.zeros((1, rows.shape[1]), bool))
+        .assign(
+            marker=name,
+            chromosome=rows["chromosome"].iloc[:1].where([together]),
+            base_pair_location=rows["base_pair_location"].sort_values().array[:1]
+            if together
+            else pd.array([pd.NA], "Int64"),
+            n=rows["n"][usable].min() if count else 0,
+            statistic=statistic,
+            df=count * len(scan.null.names),
+            note="; ".join(notes),
+        )
+    )
+    return Scanned(row, np.array([plain]), dosages, block.haploid)
+
+
+def _cautions(filled: np.ndarray) -> list[str]:
+    """A contrast of common markers can be rare, and then has a tail that no correction reached."""
+    centred = filled - filled.mean(axis=1, keepdims=True)
+    alone = 1 / np.diag(np.linalg.inv(centred @ centred.T))
+    few = alone.min() < FEW_COPIES / 2
+    return [f"caution: a member differs from the rest by under {FEW_COPIES // 2} alleles"] * int(
+        few
+    )

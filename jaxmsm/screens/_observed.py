@@ -1,0 +1,49 @@
+"""Jiang and Cook's score test, with its variance from the observed information.
+
+A marker g multiplies each subject's derivatives in its effects, so the extended model has the
+score Σ g R and the informations Σ g² A and Σ g B, for R, A and B that do not depend on it.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmsm._errors import InputError
+from jaxmsm.fitting import refitted
+from jaxmsm.screens._null import Null
+from jaxmsm.screens._sums import Columns, Sums
+from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
+
+
+class Observed(Test):
+    """The linear columns are R, then B times a root of the null fit's covariance."""
+
+    components: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, null: Null, share: np.ndarray) -> tuple[Test, Columns]:
+        if null.fitted.robust:
+            raise InputError(
+                "Where a robust variance is needed, the observed information is not the variance "
+                'of the score. Use test="calibrated", or fit with variance="observed".'
+            )
+        # A fit's information is from before its last step, and V can be a small difference.
+        fitted, weights, count = null.fitted, null.weights, len(null.names)
+        root = refitted(fitted, fitted.problem.weights, fitted.solution.position).solution.root
+        informations = null.informations() * weights[:, None, None]
+        cross = (informations[..., :-count] @ np.asarray(root)).reshape(len(weights), -1)
+        rows, columns, _ = triangle(count)
+        return cls(count), Columns(
+            np.hstack([null.scores * weights[:, None], cross]),
+            informations[..., -count:][:, rows, columns],
+            null.copies * share,
+            null.copies,
+        )
+
+    def __call__(self, sums: Sums) -> Result:
+        count, (members, _, markers) = self.components, sums.linear.shape
+        cross = sums.linear[:, count:].reshape(members, count, -1, markers)
+        own = sums.quadratic[:, :, triangle(count)[2]].transpose(0, 2, 1, 3, 4)
+        variance = own - contract(cross[:, :, None, None], cross[None, None])
+        least = EXPLAINED * jnp.abs(jnp.einsum("gkgkm->gkm", own))
+        return Result.of(sums.linear[:, :count], variance, least, varies(sums))

@@ -1,0 +1,131 @@
+"""The files of a screen: its own table, and one in strict GWAS-SSF for each component."""
+
+import gzip
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import DataWarning, InputError, counted, warn
+from jaxmsm.data import replacing, require_writable
+from jaxmsm.data.genotypes import chromosome_code
+from jaxmsm.kernels import log_chi_square_tail
+from jaxmsm.screens._multiplicity import probability
+
+_UNSAFE = re.compile(r'["\t\n\r]|\0[=+\-@][^\0]')
+_CHROMOSOMES = {str(number): number for number in range(1, 23)} | {
+    "X": 23,
+    "XY": 23,
+    "Y": 24,
+    "MT": 25,
+}
+_BASES = "[ACGTacgt]+"
+
+
+class Output:
+    """Checked when it is made, and written once every marker has been tested."""
+
+    def __init__(self, out: Any, components: Sequence[str], inputs: Sequence[Path]) -> None:
+        try:
+            self.path = Path(out).expanduser()
+        except TypeError:
+            raise InputError(f'out must be a path such as "hits.tsv", not {out!r}.') from None
+        self.strict = {name: self._beside(name, components) for name in components}
+        for path in (self.path, *self.strict.values()):
+            require_writable(path, inputs)
+
+    def _beside(self, component: str, components: Sequence[str]) -> Path:
+        """hits.tsv.gz gives hits.1_2.ssf.tsv.gz for the component 1->2."""
+        names = [re.sub(r"\W+", "_", name).strip("_")[:80] for name in components]
+        index = components.index(component)
+        clash = len({name.lower() for name in names}) < len(names)
+        stem, packed = re.fullmatch(r"(?is)(.*?)(?:\.tsv|\.txt)?(\.gz)?", self.path.name).groups("")  # type: ignore[union-attr]
+        return self.path.with_name(
+            f"{stem}.{names[index]}{f'_{index + 1}' * clash}.ssf.tsv{packed}"
+        )
+
+    def write(self, tables: Iterable[pd.DataFrame]) -> Path:
+        omitted = 0
+        with ExitStack() as stack:
+            main, *others = (
+                stack.enter_context(_opened(path)) for path in (self.path, *self.strict.values())
+            )
+            for number, table in enumerate(tables):
+                main.write(_text(table, number == 0, "NA"))
+                if others:
+                    rows = _fit_for_strict(table)
+                    omitted += table["statistic"].count() - len(rows)
+                    for file, name in zip(others, self.strict, strict=True):
+                        file.write(_text(_strict(rows, name), number == 0, "#NA"))
+        if omitted:
+            warn(
+                f"Left {counted(omitted, 'tested variant')} out of the GWAS-SSF files, which take "
+                f"only human chromosomes and alleles of A, C, G and T. {self.path} has them all.",
+                DataWarning,
+            )
+        return self.path
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
+    with replacing(path) as partial, open(partial, "wb") as file:
+        if path.suffix.lower() != ".gz":
+            yield file
+            return
+        with gzip.GzipFile("", "wb", 4, file, mtime=0) as packed:
+            yield packed
+
+
+def _text(table: pd.DataFrame, heading: bool, missing: str) -> bytes:
+    """Several times faster than pandas' own writer."""
+    columns = [_cells(column, missing) for _, column in table.items()]
+    lines = [_cells(table.columns.to_series(), missing)] * heading + list(
+        zip(*columns, strict=True)
+    )
+    return "".join(["\t".join(line) + "\n" for line in lines]).encode()
+
+
+def _cells(column: pd.Series, missing: str) -> list[str]:
+    absent = column.isna().to_numpy()
+    if absent.all():
+        return [missing] * len(column)
+    cells = list(map("%.10g".__mod__ if column.dtype.kind == "f" else str, column.tolist()))
+    if column.dtype.kind == "O" and _UNSAFE.search("\0" + "\0".join(cells)):
+        cells = list(map(_as_text, cells))
+    for row in np.flatnonzero(absent):
+        cells[row] = missing
+    return cells
+
+
+def _as_text(cell: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
+    cell = f"'{cell}" if len(cell) > 1 and cell[0] in "=+-@\t\r" else cell
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'["\t\n\r]', cell) else cell
+
+
+def _fit_for_strict(table: pd.DataFrame) -> pd.DataFrame:
+    rows = table[table["statistic"].notna()]
+    chromosome = rows["chromosome"].map(lambda name: _CHROMOSOMES.get(chromosome_code(name), 0))
+    valid = (chromosome > 0) & (rows["base_pair_location"] > 0)
+    for allele in ("effect_allele", "other_allele"):
+        valid &= rows[allele].str.fullmatch(_BASES)
+    return rows.assign(chromosome=chromosome)[valid & rows["effect_allele_frequency"].notna()]
+
+
+def _strict(rows: pd.DataFrame, component: str) -> pd.DataFrame:
+    """The p-value is the component's own."""
+    beta, se = (rows[f"{name}[{component}]"] for name in ("beta", "standard_error"))
+    log_p = log_chi_square_tail(((beta / se) ** 2).to_numpy(), np.ones(len(rows), int))
+    return rows[["chromosome", "base_pair_location", "effect_allele", "other_allele"]].assign(
+        beta=beta,
+        standard_error=se,
+        effect_allele_frequency=rows["effect_allele_frequency"],
+        p_value=probability(log_p),
+        neg_log_10_p_value=np.abs(log_p) / np.log(10),
+        rsid=rows["marker"].where(rows["marker"].str.fullmatch(r"rs\d+")),
+        n=rows["n"],
+    )

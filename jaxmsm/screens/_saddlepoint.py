@@ -1,0 +1,157 @@
+"""The conditional saddlepoint test, from binomial regressions of a marker on covariates and scores.
+
+The regressions see the marker only through its sums with those columns, so they read no genotype.
+Their deviance W becomes W (1 - c/W)², where c is Skovgaard's adjustment for exponential families.
+For one degree of freedom that is the square of Barndorff-Nielsen's r*, whose p-value is twice the
+observed tail.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmsm.batch import compiled, map_together, tuning
+from jaxmsm.inference import STATUSES, Affine, Expand, Objective, Problem, Quadratic, maximise
+from jaxmsm.kernels import Rows, binomial_cumulant
+from jaxmsm.screens._test import Result
+
+# Keeps a coefficient finite where a marker is absent from a stratum. The information is about the
+# minor allele count, so it changes nothing else.
+_RIDGE = 4e-4
+_TOLERANCE = 1e-7
+_NOTABLE = 10.0  # under this deviance no component has p < 0.001, and Wald's SEs serve
+_BATCH = 32
+
+
+class Design(NamedTuple):
+    """Covariates and then scores, orthonormal with weighted mean squares of 1, a constant first.
+
+    Attributes:
+        units: Takes coefficients of the scores' columns to effects of the components.
+    """
+
+    rows: Rows
+    units: Float[Any, "component component"]
+
+
+class Marker(NamedTuple):
+    """As a count of its rarer allele, which is the other allele where `sign` is -1.
+
+    Attributes:
+        coefficients: Of its least-squares fit on the columns of the design.
+    """
+
+    coefficients: Float[Any, "*marker column"]
+    trials: Float[Any, "*marker"]
+    dispersion: Float[Any, "*marker"]
+    sign: Float[Any, "*marker"]
+
+
+class _Binomial(Objective):
+    """A regression of counts that are known only by their sums, as one subject's likelihood.
+
+    Attributes:
+        share: The sums with each column, over the number of trials.
+    """
+
+    rows: Rows
+    share: Float[Array, " column"]
+
+    def by_subject(self, position: Array) -> Float[Array, " subject"]:
+        return self.expansion(jnp.ones(1))(position).value[None]
+
+    def expansion(self, weights: Array) -> Expand:
+        sums, origin = self.share * self.rows.weights.sum(), jax.scipy.special.logit(self.share[0])
+
+        def expand(position: Array) -> Quadratic:
+            value, mean, variance = binomial_cumulant(self.rows, position.at[0].add(origin))
+            parts = (position @ sums - value, sums - mean, variance)
+            return Quadratic(*(weights[0] * part for part in parts))
+
+        return expand
+
+
+class _Maximum(NamedTuple):
+    """`point` is the expansion there in every direction, held or free."""
+
+    position: Float[Array, " column"]
+    point: Quadratic
+    found: Bool[Array, ""]
+
+
+def _adjusted(full: _Maximum, held: _Maximum, df: Any, dispersion: Array) -> Float[Array, ""]:
+    gradient, information = held.point[1:]
+    deviance = jnp.maximum(2 * (full.point.value - held.point.value), 1e-12)
+    score = gradient @ jnp.linalg.solve(information, gradient)
+    shrinkage = jnp.linalg.slogdet(information)[1] - jnp.linalg.slogdet(full.point.information)[1]
+    inner = gradient @ (full.position - held.position)
+    c = (df * jnp.log(score / deviance) + shrinkage) / 2 + jnp.log(deviance / inner)
+    deviance /= dispersion
+    # Where the carriers are as extreme as can be, c is infinite but the tail is about exp(-W/2).
+    c = jnp.minimum(jnp.nan_to_num(c), jnp.log1p(deviance / df))
+    adjusted = deviance * (1 - c / jnp.maximum(deviance, 1.0)) ** 2
+    return jnp.where(full.found & held.found, adjusted, jnp.nan)
+
+
+def _one(design: Design, marker: Marker) -> Result:
+    """Fits with no effect, with all, and if there are several and they matter, all but each."""
+    size, count = len(marker.coefficients), len(design.units)
+    share, unit = marker.coefficients / marker.trials, np.eye(size)
+    ridge = Affine(np.sqrt(_RIDGE) * unit, np.zeros(size))
+    problem = Problem(_Binomial(design.rows, share), marker.trials[None], ridge, unit)
+    effects = jnp.pad(design.units, ((0, 0), (size - count, 0)))
+    held = effects / jnp.linalg.norm(effects, axis=1, keepdims=True)
+    covariates = unit * (np.arange(size) < size - count)
+    free = jnp.concatenate(
+        [np.stack([covariates, unit]), unit[None] - held[:, None] * held[:, :, None]]
+    )
+
+    def solve(state: tuple[Array, _Maximum]) -> tuple[Array, _Maximum]:
+        model, maxima = state
+        found = maximise(problem._replace(free=free[model]), maxima.position[0], 200, _TOLERANCE)
+        point, finished = (
+            problem.expansion()(found.position),
+            found.status != STATUSES.index("stopped"),
+        )
+        best = _Maximum(found.position, point, finished)
+        return model + 1, jax.tree.map(lambda every, new: every.at[model].set(new), maxima, best)
+
+    def notable(maxima: _Maximum) -> Array:
+        deviance = 2 * (maxima.point.value[1] - maxima.point.value[0]) / marker.dispersion
+        return (deviance > _NOTABLE) & (count > 1)
+
+    zeros = [jnp.zeros((len(free),) + (size,) * rank) for rank in (1, 0, 1, 2)]
+    start = _Maximum(zeros[0], Quadratic(*zeros[1:]), jnp.zeros(len(free), bool))
+    solved, maxima = lax.while_loop(
+        lambda state: state[0] < 2 + count * notable(state[1]), solve, (jnp.array(0), start)
+    )
+    full, df = jax.tree.map(lambda every: every[1], maxima), np.array([count, *[1] * (count + 1)])
+    statistics = jax.vmap(_adjusted, (None, 0, 0, None))(full, maxima, df, marker.dispersion)
+    beta = marker.sign * (effects @ full.position) / marker.dispersion
+    alone = statistics[2:] if count > 1 else statistics[:1]
+    wald = (effects.T * jnp.linalg.solve(full.point.information, effects.T)).sum(axis=0)
+    variance = jnp.where((solved > 2) | (count == 1), beta**2 / alone, wald / marker.dispersion)
+    return Result(statistics[0], beta, jnp.sqrt(variance))
+
+
+@compiled("together")
+def saddlepoint_batch(design: Design, markers: Marker, wanted: Array, *, together: int) -> Result:
+    def one(item: tuple[Marker, Array]) -> Result:
+        nothing = Result(jnp.zeros(()), *jnp.zeros((2, len(design.units))))
+        return lax.cond(item[1], lambda: _one(design, item[0]), lambda: nothing)
+
+    return map_together(one, (markers, wanted), together)
+
+
+def saddlepoints(design: Design, markers: Marker) -> Result:
+    """With the markers on the first axis. A component's SE is that which gives its own p-value."""
+    count, parts = len(markers.trials), []
+    for low in range(0, count, _BATCH):
+        numbers = np.arange(low, low + _BATCH)
+        batch = Marker(*(field[numbers % count] for field in markers))
+        parts.append(saddlepoint_batch(design, batch, numbers < count, together=tuning().together))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)

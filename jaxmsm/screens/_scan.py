@@ -1,0 +1,168 @@
+"""From a block of genotypes to its rows of results."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxmsm._errors import InputError, finite_number
+from jaxmsm.batch import compiled, tuning
+from jaxmsm.data.genotypes import Block
+from jaxmsm.screens._calibrated import ROUNDING, Calibrated
+from jaxmsm.screens._null import Null
+from jaxmsm.screens._observed import Observed
+from jaxmsm.screens._sums import Columns, Counts, PackedColumns, Sums, dense_sums, packed_sums
+from jaxmsm.screens._test import Result, Test, varies
+
+TESTS: dict[str, Any] = {"calibrated": Calibrated, "observed": Observed}
+FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
+_MANY_MISSING = 0.1
+
+
+@dataclass(frozen=True)
+class Filters:
+    min_frequency: float
+    min_count: float
+    max_missing: float
+
+    def __post_init__(self) -> None:
+        for name, most in (("min_frequency", 0.5), ("min_count", np.inf), ("max_missing", 1.0)):
+            if not 0 <= finite_number(getattr(self, name), name) <= most:
+                raise InputError(f"{name} must lie from 0 to {most:g}, not {getattr(self, name)}.")
+
+
+class Scanned(NamedTuple):
+    """Tests of one or more members each, with what their permutations need.
+
+    Attributes:
+        plain: The statistics before any correction; NaN where there is none.
+    """
+
+    rows: pd.DataFrame
+    plain: Float[np.ndarray, " marker"]
+    dosages: Float[np.ndarray, "member marker subject"]
+    haploid: np.ndarray | None
+
+
+@compiled("chunk")
+def tested(test: Test, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
+    sums = (packed_sums if isinstance(columns, PackedColumns) else dense_sums)(
+        calls, columns, chunk
+    )
+    return sums, test(sums)
+
+
+def rounded_up(count: int, least: int = 16) -> int:
+    """A power of two, so that blocks of many sizes share a few programs."""
+    return max(least, 1 << (count - 1).bit_length())
+
+
+class Scan:
+    """`sizes` are the lengths to which dense and packed blocks are padded."""
+
+    def __init__(self, null: Null, test: str, filters: Filters, sizes: tuple[int, int]) -> None:
+        self.null, self.kind, self.filters, self.sizes = null, test, filters, sizes
+        self._prepared: dict[Any, tuple[Test, Any]] = {}
+        self._lock = threading.RLock()
+        self.prepared(None)  # so that it fails before any genotype is read
+
+    def prepared(self, haploid: np.ndarray | None, width: int | None = None) -> tuple[Test, Any]:
+        """The test and its columns, for these haploid subjects or for packed lines this wide."""
+        key = (None if haploid is None else haploid.tobytes(), width)
+        with self._lock:
+            if key not in self._prepared:
+                self._prepared[key] = jax.device_put(self._prepare(haploid, width))
+            return self._prepared[key]
+
+    def _prepare(self, haploid: np.ndarray | None, width: int | None) -> tuple[Test, Any]:
+        if width is None:
+            share = np.ones(len(self.null.weights)) if haploid is None else 1 - haploid / 2
+            return TESTS[self.kind].of(self.null, share)
+        test, columns = self.prepared(None)
+        return test, PackedColumns.of(
+            Columns(*map(np.asarray, columns)), self.null.match.samples, width
+        )
+
+    def __call__(self, block: Block) -> Scanned:
+        count, width = block.calls.shape
+        test, columns = self.prepared(block.haploid, width if block.packed else None)
+        room = len(columns.linear) // 4 if block.packed else width
+        calls = np.pad(
+            block.calls, ((0, max(self.sizes[block.packed] - count, 0)), (0, room - width))
+        )
+        sums, plain = jax.device_get(
+            tested(test, columns, calls if block.packed else calls[None], chunk=tuning().markers)
+        )
+        counts = Counts(*(field[0, :count] for field in sums.counts))
+        note = self._refusals(block.variants["note"].to_numpy(), counts, varies(sums)[0, :count])
+        wanted = np.pad(note == "", (0, len(calls) - count))
+        result = test.corrected(sums, plain, wanted & ~np.isnan(plain.statistic))
+        result = Result(*(np.where(note == "", field[..., :count], np.nan) for field in result))
+        note = np.where(note == "", self._remarks(counts, result, plain.statistic[:count]), note)
+        rows = self._rows(block.variants, counts, result, note)
+        statistic = np.where(np.isnan(result.statistic), np.nan, plain.statistic[:count])
+        return Scanned(rows, statistic, block.calls[None], block.haploid)
+
+    def _shares(self, counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The effect allele's frequency, the minor allele's count, and the share missing."""
+        dosage = (counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING) & (counts.n > 0)
+        frequency = np.where(dosage, np.clip(counts.mean / 2, 0, 1), np.nan)
+        copies = 2 * counts.weight * np.minimum(frequency, 1 - frequency)
+        return frequency, copies.round(3), (1 - counts.n / self.null.copies.sum()).round(12)
+
+    def _refusals(self, given: np.ndarray, counts: Counts, varying: np.ndarray) -> np.ndarray:
+        (frequency, copies, missing), limits = self._shares(counts), self.filters
+        rarer = np.minimum(frequency, 1 - frequency).round(12)
+        reasons = {
+            "no calls": counts.n == 0,
+            "monomorphic": ~varying,
+            "dosages outside 0 to 2": np.isnan(frequency) & (self.kind == "calibrated"),
+            f"filtered: over {limits.max_missing:g} of calls missing": missing > limits.max_missing,
+            f"filtered: minor allele frequency under {limits.min_frequency:g}": rarer
+            < limits.min_frequency,
+            f"filtered: minor allele count under {limits.min_count:g}": copies < limits.min_count,
+        }
+        return np.where(given == "", _first(reasons), given)
+
+    def _remarks(self, counts: Counts, result: Result, plain: np.ndarray) -> np.ndarray:
+        frequency, copies, missing = self._shares(counts)
+        return _first(
+            {
+                self.singular: np.isnan(plain),
+                "the saddlepoint was not found": np.isnan(result.statistic),
+                "caution: values outside 0 to 2, so no frequency": np.isnan(frequency),
+                f"caution: minor allele count under {FEW_COPIES}": copies < FEW_COPIES,
+                f"caution: over {_MANY_MISSING:.0%} of calls imputed": missing > _MANY_MISSING,
+            }
+        )
+
+    @property
+    def singular(self) -> str:
+        if self.kind == "observed":
+            return "the variance of the score is indefinite or singular"
+        return "the covariates explain the marker"
+
+    def _rows(
+        self, variants: pd.DataFrame, counts: Counts, result: Result, note: np.ndarray
+    ) -> pd.DataFrame:
+        columns = {
+            "effect_allele_frequency": self._shares(counts)[0],
+            "n": counts.n.round().astype(int),
+            "statistic": result.statistic,
+            "df": len(self.null.names),
+            "note": pd.Series(note, variants.index, object),
+        }
+        for name, *values in zip(self.null.names, result.beta, result.se, strict=True):
+            beta, se = np.where(np.isnan(result.statistic), np.nan, values)
+            columns |= {f"beta[{name}]": beta, f"standard_error[{name}]": se}
+        return variants.assign(**columns)
+
+
+def _first(reasons: dict[str, np.ndarray]) -> np.ndarray:
+    """For each marker the first reason that holds, or no text."""
+    holds = np.stack([*reasons.values(), np.ones_like(next(iter(reasons.values())))])
+    return np.array([*reasons, ""], object)[holds.argmax(axis=0)]

@@ -1,0 +1,128 @@
+"""What a test needs of a block of genotypes: their products with columns computed once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt8
+
+from jaxmsm.kernels import WORD, call_mask, count_calls, in_planes, unpack_calls
+
+
+class Columns(NamedTuple):
+    """`linear` is to be multiplied by the markers, and `quadratic` by their squares.
+
+    Attributes:
+        weights: A subject's share in the markers' means: their copies, halved if they are haploid.
+    """
+
+    linear: Float[Any, "subject column"]
+    quadratic: Float[Any, "subject square"]
+    weights: Float[Any, " subject"]
+    copies: Float[Any, " subject"]
+
+
+class Counts(NamedTuple):
+    """Of the calls that were made: the number, their total weight, and their mean and range."""
+
+    n: Float[Any, "*member marker"]
+    weight: Float[Any, "*member marker"]
+    mean: Float[Any, "*member marker"]
+    low: Float[Any, "*member marker"]
+    high: Float[Any, "*member marker"]
+
+
+class Sums(NamedTuple):
+    """For tests of one or more members each, with missing calls at their means.
+
+    Attributes:
+        gram: The weighted sums of the members' products.
+    """
+
+    linear: Float[Any, "member column marker"]
+    quadratic: Float[Any, "member member square marker"]
+    gram: Float[Any, "member member marker"]
+    counts: Counts
+
+
+def imputed(dosages: Float[Array, "*lead subject"], columns: Columns) -> tuple[Array, Counts]:
+    dosages = dosages.astype(float)
+    called = ~jnp.isnan(dosages)
+    weight, n = (called.astype(float) @ line for line in (columns.weights, columns.copies))
+    mean = jnp.where(called, dosages, 0.0) @ columns.weights / jnp.where(n > 0, weight, 1.0)
+    filled = jnp.where(called, dosages, mean[..., None])
+    return filled, Counts(n, weight, mean, filled.min(axis=-1), filled.max(axis=-1))
+
+
+def products(markers: Float[Array, "member marker subject"]) -> Array:
+    return markers[:, None] * markers[None]
+
+
+def _times(markers: Array, columns: Array) -> Array:
+    return jnp.swapaxes(markers @ columns, -1, -2)
+
+
+def _in_chunks(function: Any, lines: Array, chunk: int) -> Sums:
+    """`function` of so few markers at a time that they stay in the cache. They are on axis -2."""
+    chunk = min(chunk, lines.shape[-2])
+    chunks = jnp.moveaxis(lines.reshape(*lines.shape[:-2], -1, chunk, lines.shape[-1]), -3, 0)
+    return jax.tree.map(
+        lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], lines.shape[-2]),
+        lax.map(function, chunks),
+    )
+
+
+def dense_sums(
+    dosages: Float[Array, "member marker subject"], columns: Columns, chunk: int
+) -> Sums:
+    def local(dosages: Array) -> Sums:
+        filled, counts = imputed(dosages, columns)
+        pairs = products(filled)
+        linear, quadratic = _times(filled, columns.linear), _times(pairs, columns.quadratic)
+        return Sums(linear, quadratic, pairs @ columns.weights, counts)
+
+    return _in_chunks(local, dosages, chunk)
+
+
+class PackedColumns(NamedTuple):
+    """`Columns` with weights of 1, for every sample of a file, in the order of unpacked calls."""
+
+    linear: Float[Any, "sample column"]
+    quadratic: Float[Any, "sample square"]
+    mask: UInt8[Any, " byte"]
+    subjects: Float[Any, ""]
+
+    @classmethod
+    def of(cls, columns: Columns, samples: np.ndarray, width: int) -> "PackedColumns":
+        """For lines of `width` bytes, in which the subjects are these samples."""
+        room = 4 * WORD * -(-width // WORD)
+
+        def spread(values: np.ndarray) -> np.ndarray:
+            everyone = np.zeros((room, values.shape[1]))
+            everyone[samples] = values
+            return in_planes(everyone)
+
+        mask = call_mask(np.bincount(samples, minlength=room) > 0)
+        subjects = np.array(float(len(samples)))
+        return cls(spread(columns.linear), spread(columns.quadratic), mask, subjects)
+
+
+def packed_sums(calls: UInt8[Array, "marker byte"], columns: PackedColumns, chunk: int) -> Sums:
+    def local(calls: Array) -> Sums:
+        none, one, two = count_calls(calls, columns.mask).astype(float)
+        n = none + one + two
+        mean = (one + 2 * two) / jnp.maximum(n, 1.0)
+        low = jnp.where(none > 0, 0.0, jnp.where(one > 0, 1.0, mean))
+        high = jnp.where(two > 0, 2.0, jnp.where(one > 0, 1.0, mean))
+        gram = one + 4 * two + (columns.subjects - n) * mean**2
+        filled = unpack_calls(calls, mean)[None]
+        return Sums(
+            _times(filled, columns.linear),
+            _times(products(filled), columns.quadratic),
+            gram[None, None],
+            Counts(*(field[None] for field in (n, n, mean, low, high))),
+        )
+
+    return _in_chunks(local, calls, chunk)

@@ -1,0 +1,73 @@
+"""`python -m tests.make_genotypes` has plink2 write simulated genotypes in each format.
+
+The files go in tests/data/genotypes, so that the tests need no plink2.
+"""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from tests import cohort, genotypes
+
+FOLDER = cohort.FOLDER / "genotypes"
+CHROMOSOMES = np.array(["1"] * 8 + ["2"] * 4 + ["X"] * 4 + ["Y", "MT"])
+EXPORTS = {
+    "calls": ["--make-bed", "--make-pgen", "--export bgen-1.2", "--export vcf bgz", "--export bcf"],
+    "dosages": ["--make-pgen", "--export bgen-1.3", "--export vcf bgz vcf-dosage=DS"],
+}
+
+
+def simulated():
+    """Subjects in another order than the panel's, their sexes, and calls by marker and subject."""
+    rng = np.random.default_rng(5)
+    subjects = rng.permutation(cohort.frame()["id"].unique())
+    male = rng.random(len(subjects)) < 0.5
+    shares = np.resize([0.3, 0.03, 0.7, 0.1, 0.5], len(CHROMOSOMES))
+    shares[5] = 0
+    calls = genotypes.draw(rng, shares[:, None].repeat(len(male), 1), len(shares), missing=0.02)
+    single = np.isin(CHROMOSOMES, ["Y", "MT"])[:, None] | ((CHROMOSOMES == "X")[:, None] & male)
+    calls[single & (calls == 1)] = 2
+    calls[np.ix_(CHROMOSOMES == "Y", ~male)] = genotypes.MISSING
+    return subjects, male, calls
+
+
+def dosages():
+    """Multiples of 1/16, which every format stores to within its own precision."""
+    shape = (4, len(simulated()[0]))
+    return np.round(16 * genotypes.imputed(np.random.default_rng(6), 0.2, shape, 2.0)) / 16
+
+
+def vcf(subjects, lines):
+    """Each line is the first five columns, FORMAT, and a cell for each subject."""
+    header = [
+        "##fileformat=VCFv4.2",
+        *(f"##contig=<ID={name}>" for name in dict.fromkeys(line[0][0] for line in lines)),
+        '##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">',
+        '##FORMAT=<ID=DS,Number=A,Type=Float,Description="Dosage">',
+        "\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *map(str, subjects)]),
+    ]
+    rows = ("\t".join(map(str, [*a, ".", ".", ".", form, *cells])) for a, form, cells in lines)
+    return "\n".join([*header, *rows, ""])
+
+
+def main():
+    subjects, male, calls = simulated()
+    FOLDER.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        genotypes.write_bed(Path(folder, "in.bed"), [calls], subjects, CHROMOSOMES, male)
+        lines = [(("1", i + 1, f"rs{i}", "A", "G"), "DS", row) for i, row in enumerate(dosages())]
+        Path(folder, "in.vcf").write_text(vcf(subjects, lines))
+        inputs = {"calls": "--bfile in", "dosages": "--vcf in.vcf dosage=DS --double-id"}
+        for name, exports in EXPORTS.items():
+            for export in exports:
+                command = f"plink2 --silent {inputs[name]} {export} --out {name}"
+                subprocess.run(command.split(), check=True, cwd=folder)
+            for path in Path(folder).glob(f"{name}.*"):
+                if path.suffix != ".log":
+                    (FOLDER / path.name).write_bytes(path.read_bytes())
+
+
+if __name__ == "__main__":
+    main()
