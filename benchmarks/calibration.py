@@ -64,7 +64,7 @@ OUTCOMES: dict[str, tuple[Callable[[], jm.Study], Any]] = {
 
 
 class Setting(NamedTuple):
-    """`count` is the expected minor allele count."""
+    """`count` is the expected minor allele count, or that of the subjects who differ from x."""
 
     outcome: str
     markers: str
@@ -88,6 +88,7 @@ SETTINGS = [
         ("rate", "2% missing", (20, 110)),
         ("rare rate", "dosages", (20, 110)),
         ("rate by x", "chromosome X", (20, 110)),
+        ("rate by x", "x but for", (20,)),
     )
     for count in counts
 ]
@@ -130,6 +131,12 @@ def null_p_values(setting: Setting, seed: int, markers: int, folder: Path) -> np
             for _ in blocks[::5]
         )
         return np.concatenate([jm.screen(fit, table, on=on)["p_value"] for table in tables])
+    if setting.markers == "x but for":
+        calls = (
+            male.view(np.uint8) ^ (genotypes.draw(rng, frequencies, _BLOCK) > 0) for _ in blocks
+        )
+        path = genotypes.write_bed(folder / "null.bed", calls, people.index)
+        return jm.screen(fit, path, on=on, progress=False)["p_value"].to_numpy()
     on_x, missing = setting.markers == "chromosome X", 0.02 * (setting.markers == "2% missing")
     calls = (
         _on_x(rng, setting.count, male)

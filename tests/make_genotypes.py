@@ -15,6 +15,7 @@ FOLDER = cohort.FOLDER / "genotypes"
 CHROMOSOMES = np.array(["1"] * 8 + ["2"] * 4 + ["X"] * 4 + ["Y", "MT"])
 EXPORTS = {
     "calls": ["--make-bed", "--make-pgen", "--export bgen-1.2", "--export vcf bgz", "--export bcf"],
+    "old": ["--export bgen-1.1"],
     "dosages": ["--make-pgen", "--export bgen-1.3", "--export vcf bgz vcf-dosage=DS"],
 }
 
@@ -62,7 +63,9 @@ def main():
         inputs = {"calls": "--bfile in", "dosages": "--vcf in.vcf dosage=DS --double-id"}
         for name, exports in EXPORTS.items():
             for export in exports:
-                command = f"plink2 --silent {inputs[name]} {export} --out {name}"
+                command = (
+                    f"plink2 --silent {inputs.get(name, inputs['calls'])} {export} --out {name}"
+                )
                 subprocess.run(command.split(), check=True, cwd=folder)
             for path in Path(folder).glob(f"{name}.*"):
                 if path.suffix != ".log":

@@ -78,9 +78,12 @@ def test_bed_is_unpacked_as_by_bed_reader(fit, test):
 
 
 def test_results_do_not_depend_on_the_blocks(fit, hits, monkeypatch):
-    tuning = _platform._cpu()._replace(block_bytes=600, together=4)
+    group = {"all": hits["marker"][:5].tolist()}
+    joint = jm.screen(fit, BED, on=ON, groups=group)
+    tuning = _platform._cpu()._replace(block_bytes=600, together=4, markers=2)
     monkeypatch.setattr(_platform, "_cpu", lambda: tuning)
     same(jm.screen(fit, BED, on=ON), hits)
+    same(jm.screen(fit, BED, on=ON, groups=group), joint)
 
 
 def test_males_count_once_on_x(hits):
@@ -88,6 +91,15 @@ def test_males_count_once_on_x(hits):
     alleles = np.where(MALE, 1, 2) * ~np.isnan(calls)
     expected = np.nansum(calls * alleles / 2, axis=1) / alleles.sum(axis=1)
     np.testing.assert_allclose(hits["effect_allele_frequency"][CHROMOSOMES == "X"], expected)
+
+
+def test_bgen_without_ploidy_takes_sex_from_its_sample_file(fit, hits):
+    same(jm.screen(fit, FOLDER / "old.bgen", on=ON), hits)
+
+
+def test_heterozygous_males_on_x_get_a_caution(fit, tmp_path):
+    path = genotypes.write_bed(tmp_path / "par.bed", [CALLS[:1]], SUBJECTS, "X", MALE)
+    assert "pseudo-autosomal" in jm.screen(fit, path, on=ON)["note"][0]
 
 
 def test_notes_and_filters(fit, hits):
@@ -120,11 +132,12 @@ def test_odd_vcf_records(fit, tmp_path):
         (("chr1", 5, "large", "A", "G"), "DS", 3.0 * (CALLS[0] > 0)),
         (("chrX", 6, "par", "A", "G"), "GT", cells),
         (("chrX", 7, "x", "A", "G"), "GT", haploid),
+        (("chr2", 9, "no GT", "A", "G"), "GT:DS", [f".:{'012.'[call]}" for call in CALLS[0]]),
     ]
     (tmp_path / "odd.vcf").write_text(make_genotypes.vcf(SUBJECTS, lines))
     found, expected = (jm.screen(fit, path, on=ON) for path in (tmp_path / "odd.vcf", BED))
     assert found["marker"][0] == "chr1:1:A:G"
-    np.testing.assert_allclose(found["p_value"][[0, 5, 6]], expected["p_value"][[0, 0, 12]])
+    np.testing.assert_allclose(found["p_value"][[0, 5, 6, 7]], expected["p_value"][[0, 0, 12, 0]])
     for row, note in enumerate(["multi-allelic", "no calls", "two copies", "outside"], start=1):
         assert note in found["note"][row]
         assert np.isnan(found["p_value"][row])

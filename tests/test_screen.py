@@ -194,10 +194,13 @@ def test_calibrated_equals_its_formulas(monkeypatch):
         beta = optimize.root(gradient, np.zeros(columns.shape[1]), tol=1e-12).x
         p = expit(columns @ beta)
         information = columns.T * (2 * p * (1 - p)) @ columns
-        return beta[-1], stats.binom.logpmf(g, 2, p).sum(), np.linalg.det(information)
+        return beta, stats.binom.logpmf(g, 2, p).sum(), np.linalg.det(information)
 
-    (_, low, small), (tilt, high, large) = regression(design[:, :2]), regression(design)
-    r, u = np.sqrt(2 * (high - low) / phi), tilt * np.sqrt(large / small / phi)
+    (null, low, small), (full, high, large) = regression(design[:, :2]), regression(design)
+    mean = 2 * expit(design[:, :2] @ null)
+    wider = max(phi, (g**2 - mean**2).sum() / (mean @ (1 - mean / 2)))
+    tilt = full[-1]
+    r, u = np.sqrt(2 * (high - low) / wider), tilt * np.sqrt(large / small / wider)
     monkeypatch.setattr(_calibrated, "_CHANGE", np.inf)
     row = jm.screen(fit, pd.DataFrame({"g": g}), on="0->1").iloc[0]
     assert row["statistic"] == pytest.approx(score**2 / variance, rel=1e-8)
@@ -206,7 +209,7 @@ def test_calibrated_equals_its_formulas(monkeypatch):
     monkeypatch.setattr(_calibrated, "_CHANGE", 0.0)
     row = jm.screen(fit, pd.DataFrame({"g": g}), on="0->1").iloc[0]
     assert row["statistic"] == pytest.approx((r + np.log(u / r) / r) ** 2, rel=1e-5)
-    assert row["beta[0->1]"] == pytest.approx(tilt / phi, rel=1e-5)
+    assert row["beta[0->1]"] == pytest.approx(tilt / wider, rel=1e-5)
 
 
 def test_the_correction_is_skipped_only_where_it_would_change_little(fit, monkeypatch):
@@ -255,6 +258,25 @@ def test_weights_count_copies(test):
     repeated = table.loc[table.index.repeat(w)].reset_index(drop=True)
     expected = jm.screen(one_visit(ill.repeat(w)), repeated, on="0->1", test=test)
     pd.testing.assert_frame_equal(weighted, expected, rtol=1e-7)
+
+
+def test_a_null_marker_that_nearly_equals_a_covariate_is_no_hit():
+    rng = np.random.default_rng(7)
+    x = rng.binomial(1, 0.3, 2000)
+    table = pd.DataFrame(x[:, None] ^ (rng.random((2000, 1024)) < 0.005))
+    hits = jm.screen(one_visit(rng.binomial(1, 0.4, 2000), x=x), table, on="0->1")
+    assert (hits["p_value"] < 0.01).sum() < 10.24 + 3 * 3.2
+    assert hits["note"].str.contains("covariates explain").all()
+
+
+def test_effects_under_sampling_weights_are_near_those_of_a_refit():
+    rng = np.random.default_rng(8)
+    g, w = rng.binomial(2, 0.3, 2000), rng.uniform(5, 30, 2000)
+    fit = one_visit((rng.exponential(size=2000) < 0.4 * np.exp(0.2 * g)) * 1, w=w)
+    row = jm.screen(fit, pd.DataFrame({"g": g}), on="0->1").iloc[0]
+    refit = jm.refit_markers(fit, pd.DataFrame({"g": g}), on="0->1").iloc[0]
+    assert row["beta[0->1]"] == pytest.approx(refit["coef"], rel=0.1)
+    assert row["standard_error[0->1]"] == pytest.approx(refit["se"], rel=0.1)
 
 
 def test_p_values_never_reach_zero():

@@ -12,6 +12,7 @@ import cyclopts
 import jaxmsm as jm
 from jaxmsm.cli import _cache, _config, _demo, _design, _hits, _json, _output
 from jaxmsm.data import require_writable
+from jaxmsm.data.genotypes import require_file
 
 BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
 
@@ -199,6 +200,7 @@ def screen(
     }
     config, out = _config.read_fit(model), out.expanduser()
     require_writable(out, (model, data, variants))
+    require_file(genotypes.expanduser())
     null = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
     if not null.converged:
         return STOPPED

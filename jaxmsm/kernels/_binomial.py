@@ -28,6 +28,9 @@ class Rows(NamedTuple):
         wide = np.ascontiguousarray(tall.swapaxes(1, 2))
         return cls(wide, tall, np.pad(weights, (0, spare)).reshape(chunks, -1))
 
+    def like(self, values: Float[np.ndarray, " row"]) -> Float[np.ndarray, "chunk row"]:
+        return np.pad(values, (0, self.weights.size - len(values))).reshape(self.weights.shape)
+
 
 def _log_one_plus(small: Array) -> Array:
     """From 0 to 1, as 2 atanh(x/(2 + x)). XLA's own logarithm does not vectorise on a CPU."""

@@ -24,6 +24,7 @@ from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, va
 
 ROUNDING = 1e-4  # of a stored dosage
 _LEAST_SHARE = 0.1  # of the variance with no covariates, under which ĝ may have left (0, n)
+_EXPLAINED_SHARE = 0.9
 _CHANGE = 0.1  # in log p, under which a small p-value is not worth correcting
 _SMALL = 0.01  # a p-value for which twice that change is needed; a larger one needs more
 
@@ -65,13 +66,15 @@ class Calibrated(Test):
     @classmethod
     def of(cls, null: Null, share: np.ndarray) -> tuple[Test, Columns]:
         weights = null.copies * share
-        scores = null.scores * (null.weights / weights)[:, None]
-        white, units = _orthonormal(null, scores, weights)
-        covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(units)])
+        white = _orthonormal(null, null.scores * (null.weights / weights)[:, None], weights)
+        covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
+        # An effect moves a genotype's logit by its unweighted score, twice that if it is haploid.
+        units = np.linalg.inv(scores * null.copies @ null.scores / weights.sum())
+        design = Rows.of(white, weights, 16 * tuning().rows)
         rows, columns, _ = triangle(len(scores))
         pairs = [null.copies, *(weights * scores[rows] * scores[columns])]
         test = cls(
-            Design(Rows.of(white, weights, 16 * tuning().rows), units),
+            Design(design, design.like(null.copies), units),
             np.stack([covariates * line @ covariates.T for line in pairs]),
             np.stack([[scores * (weights * a * b) @ covariates.T for b in scores] for a in scores]),
             covariates @ (weights * (scores**2).sum(axis=0) ** 2),
@@ -101,7 +104,7 @@ class Calibrated(Test):
         shape = moments[:, 1:][:, triangle(count)[2]]
         excess = shape - unit * _LEAST_SHARE * pooled[:, None, None]
         believed = jax.vmap(lambda v: sweep(v, 0 * v[0], 0 * v[0]).definite)(excess)
-        spread = jnp.maximum(moments[:, 0], _LEAST_SHARE * pooled)
+        spread = jnp.where(believed, jnp.maximum(moments[:, 0], _LEAST_SHARE * pooled), pooled)
         return _Fit(
             trials,
             sign,
@@ -127,6 +130,11 @@ class Calibrated(Test):
         least = EXPLAINED * jnp.einsum("gkgkm->gkm", variance)
         return Result.of(sums.linear[:, -count:], variance, least, kept)
 
+    def explained(self, sums: Sums) -> np.ndarray:
+        raw, total = sums.linear[0, : -self._components], np.asarray(self.design.rows.weights).sum()
+        spread = sums.gram[0, 0] - raw[0] ** 2 / total
+        return (raw[1:] ** 2).sum(axis=0) / total > _EXPLAINED_SHARE * spread
+
     def corrected(self, sums: Sums, result: Result, wanted: np.ndarray) -> Result:
         markers, change, beta, se = jax.device_get(_prepare(self, sums))
         df = np.full(len(wanted), self._components)
@@ -140,10 +148,8 @@ class Calibrated(Test):
         return result
 
 
-def _orthonormal(
-    null: Null, scores: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and the units of a `Design`."""
+def _orthonormal(null: Null, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The columns of a `Design`."""
     white = whiten(null.extension.covariates()[null.match.subjects])[0]
     columns = np.column_stack([np.ones(len(weights)), white[:, white.any(axis=0)], scores])
     root, count = np.sqrt(weights / weights.sum()), scores.shape[1]
@@ -154,8 +160,7 @@ def _orthonormal(
             f"Among the {len(weights):,} subjects with genotypes, the covariates leave nothing of "
             f"the scores of {listing(null.names)} to test. Check that the IDs match."
         )
-    inverse = np.linalg.inv(factor * np.sign(np.diag(factor))[:, None])
-    return columns @ inverse, inverse[-count:, -count:]
+    return columns @ np.linalg.inv(factor * np.sign(np.diag(factor))[:, None])
 
 
 @compiled()
@@ -175,7 +180,8 @@ def _prepare(test: Calibrated, sums: Sums) -> tuple[Marker, Array, Array, Array]
     back = jnp.linalg.inv(units)
     variance = jnp.einsum("ik,ijm,jl->klm", back, fit.shape, back) * fit.dispersion[None, None]
     effects = sweep(variance, back.T @ sums.linear[0, -count:], 0 * score)
+    squares = fit.residual[0] + test.design.rows.weights.sum() * (a**2).sum(axis=0)
     coefficients = jnp.concatenate([a, score / test.design.rows.weights.sum()])
-    markers = Marker(coefficients.T, fit.trials, fit.dispersion, fit.sign)
+    markers = Marker(coefficients.T, squares, fit.trials, fit.dispersion, fit.sign)
     change = jnp.where(fit.doubtful, jnp.inf, change)
     return markers, change, effects.solved, jnp.sqrt(effects.diagonal)

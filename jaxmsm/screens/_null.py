@@ -94,9 +94,14 @@ class Null:
         root = np.sqrt(self.weights / min(self.weights.mean(), 1.0))[:, None] * self.scores
         values, axes = np.linalg.eigh(root.T @ root)
         if values[0] < _NO_INFORMATION * max(1.0, 1e-4 * values[-1]):
+            if self.match.lost:
+                raise InputError(
+                    f"The {counted(len(self.weights), 'subject')} with genotypes cannot show each "
+                    f"effect on {listing(self.names)}. Check that the IDs match, and on=."
+                )
             names = np.array(self.names)[np.abs(axes[:, 0]) > 0.1]
             raise InputError(
                 f"The data say nothing of an effect on {listing(names)}"
                 f"{' apart from one another' if len(names) > 1 else ''}. Leave out of on= whatever "
-                "is repeated, or never happens, and at least one class."
+                "is repeated or never happens, and in a mixture at least one class."
             )

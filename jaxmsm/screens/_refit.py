@@ -99,6 +99,8 @@ def _terms(names: tuple[str, ...], contrasts: Any) -> pd.DataFrame:
                     f"{choices(name, names)}"
                 )
             terms.loc[str(title), label_text(name)] = finite_number(weight, f"The weight of {name}")
+        if not terms.loc[str(title)].any():
+            raise InputError(f"The contrast {title!r} has no weights. Give some, as in {example}.")
     return terms
 
 

@@ -35,6 +35,7 @@ class Design(NamedTuple):
     """
 
     rows: Rows
+    copies: Float[Any, "chunk row"]
     units: Float[Any, "component component"]
 
 
@@ -43,9 +44,12 @@ class Marker(NamedTuple):
 
     Attributes:
         coefficients: Of its least-squares fit on the columns of the design.
+        squares: Its weighted sum of squares.
+        dispersion: About its least-squares fit on the covariates.
     """
 
     coefficients: Float[Any, "*marker column"]
+    squares: Float[Any, "*marker"]
     trials: Float[Any, "*marker"]
     dispersion: Float[Any, "*marker"]
     sign: Float[Any, "*marker"]
@@ -97,6 +101,18 @@ def _adjusted(full: _Maximum, held: _Maximum, df: Any, dispersion: Array) -> Flo
     return jnp.where(full.found & held.found, adjusted, jnp.nan)
 
 
+def _dispersion(design: Design, marker: Marker, null: Array) -> Float[Array, ""]:
+    """About the binomial fit, by moments, unless that about the least-squares fit is larger.
+
+    The two part where a covariate all but fixes the marker.
+    """
+    origin = jax.scipy.special.logit(marker.coefficients[0] / marker.trials)
+    mean = marker.trials * jax.nn.sigmoid(origin + jnp.einsum("c,kcr->kr", null, design.rows.wide))
+    spread = (design.copies * mean * (1 - mean / marker.trials)).sum()
+    residual = marker.squares - (design.rows.weights * mean**2).sum()
+    return jnp.maximum(residual / spread, marker.dispersion)
+
+
 def _one(design: Design, marker: Marker) -> Result:
     """Fits with no effect, with all, and if there are several and they matter, all but each."""
     size, count = len(marker.coefficients), len(design.units)
@@ -121,8 +137,8 @@ def _one(design: Design, marker: Marker) -> Result:
         return model + 1, jax.tree.map(lambda every, new: every.at[model].set(new), maxima, best)
 
     def notable(maxima: _Maximum) -> Array:
-        deviance = 2 * (maxima.point.value[1] - maxima.point.value[0]) / marker.dispersion
-        return (deviance > _NOTABLE) & (count > 1)
+        deviance = 2 * (maxima.point.value[1] - maxima.point.value[0])
+        return (deviance > _NOTABLE * marker.dispersion) & (count > 1)
 
     zeros = [jnp.zeros((len(free),) + (size,) * rank) for rank in (1, 0, 1, 2)]
     start = _Maximum(zeros[0], Quadratic(*zeros[1:]), jnp.zeros(len(free), bool))
@@ -130,11 +146,12 @@ def _one(design: Design, marker: Marker) -> Result:
         lambda state: state[0] < 2 + count * notable(state[1]), solve, (jnp.array(0), start)
     )
     full, df = jax.tree.map(lambda every: every[1], maxima), np.array([count, *[1] * (count + 1)])
-    statistics = jax.vmap(_adjusted, (None, 0, 0, None))(full, maxima, df, marker.dispersion)
-    beta = marker.sign * (effects @ full.position) / marker.dispersion
+    dispersion = _dispersion(design, marker, maxima.position[0])
+    statistics = jax.vmap(_adjusted, (None, 0, 0, None))(full, maxima, df, dispersion)
+    beta = marker.sign * (effects @ full.position) / dispersion
     alone = statistics[2:] if count > 1 else statistics[:1]
     wald = (effects.T * jnp.linalg.solve(full.point.information, effects.T)).sum(axis=0)
-    variance = jnp.where((solved > 2) | (count == 1), beta**2 / alone, wald / marker.dispersion)
+    variance = jnp.where((solved > 2) | (count == 1), beta**2 / alone, wald / dispersion)
     return Result(statistics[0], beta, jnp.sqrt(variance))
 
 

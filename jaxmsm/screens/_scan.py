@@ -21,6 +21,7 @@ from jaxmsm.screens._test import Result, Test, varies
 TESTS: dict[str, Any] = {"calibrated": Calibrated, "observed": Observed}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
 _MANY_MISSING = 0.1
+_LARGE_EFFECT = 3.0
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Scan:
         test, columns = self.prepared(block.haploid, width if block.packed else None)
         room = len(columns.linear) // 4 if block.packed else width
         calls = np.pad(
-            block.calls, ((0, max(self.sizes[block.packed] - count, 0)), (0, room - width))
+            block.calls,
+            ((0, max(self.sizes[block.packed], rounded_up(count, 1)) - count), (0, room - width)),
         )
         sums, plain = jax.device_get(
             tested(test, columns, calls if block.packed else calls[None], chunk=tuning().markers)
@@ -102,7 +104,13 @@ class Scan:
         wanted = np.pad(note == "", (0, len(calls) - count))
         result = test.corrected(sums, plain, wanted & ~np.isnan(plain.statistic))
         result = Result(*(np.where(note == "", field[..., :count], np.nan) for field in result))
-        note = np.where(note == "", self._remarks(counts, result, plain.statistic[:count]), note)
+        odd = {
+            "caution: the covariates explain over 90% of the marker": test.explained(sums)[:count],
+            "caution: heterozygous males; is it pseudo-autosomal?": _heterozygous_males(block),
+        }
+        note = np.where(
+            note == "", self._remarks(counts, result, plain.statistic[:count], odd), note
+        )
         rows = self._rows(block.variants, counts, result, note)
         statistic = np.where(np.isnan(result.statistic), np.nan, plain.statistic[:count])
         return Scanned(rows, statistic, block.calls[None], block.haploid)
@@ -128,7 +136,9 @@ class Scan:
         }
         return np.where(given == "", _first(reasons), given)
 
-    def _remarks(self, counts: Counts, result: Result, plain: np.ndarray) -> np.ndarray:
+    def _remarks(
+        self, counts: Counts, result: Result, plain: np.ndarray, odd: dict[str, np.ndarray]
+    ) -> np.ndarray:
         frequency, copies, missing = self._shares(counts)
         return _first(
             {
@@ -137,6 +147,10 @@ class Scan:
                 "caution: values outside 0 to 2, so no frequency": np.isnan(frequency),
                 f"caution: minor allele count under {FEW_COPIES}": copies < FEW_COPIES,
                 f"caution: over {_MANY_MISSING:.0%} of calls imputed": missing > _MANY_MISSING,
+                **odd,
+                "caution: an effect is too large to approximate, so refit it": (
+                    np.abs(result.beta) > _LARGE_EFFECT
+                ).any(axis=0),
             }
         )
 
@@ -160,6 +174,13 @@ class Scan:
             beta, se = np.where(np.isnan(result.statistic), np.nan, values)
             columns |= {f"beta[{name}]": beta, f"standard_error[{name}]": se}
         return variants.assign(**columns)
+
+
+def _heterozygous_males(block: Block) -> np.ndarray:
+    """In more than the odd miscall."""
+    if block.haploid is None:
+        return np.zeros(len(block.calls), bool)
+    return (block.calls[:, block.haploid] == 1).mean(axis=1) > 0.01
 
 
 def _first(reasons: dict[str, np.ndarray]) -> np.ndarray:

@@ -48,6 +48,10 @@ class Test(eqx.Module):
     def __call__(self, sums: Sums) -> Result:
         """The statistic before any correction of its tail, which permutations compare."""
 
+    def explained(self, sums: Sums) -> Bool[np.ndarray, " marker"]:
+        """Whether the covariates leave so little of a marker that its tail is in doubt."""
+        return np.zeros(sums.gram.shape[-1], bool)
+
     def corrected(self, sums: Sums, result: Result, wanted: Bool[np.ndarray, " marker"]) -> Result:
         """For single markers, from Python. Only those `wanted` will be read."""
         return result

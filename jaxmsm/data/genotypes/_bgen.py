@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import InputError, extra
+from jaxmsm.data.genotypes._selection import chromosome_code
 from jaxmsm.data.genotypes._source import (
     MULTI_ALLELIC,
     Block,
@@ -28,9 +29,10 @@ class Bgen(Source):
         with reading(path), self.open(path, delay_parsing=True) as reader:
             header, names = reader.header, reader.samples
         self.count, self.spellings = header.nvariants, []
+        self.male = np.zeros(header.nsamples, bool)
         if beside.exists():
             with reading(beside):
-                self.spellings = _read_samples(beside, header.nsamples)
+                self.spellings, self.male = _read_samples(beside, header.nsamples)
         if header.has_sample_ids:
             own = joined_spellings(names)
             _require_same_order(beside, self.spellings, own)
@@ -57,11 +59,15 @@ class Bgen(Source):
                 continue
             ploidy, second = variant.ploidy[request.samples], variant.alt_dosage[request.samples]
             first = np.where(ploidy > 0, ploidy - second, np.nan)
-            yield Record((name, *row, ""), first, ploidy == 1)
+            single = ploidy == 1
+            if variant.layout == 1 and chromosome_code(variant.chrom) == "X":  # it has no ploidy
+                single = self.male[request.samples]
+                first = np.where(single, first / 2, first)
+            yield Record((name, *row, ""), first, single)
 
 
-def _read_samples(path: Path, count: int) -> list[list[str]]:
-    """Two lines of headings, then a line for each sample, with one ID or two."""
+def _read_samples(path: Path, count: int) -> tuple[list[list[str]], np.ndarray]:
+    """The IDs, and who is male. Two lines of headings come before a line for each sample."""
     headings, _, *rows = (
         line.split() for line in path.read_text("utf-8-sig").splitlines() if line.strip()
     )
@@ -70,10 +76,11 @@ def _read_samples(path: Path, count: int) -> list[list[str]]:
             f"{path} lists {len(rows):,} samples, and its BGEN file has {count:,}. Use the "
             ".sample file that was made with it."
         )
-    firsts = [row[0] for row in rows]
+    firsts, names = [row[0] for row in rows], [heading.lower() for heading in headings]
+    male = np.array(["sex" in names and row[names.index("sex")] in ("1", "M") for row in rows])
     if headings[1:2] != ["ID_2"]:
-        return joined_spellings(firsts)
-    return [[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows], firsts]
+        return joined_spellings(firsts), male
+    return [[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows], firsts], male
 
 
 def _require_same_order(path: Path, listed: list[list[str]], own: list[list[str]]) -> None:

@@ -20,8 +20,10 @@ def chromosome_code(name: str) -> str:
     return _NUMBERED.get(code, code)
 
 
-def _within(name: str) -> str:
-    return chromosome_code(name).replace("XY", "X")
+def _names_of(chromosome: str) -> tuple[str, ...]:
+    """The regions that hold a chromosome: X takes in its pseudo-autosomal parts."""
+    code = chromosome_code(chromosome)
+    return (chromosome.upper(), code, code.replace("XY", "X"))
 
 
 class Selection:
@@ -37,7 +39,7 @@ class Selection:
         return self.region is None and self.names is None
 
     def covers(self, chromosome: str) -> bool:
-        return self.chromosome in (None, _within(chromosome))
+        return self.chromosome in (None, *_names_of(chromosome))
 
     def keeps(self, name: str, chromosome: Any, position: Any) -> bool:
         if self.names is not None and name not in self.names:
@@ -55,7 +57,10 @@ class Selection:
         where = source if self.region is None else f"the region {self.region} of {source}"
         absent = f"{counted(len(self._unseen), 'variant')} not found in {where}"
         if self._unseen and (strict or not self._kept):
-            raise InputError(f"{absent}: {listing(self._unseen, 5)}. Check their IDs.")
+            raise InputError(
+                f"{absent}: {listing(self._unseen, 5)}. Check their IDs. "
+                "A file of IDs must be given as a Path."
+            )
         if not self.everything and not self._kept:
             raise InputError(f"There is no variant in {where}. Check the chromosome and the build.")
         if self._unseen:
@@ -70,7 +75,8 @@ def _bounds(region: Any) -> tuple[str | None, float, float]:
         start = int(parts[2] or 0)
         end = int(parts[4]) if parts[4] else start if parts[2] and not parts[3] else math.inf
         if start <= end:
-            return _within(parts[1]), start, end
+            name = parts[1].upper()
+            return name if name.startswith("PAR") else chromosome_code(name), start, end
     raise InputError(f'region must be such as "6" or "6:29000000-34000000", not {region!r}.')
 
 

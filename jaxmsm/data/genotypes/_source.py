@@ -101,8 +101,10 @@ def reading(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        told = error.args[0] if error.args else ""
+        reason = told.decode(errors="replace") if isinstance(told, bytes) else str(error)
         raise InputError(
-            f"Cannot read {path}: {str(error).strip().rstrip('.')}. It is truncated, damaged or "
+            f"Cannot read {path}: {reason.strip().rstrip('.')}. It is truncated, damaged or "
             "does not match the files beside it. Copy or export it again."
         ) from error
 

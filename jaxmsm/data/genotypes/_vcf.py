@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import InputError, extra
-from jaxmsm.data.genotypes._selection import Selection
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._source import (
     MULTI_ALLELIC,
     Block,
@@ -70,8 +70,11 @@ def _record(variant: Any, row: tuple[Any, ...], samples: np.ndarray) -> Record:
         if len(alleles) > 2 and (alleles[2] != _NO_ALLELE).any():
             return Record.untested(row, "more than two copies in a call", len(samples))
         dosages = (alleles > 0).sum(axis=0, dtype=np.float32)
-        dosages[(alleles == -1).any(axis=0) | (alleles[0] == _NO_ALLELE)] = np.nan
+        missing = (alleles == -1).any(axis=0) | (alleles[0] == _NO_ALLELE)
+        dosages[missing] = np.nan
         single = (alleles[1:] == _NO_ALLELE).all(axis=0)
+        if chromosome_code(variant.CHROM) not in ("X", "Y", "MT"):
+            single &= ~missing  # a lone full stop often stands for ./.
     if "DS" in fields:
         given = variant.format("DS")[samples, 0].astype(np.float32)
         dosages = np.where(np.isnan(given), dosages, given)
