@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import hidden, markov, peer, screens, studies
+from benchmarks import hidden, markov, peer, screens, stepwise, studies
 from jaxmsm.batch import tuning
 
 BENCHMARKS = {
@@ -15,6 +15,8 @@ BENCHMARKS = {
     "hidden": hidden.hidden,
     "replicates": studies.replicates,
     "scale": markov.scale,
+    "won": stepwise.case_control,
+    "pan": stepwise.noisy_covariate,
     "screen": screens.screen,
     "screen-memory": screens.memory,
     "permutations": screens.permutations,

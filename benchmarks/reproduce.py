@@ -8,7 +8,6 @@ Carlo errors of the two together.
 import itertools
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,11 @@ from scipy.special import softmax
 
 import jaxmsm as jm
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
+from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
+from benchmarks.results import COLOURS, panels, show
 from benchmarks.studies import jittered, moon
 
 EFFECT = "0->1:x"
-FIGURES = Path("build/figures")
 # By power, p_ill, visits and prevalence: n, the mean SE, and the regular and jittered powers.
 MOON_1 = {
     (0.8, 0.10, 5, 0.25): (8442, 0.1031, 81.3, 81.9),
@@ -87,16 +87,6 @@ def _beside(row: pd.Series, name: str, published: float, scale: float = 1.0) -> 
     }
 
 
-def _show(title: str, rows: dict[Any, dict[str, float]]) -> None:
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    z = table.filter(regex=" z$").abs().to_numpy()
-    print(
-        f"{title}\n{table.round(4).to_string()}\n{(z < 3).sum()} of {z.size} within 3 Monte Carlo "
-        "errors\n",
-        flush=True,
-    )
-
-
 def _errors_and_coverage(
     table: pd.DataFrame, label: str, spread: float, coverage: float
 ) -> dict[str, float]:
@@ -126,7 +116,7 @@ def moon_1() -> None:
             rows[*key, name] = (
                 own | _beside(row, "rejection", power, 100) | {"coverage": 100 * row["coverage"]}
             )
-    _show("Moon, Table 1: by power, p_ill, visits, prevalence and scheme", rows)
+    show("Moon, Table 1: by power, p_ill, visits, prevalence and scheme", rows)
 
 
 def moon_2() -> None:
@@ -139,7 +129,7 @@ def moon_2() -> None:
         )
         for label, *figures in zip(table.index, *published, strict=True):
             rows[visits, error, label] = _errors_and_coverage(table, label, *figures)
-    _show("Moon, Table 2: by visits, error rate and label", rows)
+    show("Moon, Table 2: by visits, error rate and label", rows)
 
 
 def _jiang(visits: int) -> jm.Study:
@@ -161,7 +151,7 @@ def jiang_1() -> None:
             rows[visits, label] = _errors_and_coverage(
                 table, label, *figures[1 + 2 * index : 3 + 2 * index]
             )
-    _show("Jiang, Table 1: by mean visits and label", rows)
+    show("Jiang, Table 1: by mean visits and label", rows)
 
 
 def _carrying(truth: pd.Series, share: float, ratios: tuple[float, float]) -> np.ndarray:
@@ -214,7 +204,7 @@ def jiang_2(cohorts: int = 200, each: int = 25) -> None:
                 both = np.hypot(error, (value * (100 - value) / runs) ** 0.5)
                 row |= {name: value, f"{name} z": (ours - value) / both}
             rows[*ratios, visits, share] = row
-    _show(
+    show(
         "Jiang, Table 2: by the two odds ratios, mean visits and carriers",
         dict(sorted(rows.items())),
     )
@@ -228,28 +218,16 @@ def _grid(
     deaths: tuple = (0.1, 0.25, 0.5),
 ) -> None:
     """A panel for each p_ill and p_dead. `curves` yields labels, series and best points."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(0.8 + 3.4 * len(deaths), 0.8 + 2.8 * len(risks)), layout="constrained")
-    axes = figure.subplots(len(risks), len(deaths), squeeze=False)
-    for axis, (p_ill, p_dead) in zip(axes.flat, itertools.product(risks, deaths), strict=True):
-        lines = zip(
-            curves(p_ill=p_ill, p_dead=p_dead, p_seen_dead=0.05),
-            ("#0072B2", "#D55E00", "#009E73", "#CC79A7"),
-            strict=False,
-        )
-        for (label, series, best), colour in lines:
-            axis.plot(series, label=label, color=colour)
-            axis.plot([best] * bool(best), [series.get(best)] * bool(best), "o", color=colour)
-        axis.set(
-            title=f"p_ill = {p_ill}, p_dead = {p_dead}", xlabel="Planned visits", ylabel=quantity
-        )
-        if quantity == "Relative cost":
-            axis.set_ylim(0.95, 2)
-    axes[0, 0].legend()
-    FIGURES.mkdir(parents=True, exist_ok=True)
-    figure.savefig(FIGURES / f"moon-{name}.png", dpi=110)
-    print(f"Drew {FIGURES}/moon-{name}.png", flush=True)
+    with panels(f"moon-{name}", len(risks), len(deaths)) as axes:
+        for axis, (p_ill, p_dead) in zip(axes, itertools.product(risks, deaths), strict=True):
+            lines = zip(curves(p_ill=p_ill, p_dead=p_dead, p_seen_dead=0.05), COLOURS, strict=False)
+            for (label, series, best), colour in lines:
+                axis.plot(series, label=label, color=colour)
+                axis.plot([best] * bool(best), [series.get(best)] * bool(best), "o", color=colour)
+            title = f"p_ill = {p_ill}, p_dead = {p_dead}"
+            axis.set(title=title, xlabel="Planned visits", ylabel=quantity)
+            if quantity == "Relative cost":
+                axis.set_ylim(0.95, 2)
 
 
 def _powers(**settings: float) -> Any:
@@ -309,7 +287,10 @@ PARTS = {
     "jiang-1": jiang_1,
     "jiang-2": jiang_2,
     "calibration": calibration,
-    "figures": figures,
+    "moon-figures": figures,
+    "won": won_figures,
+    "pan": pan_tables,
+    "pan-3": pan_orders_table,
 }
 
 if __name__ == "__main__":

@@ -15,14 +15,21 @@ from jaxmsm.fitting import (
     Likelihood,
     Replicates,
     Solved,
+    adjust_marker,
+    compare_naive,
     fit,
     likelihood,
+    markov_test,
     minibatches,
+    select_order,
+    sensitivity,
 )
 from jaxmsm.inference import STATUSES
 from jaxmsm.kernels import expm
 from jaxmsm.models import (
+    Autoregressive,
     Bernoulli,
+    CaseControl,
     Custom,
     Density,
     Exactly,
@@ -33,14 +40,17 @@ from jaxmsm.models import (
     Normal,
     Poisson,
     SubjectLikelihood,
+    TransitionGLM,
 )
 from jaxmsm.screens import genomic_inflation, refit_markers, screen
 from jaxmsm.studies import (
+    CaseControlStudy,
     Design,
     PoissonVisits,
     Protocol,
     Study,
     StudyReplicates,
+    case_control_study,
     illness_death_study,
 )
 
@@ -50,7 +60,10 @@ __version__ = "0.1.0"
 
 __all__ = [
     "STATUSES",
+    "Autoregressive",
     "Bernoulli",
+    "CaseControl",
+    "CaseControlStudy",
     "ChiSquareTest",
     "Custom",
     "DataWarning",
@@ -77,13 +90,20 @@ __all__ = [
     "Study",
     "StudyReplicates",
     "SubjectLikelihood",
+    "TransitionGLM",
+    "adjust_marker",
+    "case_control_study",
+    "compare_naive",
     "expm",
     "fit",
     "genomic_inflation",
     "illness_death_study",
     "likelihood",
+    "markov_test",
     "minibatches",
     "read_panel",
     "refit_markers",
     "screen",
+    "select_order",
+    "sensitivity",
 ]

@@ -41,7 +41,7 @@ def fit(
     Parameters
     ----------
     model
-        A TOML file with [data] and [model] tables, and optionally [hidden], [mixture] and [fit].
+        A TOML file with [data], the tables of a model, and optionally [fit].
     data
         A CSV file with one row for each visit.
     json
@@ -74,7 +74,7 @@ def design(study: Path, /, *, json: Flag = False) -> int:
     Parameters
     ----------
     study
-        A TOML file with [model] and [study], or [illness_death_study]; [design] asks the questions.
+        A TOML file with a model and [study], or a ready-made study; [design] asks the questions.
     json
         Print the results as JSON.
     """

@@ -12,12 +12,18 @@ from jaxmsm._errors import choices
 from jaxmsm.cli._design import answers
 from jaxmsm.models import Model
 
-_MODEL = ("model", "hidden", "mixture")
+_STEPWISE: dict[str, Any] = {"case_control": jm.CaseControl, "transition_glm": jm.TransitionGLM}
+_MODEL = ("model", "hidden", "mixture", *_STEPWISE)
+_READY_MADE: dict[str, Any] = {
+    "illness_death_study": jm.illness_death_study,
+    "case_control_study": jm.case_control_study,
+}
 _FAMILIES: dict[str, Any] = {
     "normal": jm.Normal,
     "poisson": jm.Poisson,
     "bernoulli": jm.Bernoulli,
     "exactly": jm.Exactly,
+    "autoregressive": jm.Autoregressive,
 }
 
 
@@ -50,7 +56,7 @@ def _tables(
 
 
 def read_fit(path: Path) -> FitConfig:
-    with _tables(path, ("data", *_MODEL, "fit", "screen"), ("data", "model")) as tables:
+    with _tables(path, ("data", *_MODEL, "fit", "screen"), ("data",)) as tables:
         return FitConfig(
             _arguments(tables["data"], "data", jm.read_panel, skip=1),
             _model(tables),
@@ -60,32 +66,23 @@ def read_fit(path: Path) -> FitConfig:
 
 
 def read_study(path: Path) -> StudyConfig:
-    with _tables(
-        path, (*_MODEL, "study", "illness_death_study", "design", "analysis"), ()
-    ) as tables:
+    with _tables(path, (*_MODEL, "study", *_READY_MADE, "design", "analysis"), ()) as tables:
         design = (
             _arguments(tables["design"], "design", answers, skip=1) if "design" in tables else {}
         )
         analysis = None
         if "analysis" in tables:
-            _require_keys(_table(tables["analysis"], "analysis"), "[analysis]", _MODEL, ("model",))
+            _require_keys(_table(tables["analysis"], "analysis"), "[analysis]", _MODEL, ())
             analysis = _model(tables["analysis"])
         return StudyConfig(_study(tables), design, analysis)
 
 
 def _study(tables: dict[str, Any]) -> jm.Study:
-    if "illness_death_study" in tables:
-        _require_keys(
-            tables,
-            "a file with [illness_death_study]",
-            ("illness_death_study", "design", "analysis"),
-            (),
-        )
-        arguments = _arguments(
-            tables["illness_death_study"], "illness_death_study", jm.illness_death_study
-        )
-        return jm.illness_death_study(**arguments | {"visits": _visits(arguments["visits"])})
-    _require_keys(tables, "the file", tables, ("model", "study"))
+    for name in _READY_MADE.keys() & tables.keys():
+        _require_keys(tables, f"a file with [{name}]", (name, "design", "analysis"), ())
+        arguments = _arguments(tables[name], name, _READY_MADE[name])
+        return _READY_MADE[name](**arguments | {"visits": _visits(arguments["visits"])})
+    _require_keys(tables, "the file", tables, ("study",))
     arguments = _arguments(tables["study"], "study", jm.Study, skip=1)
     protocol = _arguments(arguments["protocol"], "study.protocol", jm.Protocol)
     population = _table(arguments.get("population", {}), "study.population")
@@ -93,6 +90,8 @@ def _study(tables: dict[str, Any]) -> jm.Study:
         "protocol": jm.Protocol(**protocol | {"visits": _visits(protocol["visits"])}),
         "population": {name: _distribution(name, given) for name, given in population.items()},
     }
+    if isinstance(arguments.get("initial"), dict) and "family" in arguments["initial"]:
+        changes["initial"] = _family(arguments["initial"], "study.initial")
     return jm.Study(_model(tables), **arguments | changes)
 
 
@@ -133,7 +132,12 @@ def _table(table: Any, name: str) -> dict[str, Any]:
 
 
 def _model(tables: dict[str, Any]) -> Model:
-    """[model], inside [hidden] if there is one, inside [mixture] if there is one."""
+    """[model], inside [hidden] if there is one, inside [mixture] if there is one. Or one alone."""
+    for name in _STEPWISE.keys() & tables.keys():
+        others = [table for table in tables if table not in _MODEL]
+        _require_keys(tables, f"a model with [{name}]", [name, *others], ())
+        return _STEPWISE[name](**_arguments(tables[name], name, _STEPWISE[name]))
+    _require_keys(tables, "the file", tables, ("model",))
     model: Any = jm.Markov(**_arguments(tables["model"], "model", jm.Markov))
     if "hidden" in tables:
         arguments = dict(_arguments(tables["hidden"], "hidden", jm.Hidden, skip=1))

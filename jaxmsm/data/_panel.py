@@ -81,6 +81,9 @@ class Panel:
     def __repr__(self) -> str:
         return f"Panel({counted(self.n_subjects, 'subject')}, {counted(self.n_rows, 'row')})"
 
+    def has(self, name: Hashable) -> bool:
+        return name in self._frame.columns
+
     def column(self, name: Hashable, role: str = "The model uses") -> pd.Series:
         """One column in sorted order; `role` opens the message if there is none of that name."""
         names = list(self._frame.columns)

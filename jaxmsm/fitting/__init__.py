@@ -5,7 +5,10 @@ from jaxmsm.fitting._estimate import Estimate, normal_quantile
 from jaxmsm.fitting._fit import Fit, converged_state, warm_start
 from jaxmsm.fitting._hypotheses import ChiSquareTest
 from jaxmsm.fitting._likelihood import Likelihood, Solved, likelihood, minibatches
+from jaxmsm.fitting._markers import adjust_marker, markov_test
+from jaxmsm.fitting._noisy import compare_naive, select_order
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
+from jaxmsm.fitting._sensitivity import sensitivity
 from jaxmsm.fitting._state import Fitted
 
 __all__ = [
@@ -18,11 +21,16 @@ __all__ = [
     "Outcome",
     "Replicates",
     "Solved",
+    "adjust_marker",
+    "compare_naive",
     "converged_state",
     "fit",
     "likelihood",
+    "markov_test",
     "minibatches",
     "normal_quantile",
     "refitted",
+    "select_order",
+    "sensitivity",
     "warm_start",
 ]

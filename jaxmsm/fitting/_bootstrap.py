@@ -8,7 +8,7 @@ from jaxmsm._errors import InputError, require_float64, whole_number
 from jaxmsm.batch import compiled, map_together, run_blocks, tuning
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import Affine, Problem, Variance, maximise
+from jaxmsm.inference import Affine, Problem, Variance, solve
 from jaxmsm.models import Sample
 
 _BLOCK_BYTES = 2**26  # for the weights of one block
@@ -37,6 +37,7 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int, progress: bool | None)
             start,
             unit,
             copies,
+            np.resize([np.random.default_rng([seed, job, 1]).normal() for job in jobs], block),
             together=min(plan.together, block),
         )
 
@@ -78,13 +79,15 @@ def refit(
     start: Float[Array, " free"],
     unit: Int[Array, " subject"],
     copies: Float[Array, "replicate unit"],
+    deviates: Float[Array, " replicate"],
     *,
     together: int,
 ) -> Outcome:
-    def one(copies: Float[Array, " unit"]) -> Outcome:
-        sample = problem._replace(weights=problem.weights * copies[unit])
-        solution = maximise(sample, start, tolerance=BATCH_TOLERANCE)
+    def one(item: tuple[Array, Array]) -> Outcome:
+        copies, objective = item[0], problem.objective.perturbed(item[1])
+        sample = problem._replace(objective=objective, weights=problem.weights * copies[unit])
+        solution = solve(sample, start, tolerance=BATCH_TOLERANCE)
         outcome = Outcome.of(solution, estimator(sample, solution, copies), values)
         return outcome._replace(loglik=solution.loglik + sample.cost(solution.position))
 
-    return map_together(one, copies, together)
+    return map_together(one, (copies, deviates), together)

@@ -16,7 +16,16 @@ from jaxmsm.fitting._likelihood import bind, require_incomplete
 from jaxmsm.fitting._penalty import normal_penalty
 from jaxmsm.fitting._search import Attempts, Starts
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import STATUSES, Expected, Observed, Problem, Robust, Solution, Variance
+from jaxmsm.inference import (
+    STATUSES,
+    Equations,
+    Expected,
+    Observed,
+    Problem,
+    Robust,
+    Solution,
+    Variance,
+)
 from jaxmsm.models import Bound, Model
 
 _METHODS = ("newton", "scoring", "em")
@@ -41,8 +50,8 @@ def fit(
         start: Starting values by label. None are needed.
         variance: "observed" or "expected" (the inverse of that information), or "robust" (the
             sandwich, by subject or cluster). The default is "robust" if the panel has
-            clusters or weights that are not whole numbers, else "expected" for Fisher scoring and
-            "observed" for the other methods.
+            clusters or weights that are not whole numbers, and for a `TransitionGLM`; else
+            "expected" for Fisher scoring and "observed" for the other methods.
         method: "newton", "scoring" (Fisher scoring), "em", or an optax optimiser.
         penalty: A normal penalty. By label, a standard deviation about 0 or a pair (mean, standard
             deviation); or one standard deviation for every covariate effect.
@@ -59,10 +68,8 @@ def fit(
     limit = whole_number(max_iterations, "max_iterations", 0)
     bound = bind(model, panel)
     sample, parameters = bound.sample, bound.parameters
-    if variance is None:
-        model_based = "expected" if method == "scoring" else "observed"
-        variance = "robust" if sample.clustered or not sample.whole_weights else model_based
-    estimator = _estimator(variance, bound)
+    variance = variance or default_variance(bound, method)
+    estimator = estimator_for(variance, bound)
     problem = Problem(
         bound.objective,
         sample.weights,
@@ -98,7 +105,16 @@ def _check_choices(method: Any, variance: Any) -> None:
         raise InputError(f"variance={variance!r} is unknown. {choices(variance, _VARIANCES)}")
 
 
-def _estimator(variance: str, bound: Bound) -> Variance:
+def default_variance(bound: Bound, method: Any = "newton") -> str:
+    sample = bound.sample
+    if sample.clustered or not sample.whole_weights or isinstance(bound.objective, Equations):
+        return "robust"
+    return "expected" if method == "scoring" else "observed"
+
+
+def estimator_for(variance: str, bound: Bound) -> Variance:
+    if variance != "robust" and not bound.has_likelihood:
+        raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
     if variance == "robust" and bound.sample.n_clusters < 2:
         raise InputError('A robust variance needs two or more clusters. Pass variance="observed".')
     if variance == "expected":
@@ -111,6 +127,8 @@ def _solver(
 ) -> Callable[[Starts], Attempts]:
     if method == "newton":
         return partial(_search.newton, problem, limit=limit)
+    if isinstance(bound.objective, Equations):
+        raise InputError("A TransitionGLM has one way to be solved. Leave out method=.")
     if method == "scoring":
         return partial(_search.scoring, problem, bound.scored(), limit=limit)
     if method == "em":
@@ -132,7 +150,7 @@ def _attempts(
         (len(own) if start is None else 1) if count is None else whole_number(count, "starts", 1)
     )
     attempts = solve(_search.scattered(candidates, wanted))
-    if not np.isfinite(attempts.solutions.loglik[0 if start is not None else slice(None)]).any():
+    if np.isinf(attempts.solutions.loglik[0 if start is not None else slice(None)]).all():
         _require_finite_start(bound, candidates[0])
     # A flat tail can pass for a boundary, a boundary can be a local maximum, and a user's start
     # can be hopeless.

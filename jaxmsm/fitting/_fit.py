@@ -41,7 +41,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood at the estimates, without any penalty."""
+        """The log-likelihood at the estimates, without any penalty; NaN if there is none."""
         return float(
             self._fitted.solution.loglik + self._fitted.problem.cost(self._fitted.solution.position)
         )
@@ -214,8 +214,9 @@ class Fit:
             f"{counted(self.n_rows, 'row')}, {counted(self.n_parameters, 'free parameter')}",
             f"Status: {self.status} after {counted(self.iterations, 'iteration')}; {self.variance} "
             "variance",
-            f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}",
-        ]
+        ] + [
+            f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
+        ] * self._fitted.bound.has_likelihood
 
     def __repr__(self) -> str:
         return _summary.as_text(self._heading(), self.summary(), self.problems)

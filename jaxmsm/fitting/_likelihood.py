@@ -11,23 +11,40 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm._errors import InputError, listing, require_float64, whole_number
 from jaxmsm.data import Panel, padded
-from jaxmsm.inference import Affine, Incomplete, Louis, Objective, Problem, maximise
+from jaxmsm.fitting._replicates import Outcome
+from jaxmsm.inference import (
+    Affine,
+    Equations,
+    Incomplete,
+    Louis,
+    Objective,
+    Observed,
+    Problem,
+    Robust,
+    solve,
+)
 from jaxmsm.models import Bound, Model
 
 
-def bind(model: Model, panel: Panel) -> Bound:
-    require_float64()
-    if not isinstance(model, Model):
-        raise InputError(
-            "The first argument must be a model such as jm.Markov(...), not "
-            f"{type(model).__name__}."
-        )
+def require_model(model: Any, family: Any = Model) -> Any:
+    if not isinstance(model, family):
+        wanted = "a model such as jm.Markov(...)" if family is Model else f"a {family.__name__}"
+        raise InputError(f"The first argument must be {wanted}, not {type(model).__name__}.")
+    return model
+
+
+def require_panel(panel: Any) -> Panel:
     if not isinstance(panel, Panel):
         raise InputError(
             f"The data must be a Panel, not {type(panel).__name__}. Wrap a table as "
             "jm.Panel(frame, subject=..., time=..., state=...)."
         )
-    return model.bind(panel)
+    return panel
+
+
+def bind(model: Model, panel: Panel) -> Bound:
+    require_float64()
+    return require_model(model).bind(require_panel(panel))
 
 
 def require_incomplete(objective: Objective, what: str) -> Incomplete:
@@ -40,7 +57,8 @@ class Solved(NamedTuple):
     """The result of `Likelihood.solve`, as arrays.
 
     Attributes:
-        se: From the observed information; NaN for a parameter that cannot be estimated.
+        se: From the observed information, or for a `TransitionGLM` the sandwich; NaN for a
+            parameter that cannot be estimated.
         status: A position in `jm.STATUSES`.
     """
 
@@ -78,14 +96,11 @@ class _Core(NamedTuple):
 
     @jax.jit
     def solve(self, start: Array, scale: Array) -> Solved:
-        found = maximise(
-            Problem.of(self.objective, self.weights * scale, len(start)), self.position(start)
-        )
-        matrix = self.values.matrix
-        se = jnp.where(
-            found.estimable(matrix), jnp.linalg.norm(matrix @ found.root, axis=1), jnp.nan
-        )
-        return Solved(self.values(found.position), se, found.loglik, found.status, found.iterations)
+        problem = Problem.of(self.objective, self.weights * scale, len(start))
+        found, everyone = solve(problem, self.position(start)), jnp.arange(len(scale))
+        estimator = Robust(everyone) if isinstance(self.objective, Equations) else Observed()
+        outcome = Outcome.of(found, estimator(problem, found, scale), self.values)
+        return Solved(outcome.coef, outcome.se, found.loglik, found.status, found.iterations)
 
 
 @jax.tree_util.register_dataclass

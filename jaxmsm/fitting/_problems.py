@@ -35,6 +35,12 @@ def _stopped(fitted: Fitted, limit: int) -> str:
             "separate on a covariate, or hold an outlier. Remove those terms, or give them a "
             "penalty=."
         )
+    if np.isnan(fitted.solution.loglik) and iterations < limit:
+        return (
+            "The estimating equations have no root that can be reached from the naive fit, so "
+            "these values are not estimates. The error variance may be too large for these data: "
+            "see jm.sensitivity, or lower the order."
+        )
     if iterations >= limit:
         return f"{opening} Raise max_iterations, or simplify the model."
     return f"{opening} No step improved the likelihood: check that it is smooth, or change start=."
@@ -42,9 +48,15 @@ def _stopped(fitted: Fitted, limit: int) -> str:
 
 def _flat(fitted: Fitted) -> list[str]:
     labels, gradients = np.array(fitted.parameters.labels), fitted.parameters.values.matrix
-    drifting = fitted.solution.drifting(gradients)
-    undetermined = labels[~fitted.solution.estimable(gradients) & (drifting == 0)]
-    problems = [
+    lacking = ~fitted.solution.estimable(gradients)
+    values = dict(
+        zip(labels.tolist(), fitted.parameters.values(fitted.solution.position), strict=True)
+    )
+    own = fitted.bound.explain(values, labels[lacking].tolist())
+    lacking &= ~np.isin(labels, list(own))
+    drifting = fitted.solution.drifting(gradients) * lacking
+    undetermined = labels[lacking & (drifting == 0)]
+    problems = [*own.values()] + [
         f"The likelihood keeps rising as {listing(labels[drifting == sign])} "
         f"{'runs' if (drifting == sign).sum() == 1 else 'run'} to {limit}: the estimate is on the "
         "boundary, and has no standard error. Remove the term, hold it with fixed=, or give it a "

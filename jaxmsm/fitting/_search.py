@@ -17,9 +17,9 @@ from jaxmsm.inference import (
     Problem,
     Solution,
     em_round,
-    maximise,
     maximise_with,
     remaining_gain,
+    solve,
 )
 
 DISTINCT = 1e-3  # log-likelihoods further apart than this belong to different maxima
@@ -47,7 +47,8 @@ class Attempts(NamedTuple):
 
     def best(self) -> tuple[Solution, Float[np.ndarray, " iteration"]]:
         """The highest that finished. Ties go to the cleaner status, then the earlier start."""
-        values = np.where(self._finished | ~self._finished.any(), self.solutions.loglik, -np.inf)
+        loglik = np.nan_to_num(self.solutions.loglik, neginf=-np.inf)  # NaN where there is none
+        values = np.where(self._finished | ~self._finished.any(), loglik, -np.inf)
         tied = np.flatnonzero(values >= values.max() - _SAME)
         index = tied[np.asarray(self.solutions.status)[tied].argmin()]
         history = self.history[index]
@@ -75,7 +76,7 @@ def _newton(
     problem: Problem, starts: Array, tolerances: Array, limit: int, *, together: int
 ) -> Solution:
     return map_together(
-        lambda item: maximise(problem, item[0], limit, item[1]), (starts, tolerances), together
+        lambda item: solve(problem, item[0], limit, item[1]), (starts, tolerances), together
     )
 
 
@@ -112,9 +113,9 @@ def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
     return Attempts(found, np.zeros((len(starts), 0)))
 
 
-def _one_by_one(solve: Callable[[np.ndarray], Attempts], starts: Starts) -> Attempts:
+def _one_by_one(run: Callable[[np.ndarray], Attempts], starts: Starts) -> Attempts:
     def work(jobs: range) -> Attempts:
-        return jax.tree.map(lambda array: np.asarray(array)[None], solve(starts[jobs[0]]))
+        return jax.tree.map(lambda array: np.asarray(array)[None], run(starts[jobs[0]]))
 
     return run_blocks(work, len(starts), 1, progress=False, title="Starts")
 
@@ -134,7 +135,7 @@ def em(problem: Problem, starts: Starts, limit: int) -> Attempts:
     """EM until next to nothing is left to gain. The verdict comes from Louis' information."""
     louis = problem._replace(objective=Louis(problem.objective))  # type: ignore[arg-type]
 
-    def solve(position: np.ndarray) -> Attempts:
+    def run(position: np.ndarray) -> Attempts:
         history, done, gain = np.full(limit, np.nan), 0, np.inf
         while done < limit and gain >= _EM_NEAR:
             steps = min(ROUND, limit - done)
@@ -146,13 +147,13 @@ def em(problem: Problem, starts: Starts, limit: int) -> Attempts:
         solution, _ = newton(louis, position[None], 200 if gain < _EM_NEAR else 0).best()
         return Attempts(solution._replace(iterations=solution.iterations + done), history)
 
-    return _one_by_one(solve, starts)
+    return _one_by_one(run, starts)
 
 
 def scoring(problem: Problem, scored: Objective, starts: Starts, limit: int) -> Attempts:
     """Fisher scoring. The verdict on a maximum is left to the observed information."""
 
-    def solve(start: np.ndarray) -> Attempts:
+    def run(start: np.ndarray) -> Attempts:
         found, history = newton(problem._replace(objective=scored), start[None], limit).best()
         solution, _ = newton(
             problem, np.asarray(found.position)[None], limit - int(found.iterations)
@@ -161,4 +162,4 @@ def scoring(problem: Problem, scored: Objective, starts: Starts, limit: int) -> 
             solution._replace(iterations=solution.iterations + found.iterations), history
         )
 
-    return _one_by_one(solve, starts)
+    return _one_by_one(run, starts)

@@ -2,6 +2,7 @@
 
 from jaxmsm.inference._curvature import STATUSES, Solution
 from jaxmsm.inference._em import ROUND, Louis, em_round
+from jaxmsm.inference._equations import Equations, solve
 from jaxmsm.inference._newton import ROUGH, maximise, remaining_gain
 from jaxmsm.inference._objective import (
     Affine,
@@ -23,6 +24,7 @@ __all__ = [
     "ROUND",
     "STATUSES",
     "Affine",
+    "Equations",
     "Expand",
     "Expected",
     "Incomplete",
@@ -43,6 +45,7 @@ __all__ = [
     "maximise_with",
     "quadratic",
     "remaining_gain",
+    "solve",
     "weighted_sum",
     "with_jacobian",
 ]

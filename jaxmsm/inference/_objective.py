@@ -71,6 +71,10 @@ class Objective(eqx.Module):
         """The weighted log-likelihood as a function to call at every step of a fit."""
         return lambda position: quadratic(lambda at: self.value(at, weights), position)
 
+    def perturbed(self, deviate: Array) -> "Objective":
+        """With any estimate from other data drawn again, by this standard normal deviate."""
+        return self
+
 
 class Incomplete(Objective):
     """An objective that is the likelihood of some complete data with a part of them missing."""

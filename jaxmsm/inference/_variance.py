@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.inference._curvature import Solution
+from jaxmsm.inference._equations import Equations, Linearised
 from jaxmsm.inference._objective import Objective
 from jaxmsm.inference._problem import Problem
 
@@ -49,8 +50,15 @@ class Robust(NamedTuple):
     ) -> Float[Array, "free free"]:
         scores = problem.objective.scores(solution.position)[1] * problem.weights[:, None]
         summed = jax.ops.segment_sum(scores, self.cluster, len(self.cluster))
-        influence = summed @ solution.root @ solution.root.T
-        return influence.T @ (influence / jnp.maximum(copies, 1.0)[:, None])
+        root, objective = solution.root, problem.objective
+        bread, outside = root @ root.T, jnp.zeros(len(root))
+        if isinstance(objective, Equations):
+            at = Linearised.of(problem, root, solution.position, 1.0)
+            inverse = root @ jnp.linalg.inv(at.information)
+            bread, outside = inverse @ root.T, inverse @ at.by_share * objective.share_error()
+        influence = summed @ bread.T
+        own = influence.T @ (influence / jnp.maximum(copies, 1.0)[:, None])
+        return own + jnp.outer(outside, outside)
 
 
 Variance = Observed | Expected | Robust

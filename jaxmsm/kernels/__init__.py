@@ -9,13 +9,14 @@ from jaxmsm.kernels._binomial import Rows, binomial_cumulant
 from jaxmsm.kernels._bridge import Bridge, log_bridge
 from jaxmsm.kernels._calls import WORD, call_mask, count_calls, in_planes, unpack_calls
 from jaxmsm.kernels._chains import Chains, Layout
+from jaxmsm.kernels._counts import softplus, tilted_poisson
 from jaxmsm.kernels._decoding import Decoded, decode_chains
 from jaxmsm.kernels._exponential import expm, transition_matrices
 from jaxmsm.kernels._forward import log_chains
 from jaxmsm.kernels._graph import Graph, Route
 from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights
 from jaxmsm.kernels._random import choose
-from jaxmsm.kernels._series import logarithm, reciprocal
+from jaxmsm.kernels._series import logarithm, reciprocal, stored
 from jaxmsm.kernels._sweep import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
 
@@ -44,7 +45,10 @@ __all__ = [
     "log_chi_square_tail",
     "logarithm",
     "reciprocal",
+    "softplus",
+    "stored",
     "sweep",
+    "tilted_poisson",
     "transition_matrices",
     "unpack_calls",
 ]

@@ -77,7 +77,7 @@ def product(
     return stored(times(stored(vectors), stored(matrix)))
 
 
-def stored(array: Array) -> Array:
+def stored(array: Any) -> Any:
     """The same array, kept in memory rather than recomputed by each user."""
     return lax.optimization_barrier(array)
 

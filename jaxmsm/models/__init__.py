@@ -1,6 +1,7 @@
 """Model families, and the protocol through which everything above uses them."""
 
 from jaxmsm.models._arguments import as_items, as_list
+from jaxmsm.models._case_control import CaseControl
 from jaxmsm.models._custom import Custom
 from jaxmsm.models._emissions import Bernoulli, Density, Distribution, Exactly, Normal, Poisson
 from jaxmsm.models._hidden import Hidden
@@ -8,15 +9,21 @@ from jaxmsm.models._linear import whiten
 from jaxmsm.models._markov import Markov
 from jaxmsm.models._misclassification import Misclassification
 from jaxmsm.models._mixture import Mixture
+from jaxmsm.models._onset_chain import chain_labels, chain_values
 from jaxmsm.models._parameters import Kind, Parameters
 from jaxmsm.models._plan import Follow, Plan, Records, Setting, Simulator, Timetable
+from jaxmsm.models._processes import Autoregressive, is_process
 from jaxmsm.models._protocol import Bound, Extension, Forecast, Model, Sample
 from jaxmsm.models._subjectwise import SubjectLikelihood
+from jaxmsm.models._transition_glm import BoundTransitions, TransitionGLM
 from jaxmsm.models._user import Opaque
 
 __all__ = [
+    "Autoregressive",
     "Bernoulli",
     "Bound",
+    "BoundTransitions",
+    "CaseControl",
     "Custom",
     "Density",
     "Distribution",
@@ -41,7 +48,11 @@ __all__ = [
     "Simulator",
     "SubjectLikelihood",
     "Timetable",
+    "TransitionGLM",
     "as_items",
     "as_list",
+    "chain_labels",
+    "chain_values",
+    "is_process",
     "whiten",
 ]

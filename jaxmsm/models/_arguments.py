@@ -1,9 +1,10 @@
 """Checks on the shapes of models' arguments, which come from people and from TOML files."""
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
-from jaxmsm._errors import InputError
+from jaxmsm._errors import InputError, finite_number
 
 
 def as_list(value: Any, what: str, example: str) -> list[Any]:
@@ -19,6 +20,13 @@ def as_list(value: Any, what: str, example: str) -> list[Any]:
     ):
         return [value]
     return sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
+
+
+def increasing(value: Any, what: str) -> tuple[float, ...]:
+    numbers = [finite_number(x, f"Each of {what}") for x in as_list(value, what, "[5, 10]")]
+    if any(later <= earlier for earlier, later in pairwise(numbers)):
+        raise InputError(f"{what} must increase, with none repeated, not {numbers}.")
+    return tuple(numbers)
 
 
 def as_items(value: Any, what: str, example: str) -> list[tuple[Any, Any]]:

@@ -105,7 +105,7 @@ class Custom(Process):
     def refined(self) -> "Custom | None":
         if not self.function.uses_time(np.array(self.start.values)):
             return None
-        finer = self._with()
+        finer = self.replace()
         vars(finer)["fineness"] = 2 * self.fineness
         return finer
 

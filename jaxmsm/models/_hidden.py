@@ -86,7 +86,7 @@ class Hidden(Multistate):
 
     def refined(self) -> Model | None:
         inner = self.model.refined()
-        return inner and self._with(model=inner)
+        return inner and self.replace(model=inner)
 
     def for_study(self, initial: Any) -> Model:
         if initial is not None and self.initial.probabilities is None:
@@ -99,7 +99,7 @@ class Hidden(Multistate):
             changes["initial"] = dict(
                 zip(self.states, self.space.initial_probabilities(initial), strict=True)
             )
-        return self._with(**changes)
+        return self.replace(**changes)
 
     def draft(self, setting: Setting, panel: Panel) -> Draft:
         inner, blank = self.model.draft(setting, panel), Histories.blank(panel, self.space.graph)

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmsm._errors import InputError, finite_number
 from jaxmsm.data import Formula, encode
-from jaxmsm.models._arguments import as_list
+from jaxmsm.models._arguments import increasing
 from jaxmsm.models._cohort import Clock, bounded
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._linear import Linear, LinearMap, columns_of, formula_arguments, formulas_for
@@ -65,7 +64,7 @@ class Markov(Process):
         vars(self).update(
             space=space,
             formulas=formulas_for(count, covariates, find, "covariates", '{"1->2": "sex + age"}'),
-            cuts=_cuts(cuts),
+            cuts=increasing(cuts, "cuts"),
             constraints=Constraints.of(equal, fixed),
         )
 
@@ -101,13 +100,6 @@ class Markov(Process):
         return BoundRates(
             spans, Columns(features, ids), block, _Periods(function, linear, self.cuts)
         )
-
-
-def _cuts(cuts: Any) -> tuple[float, ...]:
-    times = [finite_number(cut, "Each of cuts") for cut in as_list(cuts, "cuts", "[5, 10]")]
-    if (np.diff(times) <= 0).any():
-        raise InputError(f"cuts must increase, with no time repeated, not {times}.")
-    return tuple(times)
 
 
 class _LogLinear(RateFunction):

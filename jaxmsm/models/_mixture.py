@@ -137,10 +137,10 @@ class Mixture(Model):
 
     def refined(self) -> Model | None:
         inner = self.model.refined()
-        return inner and self._with(model=inner)
+        return inner and self.replace(model=inner)
 
     def for_study(self, initial: Any) -> Model:
-        return self._with(model=self.model.for_study(initial))
+        return self.replace(model=self.model.for_study(initial))
 
     def plan(self, setting: Setting) -> Plan:
         panel = setting.panel()

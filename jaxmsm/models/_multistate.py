@@ -133,9 +133,10 @@ class Process(Multistate):
         return self.assemble_on(seen, np.ones(len(space.states), bool), crude_log_rates(seen)[None])
 
     def for_study(self, initial: Any) -> Model:
-        return self._with(censored=self.space.censored_for_study())
+        return self.replace(censored=self.space.censored_for_study())
 
     def draft(self, setting: Setting, panel: Panel) -> Draft:
+        setting.require_constant_covariates()
         space, histories = self.space, Histories.blank(panel, self.space.graph)
         begins = np.flatnonzero(histories.first)
         rates = self.bind_rates(histories, begins, np.zeros((1, len(space.latent.graph.edges))))

@@ -1,11 +1,12 @@
 """What a model family provides for the design and simulation of a study."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
@@ -26,6 +27,10 @@ class Setting(NamedTuple):
         longest: No interval between rows is longer than this.
         initial: For a model without its own, the probability of each state at time 0, by label.
         spread: The standard deviation of a measurement, if it is known.
+        processes: The covariates that are functions of (key, times, covariates so far).
+        visits: How many are planned.
+        truth: The true values as given, from which some families learn their labels and scales.
+        trial: Data from the true model, if the plan is for another.
     """
 
     profiles: pd.DataFrame
@@ -33,7 +38,18 @@ class Setting(NamedTuple):
     horizon: float
     longest: float
     initial: Any
+    processes: Mapping[str, Any]
+    visits: int
+    truth: Mapping[str, Any]
     spread: float = 1.0
+    trial: "Records | None" = None
+
+    def require_constant_covariates(self) -> None:
+        for name in self.processes:
+            raise InputError(
+                f"The population gives {name} as a function, which only a TransitionGLM takes. "
+                "Give its distribution, or a DataFrame of rows."
+            )
 
     def panel(self) -> Panel:
         """Each profile as a subject seen at time 0 and at the horizon, so that formulas apply."""
@@ -72,13 +88,18 @@ class Follow(NamedTuple):
     visits: Float[Array, "visit subject"]
     exit: Float[Array, " subject"]
 
+    def attended(self) -> Bool[Array, "slot subject"]:
+        """Time 0 and each visit, for subjects who cannot die."""
+        return jnp.pad(self.visits <= self.exit[None], ((1, 0), (0, 0)), constant_values=True)
+
 
 class Records(NamedTuple):
-    """Simulated data, with a slot for time 0, one for each visit, and one for the exit.
+    """Simulated data, with a slot for time 0, one for each visit, and perhaps one for the exit.
 
     Attributes:
         code: A position in `Plan.codes`, or -1 where `value` holds a measurement.
         seen: Whether the slot holds a row.
+        columns: Those that the simulator draws, beside the profiles' own.
     """
 
     profile: Int[Array, " subject"]
@@ -86,6 +107,7 @@ class Records(NamedTuple):
     code: Int[Array, "slot subject"]
     value: Float[Array, "slot subject"]
     seen: Bool[Array, "slot subject"]
+    columns: dict[str, Float[Array, "slot subject"]]
 
 
 class Packed(NamedTuple):
@@ -108,6 +130,10 @@ class Simulator(eqx.Module):
     @abstractmethod
     def pack(self, records: Records, nodes: int) -> Packed:
         """With `nodes` above 0, subjects are pooled and the value may be approximate."""
+
+    def efficient_scores(self, records: Records, position: Array) -> Float[Array, "subject free"]:
+        """Those of the best estimator, where `Plan.require_bound` allows."""
+        raise NotImplementedError
 
 
 class Timetable(NamedTuple):
@@ -142,6 +168,30 @@ class Plan:
     recorded: tuple[Any, ...]
     known: bool
     measured: bool
+
+    @property
+    def state(self) -> str:
+        """The name of the state column."""
+        return "state"
+
+    @property
+    def has_likelihood(self) -> bool:
+        return True
+
+    @property
+    def variance(self) -> str:
+        """The default."""
+        return "observed"
+
+    def require_bound(self, dropout_rate: float) -> None:
+        raise InputError(
+            "The efficiency bound is for a gaussian TransitionGLM of order (q, 1), with no "
+            "lag_transform and no dropout."
+        )
+
+    def start(self, truth: np.ndarray) -> np.ndarray:
+        """Where a replicate's fit begins."""
+        return truth
 
     def check(self, position: np.ndarray) -> None:
         """Refuse true values that cannot be simulated."""

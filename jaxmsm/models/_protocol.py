@@ -2,17 +2,17 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm._errors import InputError
+from jaxmsm._errors import InputError, choices
 from jaxmsm.batch import tuning
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.inference import Objective
@@ -132,6 +132,15 @@ class Bound(ABC):
         everyone = np.arange(len(self.sample.subjects))
         return jax.device_put(self.restricted(everyone, len(self.sample.weights), capacity))
 
+    @property
+    def has_likelihood(self) -> bool:
+        """If not, the objective is `Equations`, and only a robust variance holds."""
+        return True
+
+    def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
+        """The family's own sentences on labels of a fit. Those `lacking` have no standard error."""
+        return {}
+
     def scored(self) -> Objective:
         """The objective with the expected information in its expansion."""
         raise InputError(
@@ -165,6 +174,9 @@ class Specification(ABC):
 
 
 class Model(Specification):
+    stepwise: ClassVar[bool] = False
+    """Whether time goes in whole steps, one from each visit to the next."""
+
     @abstractmethod
     def bind(self, panel: Panel) -> Bound:
         """Check the panel against the model, and prepare it for the likelihood."""
@@ -182,5 +194,9 @@ class Model(Specification):
             f"A {type(self).__name__} cannot be simulated, so no study can be made of it."
         )
 
-    def _with(self, **changes: Any) -> Self:
-        return type(self)(**self.arguments() | changes)
+    def replace(self, **changes: Any) -> Self:
+        """The model with other arguments."""
+        arguments = self.arguments()
+        for name in changes.keys() - arguments.keys():
+            raise InputError(f"The model has no argument {name!r}. {choices(name, arguments)}")
+        return type(self)(**arguments | changes)

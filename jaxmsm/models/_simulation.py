@@ -56,6 +56,7 @@ def simulate(cohort: Cohort, key: Array, position: Array, follow: Follow) -> Rec
         jnp.vstack([code, jnp.where(died, last, cohort.space.alive)[None]]),
         jnp.vstack([value, value[:1]]),
         jnp.vstack([seen, closed[None]]),
+        {},
     )
 
 

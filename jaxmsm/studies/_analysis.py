@@ -15,13 +15,17 @@ from jaxmsm.fitting import fit, warm_start
 from jaxmsm.inference import Affine
 from jaxmsm.models import Model, Opaque, Plan, Simulator
 from jaxmsm.studies._scenario import Scenario
+from jaxmsm.studies._source import draw_records
 
 _TRIAL = 2**31 - 1  # the number of the data set that gives another model its start
 _LEAST_TRIAL = 2000  # subjects
 
 
 class Analysis(eqx.Module):
-    """`codes` maps the true model's codes to this one's. `covariates` are for the statistic."""
+    """`codes` maps the true model's codes to this one's, and -1 to itself.
+
+    `covariates` are for the statistic.
+    """
 
     simulator: Simulator
     values: Affine
@@ -37,25 +41,27 @@ def prepare(
     scenario: Scenario,
     model: Model | None,
     subjects: int,
-    variance: str,
+    variance: str | None,
     statistic: Callable[..., Any] | None,
 ) -> tuple[Plan, Analysis]:
-    if variance not in ("observed", "robust"):
+    if variance not in (None, "observed", "robust"):
         raise InputError(f'variance must be "observed" or "robust", not {variance!r}.')
     if statistic is not None and not callable(statistic):
         raise InputError(f"statistic must be a function of (data, fit), not {statistic!r}.")
     plan, start = (
         (scenario.plan, scenario.position) if model is None else _other(scenario, model, subjects)
     )
+    if variance == "observed" and not plan.has_likelihood:
+        raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
     numeric = scenario.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
     return plan, Analysis(
         plan.simulator,
         plan.parameters.values,
-        start,
-        np.array([plan.codes.index(code) for code in scenario.plan.codes]),
+        plan.start(start),
+        np.array([*map(plan.codes.index, scenario.plan.codes), -1]),
         {name: as_numbers(column) for name, column in numeric.items()},
         plan.parameters.labels,
-        variance == "robust",
+        (variance or plan.variance) == "robust",
         None if statistic is None else Opaque(statistic),
     )
 
@@ -66,10 +72,15 @@ def _other(scenario: Scenario, analysis: Model, subjects: int) -> tuple[Plan, np
         raise InputError(
             f"analysis must be a model such as jm.Markov(...), not {type(analysis).__name__}."
         )
-    model, trial = (
-        analysis.for_study(None),
-        scenario.panel(0, _TRIAL, max(subjects, _LEAST_TRIAL), known=True),
-    )
+    if (analysis.stepwise or scenario.model.stepwise) and type(analysis) is not type(
+        scenario.model
+    ):
+        raise InputError(
+            f"A {type(analysis).__name__} cannot analyse a study of a "
+            f"{type(scenario.model).__name__}."
+        )
+    model, size = analysis.for_study(None), max(subjects, _LEAST_TRIAL)
+    trial = scenario.panel(0, _TRIAL, size, known=True)
     try:
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):
@@ -79,7 +90,11 @@ def _other(scenario: Scenario, analysis: Model, subjects: int) -> tuple[Plan, np
         raise InputError(
             f"The analysis cannot be fitted to this study's data. In a trial data set: {error}"
         ) from None
-    plan = model.plan(scenario.setting._replace(initial=None, spread=_spread(scenario.plan, trial)))
+    records = draw_records(
+        scenario.source(scenario.protocol, scenario.position), 0, _TRIAL, subjects=size
+    )
+    spread = _spread(scenario.plan, trial)
+    plan = model.plan(scenario.setting._replace(initial=None, spread=spread, trial=records))
     if plan.measured != scenario.plan.measured:
         raise InputError(
             "The analysis must take visits as measurements if the true model does, and only then."

@@ -1,13 +1,15 @@
 """The expected information of a study, and the variances that follow from it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, run_blocks
+from jaxmsm.inference import Equations
 from jaxmsm.models import Parameters
 from jaxmsm.studies._source import Source
 
@@ -57,18 +59,53 @@ def standard_error(parts: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _block(source: Source, number: Array) -> tuple[Array, Array]:
+def _moments(source: Source, number: Array) -> tuple[Array, Array, Array]:
+    """The sums of the scores' outer products, of minus their slopes, and of the visits."""
     records = source.draw(np.int64(_SEED), number, _BLOCK)
-    scores = source.simulator.pack(records, 0).objective.scores(source.truth)[1]
-    return (scores.T @ scores / _BLOCK)[None], (records.seen[1:-1].sum() / _BLOCK)[None]
+    objective = source.simulator.pack(records, 0).objective
+    scores = objective.scores(source.truth)[1]
+    slopes = outer = scores.T @ scores
+    if isinstance(objective, Equations):
+        slopes = objective.expansion(jnp.ones(_BLOCK))(source.truth).information
+    return outer, slopes, records.seen[1 : 1 + len(source.calendar.times)].sum()
+
+
+@compiled()
+def _beside_efficient(source: Source, number: Array) -> tuple[Array, Array, Array]:
+    records, simulator = source.draw(np.int64(_SEED), number, _BLOCK), source.simulator
+    own = simulator.pack(records, 0).objective.scores(source.truth)[1]
+    best = simulator.efficient_scores(records, source.truth)
+    return own.T @ own, own.T @ best, best.T @ best
+
+
+def _block_means(program: Any, source: Source, draws: int) -> list[np.ndarray]:
+    def work(jobs: range) -> list[np.ndarray]:
+        return [np.asarray(total)[None] / _BLOCK for total in program(source, jobs[0])]
+
+    return run_blocks(work, -(-draws // _BLOCK), 1, progress=False, title="")
+
+
+def _godambe(outer: np.ndarray, slopes: np.ndarray) -> Float[np.ndarray, "part free free"]:
+    """A' B⁻¹ A, to first order in each block's A and B."""
+    ratio = np.linalg.pinv(outer.mean(axis=0), _FLAT, hermitian=True) @ slopes.mean(axis=0)
+    crossed = ratio.T @ slopes
+    return crossed + crossed.swapaxes(1, 2) - ratio.T @ outer @ ratio
 
 
 def simulated(source: Source, draws: int) -> Information:
-    """The mean outer product of the scores of simulated subjects."""
-    parts, visits = run_blocks(
-        lambda jobs: _block(source, jobs[0]), -(-draws // _BLOCK), 1, progress=False, title=""
-    )
+    """The mean outer product of simulated scores; for estimating equations, Godambe's matrix."""
+    outer, slopes, visits = _block_means(_moments, source, draws)
+    parts = outer if np.array_equal(outer, slopes) else _godambe(outer, slopes)
     return Information(parts.mean(axis=0), float(visits.mean()), parts)
+
+
+def with_bound(source: Source, draws: int) -> list[Information]:
+    """That of the estimating equations, then that of the efficient scores.
+
+    The equations' slopes are their covariance with those scores, so the two share their errors.
+    """
+    outer, slopes, best = _block_means(_beside_efficient, source, draws)
+    return [Information(parts.mean(axis=0), np.nan) for parts in (_godambe(outer, slopes), best)]
 
 
 def in_free_parameters(parameters: Parameters, information: Information) -> Information:

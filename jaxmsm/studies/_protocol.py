@@ -90,6 +90,15 @@ def timetable(protocol: Protocol) -> Timetable | None:
     return Timetable(protocol.times, float(protocol.end), float(protocol.dropout_rate))
 
 
+def require_steps(protocol: Protocol) -> None:
+    times = None if protocol.jitter else protocol.times
+    if times is None or not np.allclose(times, np.linspace(0, protocol.end, len(times) + 1)[1:]):
+        raise InputError(
+            "This model moves one step from each visit to the next, so they must be evenly spaced "
+            "up to the end. Give the protocol a number of visits, and no jitter."
+        )
+
+
 def horizon(protocol: Protocol) -> float:
     return float(protocol.end + _JITTER_LIMIT * protocol.jitter)
 

@@ -15,7 +15,7 @@ from jaxmsm._errors import InputError, choices, confidence_level, finite_number,
 from jaxmsm.batch import compiled, map_together, run_blocks, tuning
 from jaxmsm.data import Panel
 from jaxmsm.fitting import BATCH_TOLERANCE, Outcome, Replicates
-from jaxmsm.inference import STATUSES, Observed, Problem, Robust, maximise
+from jaxmsm.inference import STATUSES, Observed, Problem, Robust, solve
 from jaxmsm.models import Records
 from jaxmsm.studies._analysis import Analysis
 from jaxmsm.studies._source import Source
@@ -33,11 +33,11 @@ def _one(
     source: Source, analysis: Analysis, seed: Array, number: Array, subjects: int, nodes: int
 ) -> _Result:
     records = source.draw(seed, number, subjects)
-    own = records._replace(code=jnp.where(records.code < 0, -1, analysis.codes[records.code]))
+    own = records._replace(code=analysis.codes[records.code])
     packed = analysis.simulator.pack(own, nodes)
     weights = jnp.ones(packed.subjects)
     problem = Problem.of(packed.objective, weights, len(analysis.start))
-    solution = maximise(problem, analysis.start, tolerance=BATCH_TOLERANCE)
+    solution = solve(problem, analysis.start, tolerance=BATCH_TOLERANCE)
     estimator = Robust(jnp.arange(subjects)) if analysis.robust else Observed()
     constant, error = packed.shortfall(solution.position)
     outcome = Outcome.of(solution, estimator(problem, solution, weights), analysis.values)
@@ -58,6 +58,7 @@ def _statistics(analysis: Analysis, records: Records, outcome: Outcome) -> dict[
     data |= {"seen": records.seen.T} | {
         name: x[records.profile] for name, x in analysis.covariates.items()
     }
+    data |= {name: x.T for name, x in records.columns.items()}
     by_label = {
         name: dict(zip(analysis.labels, getattr(outcome, name), strict=True))
         for name in ("coef", "se")
@@ -100,12 +101,14 @@ def replicate(
     count: int,
     subjects: int,
     nodes: int,
+    quick: bool,
     progress: bool | None,
 ) -> tuple[Outcome, dict[str, np.ndarray]]:
+    """Unless fits are `quick`, as pooled ones are, one dwarfs the cost of a call."""
     plan = tuning()
 
-    def run(numbers: np.ndarray, nodes: int) -> Any:
-        block = plan.block if nodes or plan.together > 1 else 2  # an unpooled fit dwarfs a call
+    def run(numbers: np.ndarray, nodes: int, quick: bool) -> Any:
+        block = plan.block if quick or plan.together > 1 else 2
 
         def work(jobs: range) -> _Result:
             chosen = numbers[np.resize(jobs, block)]
@@ -121,10 +124,12 @@ def replicate(
 
         return run_blocks(work, len(numbers), block, progress=progress, title="Replicates")
 
-    results = run(np.arange(count), nodes)
+    results = run(np.arange(count), nodes, quick)
     again = np.flatnonzero(~(results.error < _POOLING_ERROR))
     if len(again):
-        for field, values in zip(*map(jax.tree.leaves, (results, run(again, 0))), strict=True):
+        for field, values in zip(
+            *map(jax.tree.leaves, (results, run(again, 0, False))), strict=True
+        ):
             field[again] = values
     return results.outcome, results.statistics
 

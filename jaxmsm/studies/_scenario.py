@@ -1,6 +1,6 @@
 """A study made ready to compute with: its plan, its true position, and what follows from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,18 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, listing, require_float64
 from jaxmsm.data import Panel
-from jaxmsm.models import Model, Parameters, Plan, Setting, Timetable
+from jaxmsm.models import Model, Parameters, Plan, Setting, Timetable, as_items, is_process
 from jaxmsm.studies._information import Information, simulated
 from jaxmsm.studies._population import Population
-from jaxmsm.studies._protocol import Calendar, Protocol, horizon, longest_gap, timetable
+from jaxmsm.studies._protocol import (
+    Calendar,
+    PoissonVisits,
+    Protocol,
+    horizon,
+    longest_gap,
+    require_steps,
+    timetable,
+)
 from jaxmsm.studies._source import Source, simulated_panel
 
 
@@ -28,14 +36,25 @@ class Scenario:
         draws: int,
     ) -> None:
         self.model, self.protocol, self.draws = model.for_study(initial), protocol, draws
-        self.population = Population.of(population)
+        given = population if isinstance(population, Mapping) else {}
+        processes = {name: law for name, law in given.items() if is_process(law)}
+        self.population = Population.of(
+            {name: law for name, law in given.items() if name not in processes}
+            if given
+            else population
+        )
         self.setting = Setting(
             self.population.profiles,
             self.population.drawing,
             horizon(protocol),
             longest_gap(protocol),
             initial,
+            processes,
+            0 if protocol.times is None else len(protocol.times),
+            dict(as_items(truth, "truth", '{"1->2": -2.0}')),
         )
+        if self.model.stepwise:
+            require_steps(protocol)
         self.plan = self.model.plan(self.setting)
         self.position, self.truth = _true_values(self.plan.parameters, truth)
         self.plan.check(self.position)
@@ -45,7 +64,7 @@ class Scenario:
         require_float64()
         simulator, calendar = (
             self._plan_for(longest_gap(protocol)).simulator,
-            Calendar.of(protocol, multiple),
+            Calendar.of(protocol, 1 if self.model.stepwise else multiple),
         )
         return Source(simulator, position, calendar, np.cumsum(self.population.drawing))
 
@@ -76,6 +95,14 @@ class Scenario:
         if protocol not in self._known:
             self._known[protocol] = self.information_at(protocol, self.position)
         return self._known[protocol]
+
+    def with_visits(self, count: int) -> Protocol:
+        """Evenly spaced over the same time; for a model in steps, with the same spacing."""
+        protocol = self.protocol
+        if self.model.stepwise:
+            return replace(protocol, visits=count, end=count * longest_gap(protocol))
+        random = isinstance(protocol.visits, PoissonVisits)
+        return replace(protocol, visits=PoissonVisits(count) if random else count)
 
     def _plan_for(self, longest: float) -> Plan:
         """The plan, able to take gaps this long. Its positions are the same."""

@@ -36,22 +36,27 @@ class Source(eqx.Module):
         return self.simulator.simulate(model_key, self.truth, follow)
 
 
-_draw = compiled("subjects")(Source.draw)
+draw_records = compiled("subjects")(Source.draw)
 
 
 def simulated_panel(
     source: Source, plan: Plan, profiles: pd.DataFrame, seed: int, number: int, subjects: int
 ) -> Panel:
-    records = jax.device_get(_draw(source, seed, number, subjects=subjects))
+    records = jax.device_get(draw_records(source, seed, number, subjects=subjects))
     subject, slot = np.nonzero(records.seen.T)
     code, value = records.code[slot, subject], records.value[slot, subject]
-    labels = np.array([_as_written(label) for label in plan.recorded], dtype=object)
+    labels = np.array([*map(_as_written, plan.recorded), None], dtype=object)
     state = pd.Series(np.where(code < 0, value, labels[code])).infer_objects()
-    columns = {"subject": subject + 1, "time": records.time[slot, subject], "state": state}
+    columns = {"subject": subject + 1, "time": records.time[slot, subject], plan.state: state}
     frame = pd.DataFrame(columns | ({"known": (slot == 0) * 1} if plan.known else {}))
     frame = frame.join(profiles.take(records.profile[subject]).reset_index(drop=True))
+    frame = frame.assign(**{name: x[slot, subject] for name, x in records.columns.items()})
     return Panel(
-        frame, subject="subject", time="time", state="state", known="known" if plan.known else None
+        frame,
+        subject="subject",
+        time="time",
+        state=plan.state,
+        known="known" if plan.known else None,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,10 @@ from jaxmsm.studies._information import (
     LEAST_DRAWS,
     Information,
     in_free_parameters,
+    with_bound,
 )
 from jaxmsm.studies._power import Test, free_labels
 from jaxmsm.studies._protocol import (
-    PoissonVisits,
     Protocol,
     timetable,
 )
@@ -42,12 +42,14 @@ class Study:
     """The design formulas and the simulations come from this one object, so each checks the other.
 
     Args:
-        model: Any continuous-time model.
+        model: Any model but a `SubjectLikelihood`.
         truth: The true value of every free label.
         protocol: When subjects are seen.
-        population: A distribution for each covariate, or a DataFrame of rows to draw from.
+        population: A distribution for each covariate, or a DataFrame of rows to draw from. For a
+            `TransitionGLM`, one may be a function of (key, times, covariates so far).
         initial: The state at time 0, or a dict of probabilities. By default the first state named,
-            or a hidden model's own distribution.
+            or a hidden model's own distribution. For a `TransitionGLM`, the first outcomes: a
+            number, a distribution, or a function as in `population`.
         draws: The subjects simulated where the information cannot be exact.
 
     Attributes:
@@ -89,7 +91,7 @@ class Study:
     def truth(self) -> pd.Series:
         return self._scenario.truth.copy()
 
-    def replace(self, **changes: Any) -> "Study":
+    def replace(self, **changes: Any) -> Self:
         """The study with other arguments. A new `truth` needs only the labels that change."""
         for name in changes.keys() - self._given.keys():
             raise InputError(f"A study has no argument {name!r}. {choices(name, self._given)}")
@@ -97,7 +99,7 @@ class Study:
             parameters, new = self._parameters, dict(changes["truth"])
             changed = [parameters.slot[parameters.find(label, "truth")] for label in new]
             changes["truth"] = self.truth[~np.isin(parameters.slot, changed)].to_dict() | new
-        return Study(**self._given | changes)
+        return type(self)(**self._given | changes)
 
     def __repr__(self) -> str:
         truth = self.truth.round(6).to_dict()
@@ -236,10 +238,9 @@ class Study:
 
     def best_times(self, labels: Labels, *, null: Null = 0.0) -> "Study":
         """The study with its visits moved to the times that give this test the most power."""
-        test, table = self._test(labels, null, 0.05), timetable(self.protocol)
-        if len(test.labels) == 1:
-            test = test._replace(effect=np.ones(1))
-        test.require_effect()
+        test, table = self._ranking_test(labels, null), timetable(self.protocol)
+        if self.model.stepwise:
+            raise InputError("This model moves one step between visits, so they cannot be moved.")
         exact = None
         if table is not None:  # with every visit at the end, it is ready for gaps of any length
             anywhere = table._replace(visits=np.full(len(table.visits), table.end))
@@ -253,6 +254,19 @@ class Study:
         test.direction(self._information)
         times = _costs.best_times(test, exact, table.visits, table.end)
         return self.replace(protocol=replace(self.protocol, visits=times))
+
+    def efficiency(self) -> pd.DataFrame:
+        """For a linear `TransitionGLM`: each `variance`, its `bound`, and their ratio.
+
+        The bound is semiparametric, for a true covariate that is normal, and is simulated.
+        """
+        scenario, labels = self._scenario, self.information().index.tolist()
+        scenario.plan.require_bound(self.protocol.dropout_rate)
+        both = with_bound(scenario.source(self.protocol, scenario.position), scenario.draws)
+        gradients, _ = self._gradients(labels)
+        variance, bound = (np.diag(each.solve(gradients, labels) @ gradients.T) for each in both)
+        columns = {"variance": variance, "bound": bound, "efficiency": bound / variance}
+        return pd.DataFrame(columns, pd.Index(labels, name="label"))
 
     # Simulation
 
@@ -268,7 +282,7 @@ class Study:
         *,
         seed: int = 0,
         analysis: Model | None = None,
-        variance: str = "observed",
+        variance: str | None = None,
         statistic: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None,
         progress: bool | None = None,
     ) -> StudyReplicates:
@@ -276,7 +290,7 @@ class Study:
 
         Args:
             analysis: Another model to fit than the true one.
-            variance: "observed" or "robust".
+            variance: "observed" or "robust". The default is that of `fit`.
             statistic: A pure function of a replicate's data and fit, giving a number or a dict.
         """
         n, count, seed = (
@@ -288,7 +302,8 @@ class Study:
         plan, fitting = prepare(scenario, analysis, n, variance, statistic)
         nodes = 0 if fitting.robust else plan.nodes(fitting.start, n)
         source = scenario.source(self.protocol, scenario.position)
-        outcomes, statistics = replicate(source, fitting, seed, count, n, nodes, progress)
+        quick = bool(nodes) or self.model.stepwise
+        outcomes, statistics = replicate(source, fitting, seed, count, n, nodes, quick, progress)
         truth, panel = (
             self.truth.reindex(fitting.labels),
             partial(scenario.panel, seed, subjects=n, known=plan.known),
@@ -299,6 +314,14 @@ class Study:
 
     def _test(self, labels: Labels, null: Null, alpha: float) -> Test:
         return Test.of(self._parameters, self._scenario.position, labels, null, alpha)
+
+    def _ranking_test(self, labels: Labels, null: Null) -> Test:
+        """For comparing designs, which for one label does not depend on the size of its effect."""
+        test = self._test(labels, null, 0.05)
+        if len(test.labels) == 1:
+            test = test._replace(effect=np.ones(1))
+        test.require_effect()
+        return test
 
     def _gradients(self, labels: Labels) -> tuple[np.ndarray, list[str]]:
         parameters = self._parameters
@@ -315,10 +338,7 @@ class Study:
         return self._scenario.information(self.protocol)
 
     def _with_visits(self, count: int) -> Information:
-        random = isinstance(self.protocol.visits, PoissonVisits)
-        return self._scenario.information(
-            replace(self.protocol, visits=PoissonVisits(count) if random else count)
-        )
+        return self._scenario.information(self._scenario.with_visits(count))
 
 
 def _below(value: Any, what: str, bits: int) -> int:

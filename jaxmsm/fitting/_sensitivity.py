@@ -1,0 +1,69 @@
+"""One model fitted at several values of one of its arguments."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import FitWarning, InputError, confidence_level, listing, warn
+from jaxmsm.data import Panel
+from jaxmsm.fitting import _summary
+from jaxmsm.fitting._batch import Job, solve_all
+from jaxmsm.fitting._driver import default_variance, estimator_for
+from jaxmsm.fitting._likelihood import bind, require_model
+from jaxmsm.inference import STATUSES, Problem
+from jaxmsm.models import Model, as_list
+
+
+def sensitivity(model: Model, panel: Panel, *, level: float = 0.95, **varied: Any) -> pd.DataFrame:
+    """Fit the model at each of a list of values, as in `error_variance=[0, 0.2, 0.4]`.
+
+    The fits are one batch, each from its default start. The result has the columns of a fit's
+    summary and `status`, by value and label.
+    """
+    level, model = confidence_level(level), require_model(model)
+    if len(varied) != 1:
+        raise InputError("Give one argument of the model to vary, as in error_variance=[0, 0.2].")
+    ((name, given),) = varied.items()
+    values = as_list(given, name, "[0, 0.2, 0.4]")
+    if not values:
+        raise InputError(f"Give one or more values of {name}.")
+    keys = [
+        tuple(v) if isinstance(v, list | np.ndarray) else str(v) if isinstance(v, dict) else v
+        for v in values
+    ]
+    tables = summaries([model.replace(**{name: value}) for value in values], panel, keys, level)
+    outer = pd.Index(keys, name=name, tupleize_cols=False).repeat([len(table) for table in tables])
+    joined = pd.concat(tables)
+    return joined.set_axis(pd.MultiIndex.from_arrays([outer, joined.index]))
+
+
+def summaries(
+    models: list[Model], panel: Panel, names: list[Any], level: float
+) -> list[pd.DataFrame]:
+    """A warning gives the `names` of those that did not plainly converge."""
+    bounds, jobs = [bind(model, panel) for model in models], []
+    for bound in bounds:
+        size, estimator = (
+            len(bound.parameters.scaling),
+            estimator_for(default_variance(bound), bound),
+        )
+        problem = Problem.of(bound.objective, bound.sample.weights, size)
+        jobs.append(Job(problem, np.zeros(size), estimator, bound.parameters.values))
+    tables, troubled = [], []
+    for name, bound, outcome in zip(names, bounds, solve_all(jobs), strict=True):
+        parameters, status = bound.parameters, STATUSES[outcome.status]
+        labels = pd.Index(parameters.labels, name="label")
+        coef = pd.Series(np.nan if status == "stopped" else outcome.coef, labels)
+        table = _summary.table(
+            coef, pd.Series(outcome.se, labels), parameters.kinds, [""] * len(labels), level
+        )
+        tables.append(table.drop(columns="note").assign(status=status))
+        troubled += [f"{name} ({status})"] * (status != "converged")
+    if troubled:
+        warn(
+            f"Some fits did not plainly converge: {listing(troubled)}. One that stopped has no "
+            "estimates. jm.fit on its own says why.",
+            FitWarning,
+        )
+    return tables

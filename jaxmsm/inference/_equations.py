@@ -1,0 +1,177 @@
+"""Estimating equations that are no gradient, solved by following a root from a likelihood's peak.
+
+Such equations can have many roots. Only the one on that path is returned.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxmsm.inference._curvature import BOUNDARY, CONVERGED, STOPPED, Solution
+from jaxmsm.inference._newton import climb, maximise
+from jaxmsm.inference._objective import (
+    Expand,
+    Objective,
+    Position,
+    Quadratic,
+    Weights,
+    with_jacobian,
+)
+from jaxmsm.inference._problem import Problem
+
+# Lengths are in standard errors of the fit at the start of the path.
+_ON_PATH = 0.02  # a correction this short ends a step
+_SLACK = 0.2  # a first correction may be this long, and half the predicted move more
+_CONTRACTION = 0.5  # each later one must shrink by this, or Newton's method may be going elsewhere
+_SHORTEST = 1e-4  # a path that needs shorter steps in the share has turned back or run away
+
+
+class Equations(Objective):
+    """At a `share` of 0 the equations are a likelihood's scores, and at 1 they are those wanted.
+
+    The gradient of `by_subject` gives each subject's terms in them, but its value may mean nothing.
+    """
+
+    @abstractmethod
+    def equations(self, position: Position, share: ArrayLike, weights: Weights) -> Position: ...
+
+    @abstractmethod
+    def likelihood(self, weights: Weights) -> Expand:
+        """For a share of 0."""
+
+    @abstractmethod
+    def moves(self) -> Bool[Array, ""]:
+        """Whether the share makes any difference."""
+
+    @abstractmethod
+    def admissible(self, position: Position) -> Bool[Array, ""]:
+        """Whether a root is inside the parameters' range."""
+
+    @abstractmethod
+    def share_error(self) -> Float[Array, ""]:
+        """The standard error of the share of 1, if it stands for an estimate from other data."""
+
+    def expansion(self, weights: Weights) -> Expand:
+        def expand(position: Position) -> Quadratic:
+            value, slopes = with_jacobian(lambda at: self.equations(at, 1.0, weights), position)
+            return Quadratic(self.value(position, weights), value, -slopes)
+
+        return expand
+
+
+class Linearised(NamedTuple):
+    """The equations, and their slopes in the position and the share, along a root's columns."""
+
+    value: Float[Array, " axis"]
+    information: Float[Array, "axis axis"]
+    by_share: Float[Array, " axis"]
+
+    @classmethod
+    def of(
+        cls, problem: Problem, root: Array, position: Position, share: ArrayLike
+    ) -> "Linearised":
+        objective, weights = problem.objective, problem.weights
+        assert isinstance(objective, Equations)
+        value, slopes = with_jacobian(
+            lambda at: objective.equations(at[:-1], at[-1], weights), jnp.append(position, share)
+        )
+        point = problem.restrained(lambda _: Quadratic(0 * value[0], value, -slopes[:, :-1]))(
+            position
+        )
+        flat = jnp.diag((root == 0).all(axis=0).astype(float))
+        return cls(
+            point.gradient @ root,
+            root.T @ point.information @ root + flat,
+            slopes[:, -1] @ problem.free @ root,
+        )
+
+
+class _Path(NamedTuple):
+    """`anchor` is on the path at `share`, and `trial` is to be corrected at `share + stride`."""
+
+    share: Float[Array, ""]
+    anchor: Float[Array, " axis"]
+    tangent: Float[Array, " axis"]
+    stride: Float[Array, ""]
+    trial: Float[Array, " axis"]
+    allowed: Float[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def _follow(
+    problem: Problem, first: Solution, wanted: Array, limit: ArrayLike, tolerance: ArrayLike
+) -> _Path:
+    def iterate(path: _Path) -> _Path:
+        goal = jnp.minimum(path.share + path.stride, 1.0)
+        at = Linearised.of(problem, first.root, first.position + first.root @ path.trial, goal)
+        factors = lax.linalg.lu(at.information)
+        step, tangent = jax.scipy.linalg.lu_solve(
+            factors[:2], jnp.stack([at.value, at.by_share], 1)
+        ).T
+        # The determinant changes sign where a path turns back, or passes through infinity.
+        flips = (jnp.diag(factors[0]) < 0).sum() + (factors[1] != jnp.arange(len(step))).sum()
+        length = jnp.linalg.norm(step) / jnp.sqrt(problem.unit)
+        sound = (length <= path.allowed) & (flips % 2 == 0)
+        arrived = sound & (length < jnp.where(goal < 1, _ON_PATH, jnp.sqrt(tolerance)))
+        share, anchor, tangent = jax.tree.map(
+            lambda new, old: jnp.where(arrived, new, old),
+            (goal, path.trial + step, tangent),
+            path[:3],
+        )
+        longer = jnp.minimum(jnp.where(path.stride > 0, 2 * path.stride, 1.0), 1 - goal)
+        stride = jnp.where(arrived, longer, jnp.where(sound, path.stride, path.stride / 2))
+        going, move = sound & ~arrived, stride * tangent
+        return _Path(
+            share,
+            anchor,
+            tangent,
+            stride,
+            jnp.where(going, path.trial + step, anchor + move),
+            jnp.where(
+                going,
+                _CONTRACTION * length,
+                _SLACK + jnp.linalg.norm(move) / jnp.sqrt(problem.unit) / 2,
+            ),
+            path.iterations + 1,
+        )
+
+    def unfinished(path: _Path) -> Array:
+        stuck = (path.stride < jnp.minimum(_SHORTEST, 1 - path.share)) & (
+            path.iterations > first.iterations
+        )
+        return (path.share < 1) & ~stuck & (path.iterations < limit)
+
+    zero, origin = jnp.zeros(()), jnp.zeros_like(first.position)
+    start = _Path(1.0 - wanted, origin, origin, zero, origin, zero + _SLACK, first.iterations)
+    return lax.while_loop(unfinished, iterate, start)
+
+
+def solve(
+    problem: Problem, start: Position, max_iterations: ArrayLike = 200, tolerance: ArrayLike = 1e-12
+) -> Solution:
+    """`maximise`, or for `Equations` the end of their path.
+
+    Their `loglik` is NaN. `root` is from the path's start, so it tells what is estimable, but the
+    variance must be `Robust`.
+    """
+    objective = problem.objective
+    if not isinstance(objective, Equations):
+        return maximise(problem, start, max_iterations, tolerance)
+    expand = problem.restrained(objective.likelihood(problem.weights))
+    first = climb(expand, problem.unit, start, max_iterations, tolerance)
+    begun = objective.moves() & (first.status != STOPPED)
+    path = _follow(problem, first, begun, max_iterations, tolerance)
+    position, lost = first.position + first.root @ path.anchor, path.share < 1
+    outside = (first.status == CONVERGED) & ~objective.admissible(position)
+    return first._replace(
+        position=position,
+        loglik=jnp.where(begun, jnp.nan, first.loglik),
+        status=jnp.where(lost, STOPPED, jnp.where(outside, BOUNDARY, first.status)),
+        iterations=path.iterations,
+        root=jnp.where(lost, 0.0, first.root),
+        doubt=jnp.where(lost, first.root + first.doubt, first.doubt),
+    )
