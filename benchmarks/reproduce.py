@@ -1,8 +1,8 @@
 """`python -m benchmarks.reproduce [NAME ...]`: the papers' simulations at full size, and figures.
 
-Moon, Zeng and Cook's Tables 1 and 2 and Figures 3 to 7, Jiang and Cook's Tables 1 and 2, and the
-calibration of the screen. A z beside a figure is its distance from the published one, in Monte
-Carlo errors of the two together.
+This file has Moon, Zeng and Cook's Tables 1 and 2 and Figures 3 to 7, and Jiang and Cook's Tables 1
+and 2. A z beside a figure is its distance from the published or recomputed one, in Monte Carlo
+errors of the two together.
 """
 
 import itertools

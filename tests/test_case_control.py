@@ -264,8 +264,9 @@ def test_commands(frame, fit, tmp_path, monkeypatch, capsys):
     assert main(["fit", "model.toml", "data.csv", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["coef"] == pytest.approx(fit.coef.to_dict())
     (tmp_path / "study.toml").write_text(
-        f"[case_control_study]\nincidence = [0.005, 0.01]\ninitial = [0.5, 0.5]\nbefore = {BEFORE}\n"
-        f'after = {AFTER}\nlookback = 5\nvisits = 3\ncase_share = 0.5\n[design]\nlabels = "{EFFECT}"'
+        f"[case_control_study]\nincidence = [0.005, 0.01]\ninitial = [0.5, 0.5]\n"
+        f"before = {BEFORE}\nafter = {AFTER}\nlookback = 5\nvisits = 3\ncase_share = 0.5\n"
+        f'[design]\nlabels = "{EFFECT}"'
     )
     assert main(["design", "study.toml", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["sample_size"] == won().sample_size(EFFECT)

@@ -24,7 +24,7 @@ def as_panel(frame, **more):
 
 
 def lagged(frame, columns, transform=lambda y: y):
-    """The outcome, a constant and these (name, lag) columns, and the subject, where all are there."""
+    """The outcome, a constant with these (name, lag) columns, and the subject, where complete."""
     table = frame.set_index(["subject", "time"])
     table["past"] = transform(table["y"])
     parts = [
@@ -386,7 +386,8 @@ def test_the_estimating_function_and_its_solver_are_pure():
 def test_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_cache, "enable", lambda: None)
     monkeypatch.chdir(tmp_path)
-    model = '[transition_glm]\ncovariates = "z"\nnoisy = "w"\nerror_variance = 0.5\nfamily = "binomial"\n'
+    model = '[transition_glm]\ncovariates = "z"\nnoisy = "w"\nerror_variance = 0.5\n'
+ 'family = "binomial"\n'
     panel = LOGISTIC.simulate(100)
     panel.frame.to_csv("data.csv", index=False)
     (tmp_path / "model.toml").write_text(
