@@ -387,7 +387,7 @@ def test_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_cache, "enable", lambda: None)
     monkeypatch.chdir(tmp_path)
     model = '[transition_glm]\ncovariates = "z"\nnoisy = "w"\nerror_variance = 0.5\n'
- 'family = "binomial"\n'
+    model += 'family = "binomial"\n'
     panel = LOGISTIC.simulate(100)
     panel.frame.to_csv("data.csv", index=False)
     (tmp_path / "model.toml").write_text(

@@ -85,18 +85,12 @@ def scan_group(scan: Scan, name: str, block: Block) -> Scanned:
     """The joint statistic shrinks as the sum of its members' own does under their correction."""
     singles = scan(block)
     rows = singles.rows
-    usable = (
-        (rows["statistic"].notna() | (rows["note"] == scan.singular) & (scan.kind == "observed"))
-        .to_numpy()
-        .copy()
-    )
+    # An observed variance can be indefinite for one member and not for the group.
+    indefinite = (rows["note"] == scan.singular) & (scan.kind == "observed")
+    usable = np.array(rows["statistic"].notna() | indefinite)
     filled, adds = _independent(block.calls[usable])
     usable[usable] = adds
-    count, notes = int(usable.sum()), []
-    if not usable.all():
-        reasons = rows["note"].where(rows["statistic"].isna(), "repeats others")[~usable]
-        left = (f"{m} ({why})" for m, why in zip(rows["marker"][~usable], reasons, strict=True))
-        notes.append(f"left out: {listing(left, 5)}")
+    count, notes = int(usable.sum()), _left_out(rows[~usable])
     dosages = np.pad(block.calls[usable], ((0, rounded_up(count, 2) - count), (0, 0)))[:, None]
     plain = statistic = np.nan
     if count:
@@ -105,30 +99,32 @@ def scan_group(scan: Scan, name: str, block: Block) -> Scanned:
         if (own := np.nansum(singles.plain[usable])) > 0:
             statistic *= rows["statistic"][usable].sum() / own
         notes += [scan.singular] if np.isnan(plain) else _cautions(filled[adds])
-    together = rows["chromosome"].nunique(dropna=False) == 1
-    row = (
-        rows.iloc[:1]
-        .where(np.zeros((1, rows.shape[1]), bool))
-        .assign(
-            marker=name,
-            chromosome=rows["chromosome"].iloc[:1].where([together]),
-            base_pair_location=rows["base_pair_location"].sort_values().array[:1]
-            if together
-            else pd.array([pd.NA], "Int64"),
-            n=rows["n"][usable].min() if count else 0,
-            statistic=statistic,
-            df=count * len(scan.null.names),
-            note="; ".join(notes),
-        )
+    row = _place(rows).assign(
+        marker=name,
+        n=rows["n"][usable].min() if count else 0,
+        statistic=statistic,
+        df=count * len(scan.null.names),
+        note="; ".join(notes),
     )
     return Scanned(row, np.array([plain]), dosages, block.haploid)
 
 
+def _place(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row that is blank but for where the members begin, if they share a chromosome."""
+    first = rows.sort_values("base_pair_location").iloc[:1]
+    placed = first.columns.isin(["chromosome", "base_pair_location"])
+    return first.where(placed[None] & (rows["chromosome"].nunique(dropna=False) == 1))
+
+
+def _left_out(rows: pd.DataFrame) -> list[str]:
+    reasons = rows["note"].where(rows["statistic"].isna(), "repeats others")
+    members = [f"{marker} ({why})" for marker, why in zip(rows["marker"], reasons, strict=True)]
+    return [f"left out: {listing(members, 5)}"] if members else []
+
+
 def _cautions(filled: np.ndarray) -> list[str]:
     """A contrast of common markers can be rare, and then has a tail that no correction reached."""
-    centred = filled - filled.mean(axis=1, keepdims=True)
-    alone = 1 / np.diag(np.linalg.inv(centred @ centred.T))
-    few = alone.min() < FEW_COPIES / 2
-    return [f"caution: a member differs from the rest by under {FEW_COPIES // 2} alleles"] * int(
-        few
-    )
+    centred, least = filled - filled.mean(axis=1, keepdims=True), FEW_COPIES // 2
+    if np.diag(np.linalg.inv(centred @ centred.T)).max() * least <= 1:
+        return []
+    return [f"caution: a member differs from the rest by under {least} alleles"]
