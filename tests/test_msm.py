@@ -70,6 +70,24 @@ REAL = (
 )
 
 
+def assert_derived(fit, derived):
+    at, stay = derived.get("covariates"), derived["mean_sojourn"]
+    time, passage = derived["total_length_of_stay"], derived["passage_probabilities"]
+    pairs = [
+        (fit.rates(at=at), derived["Q"]),
+        (fit.sojourn(at=at), stay["estimate"]),
+        (fit.next_state(at=at), derived["next_state_probabilities"]),
+        (fit.time_in_states(time["horizon"], state=1, at=at), time["value"]),
+        (fit.expected_visits(time["horizon"], state=1, at=at), derived["expected_visits"]["value"]),
+        (fit.passage_probabilities(passage["horizon"], at=at), passage["value"]),
+    ]
+    for entry in derived["expected_first_passage"]:
+        pairs.append((fit.first_passage_time(entry["to"], at=at), entry["from_each_state"]))
+    for found, expected in pairs:
+        np.testing.assert_allclose(found.value, np.array(expected, float), rtol=1e-4)
+    np.testing.assert_allclose(pairs[1][0].se, stay["se_msm"], rtol=0.01)
+
+
 @shared.needed
 @pytest.mark.parametrize("name", REAL.split())
 def test_real_data(name):
@@ -85,6 +103,8 @@ def test_real_data(name):
     for entry in derived.get("pmatrix", []):
         found = fit.transition_matrix(entry["t1"], start=entry["t0"], at=derived.get("covariates"))
         np.testing.assert_allclose(found.value, entry["P"], rtol=1e-6)
+    if "Q" in derived:
+        assert_derived(fit, derived)
     for entry in derived.get("decoding", []):
         rows = fit.decode().query(f"{panel.subject} == {entry['subject']}")
         expected = entry["likelihood_consistent_not_from_msm"] or entry  # msm's own misreads deaths

@@ -2,6 +2,7 @@
 
 from jaxmsm.data._encoding import Encoding, encode
 from jaxmsm.data._formula import Formula
+from jaxmsm.data._newcomer import NEWCOMER, with_newcomer
 from jaxmsm.data._packing import (
     capacity,
     distinct,
@@ -13,12 +14,13 @@ from jaxmsm.data._packing import (
 )
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
 from jaxmsm.data._read import read_panel
-from jaxmsm.data._values import as_numbers, as_pandas, label_text
+from jaxmsm.data._values import as_numbers, as_pandas, finite_numbers, label_text
 from jaxmsm.data._write import replacing, require_writable
 
 __all__ = [
     "DEATH",
     "EXACT",
+    "NEWCOMER",
     "PANEL",
     "Encoding",
     "Formula",
@@ -28,6 +30,7 @@ __all__ = [
     "capacity",
     "distinct",
     "encode",
+    "finite_numbers",
     "in_chunks",
     "in_lanes",
     "label_text",
@@ -37,4 +40,5 @@ __all__ = [
     "replacing",
     "require_writable",
     "sequence_ids",
+    "with_newcomer",
 ]

@@ -11,10 +11,10 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm._errors import InputError, choices, finite_number
+from jaxmsm._errors import InputError, choices
 from jaxmsm.data._formula import MATH, Formula
 from jaxmsm.data._panel import Panel
-from jaxmsm.data._values import as_numbers, label_text
+from jaxmsm.data._values import as_numbers, finite_numbers, label_codes, label_text
 
 _CONTEXT = {name: getattr(np, name) for name in MATH}
 _TREATMENT_MARK = re.compile(r"\[T\.")
@@ -36,23 +36,26 @@ class Encoding:
     typical: Mapping[str, Any]
     spec: Any
 
-    def at(self, values: Mapping[str, Any]) -> Float[np.ndarray, " column"]:
-        """The columns for one value of each covariate."""
+    def on(self, covariates: pd.DataFrame) -> Float[np.ndarray, "row column"]:
+        """The columns for other values of the covariates."""
         if not self.formula.columns:
-            return np.zeros(0)
-        frame = pd.DataFrame({name: self._cell(name, values[name]) for name in self.typical})
-        row = _evaluate(self.formula, self.spec, frame)[0][0]
-        if not np.isfinite(row).all():
-            raise InputError(f"The formula {self.formula.text!r} is not finite at {dict(values)}.")
-        return row
+            return np.zeros((len(covariates), 0))
+        frame = pd.DataFrame({name: self._cells(name, covariates[name]) for name in self.typical})
+        matrix = _evaluate(self.formula, self.spec, frame)[0]
+        for row in np.flatnonzero(~np.isfinite(matrix).all(axis=1))[:1]:
+            values = frame.iloc[row].to_dict()
+            raise InputError(f"The formula {self.formula.text!r} is not finite at {values}.")
+        return matrix
 
-    def _cell(self, name: str, value: Any) -> Any:
+    def _cells(self, name: str, column: pd.Series) -> Any:
         if name not in self.levels:
-            return [finite_number(value, f"The value of {name}")]
-        levels = {label_text(level): level for level in self.levels[name]}
-        if label_text(value) not in levels:
-            raise InputError(f"The factor {name} has no level {value!r}. {choices(value, levels)}")
-        return pd.Categorical([levels[label_text(value)]], categories=self.levels[name])
+            return finite_numbers(column, name)
+        levels, (codes, texts) = list(map(label_text, self.levels[name])), label_codes(column)
+        for text in {*texts, *[""] * bool((codes < 0).any())} - {*levels}:
+            raise InputError(f"The factor {name} has no level {text!r}. {choices(text, levels)}")
+        return pd.Categorical.from_codes(
+            np.array([*map(levels.index, texts)])[codes], self.levels[name]
+        )
 
 
 def encode(
@@ -72,7 +75,10 @@ def encode(
     complete = np.ones(len(both), bool)
     complete[len(rows) :] = frame.iloc[len(rows) :].notna().all(axis=1)
     frame = frame[complete]
-    matrix, spec = _evaluate(formula, formula.parsed, frame)
+    shaping = panel.shaping(both[complete])
+    matrix, spec = _evaluate(formula, formula.parsed, frame[shaping])
+    if not shaping.all():
+        matrix = _evaluate(formula, spec, frame)[0]
     matrix = matrix[: len(rows)]
     names = tuple(_TREATMENT_MARK.sub("[", name) for name in spec.column_names[1:])
     _require_finite(panel, rows, names, matrix)

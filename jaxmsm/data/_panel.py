@@ -102,6 +102,10 @@ class Panel:
         for name in formula.columns:
             self.column(name, f"The formula {formula.text!r} uses")
 
+    def shaping(self, rows: Int[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+        """Which of these rows count towards a formula's knots and means."""
+        return np.ones(len(rows), bool)
+
     def state_codes(self) -> tuple[Int[np.ndarray, " row"], list[str]]:
         """Each row's position in the list of recorded labels; -1 where the state is missing."""
         return self._state_codes

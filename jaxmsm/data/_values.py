@@ -47,6 +47,13 @@ def as_numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
     return np.array([*map(_number, values), np.nan])[codes]
 
 
+def finite_numbers(column: pd.Series, name: str) -> Float[np.ndarray, " row"]:
+    numbers = as_numbers(column)
+    for row in np.flatnonzero(~np.isfinite(numbers))[:1]:
+        raise InputError(f"The value of {name} must be a finite number, not {column.iloc[row]!r}.")
+    return numbers
+
+
 def _number(value: Any) -> float:
     try:
         return np.nan if "_" in str(value) else float(value)  # Python reads 1_2 as 12

@@ -1,18 +1,28 @@
-"""Quantities derived from a fit, with delta-method intervals."""
+"""Quantities derived from a fit, with their intervals."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float
 from scipy.special import expit, logit, ndtri
 
-from jaxmsm._errors import confidence_level, require_float64
-from jaxmsm.batch import compiled
+from jaxmsm._errors import InputError, choices, confidence_level, require_float64, whole_number
+from jaxmsm.batch import compiled, run_blocks
+from jaxmsm.fitting._bootstrap import bootstrap
+from jaxmsm.fitting._replicates import Replicates
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import with_jacobian
 from jaxmsm.models import Forecast
+
+_INTERVALS = ("delta", "normal", "bootstrap")
+_CONTRASTS = ("difference", "ratio")
+_ROUNDING = 1e-13  # a value this near a bound, in units of its range, is on it
+_BLOCK = 50
 
 
 def normal_quantile(level: float) -> float:
@@ -24,9 +34,10 @@ class Estimate:
     """An array of estimates with standard errors and confidence limits.
 
     Attributes:
-        se, lower, upper: NaN where the data do not determine the value.
+        se, lower, upper: NaN where the data do not determine the value, or it is infinite.
         axes: The name and labels of each axis.
         at: The covariate values used, including those that were left to their defaults.
+        versus: For a contrast, the values that it is against.
     """
 
     value: np.ndarray
@@ -34,37 +45,153 @@ class Estimate:
     lower: np.ndarray
     upper: np.ndarray
     level: float
-    axes: dict[str, tuple[str, ...]]
+    axes: dict[str, tuple[Any, ...]]
     at: dict[str, Any]
+    versus: dict[str, Any] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each entry."""
-        index = pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
         columns = {name: getattr(self, name).ravel() for name in ("value", "se", "lower", "upper")}
-        return pd.DataFrame(columns, index=index)
+        if len(self.axes) < 2:
+            return pd.DataFrame(columns, *(pd.Index(v, name=k) for k, v in self.axes.items()))
+        return pd.DataFrame(
+            columns, pd.MultiIndex.from_product(list(self.axes.values()), names=list(self.axes))
+        )
 
     def __repr__(self) -> str:
-        shown = (
-            f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.at.items()
-        )
-        heading = f"{100 * self.level:g}% intervals" + (
-            f", at {', '.join(shown)}" if self.at else ""
-        )
-        return f"{heading}\n{self.to_frame().to_string(float_format='{:.4g}'.format)}"
+        heading = f"{100 * self.level:g}% intervals"
+        for word, values in (("at", self.at), ("versus", self.versus)):
+            shown = [
+                f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}"
+                for k, v in values.items()
+            ]
+            heading += f", {word} {', '.join(shown)}" * bool(shown)
+        table = self.to_frame().to_string(float_format="{:.4g}".format, index=bool(self.axes))
+        return f"{heading}\n{table}"
+
+
+class Interval(NamedTuple):
+    """How to work out the limits. `interval` may be the result of `Fit.bootstrap`."""
+
+    level: float = 0.95
+    interval: str | Replicates = "delta"
+    draws: int | None = None
+    seed: int | None = None
+
+
+class _Contrast(eqx.Module):
+    first: Any
+    second: Any
+    ratio: bool = eqx.field(static=True)
+
+    def __call__(self, position: Array) -> Array:
+        first, second = self.first(position), self.second(position)
+        return first / second if self.ratio else first - second
+
+
+def contrast(first: Forecast, second: Forecast, kind: str) -> Forecast:
+    """It is missing where either side is infinite."""
+    if kind not in _CONTRASTS:
+        raise InputError(f"contrast={kind!r} is unknown. {choices(kind, _CONTRASTS)}")
+    span = np.subtract(first.bounds[1], first.bounds[0])
+    return first._replace(
+        function=_Contrast(first.function, second.function, kind == "ratio"),
+        bounds=(0.0, np.inf) if kind == "ratio" else (-span, span),
+        infinite=np.logical_or(first.infinite, second.infinite),
+        versus=second.at,
+    )
 
 
 _linearise = compiled()(with_jacobian)
+_evaluate = compiled()(lambda function, positions: lax.map(function, positions))
 
 
-def probabilities(fitted: Fitted, forecast: Forecast, level: float) -> Estimate:
-    """With limits that are symmetric on the logit scale."""
+def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
     require_float64()
-    level, solution, covariance = confidence_level(level), fitted.solution, fitted.covariance
-    value, gradients = jax.device_get(_linearise(forecast.function, solution.position))
-    value = np.clip(value, 0.0, 1.0)
-    certain = (value == 0) | (value == 1)
-    se = np.sqrt(np.maximum((gradients @ covariance * gradients).sum(axis=-1), 0.0))
-    se = np.where(certain, 0.0, np.where(solution.estimable(gradients), se, np.nan))
-    half = normal_quantile(level) * se / np.where(certain, 1.0, value * (1 - value))
-    lower, upper = expit(logit(value) - half), expit(logit(value) + half)
-    return Estimate(value, se, lower, upper, level, forecast.axes, forecast.at)
+    level, positions = confidence_level(how.level), _positions(fitted, how)
+    value, gradients = (
+        np.asarray(part)[forecast.pick]
+        for part in _linearise(forecast.function, fitted.solution.position)
+    )
+    low, high = (np.broadcast_to(bound, value.shape) for bound in forecast.bounds)
+    with np.errstate(all="ignore"):
+        near = np.where(np.isfinite(high - low), _ROUNDING * (high - low), 0.0)
+        value = np.where(value >= high - near, high, np.maximum(value, low))
+        certain = (value == low) | (value == high)
+        if positions is None:
+            se = np.sqrt(np.maximum((gradients @ fitted.covariance * gradients).sum(axis=-1), 0.0))
+            lower, upper = _limits(value, normal_quantile(level) * se, low, high)
+        else:
+            drawn = _drawn(forecast, positions).clip(low, high)
+            se, (lower, upper) = (
+                drawn.std(axis=0, ddof=1),
+                np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], axis=0),
+            )
+        known = fitted.solution.estimable(gradients) & (fitted.status != "stopped")
+    value = np.where(forecast.infinite, np.inf if forecast.versus is None else np.nan, value)
+    se, lower, upper = (
+        np.where(
+            np.isfinite(value), np.where(certain, fixed, np.where(known, found, np.nan)), np.nan
+        )
+        for fixed, found in ((0.0, se), (value, lower), (value, upper))
+    )
+    return Estimate(
+        value, se, lower, upper, level, forecast.axes, forecast.at, forecast.versus or {}
+    )
+
+
+def _limits(
+    value: np.ndarray, half: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> list[np.ndarray]:
+    """Symmetric on the logit scale between two bounds, and on the log scale from one."""
+    above, below, span = value - low, high - value, high - low
+    return [
+        np.select(
+            [np.isfinite(span), np.isfinite(low), np.isfinite(high)],
+            [
+                low + span * expit(logit(above / span) + move * span / (above * below)),
+                low + above * np.exp(move / above),
+                high - below * np.exp(-move / below),
+            ],
+            value + move,
+        )
+        for move in (-half, half)
+    ]
+
+
+def _positions(fitted: Fitted, how: Interval) -> Float[np.ndarray, "draw free"] | None:
+    runs = how.interval
+    if not isinstance(runs, Replicates) and runs not in _INTERVALS:
+        raise InputError(f"interval={runs!r} is unknown. {choices(runs, _INTERVALS)}")
+    if runs == "delta" or isinstance(runs, Replicates):
+        if how.draws is not None or how.seed is not None:
+            raise InputError('draws and seed are for interval="normal" or "bootstrap".')
+        if runs == "delta":
+            return None
+    draws, seed = (
+        whole_number(1000 if how.draws is None else how.draws, "draws", 2),
+        whole_number(how.seed or 0, "seed", 0),
+    )
+    if runs == "normal":
+        values, axes = np.linalg.eigh(fitted.covariance)
+        deviates = np.random.default_rng(seed).normal(size=(draws, len(values)))
+        return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
+    runs = runs if isinstance(runs, Replicates) else bootstrap(fitted, draws, seed, None)
+    parameters = fitted.parameters
+    if (
+        not np.array_equal(runs._reference, parameters.values(fitted.solution.position))
+        or runs.converged.sum() < 2
+    ):
+        raise InputError(
+            "interval takes this fit's own bootstrap, with two or more converged fits."
+        )
+    moved = runs.coef[runs.converged].to_numpy() - parameters.values.offset
+    return moved[:, parameters.free] @ parameters.scaling.T
+
+
+def _drawn(forecast: Forecast, positions: np.ndarray) -> np.ndarray:
+    def work(jobs: range) -> Any:
+        return _evaluate(forecast.function, positions[np.resize(jobs, _BLOCK)])
+
+    found = run_blocks(work, len(positions), _BLOCK, progress=False, title="Draws")
+    return np.stack([one[forecast.pick] for one in jax.device_get(found)])

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxmsm._errors import InputError, confidence_level, counted, finite_number, require_float64
+from jaxmsm._errors import InputError, confidence_level, counted, require_float64
 from jaxmsm.fitting import _hypotheses, _problems, _summary
 from jaxmsm.fitting._bootstrap import bootstrap
-from jaxmsm.fitting._estimate import Estimate, probabilities
 from jaxmsm.fitting._hypotheses import ChiSquareTest
+from jaxmsm.fitting._predictions import Predictions
 from jaxmsm.fitting._profile import profile
 from jaxmsm.fitting._replicates import Replicates
 from jaxmsm.fitting._state import Fitted
@@ -22,7 +22,7 @@ Term = str | Mapping[str, float]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Predictions):
     """A fitted model, as `jm.fit` returns it.
 
     Attributes:
@@ -152,31 +152,6 @@ class Fit:
         return _hypotheses.likelihood_ratio(
             *((fit.n_parameters, fit.loglik) for fit in (self, other))
         )
-
-    def transition_matrix(
-        self,
-        time: float,
-        *,
-        start: float = 0.0,
-        at: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-    ) -> Estimate:
-        """The probability of each state at `time` (columns) given each state at `start` (rows).
-
-        A covariate left out of `at` takes its mean, or a factor its reference level.
-        """
-        start, time = finite_number(start, "start"), finite_number(time, "time")
-        if time < start:
-            raise InputError(
-                f"time={time:g} is before start={start:g}. It is the end time, not a duration."
-            )
-        return probabilities(
-            self._fitted, self._fitted.bound.predictor.transition(start, time, at), level
-        )
-
-    def error_matrix(self, *, at: Mapping[str, Any] | None = None, level: float = 0.95) -> Estimate:
-        """The probability of each recorded state (columns) given each true state (rows)."""
-        return probabilities(self._fitted, self._fitted.bound.predictor.misreading(at), level)
 
     def profile(
         self, labels: str | Sequence[str] | None = None, *, level: float = 0.95

@@ -14,6 +14,14 @@ from jaxmsm.kernels._decoding import Decoded, decode_chains
 from jaxmsm.kernels._exponential import expm, transition_matrices
 from jaxmsm.kernels._forward import log_chains
 from jaxmsm.kernels._graph import Graph, Route
+from jaxmsm.kernels._occupancy import (
+    Totals,
+    for_ever,
+    generator,
+    probabilities_after,
+    stationary,
+    totals,
+)
 from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights
 from jaxmsm.kernels._random import choose
 from jaxmsm.kernels._series import logarithm, reciprocal, stored
@@ -30,6 +38,7 @@ __all__ = [
     "Route",
     "Rows",
     "Swept",
+    "Totals",
     "binomial_cumulant",
     "call_mask",
     "chebyshev_nodes",
@@ -39,16 +48,21 @@ __all__ = [
     "count_calls",
     "decode_chains",
     "expm",
+    "for_ever",
+    "generator",
     "in_planes",
     "log_bridge",
     "log_chains",
     "log_chi_square_tail",
     "logarithm",
+    "probabilities_after",
     "reciprocal",
     "softplus",
+    "stationary",
     "stored",
     "sweep",
     "tilted_poisson",
+    "totals",
     "transition_matrices",
     "unpack_calls",
 ]

@@ -13,7 +13,7 @@ from jaxmsm.models._onset_chain import chain_labels, chain_values
 from jaxmsm.models._parameters import Kind, Parameters
 from jaxmsm.models._plan import Follow, Plan, Records, Setting, Simulator, Timetable
 from jaxmsm.models._processes import Autoregressive, is_process
-from jaxmsm.models._protocol import Bound, Extension, Forecast, Model, Sample
+from jaxmsm.models._protocol import Bound, Extension, Forecast, Model, Sample, Scope
 from jaxmsm.models._subjectwise import SubjectLikelihood
 from jaxmsm.models._transition_glm import BoundTransitions, TransitionGLM
 from jaxmsm.models._user import Opaque
@@ -44,6 +44,7 @@ __all__ = [
     "Poisson",
     "Records",
     "Sample",
+    "Scope",
     "Setting",
     "Simulator",
     "SubjectLikelihood",

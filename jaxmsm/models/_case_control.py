@@ -179,12 +179,12 @@ def _start(counts: np.ndarray, size: int) -> np.ndarray:
 @dataclass(frozen=True)
 class _BoundCaseControl(Bound):
     chain: Chain
-    panel: Panel
+    data: Panel
     visits: Visits
     cells: Int[np.ndarray, " row"]
 
     def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
-        number = np.full(self.panel.n_subjects, size)
+        number = np.full(self.data.n_subjects, size)
         number[subjects] = np.arange(len(subjects))
         subject = number[self.visits.subject]
         rows = (subject < size) & ~self.visits.given
@@ -202,11 +202,11 @@ class _BoundCaseControl(Bound):
             ~v.first * (v.time - v.steps + 1),
             v.steps,
         )
-        if isinstance(self.panel, CountPanel):  # everyone is taken to have had the same follow-up
-            entries, count = ~self.panel.moves[subject], int(np.ceil(self.panel.visits)) + 1
+        if isinstance(self.data, CountPanel):  # everyone is taken to have had the same follow-up
+            entries, count = ~self.data.moves[subject], int(np.ceil(self.data.visits)) + 1
             subject, case = subject[entries].repeat(count), case[entries].repeat(count)
             origin = positions_within(np.full(entries.sum(), count))
-            steps, multiple = np.minimum(origin, 1), np.minimum(self.panel.visits + 1 - origin, 1.0)
+            steps, multiple = np.minimum(origin, 1), np.minimum(self.data.visits + 1 - origin, 1.0)
         shape = (2, max(int(origin.max()) + 1, 2), self.chain.shape[0])
         cell, size = (
             np.ravel_multi_index((case * 1, origin, steps), shape),

@@ -1,16 +1,16 @@
 """The steps over which rates that change with time are integrated."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm._errors import InputError, finite_number
-from jaxmsm.data import padded
+from jaxmsm._errors import InputError
+from jaxmsm.data import finite_numbers
 from jaxmsm.models._cohort import Clock, bounded
 from jaxmsm.models._plan import Setting
 from jaxmsm.models._steps import Spans, split_at
@@ -55,18 +55,16 @@ class Grid(NamedTuple):
     typical: dict[str, Any]
     step: float | None
 
-    def between(
-        self, start: float, end: float, at: Mapping[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        covariates = [finite_number(at[name], f"The value of {name}") for name in self.typical]
-        spans, times = split_on_grid(
-            self.step, np.array([start]), np.array([end]), np.array([False])
-        )
-        room = 1 if self.step is None else max(128, 1 << len(times).bit_length())
-        features = np.hstack(
-            [np.tile(covariates, (room, 1)), np.resize(times, (room, times.shape[1]))]
-        )
-        return features, padded(spans.end - spans.start, room)
+    @property
+    def settles(self) -> float:
+        return -np.inf if self.step is None else np.inf
+
+    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
+        return split_on_grid(self.step, start, end, np.zeros(len(start), bool))
+
+    def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
+        columns = (finite_numbers(covariates[name], name) for name in self.typical)
+        return np.column_stack([*columns, clock])
 
     def clock(self, features: np.ndarray, setting: Setting) -> Clock:
         covariates = features[:, 0, : len(self.typical)].T

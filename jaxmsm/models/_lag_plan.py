@@ -16,7 +16,7 @@ from jaxmsm.models._lag_simulator import LagSimulator
 from jaxmsm.models._lags import LagTerms
 from jaxmsm.models._parameters import find_label
 from jaxmsm.models._plan import Follow, Plan, Records, Setting
-from jaxmsm.models._processes import Covariates, initial_process
+from jaxmsm.models._processes import Processes, initial_process
 
 _TRIAL = 2000  # subjects
 
@@ -58,7 +58,7 @@ _simulate, _lagged = compiled()(LagSimulator.simulate), compiled()(LagSimulator.
 
 
 def lag_plan(setting: Setting, own: LagSettings) -> Plan:
-    covariates = Covariates.of(setting)
+    covariates = Processes.of(setting)
     terms, table = _terms(setting, own, covariates)
     if setting.visits < terms.depth:
         raise InputError(
@@ -91,7 +91,7 @@ def lag_plan(setting: Setting, own: LagSettings) -> Plan:
 
 
 def _terms(
-    setting: Setting, own: LagSettings, covariates: Covariates
+    setting: Setting, own: LagSettings, covariates: Processes
 ) -> tuple[LagTerms, np.ndarray]:
     """A process must be a term on its own, since formulas are worked out before simulating."""
     if own.noisy not in (*covariates.processes, *covariates.constant):

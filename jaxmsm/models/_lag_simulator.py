@@ -14,7 +14,7 @@ from jaxmsm.inference import Affine
 from jaxmsm.models._conditional import log_normal
 from jaxmsm.models._lags import Lagged, LagTerms
 from jaxmsm.models._plan import Follow, Packed, Records, Simulator
-from jaxmsm.models._processes import Covariates
+from jaxmsm.models._processes import Processes
 
 _LARGEST = 1e12  # a mean count past this has exploded
 
@@ -28,7 +28,7 @@ class LagSimulator(Simulator):
         table: The columns of the formula by profile. Those named in `drawn` are processes.
     """
 
-    covariates: Covariates
+    covariates: Processes
     initial: Any
     table: Float[Any, "column profile"]
     values: Affine

@@ -1,15 +1,15 @@
 """Linear predictors: several outcomes, such as log rates, each with an intercept and a formula."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxmsm._errors import InputError, choices
 from jaxmsm.data import Encoding, Formula, Panel, encode
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_items
@@ -17,7 +17,6 @@ from jaxmsm.models._parameters import Block, Kind
 
 _COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
 _ROUNDING = 1e-14
-_NO_EXTRA = np.zeros((1, 0))
 
 
 class Basis(NamedTuple):
@@ -128,12 +127,13 @@ class Linear:
         return means | {name: levels[0] for e in encodings for name, levels in e.levels.items()}
 
     def features(
-        self, at: Mapping[str, Any], extra: Float[np.ndarray, "row extra"] = _NO_EXTRA
+        self, covariates: pd.DataFrame, extra: Float[np.ndarray, "row extra"] | None = None
     ) -> Float[np.ndarray, "row feature"]:
-        """The features at these covariate values, for each line of the `extra` columns."""
+        """The features at these covariate values, with any `extra` columns."""
 
         def whitened(basis: Basis) -> np.ndarray:
-            raw = np.hstack([np.tile([1.0, *basis.encoding.at(at)], (len(extra), 1)), extra])
+            parts = [np.ones((len(covariates), 1)), basis.encoding.on(covariates)]
+            raw = np.hstack(parts if extra is None else [*parts, extra])
             # Reversed, the system is upper triangular and needs no pivoting, so x - mean is exact.
             return np.linalg.solve(basis.factor.T[::-1, ::-1], raw.T[::-1])[::-1].T[:, 1:]
 
@@ -158,14 +158,3 @@ def columns_of(formulas: Iterable[Formula]) -> tuple[str, ...]:
 
 def formula_arguments(names: Iterable[str], formulas: Iterable[Formula]) -> dict[str, str]:
     return {name: f.text for name, f in zip(names, formulas, strict=True) if f.columns}
-
-
-def covariate_values(typical: Mapping[str, Any], at: Any) -> dict[str, Any]:
-    """The user's `at`, completed with typical values."""
-    given = dict(as_items(at, "at", '{"sex": 1}'))
-    for name in given:
-        if name not in typical:
-            raise InputError(
-                f"at names {name!r}, which is no covariate of the model. {choices(name, typical)}"
-            )
-    return {**typical, **given}

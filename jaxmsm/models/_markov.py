@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from jaxmsm.data import Formula, encode
@@ -19,7 +20,7 @@ from jaxmsm.models._packing import Columns
 from jaxmsm.models._parameters import Constraints, Kind
 from jaxmsm.models._plan import Setting
 from jaxmsm.models._space import StateSpace
-from jaxmsm.models._steps import split_at
+from jaxmsm.models._steps import Spans, split_at
 from jaxmsm.models._terms import LogRates, RateFunction
 
 RATE = Kind("rate", exponentiated=True, tested=False)
@@ -81,10 +82,7 @@ class Markov(Process):
         self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
     ) -> BoundRates:
         h, latent = histories, self.space.latent
-        spans = split_at(self.cuts, h.time[begins], h.time[begins + 1])
-        periods = np.eye(len(self.cuts) + 1)[
-            np.searchsorted(self.cuts, spans.start, side="right"), 1:
-        ]
+        spans, periods = _periods(self.cuts, h.time[begins], h.time[begins + 1])
         period_names = tuple(f"period{number + 2}" for number in range(len(self.cuts)))
         formulas, designs = list(dict.fromkeys(self.formulas)), []
         for formula in formulas:
@@ -100,6 +98,14 @@ class Markov(Process):
         return BoundRates(
             spans, Columns(features, ids), block, _Periods(function, linear, self.cuts)
         )
+
+
+def _periods(
+    cuts: tuple[float, ...], start: np.ndarray, end: np.ndarray
+) -> tuple[Spans, np.ndarray]:
+    """Intervals split at the cuts, with an indicator of each period after the first."""
+    spans = split_at(cuts, start, end)
+    return spans, np.eye(len(cuts) + 1)[np.searchsorted(cuts, spans.start, side="right"), 1:]
 
 
 class _LogLinear(RateFunction):
@@ -118,11 +124,15 @@ class _Periods(NamedTuple):
     def typical(self) -> dict[str, Any]:
         return self.linear.typical
 
-    def between(
-        self, start: float, end: float, at: Mapping[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        gaps = np.diff(np.clip([-np.inf, *self.cuts, np.inf], start, end))
-        return self.linear.features(at, np.eye(len(gaps))[:, 1:]), gaps
+    @property
+    def settles(self) -> float:
+        return max(self.cuts, default=-np.inf)
+
+    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
+        return _periods(self.cuts, start, end)
+
+    def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
+        return self.linear.features(covariates, clock)
 
     def clock(self, features: np.ndarray, setting: Setting) -> Clock:
         inside = [cut for cut in self.cuts if 0 < cut < setting.horizon]

@@ -13,10 +13,10 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import Formula, Panel, label_text
 from jaxmsm.inference import Affine, Objective
 from jaxmsm.models._arguments import as_items, as_list
-from jaxmsm.models._class_prediction import MixturePredictor
 from jaxmsm.models._classes import ClassSum, Membership
 from jaxmsm.models._decoding import decode
 from jaxmsm.models._effects import MultistateExtension, Targets
+from jaxmsm.models._filtering import Latest, latest
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._linear import (
     Linear,
@@ -32,7 +32,7 @@ from jaxmsm.models._parameters import Block, Constraints, Kind, Parameters, find
 from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import impossible_rows
-from jaxmsm.models._prediction import MultistatePredictor
+from jaxmsm.models._prediction import Classes, MultistatePredictor
 from jaxmsm.models._protocol import Bound, Extension, Model
 from jaxmsm.models._rows import lacking_for_subjects
 from jaxmsm.models._space import StateSpace
@@ -193,11 +193,8 @@ class Mixture(Model):
         parameters, lifts, prior = self._combine(
             inner, linear, everyone, (fits / fits.sum(axis=0)).sum(axis=1) + 1
         )
-        predictor = MixturePredictor(
-            MultistatePredictor(self.model.space, inner.schedule, inner.errors, lifts),
-            names,
-            linear,
-            prior,
+        predictor = MultistatePredictor(
+            self.model.space, inner.schedule, inner.errors, lifts, Classes(names, linear, prior)
         )
         return _BoundMixture(
             parameters,
@@ -312,6 +309,13 @@ class _BoundMixture(Bound):
         return pd.DataFrame(
             posterior.T, h.panel.subjects[subjects], pd.Index(self.names, name="class")
         )
+
+    @property
+    def panel(self) -> Panel:
+        return self.table.histories.panel
+
+    def latest(self, subject: int) -> Latest | None:
+        return latest(self.table, subject, self.lifts, self.prior)
 
     def extended(self, on: Any) -> Extension:
         objective, targets = cast(ClassSum, self.objective), Targets.of(on, self.space, self.names)

@@ -16,6 +16,7 @@ from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._crude import crude_log_rates, over_phases
 from jaxmsm.models._decoding import decode
 from jaxmsm.models._effects import MultistateExtension, Targets
+from jaxmsm.models._filtering import Latest, latest
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._packing import Columns, Room, StepTable
 from jaxmsm.models._parameters import Block, Constraints, Parameters
@@ -35,6 +36,10 @@ from jaxmsm.models._rows import (
 from jaxmsm.models._space import StateSpace
 from jaxmsm.models._steps import Spans, Steps
 from jaxmsm.models._terms import gated
+
+
+def _one_class(lift: Affine) -> Affine:
+    return Affine(*(part[None] for part in lift))
 
 
 class Assembly(NamedTuple):
@@ -76,7 +81,7 @@ class Multistate(Model):
     def plan(self, setting: Setting) -> Plan:
         draft = self.draft(setting, setting.panel())
         parameters = Parameters.of(draft.block, draft.constraints)
-        lifts = Affine(*(part[None] for part in parameters.lift))
+        lifts = _one_class(parameters.lift)
         return draft.plan(
             setting,
             parameters,
@@ -88,7 +93,9 @@ class Multistate(Model):
         assembly = self.assemble(panel, [])
         parameters = Parameters.of(assembly.block, assembly.constraints)
         lift = gated(parameters.lift, np.ones(len(self.space.latent.graph.edges), bool))
-        predictor = MultistatePredictor(self.space, assembly.schedule, assembly.errors, lift)
+        predictor = MultistatePredictor(
+            self.space, assembly.schedule, assembly.errors, _one_class(lift)
+        )
         return _BoundMultistate(
             parameters, assembly.sample(), predictor, self.space, assembly.table, lift
         )
@@ -198,8 +205,15 @@ class _BoundMultistate(Bound):
         groups = self.table.pack(np.arange(h.panel.n_subjects), size, capacity, merge_stays=False)
         return jax.device_put(ScoredSum(self.lift, groups, size))
 
+    @property
+    def panel(self) -> Panel:
+        return self.table.histories.panel
+
+    def latest(self, subject: int) -> Latest | None:
+        return latest(self.table, subject, _one_class(self.lift), None)
+
     def extended(self, on: Any) -> Extension:
-        objective, lifts = cast(SumOfTerms, self.objective), Affine(*(a[None] for a in self.lift))
+        objective, lifts = cast(SumOfTerms, self.objective), _one_class(self.lift)
         targets = Targets.of(on, self.space, ())
         return MultistateExtension(
             targets, self.table, objective.groups, lifts, None, objective.subjects

@@ -100,9 +100,12 @@ class StepTable:
                 groups.append(table._terms(build, runs.only(chosen), size, room))
         return tuple(groups)
 
-    def whole(self, room: Room) -> tuple[Terms, Int[np.ndarray, " step"]]:
-        """One chain for each subject, and the place of every step among the chunks' rows."""
+    def whole(
+        self, room: Room, subject: int | None = None
+    ) -> tuple[Terms, Int[np.ndarray, " step"]]:
+        """One chain for each subject, or for one, and each step's place among the chunks' rows."""
         runs, _ = self._runs()
+        runs = runs if subject is None else runs.only(runs.subject == subject)
         size = self.histories.panel.n_subjects
         terms = self._terms(self._chains, runs, size, room)
         lanes = terms.chunks.layout.owner.shape[-1]

@@ -135,7 +135,7 @@ def initial_process(initial: Any) -> Any:
     return _Independent(values, np.cumsum(chances))
 
 
-class Covariates(eqx.Module):
+class Processes(eqx.Module):
     """A population's numbers by profile, and its processes, which are drawn in their order."""
 
     constant: dict[str, Float[Any, " profile"]]
@@ -143,7 +143,7 @@ class Covariates(eqx.Module):
     processes: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, setting: Setting) -> "Covariates":
+    def of(cls, setting: Setting) -> "Processes":
         numeric = setting.profiles.select_dtypes(["number", "bool"])
         constant = {name: as_numbers(column) for name, column in numeric.items()}
         return cls(

@@ -16,9 +16,12 @@ from jaxmsm._errors import InputError, choices
 from jaxmsm.batch import tuning
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.inference import Objective
+from jaxmsm.models._filtering import Latest
 from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Parameters
 from jaxmsm.models._plan import Plan, Setting
+
+_NO_RATES = "This model has no states to move between in continuous time, so no such prediction."
 
 
 @dataclass(frozen=True)
@@ -70,21 +73,45 @@ class Sample:
         return bool((self.weights == np.round(self.weights)).all())
 
 
+class Scope(NamedTuple):
+    """The covariates of a prediction, as the user gave them."""
+
+    at: Mapping[str, Any] | None
+    population: Any
+    advancing: Any
+
+
 class Forecast(NamedTuple):
-    """A matrix as a function of the position (a pytree), its axes, and the covariates it is for."""
+    """An array as a function of the position (a pytree), its axes, and the covariates it is for.
+
+    Attributes:
+        bounds: The least and the most that each entry can be.
+        pick: The index of the entries in what the function gives.
+        infinite: Those that are so, whatever it gives.
+        versus: For a contrast, the covariates of the other side.
+    """
 
     function: Callable[[Array], Array]
-    axes: dict[str, tuple[str, ...]]
+    axes: dict[str, tuple[Any, ...]]
     at: dict[str, Any]
+    bounds: tuple[Any, Any]
+    pick: Any = ()
+    infinite: Any = False
+    versus: dict[str, Any] | None = None
 
 
 class Predictor:
     """What predictions need of a fitted model. It holds no subject's data."""
 
-    def transition(self, start: float, end: float, at: Mapping[str, Any] | None) -> Forecast:
-        raise InputError("This model has no states to move between, so no transition matrix.")
+    @property
+    def typical(self) -> dict[str, Any]:
+        return {}
 
-    def misreading(self, at: Mapping[str, Any] | None) -> Forecast:
+    def predict(self, ask: Callable[[Any], Any], scope: Scope, origin: Any = None) -> Forecast:
+        """`ask` puts one of the model's `Questions`."""
+        raise InputError(_NO_RATES)
+
+    def misreading(self, scope: Scope) -> Forecast:
         raise InputError(
             "This model has no misclassification. See jm.Hidden and jm.Misclassification."
         )
@@ -153,6 +180,14 @@ class Bound(ABC):
 
     def classes(self, position: Float[np.ndarray, " free"]) -> pd.DataFrame:
         raise InputError("This model has no latent classes. See jm.Mixture.")
+
+    @property
+    def panel(self) -> Panel:
+        raise InputError(_NO_RATES)
+
+    def latest(self, subject: int) -> Latest | None:
+        """None if no row of that subject was used."""
+        raise InputError(_NO_RATES)
 
     def extended(self, on: Any) -> Extension:
         raise InputError("This model has no rates or classes for a marker to act on.")

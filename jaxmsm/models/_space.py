@@ -193,11 +193,13 @@ class StateSpace:
             codes[name] = list(self._living)
         return codes
 
-    def initial_probabilities(self, initial: Any) -> Float[np.ndarray, " state"]:
+    def initial_probabilities(
+        self, initial: Any, what: str = "initial"
+    ) -> Float[np.ndarray, " state"]:
         """From one state or a dict of probabilities; by default the first state named."""
         if isinstance(initial, list | tuple | set):
             raise InputError(
-                f"initial must be one state, or a dict of probabilities, not {initial!r}."
+                f"{what} must be one state, or a dict of probabilities, not {initial!r}."
             )
         given = (
             initial
@@ -206,12 +208,10 @@ class StateSpace:
         )
         probabilities = np.zeros(len(self.states))
         for state, value in given.items():
-            probabilities[self.find(state, "initial")] += finite_number(
-                value, f"initial[{state!r}]"
-            )
+            probabilities[self.find(state, what)] += finite_number(value, f"{what}[{state!r}]")
         if probabilities.min() < 0 or abs(probabilities.sum() - 1) > 1e-6:
             raise InputError(
-                "The probabilities in initial must be 0 or more and sum to 1, not "
+                f"The probabilities in {what} must be 0 or more and sum to 1, not "
                 f"{list(given.values())}."
             )
         return probabilities

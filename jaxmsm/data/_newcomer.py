@@ -1,0 +1,34 @@
+"""A panel with one more subject, who has no say in how formulas are encoded."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import InputError
+from jaxmsm.data._panel import Panel
+
+NEWCOMER = "(new)"  # it sorts before the others' numbers
+
+
+class _Joined(Panel):
+    def shaping(self, rows: np.ndarray) -> np.ndarray:
+        return self.row_subject[rows] > 0
+
+
+def with_newcomer(panel: Panel, rows: pd.DataFrame) -> Panel:
+    if panel.subject in rows and rows[panel.subject].nunique() > 1:
+        raise InputError(f"The table has more than one value of {panel.subject}. Give one's rows.")
+    for name in (panel.time, panel.state):
+        if name not in rows or rows.empty:
+            raise InputError(f"The new subject needs one or more rows, with the column {name!r}.")
+    old = panel.frame
+    old[panel.subject] = [f"{number:012d}" for number in panel.row_subject]
+    new = rows[[name for name in rows if name in old]].assign(**{"<row>": np.arange(len(rows))})
+    new[panel.subject] = NEWCOMER
+    if panel.weights is not None:
+        new[panel.weights] = 1.0
+    frame = pd.concat([old, new])
+    for name in new.columns.intersection(old.columns[old.dtypes == "category"]):
+        levels = old[name].cat.categories.union(new[name].dropna().unique().tolist(), sort=False)
+        frame[name] = pd.Categorical(frame[name], levels)
+    named = ("subject", "time", "state", "weights", "known", "obstype")
+    return _Joined(frame, **{name: getattr(panel, name) for name in named})

@@ -1,0 +1,75 @@
+"""A forecast for one subject, who may be new to the fit."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from jaxmsm._errors import DataWarning, InputError, warn
+from jaxmsm.data import NEWCOMER, as_pandas, label_text, with_newcomer
+from jaxmsm.fitting._state import Fitted
+from jaxmsm.inference import Affine
+from jaxmsm.models import Bound, Forecast, Model, Scope, as_items
+
+
+class _Moved(eqx.Module):
+    """A function of another binding's position, as one of the fit's."""
+
+    function: Any
+    position: Affine
+
+    def __call__(self, position: Array) -> Any:
+        return self.function(self.position(position))
+
+
+def subject_forecast(
+    model: Model, fitted: Fitted, subject: Any, times: Any
+) -> Callable[[Scope], Forecast]:
+    bound = fitted.bound
+    if isinstance(subject, Mapping) or hasattr(subject, "columns"):
+        bound, subject = _with_rows(model, bound, as_pandas(subject)), NEWCOMER
+    found = np.flatnonzero(
+        [label_text(name) == label_text(subject) for name in bound.sample.subjects]
+    )
+    latest = bound.latest(int(found[0])) if len(found) else None
+    if latest is None:
+        raise InputError(
+            f"The fit used no rows of subject {subject}. Give an ID from the panel, or a table of "
+            "the subject's complete rows."
+        )
+    panel, own, other = bound.panel, fitted.parameters, bound.parameters
+    if subject is NEWCOMER and len(latest.rows) < (panel.row_subject == found[0]).sum():
+        warn("Some of the new subject's rows have missing values, and are not used.", DataWarning)
+    free = Affine(*(part[own.free] for part in own.values))
+    move = Affine(
+        other.scaling @ free.matrix, other.scaling @ (free.offset - other.values.offset[other.free])
+    )
+    predictor, origin = fitted.bound.predictor, _Moved(latest.filter, move)
+    known = {name: panel.column(name).take(latest.rows).dropna() for name in predictor.typical}
+
+    def build(scope: Scope) -> Forecast:
+        given = dict(as_items(scope.at, "at", '{"dose": 2}'))
+        if scope.population is not None or "class" in given:
+            raise InputError("A forecast is for one subject, so it takes no population or class.")
+        last = {name: values.tolist()[-1] for name, values in known.items() if len(values)}
+        return predictor.predict(
+            lambda ask: ask.occupancy(times, latest.time, None),
+            scope._replace(at=last | given),
+            origin,
+        )
+
+    return build
+
+
+def _with_rows(model: Model, bound: Bound, rows: Any) -> Bound:
+    """Bound again with the new rows added, since alone they could not scale the parameters."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        again = model.bind(with_newcomer(bound.panel, rows))
+        if len(rows) == 1 and again.latest(0) is None:  # a state seen twice makes an interval
+            again = model.bind(with_newcomer(bound.panel, rows.iloc[[0, 0]]))
+    for label in set(again.parameters.labels) - set(bound.parameters.labels):
+        raise InputError(f"The new rows need the parameter {label}, which the fit lacks.")
+    return again
