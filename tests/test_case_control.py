@@ -58,10 +58,24 @@ def test_the_fit_maximises_equation_10(frame, fit):
         np.testing.assert_allclose(
             counted.summary()[["coef", "se"]], whole.summary()[["coef", "se"]], rtol=1e-6
         )
+    assert counted.bic == pytest.approx(whole.bic)
+    with pytest.raises(jm.InputError, match="not tables of counts"):
+        jm.fit(MODEL, tables, variance="robust")
     planned = won().replace(truth=fit.coef.to_dict())
     assert whole.se[EFFECT] ** 2 == pytest.approx(planned.variance(EFFECT) / 1000, rel=1e-8)
     spread = fit.bootstrap(400).summary()["empirical_se"]
     np.testing.assert_allclose(spread, fit.se, rtol=4 / 800**0.5)
+
+
+def test_likely_mistakes_are_named(frame, fit):
+    with pytest.warns(jm.DataWarning, match="Nobody is seen at level 2"):
+        jm.likelihood(MODEL.replace(levels=[0, 1, 2]), as_panel(frame))
+    with pytest.warns(jm.DataWarning, match="number the visits from 0"):
+        jm.likelihood(MODEL, as_panel(frame.assign(time=frame["time"] + 1)))
+    with pytest.warns(jm.DataWarning, match="There are no controls"):
+        jm.likelihood(MODEL, as_panel(frame.dropna(subset="onset")))
+    flags = as_panel(frame.assign(state=frame["state"].astype(int) == 1))
+    assert jm.fit(MODEL, flags).coef["log_or[True]"] == pytest.approx(fit.coef[EFFECT])
 
 
 def test_three_levels_with_missed_visits_equal_enumerated_paths():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from scipy.special import expit, gammaln, logsumexp
+from scipy.special import expit, gammaln, logsumexp, softmax
 
 import jaxmsm as jm
 from benchmarks.papers import pan, pan_efficiency, pan_orders
@@ -127,6 +127,34 @@ def test_counts_of_second_order_with_gaps():
     assert ((fit.coef - study.truth).abs() < 3.5 * fit.se).all()
 
 
+@pytest.mark.parametrize("score", ["pseudo", "linear"])
+def test_large_counts_reach_the_consistent_root(score):
+    """At a mean count near 30, the pseudo score's own path from the naive fit ends near w = 0.2."""
+    model = jm.TransitionGLM(
+        noisy="w", error_variance=0.5, family="poisson", order=(0, 1), score=score
+    )
+    study = jm.Study(
+        model,
+        truth={"intercept": 3.2, "w": 0.5},
+        protocol=jm.Protocol(3, end=3),
+        population={"w": jm.Autoregressive(0, 0.5, 1, first_variance=1)},
+    )
+    runs = study.replicate(300, 40)
+    row = runs.summary().loc["w"]
+    assert runs.converged.all()
+    assert abs(row["bias"]) < 3 * row["bias_mcse"] < 0.01
+    frame, (a, b) = study.simulate(300).frame, runs.coef.loc[0]
+    y, w, k = frame["y"].to_numpy(), frame["w"].to_numpy(), np.arange(1000.0)[:, None]
+    logs = k * (a + b * (w + b * y / 2)) - b**2 * k**2 / 4 - gammaln(k + 1)
+    first, second = (y**p - (k**p * softmax(logs, axis=0)).sum(axis=0) for p in (1, 2))
+    slope = {
+        "pseudo": (w + b * y / 2) * first - b * second / 2,
+        "linear": (w + b * first / 2) * first,
+    }[score]
+    assert abs(first.sum()) < 1e-5 * np.linalg.norm(first)
+    assert abs(slope.sum()) < 1e-5 * np.linalg.norm(slope)
+
+
 def test_the_tilted_poisson_sum():
     k = np.arange(40_000.0)[:, None]
     for square in (0.0, 1e-4, 0.05, 3.0):
@@ -239,6 +267,14 @@ def test_an_estimated_error_variance_widens_the_errors():
     assert spread["w"] == pytest.approx(outside.se["w"], rel=0.15)
 
 
+def test_a_new_source_of_the_error_variance_replaces_the_old():
+    known = jm.TransitionGLM(noisy="w", error_variance=0.5, error_variance_se=0.1)
+    repeated = known.replace(replicates=["w2"])
+    assert repeated == jm.TransitionGLM(noisy="w", replicates=["w2"])
+    assert repeated.replace(error_variance=0) == known.replace(error_variance=0)
+    assert known.replace(error_variance=0.2).arguments()["error_variance_se"] == 0.1
+
+
 def test_order_selection():
     study = pan_orders()
     panel = study.simulate(800)
@@ -256,6 +292,8 @@ def test_order_selection():
         table.loc[(2, 2), ["p_aic", "p_bic"]].astype(float),
         deviance + 6 * np.array([2, np.log(800)]),
     )
+    weighted = as_panel(panel.frame.assign(weight=100), weights="weight")
+    np.testing.assert_allclose(jm.select_order(study.model, weighted)["p_bic"], table["p_bic"])
     assert table["p_bic"][2, 2] < table.query("q < 2 or r < 2")["p_bic"].min()
     with pytest.raises(jm.InputError, match=r"full model, of order \(3, 4\), cannot be solved"):
         jm.select_order(
@@ -335,6 +373,14 @@ ROWS = {
         ({"family": "logit"}, {}, "Choose from"),
         ({"lag_transform": "log"}, {}, "Subject 7.*not finite"),
         ({"covariates": "log(w)"}, {}, "anywhere else"),
+        ({"covariates": "y"}, {}, "is the outcome"),
+        ({"covariates": "z"}, {"z": [1, None, None, 0, None, None]}, "missing value.* in z"),
+        ({"score": "best"}, {}, "score must be"),
+        (
+            {"error_variance": None, "validation": "x"},
+            {"x": [1, 4, 3, None, None, None]},
+            "two or more subjects",
+        ),
         ({}, {"time": [0, 1.5, 2] * 2}, "step="),
         ({}, {"time": [0, 3, 6] * 2}, "step=1 apart"),
         ({}, {"w": [1, 5, "high", 0, 9, 4]}, "Subject 7, row 2: w is 'high'"),

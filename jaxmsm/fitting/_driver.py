@@ -115,6 +115,8 @@ def default_variance(bound: Bound, method: Any = "newton") -> str:
 def estimator_for(variance: str, bound: Bound) -> Variance:
     if variance != "robust" and not bound.has_likelihood:
         raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
+    if variance == "robust" and bound.sample.tallied:
+        raise InputError("A robust variance needs each subject's rows, not tables of counts.")
     if variance == "robust" and bound.sample.n_clusters < 2:
         raise InputError('A robust variance needs two or more clusters. Pass variance="observed".')
     if variance == "expected":

@@ -88,7 +88,7 @@ class Fit(Predictions):
         """With the number of subjects as the sample size; whole-number weights count as copies."""
         sample = self._fitted.bound.sample
         size = sample.weights.sum() if sample.whole_weights else self.n_subjects
-        return float(np.log(size)) * self.n_parameters - 2 * self.loglik
+        return float(np.log(sample.tallied or size)) * self.n_parameters - 2 * self.loglik
 
     @property
     def _labels(self) -> pd.Index:

@@ -22,13 +22,7 @@ _WIDEST = (3, 4)
 
 def compare_naive(model: TransitionGLM, panel: Panel) -> pd.DataFrame:
     """The estimates beside those that ignore the errors: `coef`, `se`, `naive_coef`, `naive_se`."""
-    naive = require_model(model, TransitionGLM).replace(
-        error_variance=0.0,
-        error_variance_se=0.0,
-        replicates=None,
-        validation=None,
-        structural=False,
-    )
+    naive = require_model(model, TransitionGLM).replace(error_variance=0.0, structural=False)
     tables = summaries([model, naive], panel, ["corrected", "naive"], 0.95)
     corrected, plain = (table[["coef", "se"]] for table in tables)
     return corrected.join(plain.add_prefix("naive_"))
@@ -40,7 +34,7 @@ def select_order(
     """The pseudo AIC and BIC of each order (q, r) up to `max_order`. The least is the best.
 
     All use the rows and the sufficient statistics of the full model. By default that has as many
-    lags as the typical subject's visits allow, up to (3, 4).
+    lags as the typical subject's visits allow, up to (3, 4). Weights are scaled to a mean of 1.
     """
     model = require_model(model, TransitionGLM)
     if model.settings.structural or any(model.settings.constraints.arguments().values()):
@@ -65,9 +59,9 @@ def select_order(
         warn(
             f"The fits of order {listing(stopped)} stopped early, and have no criteria.", FitWarning
         )
+    size = full.n_subjects
+    table["pseudo_loglik"] *= size / full._fitted.bound.sample.weights.sum()
     deviance, count = -2 * table["pseudo_loglik"], table["n_parameters"]
-    sample = full._fitted.bound.sample
-    size = sample.weights.sum() if sample.whole_weights else full.n_subjects
     return table.assign(p_aic=deviance + 2 * count, p_bic=deviance + np.log(size) * count)
 
 

@@ -39,7 +39,7 @@ def _stopped(fitted: Fitted, limit: int) -> str:
         return (
             "The estimating equations have no root that can be reached from the naive fit, so "
             "these values are not estimates. The error variance may be too large for these data: "
-            "see jm.sensitivity, or lower the order."
+            'see jm.sensitivity, or lower the order. For counts, try score="linear".'
         )
     if iterations >= limit:
         return f"{opening} Raise max_iterations, or simplify the model."

@@ -44,8 +44,8 @@ class Fitted(NamedTuple):
         if self.robust:
             raise InputError(
                 "Where a robust variance is needed, the likelihood ratio is not chi-square, so "
-                f"{what} "
-                'would be wrong. Use wald_test or the bootstrap, or fit with variance="observed".'
+                f"{what} would be wrong. Use wald_test or the bootstrap"
+                + (', or fit with variance="observed".' if self.bound.has_likelihood else ".")
             )
 
     def restart(self) -> Float[np.ndarray, " free"]:

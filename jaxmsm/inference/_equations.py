@@ -4,6 +4,8 @@ Such equations can have many roots. Only the one on that path is returned.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -55,6 +57,13 @@ class Equations(Objective):
     def share_error(self) -> Float[Array, ""]:
         """The standard error of the share of 1, if it stands for an estimate from other data."""
 
+    def guide(self) -> "Equations | None":
+        """Equations for the same truth whose path is to be followed, if this one's can mislead.
+
+        The root wanted is then the one that is reached from theirs.
+        """
+        return None
+
     def expansion(self, weights: Weights) -> Expand:
         def expand(position: Position) -> Quadratic:
             value, slopes = with_jacobian(lambda at: self.equations(at, 1.0, weights), position)
@@ -91,7 +100,10 @@ class Linearised(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """`anchor` is on the path at `share`, and `trial` is to be corrected at `share + stride`."""
+    """`anchor` is on the path at `share`, and `trial` is to be corrected at `share + stride`.
+
+    `negative` is the determinant's sign at the start, and `iterations` counts earlier work too.
+    """
 
     share: Float[Array, ""]
     anchor: Float[Array, " axis"]
@@ -99,23 +111,32 @@ class _Path(NamedTuple):
     stride: Float[Array, ""]
     trial: Float[Array, " axis"]
     allowed: Float[Array, ""]
+    negative: Bool[Array, ""]
     iterations: Int[Array, ""]
 
 
 def _follow(
-    problem: Problem, first: Solution, wanted: Array, limit: ArrayLike, tolerance: ArrayLike
+    linearise: Callable[[Array, Array], Linearised],
+    origin: Float[Array, " axis"],
+    wanted: Array,
+    spent: Array,
+    rules: tuple[Array, ArrayLike, ArrayLike],
 ) -> _Path:
+    """From a root at a share of 0. `rules` are the weights' unit, the limit and the tolerance."""
+    unit, limit, tolerance = rules
+
     def iterate(path: _Path) -> _Path:
         goal = jnp.minimum(path.share + path.stride, 1.0)
-        at = Linearised.of(problem, first.root, first.position + first.root @ path.trial, goal)
+        at = linearise(path.trial, goal)
         factors = lax.linalg.lu(at.information)
         step, tangent = jax.scipy.linalg.lu_solve(
             factors[:2], jnp.stack([at.value, at.by_share], 1)
         ).T
         # The determinant changes sign where a path turns back, or passes through infinity.
         flips = (jnp.diag(factors[0]) < 0).sum() + (factors[1] != jnp.arange(len(step))).sum()
-        length = jnp.linalg.norm(step) / jnp.sqrt(problem.unit)
-        sound = (length <= path.allowed) & (flips % 2 == 0)
+        negative = jnp.where(path.iterations > spent, path.negative, flips % 2 == 1)
+        length = jnp.linalg.norm(step) / jnp.sqrt(unit)
+        sound = (length <= path.allowed) & ((flips % 2 == 1) == negative)
         arrived = sound & (length < jnp.where(goal < 1, _ON_PATH, jnp.sqrt(tolerance)))
         share, anchor, tangent = jax.tree.map(
             lambda new, old: jnp.where(arrived, new, old),
@@ -134,20 +155,49 @@ def _follow(
             jnp.where(
                 going,
                 _CONTRACTION * length,
-                _SLACK + jnp.linalg.norm(move) / jnp.sqrt(problem.unit) / 2,
+                _SLACK + jnp.linalg.norm(move) / jnp.sqrt(unit) / 2,
             ),
+            negative,
             path.iterations + 1,
         )
 
     def unfinished(path: _Path) -> Array:
-        stuck = (path.stride < jnp.minimum(_SHORTEST, 1 - path.share)) & (
-            path.iterations > first.iterations
-        )
+        stuck = (path.stride < jnp.minimum(_SHORTEST, 1 - path.share)) & (path.iterations > spent)
         return (path.share < 1) & ~stuck & (path.iterations < limit)
 
-    zero, origin = jnp.zeros(()), jnp.zeros_like(first.position)
-    start = _Path(1.0 - wanted, origin, origin, zero, origin, zero + _SLACK, first.iterations)
+    zero = jnp.zeros(())
+    start = _Path(1.0 - wanted, origin, 0 * origin, zero, origin, zero + _SLACK, zero > 0, spent)
     return lax.while_loop(unfinished, iterate, start)
+
+
+def _path(
+    problem: Problem, first: Solution, wanted: Array, limit: ArrayLike, tolerance: ArrayLike
+) -> _Path:
+    """After any guide's path, what is left of the equations there is taken to 0 in steps."""
+    assert isinstance(problem.objective, Equations)
+    guide, rules = problem.objective.guide(), (problem.unit, limit, tolerance)
+
+    def linearise(trial: Array, share: ArrayLike, of: Problem = problem) -> Linearised:
+        return Linearised.of(of, first.root, first.position + first.root @ trial, share)
+
+    led = problem if guide is None else problem._replace(objective=guide)
+    origin = jnp.zeros_like(first.position)
+    path = _follow(partial(linearise, of=led), origin, wanted, first.iterations, rules)
+    if guide is None:
+        return path
+    left = (
+        problem.restrained(problem.objective.expansion(problem.weights))(
+            first.position + first.root @ path.anchor
+        ).gradient
+        @ first.root
+    )
+
+    def lessened(trial: Array, share: Array) -> Linearised:
+        at = linearise(trial, 1.0)
+        return Linearised(at.value - (1 - share) * left, at.information, left)
+
+    rest = _follow(lessened, path.anchor, wanted & (path.share >= 1), path.iterations, rules)
+    return rest._replace(share=jnp.minimum(path.share, rest.share))
 
 
 def solve(
@@ -164,7 +214,7 @@ def solve(
     expand = problem.restrained(objective.likelihood(problem.weights))
     first = climb(expand, problem.unit, start, max_iterations, tolerance)
     begun = objective.moves() & (first.status != STOPPED)
-    path = _follow(problem, first, begun, max_iterations, tolerance)
+    path = _path(problem, first, begun, max_iterations, tolerance)
     position, lost = first.position + first.root @ path.anchor, path.share < 1
     outside = (first.status == CONVERGED) & ~objective.admissible(position)
     return first._replace(

@@ -42,11 +42,12 @@ def totals(
     Less the identity, that is a rate matrix with leaks.
     """
     unit = np.eye(graph.size)
+    leak = np.hstack([0 * unit, -unit])
 
     def advance(so_far: Totals, step: tuple[Array, Array]) -> tuple[Totals, None]:
         rates, gap = step
         inner = (generator(graph, rates) - discount * unit) * gap - unit
-        both = np.e * expm(jnp.block([[inner, unit], [0 * unit, -unit]]))[: graph.size]
+        both = np.e * expm(jnp.vstack([jnp.hstack([inner, unit]), leak]))[: graph.size]
         end, time = jnp.split(so_far.end @ both, 2, axis=1)
         jumps = (gap * time)[:, graph.sources] * rates[None]
         return Totals(end, so_far.time + gap * time, so_far.jumps + jumps), None

@@ -1,14 +1,14 @@
 """The case-control design with a short follow-up, of Won, Wu, Lee and Lu."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxmsm._errors import InputError, whole_number
+from jaxmsm._errors import DataWarning, InputError, listing, warn, whole_number
 from jaxmsm.data import Panel, label_text, padded, positions_within
 from jaxmsm.inference import Objective, SumOfTerms, Terms
 from jaxmsm.models._arguments import as_list, increasing
@@ -137,9 +137,13 @@ class CaseControl(Model):
         cells = chain.cell(visits.steps, source, np.where(changed, source + size, state))
         weights = panel.subject_weight[visits.subject] * ~visits.given
         start = _start(np.bincount(cells, weights, np.prod(chain.shape)).reshape(chain.shape), size)
+        _warn_of_gaps(visits, levels, weights > 0)
+        sample = Sample.of(panel, visits.rows, cells, chain)
+        if isinstance(panel, CountPanel):
+            sample = replace(sample, tallied=float(panel.subject_weight[~panel.moves].sum()))
         return _BoundCaseControl(
             Parameters.of(chain_block(levels, start), self.constraints),
-            Sample.of(panel, visits.rows, cells, chain),
+            sample,
             Predictor(),
             chain,
             panel,
@@ -163,6 +167,23 @@ class CaseControl(Model):
         block = chain_block(levels, np.zeros(2 * len(levels) ** 2 - 1))
         parameters = Parameters.of(block, self.constraints)
         return onset_plan(setting, parameters, levels, self.lookback, self.onset, self.diseased)
+
+
+def _warn_of_gaps(visits: Visits, levels: tuple[str, ...], counted: np.ndarray) -> None:
+    if len(unseen := np.delete(levels, visits.level[counted])):
+        warn(
+            f"Nobody is seen at level {listing(unseen)}. It would act as a hidden state in the "
+            "lookback and change the other odds ratios, so take it out of levels= or cuts=.",
+            DataWarning,
+        )
+    if (visits.onset > 0)[counted & visits.first].all():
+        warn("There are no controls, whom the odds ratios need. Their onset is blank.", DataWarning)
+    if visits.time.min() > 0:
+        warn(
+            "No row is at time 0, so everyone is taken to have missed the visit at which the "
+            "lookback ends. If that is wrong, number the visits from 0.",
+            DataWarning,
+        )
 
 
 def _start(counts: np.ndarray, size: int) -> np.ndarray:
@@ -217,7 +238,8 @@ class _BoundCaseControl(Bound):
         return jax.device_put(ScoredChain(self.parameters.lift, groups, size, rows, shape[1]))
 
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
-        if "incidence" not in lacking or self.visits.converts.any():
+        case = self.visits.onset[self.sample.used[self.visits.subject]] > 0
+        if "incidence" not in lacking or self.visits.converts.any() or case.all() == case.any():
             return {}
         return {
             "incidence": "No control fell ill in follow-up, so the incidence is at its boundary of "

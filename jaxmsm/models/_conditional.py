@@ -18,6 +18,7 @@ from jaxmsm.inference import Affine, Equations, Expand, Objective, quadratic
 from jaxmsm.kernels import softplus, stored, tilted_poisson
 
 FAMILIES = ("gaussian", "binomial", "poisson")
+SCORES = ("pseudo", "linear")
 
 
 class Regression(NamedTuple):
@@ -67,6 +68,8 @@ class Conditional(Equations):
 
     Attributes:
         error, error_se: The error variance and its standard error, unless `errors` estimates it.
+        linear: Whether the equations are instead the residuals given τ times the covariates, with
+            τ less its part from the mean outcome for the noisy one (Stefanski and Carroll, 1987).
     """
 
     lift: Affine
@@ -75,6 +78,7 @@ class Conditional(Equations):
     error_se: Float[Any, ""]
     errors: Errors | None
     family: str = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
     subjects: int = eqx.field(static=True)
 
     def _coefficients(self, position: Array) -> _Coefficients:
@@ -97,20 +101,28 @@ class Conditional(Equations):
         y, predictor = self.rows.outcome, own.predictor(self.rows, noisy)
         if self.family == "gaussian":
             return log_normal(y - predictor, own.variance)
-        spread = 0.0 if error is None else own.spread(error)
+        if error is None and self.family == "poisson":
+            return y * predictor - jnp.exp(predictor)
+        spread = own.spread(0.0 if error is None else error)
+        return y * (predictor - y * spread / 2) - self._cumulant(predictor, spread)
+
+    def _cumulant(self, predictor: Array, spread: Array) -> Float[Array, " row"]:
         if self.family == "binomial":
-            cumulant = softplus(predictor - spread / 2)
-        else:
-            cumulant = (
-                jnp.exp(predictor)
-                if error is None
-                else tilted_poisson(predictor, own.spread(error))
-            )
-        return y * (predictor - y * spread / 2) - cumulant
+            return softplus(predictor - spread / 2)
+        return tilted_poisson(predictor, spread)
+
+    def _linear(self, own: _Coefficients, at: _Coefficients, error: Any) -> Float[Array, " row"]:
+        rows, spread = self.rows, at.spread(error)
+        predictor = at.predictor(rows, self._sufficient(at, error))
+        residual = rows.outcome - jax.grad(lambda x: self._cumulant(x, spread).sum())(predictor)
+        estimate = rows.noisy + (error * at.noisy)[:, None] * residual[None]
+        return residual * own.predictor(rows, estimate)
 
     def _densities(self, position: Array, held: Array, share: ArrayLike) -> Float[Array, " row"]:
         own, at, rows = self._coefficients(position), self._coefficients(held), self.rows
         error = share * at.error
+        if self.family != "gaussian" and self.linear:
+            return self._linear(own, at, error)
         if self.family != "gaussian":
             return self._given(own, self._sufficient(at, error), error)
         # The density of the residual, given τ rescaled as an estimate of the true covariate. It
@@ -158,6 +170,10 @@ class Conditional(Equations):
             return self._total(densities + constant, at, weights)
 
         return lambda position: quadratic(total, position)
+
+    def guide(self) -> "Conditional | None":
+        """As counts grow, the pseudo score's Jacobian at the truth passes through singular."""
+        return replace(self, linear=True) if self.family == "poisson" and not self.linear else None
 
     def moves(self) -> Array:
         return jnp.asarray(self.error > 0) | (self.errors is not None)

@@ -14,6 +14,7 @@ from jaxmsm.models._lags import Assembler, Lagged, LagTerms, prepare
 from jaxmsm.models._parameters import Constraints, Parameters
 
 _ROUNDING = 1e-6  # of a time, in steps
+_FEW_SOURCES = 10
 
 
 class LagSettings(NamedTuple):
@@ -28,6 +29,7 @@ class LagSettings(NamedTuple):
     step: float
     replicates: tuple[str, ...]
     validation: str | None
+    score: str
     structural: bool
     constraints: Constraints
 
@@ -52,6 +54,7 @@ class LagSettings(NamedTuple):
             rows,
             self.family,
             error,
+            linear=self.score == "linear",
             estimated=self.estimated,
             structural=self.structural,
             constraints=self.constraints,
@@ -133,6 +136,10 @@ def _covariates(
 
 def read_lags(panel: Panel, own: LagSettings) -> tuple[LagTerms, Int[np.ndarray, " row"], Lagged]:
     """A gap begins a new run of visits, whose first rows serve only as lags."""
+    if panel.state in (own.noisy, *own.formula.columns):
+        raise InputError(
+            f"{panel.state} is the outcome, so it cannot be a covariate. Its lags enter by order=."
+        )
     (y, past), w = _outcomes(panel, own), _numbers(panel, own.noisy, "noisy= names")
     names, covariates, varying = _covariates(panel, own.formula)
     terms = LagTerms(str(panel.state), names, varying, own.noisy, own.order)
@@ -142,11 +149,18 @@ def read_lags(panel: Panel, own: LagSettings) -> tuple[LagTerms, Int[np.ndarray,
     exact, noisy = terms.columns(np.roll, past, covariates, w) if deep.any() else ([], [w])
     previous = np.roll(w, 1) if own.structural else w
     complete = deep & ~np.isnan([y, previous, *exact, *noisy]).any(axis=0)
+    if deep.any() and not complete.any():
+        read = (panel.state, own.noisy, *own.formula.columns)
+        raise InputError(
+            "Every row has a missing value, or one among its lags, in "
+            f"{listing(name for name in read if panel.column(name).isna().any())}. Fill them in: "
+            "a covariate that never changes goes on all of a subject's rows."
+        )
     if not complete.any():
         raise InputError(
             f"There are too few visits for order={own.order}: no subject has "
-            f"{counted(terms.depth + 1, 'complete visit')} in a row, step={own.step:g} apart. "
-            "Lower the order, or check step= and missing values."
+            f"{counted(terms.depth + 1, 'visit')} in a row, step={own.step:g} apart. "
+            "Lower the order, or check step=."
         )
     _warn_of_losses(panel, own, deep, complete)
     rows = np.flatnonzero(complete)
@@ -203,10 +217,18 @@ def read_errors(panel: Panel, own: LagSettings) -> Errors | None:
         square, df = readings.var(axis=1).to_numpy(), readings.count(axis=1).to_numpy() - 1.0
     weights = panel.subject_weight[panel.row_subject]
     rows = np.flatnonzero((df > 0) & (weights > 0))
-    scale = np.average(square[rows], weights=(df * weights)[rows]) if len(rows) > 1 else 0.0
+    sources = len(np.unique(panel.subject_cluster[panel.row_subject[rows]]))
+    unit = "subject" if panel.cluster is None else "cluster"
+    scale = np.average(square[rows], weights=(df * weights)[rows]) if sources > 1 else 0.0
     if not scale > 0:
         raise InputError(
-            f"The error variance needs two or more rows on which {own.noisy} and "
+            f"The error variance needs two or more {unit}s in which {own.noisy} and "
             f"{listing(own.replicates or [own.validation])} are given and differ."
+        )
+    if sources < _FEW_SOURCES:
+        warn(
+            f"The error variance comes from {counted(sources, unit)}, so its standard error can be "
+            "far too small. Estimate it apart, and give error_variance= and error_variance_se=.",
+            DataWarning,
         )
     return Errors(square[rows] / scale, df[rows], panel.row_subject[rows], np.float64(scale))

@@ -99,6 +99,7 @@ class Assembler(eqx.Module):
     error: Float[Any, ""]
     error_se: Float[Any, ""]
     family: str = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
     opening: tuple[int, ...] = eqx.field(static=True)
     later: tuple[int, ...] = eqx.field(static=True)
 
@@ -113,7 +114,14 @@ class Assembler(eqx.Module):
         if not self.opening:
             regression = Regression(rows.outcome, exact, noisy, rows.subject)
             return Conditional(
-                self.lift, regression, self.error, self.error_se, errors, self.family, subjects
+                self.lift,
+                regression,
+                self.error,
+                self.error_se,
+                errors,
+                self.family,
+                self.linear,
+                subjects,
             )
         columns = jnp.vstack([jnp.ones_like(rows.noisy), rows.exact, rows.previous])
         own = count + 3
@@ -198,6 +206,7 @@ def prepare(
     family: str,
     error: tuple[float, float],
     *,
+    linear: bool,
     estimated: bool,
     structural: bool,
     constraints: Constraints,
@@ -216,5 +225,5 @@ def prepare(
     centring[0, 1 : 1 + len(centres)] = centres
     lift = Affine(*(centring @ part for part in parameters.values))
     return parameters, Assembler(
-        lift, centres, np.float64(error[0]), np.float64(error[1]), family, *chosen
+        lift, centres, np.float64(error[0]), np.float64(error[1]), family, linear, *chosen
     )

@@ -91,6 +91,8 @@ def _in_order(panel: Panel, texts: list[str]) -> tuple[str, ...]:
     column = panel.column(panel.state)
     if column.dtype == "category":
         return tuple(text for text in map(label_text, column.cat.categories) if text in texts)
+    if set(texts) == {"False", "True"}:
+        return ("False", "True")
     if np.isnan(as_numbers(pd.Series(texts, dtype=object))).any():
         raise InputError(
             f"The levels {listing(texts)} have no order. List them in levels=, the reference first."

@@ -32,6 +32,7 @@ class Sample:
         weights: 0 for subjects who add nothing to the likelihood.
         cluster: Each subject's cluster; their own number if the panel has none.
         fingerprint: Equal for two samples whose likelihoods can be compared.
+        tallied: If the "subjects" are cells of tables of counts, the people behind them.
     """
 
     subjects: pd.Index
@@ -40,6 +41,7 @@ class Sample:
     clustered: bool
     n_rows: int
     fingerprint: str
+    tallied: float | None = None
 
     @classmethod
     def of(

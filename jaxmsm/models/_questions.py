@@ -150,7 +150,7 @@ class Questions:
         (start, times), origin = _one_end(time, start), self._origin(state)
         horizon, span = self._horizon(times, discount), times[0] - start
         most = -np.expm1(-discount * span) / discount if discount else span
-        infinite = self._trapped(origin, horizon).any(axis=0)[0] @ self._shared[1] > 0
+        infinite = self._trapped(origin, horizon)[:, 0].any(axis=0) @ self._shared[1] > 0
         quantity, axes = q.TimeIn(*self._shared, horizon), {"state": self.space.states}
         return Question(quantity, start, times, origin, axes, (0.0, most), 0, infinite)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxmsm._errors import InputError, choices, finite_number, whole_number
 from jaxmsm.data import Formula, Panel, padded, positions_within
 from jaxmsm.inference import Objective
 from jaxmsm.models._arguments import as_list
-from jaxmsm.models._conditional import FAMILIES, Conditional, Errors
+from jaxmsm.models._conditional import FAMILIES, SCORES, Conditional, Errors
 from jaxmsm.models._lag_plan import lag_plan
 from jaxmsm.models._lag_rows import LagSettings, read_errors, read_lags, run_lengths
 from jaxmsm.models._lags import Assembler, Lagged, LagTerms
@@ -40,6 +40,8 @@ class TransitionGLM(Model):
         error_variance_se: If `error_variance` was estimated from other data, its standard error.
         replicates, validation: In place of `error_variance`, estimate it from columns that repeat
             the reading, or from a column of true values. Either may be blank on most rows.
+        score: "pseudo" for the paper's equations, or "linear" for ones that are linear in the
+            outcome's residual, which are far more precise for counts above about 3.
         structural: Fit by maximum likelihood, with the true covariate a normal first-order
             autoregression. For the gaussian family, with r = 1 and a known error variance.
         equal, fixed: As for `Markov`.
@@ -61,6 +63,7 @@ class TransitionGLM(Model):
         error_variance_se: float = 0.0,
         replicates: Iterable[str] | None = None,
         validation: str | None = None,
+        score: str = "pseudo",
         structural: bool = False,
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
@@ -71,6 +74,10 @@ class TransitionGLM(Model):
         )
         if family not in FAMILIES:
             raise InputError(f"family={family!r} is unknown. {choices(family, FAMILIES)}")
+        if score not in SCORES[: 1 if structural else None]:
+            raise InputError(
+                f'score must be "pseudo", or "linear" without structural=, not {score!r}.'
+            )
         if not isinstance(noisy, str) or noisy in (*formula.columns, *repeats, validation):
             raise InputError(
                 f"noisy must name one column, and {noisy!r} may not be used anywhere else: the "
@@ -107,6 +114,7 @@ class TransitionGLM(Model):
             float(step),
             repeats,
             validation,
+            score,
             bool(structural),
             Constraints.of(equal, fixed),
         )
@@ -124,8 +132,17 @@ class TransitionGLM(Model):
             "error_variance_se": own.error[1],
             "replicates": list(own.replicates),
             "validation": own.validation,
+            "score": own.score,
             "structural": own.structural,
         } | own.constraints.arguments()
+
+    def replace(self, **changes: Any) -> Self:
+        """A new source of the error variance takes the place of the old, and of its SE."""
+        sources = dict.fromkeys(("error_variance", "replicates", "validation"))
+        if all(changes.get(name) is None for name in sources):
+            return super().replace(**changes)
+        known = {} if changes.get("error_variance") else {"error_variance_se": 0.0}
+        return super().replace(**sources | known | changes)
 
     def bind(self, panel: Panel) -> "BoundTransitions":
         own = self.settings
