@@ -6,6 +6,7 @@ Importing the package turns on JAX's float64 mode, and has no other global effec
 
 import jax as _jax
 
+from jaxmsm import plot
 from jaxmsm._errors import DataWarning, DesignWarning, FitWarning, InputError
 from jaxmsm.data import Panel, read_panel
 from jaxmsm.fitting import (
@@ -16,6 +17,7 @@ from jaxmsm.fitting import (
     Replicates,
     Solved,
     adjust_marker,
+    compare_fits,
     compare_naive,
     fit,
     likelihood,
@@ -93,6 +95,7 @@ __all__ = [
     "TransitionGLM",
     "adjust_marker",
     "case_control_study",
+    "compare_fits",
     "compare_naive",
     "expm",
     "fit",
@@ -101,6 +104,7 @@ __all__ = [
     "likelihood",
     "markov_test",
     "minibatches",
+    "plot",
     "read_panel",
     "refit_markers",
     "screen",

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import cyclopts
 
 import jaxmsm as jm
-from jaxmsm.cli import _cache, _config, _demo, _design, _hits, _json, _output
+from jaxmsm.cli import _cache, _config, _demo, _design, _figures, _hits, _json, _output
 from jaxmsm.data import require_writable
 from jaxmsm.data.genotypes import require_file
 
@@ -35,6 +35,7 @@ def fit(
     json: Flag = False,
     bootstrap: int | None = None,
     seed: int | None = None,
+    plot: Path | None = None,
 ) -> int:
     """Fit the model in a TOML file to a CSV file.
 
@@ -50,11 +51,14 @@ def fit(
         Also refit this many bootstrap samples.
     seed
         The seed of the bootstrap; 0 by default.
+    plot
+        A .png, .pdf or .svg file for the state diagram and the effects.
     """
     if seed is not None and bootstrap is None:
         raise jm.InputError(
             "--seed is the seed of the bootstrap. Add --bootstrap N, or leave it out."
         )
+    _figures.require(plot, (model, data))
     config = _config.read_fit(model)
     result = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
     runs = None
@@ -64,11 +68,13 @@ def fit(
         print(_json.of_fit(result, runs))
     else:
         print(result if runs is None else f"{result}\n\nBootstrap, {runs}")
+    if plot is not None and result.converged:
+        _figures.of_fit(result, plot)
     return 0 if result.converged else STOPPED
 
 
 @app.command
-def design(study: Path, /, *, json: Flag = False) -> int:
+def design(study: Path, /, *, json: Flag = False, plot: Path | None = None) -> int:
     """Work out the precision, power, size and cost of the study in a TOML file.
 
     Parameters
@@ -77,12 +83,19 @@ def design(study: Path, /, *, json: Flag = False) -> int:
         A TOML file with a model and [study], or a ready-made study; [design] asks the questions.
     json
         Print the results as JSON.
+    plot
+        A .png, .pdf or .svg file for the power, and any search's costs.
     """
+    _figures.require(plot, [study])
     config = _config.read_study(study)
+    if plot is not None and not config.design:
+        raise jm.InputError("--plot draws the power of a test. Add a [design] table with labels.")
     report = _design.overview(config.study) | (
         _design.answers(config.study, **config.design) if config.design else {}
     )
     print(_json.dumps(report) if json else _design.as_text(report))
+    if plot is not None:
+        _figures.of_design(config.study, config.design, report.get("cheapest"), plot)
     return 0
 
 
@@ -96,6 +109,7 @@ def simulate(
     seed: int = 0,
     out: Path | None = None,
     json: Flag = False,
+    plot: Path | None = None,
 ) -> int:
     """Simulate and fit the study in a TOML file many times.
 
@@ -113,7 +127,10 @@ def simulate(
         A CSV file for each replicate's status, estimates and standard errors.
     json
         Print the summary as JSON.
+    plot
+        A .png, .pdf or .svg file for each parameter's estimates.
     """
+    _figures.require(plot, (study, out))
     config = _config.read_study(study)
     if out is not None:
         require_writable(out, [study])
@@ -121,6 +138,8 @@ def simulate(
     print(_json.dumps(_json.of_replicates(runs)) if json else runs)
     if out is not None:
         _output.write_replicates(runs, out)
+    if plot is not None:
+        _figures.of_replicates(runs, plot)
     return 0
 
 
@@ -145,6 +164,7 @@ def screen(
     seed: int | None = None,
     ssf: Flag = False,
     json: Flag = False,
+    plot: Path | None = None,
 ) -> int:
     """Fit the model in a TOML file, then test each marker for an effect on it.
 
@@ -184,6 +204,8 @@ def screen(
         Also write a strict GWAS-SSF file for each component.
     json
         Print the summary as JSON.
+    plot
+        A .png, .pdf or .svg file for the Manhattan and Q-Q plots.
     """
     flags: dict[str, Any] = {
         "test": test,
@@ -200,6 +222,7 @@ def screen(
     }
     config, out = _config.read_fit(model), out.expanduser()
     require_writable(out, (model, data, variants))
+    _figures.require(plot, (model, data, variants, out))
     require_file(genotypes.expanduser())
     null = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
     if not null.converged:
@@ -208,6 +231,8 @@ def screen(
     jm.screen(null, genotypes, on=[names.split(",") for names in on], out=out, **options)
     report = _hits.overview(out)
     print(_json.dumps(report) if json else _hits.as_text(report))
+    if plot is not None:
+        _figures.of_hits(out, plot)
     return 0
 
 

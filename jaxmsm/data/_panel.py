@@ -14,6 +14,7 @@ from jaxmsm.data._values import as_numbers, as_pandas, label_codes, label_text, 
 
 PANEL, EXACT, DEATH = 1, 2, 3
 _OBSTYPES = {"panel": PANEL, "exact": EXACT, "death": DEATH, "1": PANEL, "2": EXACT, "3": DEATH}
+_MOST_LABELS = 200
 _OBSTYPE_HELP = 'Use "panel", "exact" or "death", or 1, 2 or 3.'
 
 
@@ -80,6 +81,25 @@ class Panel:
 
     def __repr__(self) -> str:
         return f"Panel({counted(self.n_subjects, 'subject')}, {counted(self.n_rows, 'row')})"
+
+    def state_table(self) -> pd.DataFrame:
+        """How often each recorded state (rows) is followed by each (columns), times any weights.
+
+        Rows with no state are passed over.
+        """
+        codes, labels = self.state_codes()
+        if len(labels) > _MOST_LABELS:
+            raise InputError(
+                f"{self.state} has {len(labels):,} values, too many to be states. Cut it into "
+                f"{_MOST_LABELS} or fewer."
+            )
+        subject, codes, size = self.row_subject[codes >= 0], codes[codes >= 0], len(labels)
+        later = np.flatnonzero(np.diff(subject) == 0) + 1
+        weights = None if self.weights is None else self.subject_weight[subject[later]]
+        counts = np.bincount(size * codes[later - 1] + codes[later], weights, size**2)
+        order = np.argsort(as_numbers(pd.Series(labels, dtype=object)), kind="stable")
+        axes = (pd.Index(labels, name=name)[order] for name in ("from", "to"))
+        return pd.DataFrame(counts.reshape(size, size)[np.ix_(order, order)], *axes)
 
     def has(self, name: Hashable) -> bool:
         return name in self._frame.columns

@@ -1,5 +1,6 @@
 """`fit`, and what follows from a fit."""
 
+from jaxmsm.fitting._comparison import compare_fits
 from jaxmsm.fitting._driver import fit, refitted
 from jaxmsm.fitting._estimate import Estimate, normal_quantile
 from jaxmsm.fitting._fit import Fit, converged_state, warm_start
@@ -22,6 +23,7 @@ __all__ = [
     "Replicates",
     "Solved",
     "adjust_marker",
+    "compare_fits",
     "compare_naive",
     "converged_state",
     "fit",

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64
-from jaxmsm.fitting import _hypotheses, _problems, _summary
+from jaxmsm.fitting import _checks, _hypotheses, _problems, _summary
 from jaxmsm.fitting._bootstrap import bootstrap
 from jaxmsm.fitting._hypotheses import ChiSquareTest
 from jaxmsm.fitting._predictions import Predictions
@@ -137,12 +137,7 @@ class Fit(Predictions):
         """The likelihood-ratio test between two fits to the same rows, one nested in the other."""
         if not isinstance(other, Fit):
             raise InputError(f"lr_test takes another fit, not {type(other).__name__}.")
-        if self._fitted.bound.sample.fingerprint != other._fitted.bound.sample.fingerprint:
-            raise InputError(
-                f"The fits use different data ({self.n_rows:,} and {other.n_rows:,} rows), weights "
-                "or types of observation, so their likelihoods cannot be compared. If one model "
-                "dropped rows with missing covariates, remove those rows and fit both again."
-            )
+        self._fitted.require_same_data(other._fitted)
         for fit in (self, other):
             fit._fitted.require_likelihood("the test")
             if fit._fitted.penalised:
@@ -172,6 +167,17 @@ class Fit(Predictions):
         """Each subject's posterior probability of each class of a mixture."""
         require_float64()
         return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
+
+    def score_residuals(self) -> pd.DataFrame:
+        """Each subject's score in each free parameter, times their weight."""
+        return _checks.score_residuals(self._fitted)
+
+    def influence(self) -> pd.DataFrame:
+        """By subject and label, `coef` less its value without that subject, to first order.
+
+        The first column, `distance`, is the squared length of that change in standard errors.
+        """
+        return _checks.influence(self._fitted)
 
     def bootstrap(
         self, replicates: int, *, seed: int = 0, progress: bool | None = None

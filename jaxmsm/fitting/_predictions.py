@@ -115,6 +115,18 @@ class Predictions:
         """
         return self._predict(lambda ask: ask.occupancy(times, start, state), options)
 
+    def survival(
+        self,
+        times: Any,
+        *,
+        state: Any = None,
+        start: float = 0.0,
+        dead: Any = None,
+        **options: Unpack[Options],
+    ) -> Estimate:
+        """The probability of being in none of `dead`: by default, the states never left."""
+        return self._predict(lambda ask: ask.survival(times, start, state, dead), options)
+
     def time_in_states(
         self,
         time: float = math.inf,

@@ -48,6 +48,15 @@ class Fitted(NamedTuple):
                 + (', or fit with variance="observed".' if self.bound.has_likelihood else ".")
             )
 
+    def require_same_data(self, other: "Fitted") -> None:
+        own, theirs = self.bound.sample, other.bound.sample
+        if own.fingerprint != theirs.fingerprint:
+            raise InputError(
+                f"The fits use different data ({own.n_rows:,} and {theirs.n_rows:,} rows), weights "
+                "or types of observation, so their likelihoods cannot be compared. If one model "
+                "dropped rows with missing covariates, remove those rows and fit both again."
+            )
+
     def restart(self) -> Float[np.ndarray, " free"]:
         """The solution, drawn back to the default start along directions in which it is flat."""
         position, doubt = np.asarray(self.solution.position), np.asarray(self.solution.doubt)

@@ -17,7 +17,7 @@ from jaxmsm.inference._objective import (
 from jaxmsm.inference._optax import maximise_with
 from jaxmsm.inference._problem import Problem
 from jaxmsm.inference._sums import LatentSum, ScoredSum, SumOfTerms, Terms
-from jaxmsm.inference._variance import Expected, Observed, Robust, Variance
+from jaxmsm.inference._variance import Expected, Observed, Robust, Variance, responses
 
 __all__ = [
     "ROUGH",
@@ -45,6 +45,7 @@ __all__ = [
     "maximise_with",
     "quadratic",
     "remaining_gain",
+    "responses",
     "solve",
     "weighted_sum",
     "with_jacobian",

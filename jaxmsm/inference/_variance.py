@@ -37,6 +37,18 @@ class Expected(NamedTuple):
         return root @ jnp.linalg.solve(within, root.T)
 
 
+def responses(
+    problem: Problem, solution: Solution
+) -> tuple[Float[Array, "free free"], Float[Array, " free"]]:
+    """How the solution moves with the scores, and with one SE of any estimate from other data."""
+    root, objective = solution.root, problem.objective
+    if not isinstance(objective, Equations):
+        return root @ root.T, jnp.zeros(len(root))
+    at = Linearised.of(problem, root, solution.position, 1.0)
+    inverse = root @ jnp.linalg.inv(at.information)
+    return inverse @ root.T, inverse @ at.by_share * objective.share_error()
+
+
 class Robust(NamedTuple):
     """The sandwich, with no small-sample factor.
 
@@ -50,12 +62,7 @@ class Robust(NamedTuple):
     ) -> Float[Array, "free free"]:
         scores = problem.objective.scores(solution.position)[1] * problem.weights[:, None]
         summed = jax.ops.segment_sum(scores, self.cluster, len(self.cluster))
-        root, objective = solution.root, problem.objective
-        bread, outside = root @ root.T, jnp.zeros(len(root))
-        if isinstance(objective, Equations):
-            at = Linearised.of(problem, root, solution.position, 1.0)
-            inverse = root @ jnp.linalg.inv(at.information)
-            bread, outside = inverse @ root.T, inverse @ at.by_share * objective.share_error()
+        bread, outside = responses(problem, solution)
         influence = summed @ bread.T
         own = influence.T @ (influence / jnp.maximum(copies, 1.0)[:, None])
         return own + jnp.outer(outside, outside)

@@ -146,6 +146,18 @@ class Questions:
         axes = {"time": tuple(times.tolist()), "state": self.space.states}
         return Question(quantity, start, times, self._origin(state), axes, (0.0, 1.0), np.s_[:, 0])
 
+    def survival(self, times: Any, start: Any, state: Any, dead: Any) -> Question:
+        (graph, members), space = self._shared, self.space
+        named = [space.find(name, "dead") for name in as_list(dead, "dead", "[4]")]
+        ends = space.graph.absorbing if dead is None else np.isin(range(len(space.states)), named)
+        if not ends.any():
+            raise InputError("Survival needs a state that is never left, or states named in dead=.")
+        every = self.occupancy(times, start, state)
+        quantity = q.Occupancy(graph, members @ ~ends[:, None], np.zeros(len(every.times), int))
+        return every._replace(
+            quantity=quantity, axes={"time": every.axes["time"]}, pick=np.s_[:, 0, 0]
+        )
+
     def time_in_states(self, time: Any, start: Any, state: Any, discount: Any) -> Question:
         (start, times), origin = _one_end(time, start), self._origin(state)
         horizon, span = self._horizon(times, discount), times[0] - start

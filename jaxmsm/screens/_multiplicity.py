@@ -1,14 +1,12 @@
 """What depends on all the p-values together."""
 
-import os
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from jaxmsm._errors import InputError
+from jaxmsm.screens._reading import read_hits
 
 SMALLEST_P = 1e-300
 
@@ -36,12 +34,5 @@ def genomic_inflation(hits: Any) -> float:
 
     `hits` is what `screen` returned: a DataFrame, or the path of its file.
     """
-    try:
-        if isinstance(hits, str | os.PathLike):
-            with open(os.path.expanduser(hits), "rb") as file:
-                packed = "gzip" if str(hits).lower().endswith(".gz") else None
-                hits = pd.read_csv(file, sep="\t", usecols=["p_value"], compression=packed)
-        p_values = hits["p_value"].astype(float)
-    except (IndexError, KeyError, OSError, TypeError, ValueError) as error:
-        raise InputError(f"genomic_inflation takes the result of jm.screen: {error}") from None
+    p_values = read_hits(hits, ["p_value"])["p_value"]
     return float(chdtri(1, p_values.dropna().median()) / chdtri(1, 0.5))

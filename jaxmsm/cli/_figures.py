@@ -1,0 +1,73 @@
+"""The figure that each command draws for --plot."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxmsm as jm
+from jaxmsm._errors import extra
+from jaxmsm.data import replacing, require_writable
+
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def require(path: Path | None, others: Iterable[Path | None]) -> None:
+    """Checked before the work."""
+    if path is not None:
+        if path.suffix.lower() not in _FORMATS:
+            raise jm.InputError(f"--plot takes a file that ends in {', '.join(_FORMATS)}: {path}")
+        require_writable(path, others)
+        extra("matplotlib", "plot", "--plot")
+
+
+@contextmanager
+def _panels(path: Path, widths: list[float], count: int, height: float = 4) -> Iterator[list[Any]]:
+    """`count` axes, in rows that have these widths."""
+    from matplotlib.figure import Figure
+
+    rows = -(-count // len(widths))
+    figure = Figure((sum(widths), height * rows), layout="constrained")
+    grid = figure.add_gridspec(rows, len(widths), width_ratios=widths)
+    yield [figure.add_subplot(grid[index]) for index in range(count)]
+    with replacing(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=200)
+
+
+def of_fit(fit: jm.Fit, path: Path) -> None:
+    """A mixture has no one set of rates, so its diagram is bare."""
+    summary, model = fit.summary(), fit.model
+    states, effects = not model.stepwise, int(summary["z"].notna().sum())
+    widths = [5.0] * states + [6.0] * (effects > 0 or not states)
+    with _panels(path, widths, len(widths), max(4.5, 1.3 + 0.25 * effects)) as axes:
+        if states:
+            jm.plot.diagram(model if isinstance(model, jm.Mixture) else fit, ax=axes.pop(0))
+        for ax in axes:
+            jm.plot.forest(fit, ax=ax)
+
+
+def of_design(
+    study: jm.Study, asked: dict[str, Any], best: dict[str, Any] | None, path: Path
+) -> None:
+    test = {name: asked[name] for name in ("alpha", "null") if name in asked}
+    widths = [5.0] * (1 + (best is not None))
+    with _panels(path, widths, len(widths)) as axes:
+        jm.plot.power(study, asked["labels"], ax=axes[0], **test)
+        if best is not None:
+            table = pd.DataFrame.from_dict(best["table"], orient="index")
+            jm.plot.cost(jm.Design(**best | {"table": table}), ax=axes[1])
+
+
+def of_replicates(runs: jm.Replicates, path: Path) -> None:
+    labels = runs.coef.columns
+    with _panels(path, [4.5] * min(len(labels), 3), len(labels), 3) as axes:
+        for ax, label in zip(axes, labels, strict=True):
+            jm.plot.replicates(runs, label, ax=ax)
+
+
+def of_hits(hits: Path, path: Path) -> None:
+    with _panels(path, [9, 4], 2) as axes:
+        jm.plot.manhattan(hits, ax=axes[0])
+        jm.plot.qq(hits, ax=axes[1])

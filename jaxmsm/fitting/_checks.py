@@ -1,0 +1,41 @@
+"""How much each subject sways a fit."""
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxmsm._errors import require_float64
+from jaxmsm.batch import compiled
+from jaxmsm.fitting._state import Fitted
+from jaxmsm.inference import Problem, Solution, responses
+
+
+@compiled()
+def _by_subject(problem: Problem, solution: Solution) -> tuple[Float[Array, "subject free"], ...]:
+    scores = problem.objective.scores(solution.position)[1] * problem.weights[:, None]
+    return scores, scores @ responses(problem, solution)[0].T
+
+
+def _used(fitted: Fitted, what: str) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    require_float64()
+    fitted.require_converged(what)
+    sample = fitted.bound.sample
+    scores, moves = jax.device_get(_by_subject(fitted.problem, fitted.solution))
+    return sample.subjects[np.flatnonzero(sample.used)], scores[sample.used], moves[sample.used]
+
+
+def score_residuals(fitted: Fitted) -> pd.DataFrame:
+    (subjects, scores, _), parameters = _used(fitted, "taking residuals"), fitted.parameters
+    labels = np.array(parameters.labels)[parameters.free]
+    return pd.DataFrame(scores @ parameters.scaling, subjects, pd.Index(labels, name="label"))
+
+
+def influence(fitted: Fitted) -> pd.DataFrame:
+    (subjects, _, moves), parameters = _used(fitted, "measuring influence"), fitted.parameters
+    slopes = parameters.values.matrix
+    changes = np.where(fitted.solution.estimable(slopes), moves @ slopes.T, np.nan)
+    precision = np.linalg.pinv(fitted.covariance, rtol=1e-12, hermitian=True)
+    distance = (moves @ precision * moves).sum(axis=1)
+    columns = pd.Index(["distance", *parameters.labels], name="label")
+    return pd.DataFrame(np.column_stack([distance, changes]), subjects, columns)

@@ -1,0 +1,31 @@
+"""Several fits to the same rows, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxmsm._errors import InputError
+from jaxmsm.fitting._fit import Fit, converged_state
+
+
+def compare_fits(fits: Mapping[Any, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """A row for each fit of a list or dict, with its criteria and their excess over the least."""
+    if not isinstance(fits, Mapping | Sequence) or not fits:
+        raise InputError('compare_fits takes a list or dict of fits, such as {"age": fit}.')
+    named = dict(fits if isinstance(fits, Mapping) else enumerate(fits))
+    for name, fit in named.items():
+        fitted = converged_state(fit, "comparing it")
+        fitted.require_same_data(next(iter(named.values()))._fitted)
+        if fitted.penalised or not fitted.bound.has_likelihood:
+            raise InputError(
+                f"Fit {name!r} has a penalty or no likelihood, so its AIC and BIC mean nothing. "
+                "Refit without penalty=, or for a TransitionGLM see jm.select_order."
+            )
+    columns = ("status", "n_parameters", "loglik", "aic", "bic")
+    table = pd.DataFrame(
+        {column: [getattr(fit, column) for fit in named.values()] for column in columns},
+        pd.Index(list(named), name="fit", tupleize_cols=False),
+    )
+    criteria = table[["aic", "bic"]]
+    return table.join((criteria - criteria.min()).add_prefix("delta_"))

@@ -1,0 +1,56 @@
+"""What the figures share."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+from jaxmsm._errors import InputError, extra
+
+Axes = Any  # matplotlib is optional
+T = TypeVar("T")
+
+# Okabe and Ito's, which stay distinct in colour blindness
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv"
+GREY = "#777777"
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def dashes(index: int) -> str:
+    return _DASHES[index // len(_COLOURS) % len(_DASHES)]
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def text(label: Any) -> str:
+    """Matplotlib would typeset what lies between dollar signs."""
+    return str(label).replace("$", r"\$")
+
+
+def axis(ax: Axes, size: tuple[float, float] = (6, 4), **settings: Any) -> Axes:
+    if ax is None:
+        pyplot = extra("matplotlib.pyplot", "plot", "A figure")
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise InputError(f"ax must be one matplotlib axis, not {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(**settings)
+    return ax
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any], **how: Any) -> None:
+    """The texts are set afterwards, since a legend leaves out labels that begin with _."""
+    drawn = ax.legend(handles, ["label"] * len(handles), frameon=False, **how)
+    for entry, label in zip(drawn.get_texts(), labels, strict=True):
+        entry.set_text(text(label))
+
+
+def required(given: Any, kind: type[T], what: str) -> T:
+    if not isinstance(given, kind):
+        raise InputError(f"This figure is of {what}, not {type(given).__name__}.")
+    return given

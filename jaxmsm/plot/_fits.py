@@ -1,0 +1,106 @@
+"""Figures of a fit's predictions and effects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmsm._errors import InputError, choices, finite_number
+from jaxmsm.fitting import Estimate, Fit, converged_state
+from jaxmsm.models import as_list
+from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, required, text
+
+_POINTS = 101
+
+
+def _times(end: float, options: dict[str, Any]) -> np.ndarray:
+    start = finite_number(options.get("start", 0.0), "start")
+    if finite_number(end, "end") <= start:
+        raise InputError(f"end={end:g} must be after start={start:g}.")
+    return np.linspace(start, end, _POINTS)
+
+
+def _quantity(name: str, options: dict[str, Any]) -> str:
+    versus = options.get("versus") is not None
+    return f"{name}, {options.get('contrast', 'difference')}" if versus else name
+
+
+def _band(ax: Axes, found: Estimate, column: Any, index: int) -> Any:
+    times = found.axes["time"]
+    value, lower, upper = (part[column] for part in (found.value, found.lower, found.upper))
+    ax.fill_between(times, lower, upper, color=colour(index), alpha=0.2, linewidth=0)
+    ax.set_xlim(times[0], times[-1])
+    return ax.plot(times, value, color=colour(index), linestyle=dashes(index))[0]
+
+
+def occupancy(fit: Fit, end: float, *, ax: Axes = None, **options: Any) -> Axes:
+    """The probability of each state up to `end`, with bands. Options are `Fit.occupancy`'s."""
+    found = required(fit, Fit, "a fit").occupancy(_times(end, options), **options)
+    ax, states = (
+        axis(ax, xlabel="Time", ylabel=_quantity("Probability", options)),
+        found.axes["state"],
+    )
+    lines = [_band(ax, found, np.s_[:, index], index) for index in range(len(states))]
+    legend(ax, lines, states, title="State")
+    return ax
+
+
+def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **options: Any) -> Axes:
+    """Survival up to `end`, with a band. Options are `Fit.survival`'s.
+
+    Each call on one axis adds a curve in a new colour, which `label` names in the legend.
+    """
+    found = required(fit, Fit, "a fit").survival(_times(end, options), **options)
+    ax = axis(ax, xlabel="Time", ylabel=_quantity("Survival", options))
+    _band(ax, found, np.s_[:], len(ax.lines)).set_gid(None if label is None else str(label))
+    if options.get("versus") is None:
+        ax.set_ylim(0, 1.02)
+    if named := [line for line in ax.lines if line.get_gid() is not None]:
+        legend(ax, named, (line.get_gid() for line in named))
+    return ax
+
+
+def forest(
+    fit: Fit, labels: Sequence[str] | str | None = None, *, level: float = 0.95, ax: Axes = None
+) -> Axes:
+    """Effects with their intervals: by default the ratios, or failing those the others."""
+    converged_state(fit, "drawing its effects")
+    table = fit.summary(level=level)
+    ratios, logged = table["kind"].str.contains("ratio"), table["estimate"] != table["coef"]
+    if labels is None:
+        labels = table.index[ratios if ratios.any() else table["z"].notna()].tolist()
+    names = as_list(labels, "labels", '["1->2:age"]')
+    for name in names:
+        if name not in table.index:
+            raise InputError(f"There is no parameter {name!r}. {choices(name, table.index)}")
+    if logged[names].nunique() != 1:
+        raise InputError("Give labels= one or more effects, either all ratios or all differences.")
+    rows, log = table.loc[names], bool(logged[names].all())
+    ax = axis(
+        ax,
+        (6, 1.3 + 0.3 * len(rows)),
+        xscale="log" if log else "linear",
+        xlabel=f"{' or '.join(rows['kind'].unique()).capitalize()}, with {100 * level:g}% interval",
+        ylim=(len(rows) - 0.5, -0.5),
+    )
+    places = np.arange(len(rows))
+    ax.axvline(float(log), color=GREY, linewidth=0.8)
+    ax.hlines(places, rows["lower"], rows["upper"], color=colour(0))
+    ax.plot(rows["estimate"].where(rows["note"].isin(["", "fixed"])), places, "s", color=colour(0))
+    notes = rows["note"].map(lambda note: note and f" ({note})")
+    ax.set_yticks(places, [text(name + note) for name, note in notes.items()])
+    if log:
+        _plain_ticks(ax)
+    return ax
+
+
+def _plain_ticks(ax: Axes) -> None:
+    """As 0.5, 1 and 2, where a log axis would have powers of ten."""
+    from matplotlib import ticker
+
+    decades = float(np.diff(np.log10(ax.get_xlim()))[0])
+    if decades < 3:
+        near = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_locator(near if decades < 0.8 else ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,69 @@
+"""Figures of designs and of replicates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmsm._errors import InputError, choices, counted
+from jaxmsm.fitting import Replicates
+from jaxmsm.models import as_list
+from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, required, text
+from jaxmsm.studies import Design, Study
+
+
+def power(
+    study: Study,
+    labels: Sequence[str] | str,
+    *,
+    n: Sequence[int] | None = None,
+    ax: Axes = None,
+    **test: Any,
+) -> Axes:
+    """Power at these sample sizes, by default up to that for 99%. It takes `alpha` and `null`."""
+    required(study, Study, "a study")
+    if n is None:
+        most = study.sample_size(labels, power=0.99, **test)
+        n = np.unique(np.linspace(1, most, 100).astype(int)).tolist()
+    sizes = as_list(n, "n", "[100, 200]")
+    powers = [study.power(labels, n=size, **test) for size in sizes]
+    ax = axis(ax, xlabel="Subjects", ylabel="Power", ylim=(0, 1))
+    ax.plot(sizes, powers, color=colour(len(ax.lines)), linestyle=dashes(len(ax.lines)))
+    ax.grid(visible=True, alpha=0.3)
+    return ax
+
+
+def cost(design: Design, *, ax: Axes = None) -> Axes:
+    """The cost of a given power at each number of visits, over that at the best."""
+    costs = required(design, Design, "a result of cheapest or most_powerful").table["relative_cost"]
+    ax = axis(ax, xlabel="Planned visits", ylabel="Cost over the least")
+    own = colour(len(ax.lines))
+    ax.plot(costs.index, costs.to_numpy(), ".-", color=own)
+    ax.scatter([design.visits], [costs[design.visits]], s=120, color=own, marker="*")
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def replicates(runs: Replicates, label: str, *, ax: Axes = None) -> Axes:
+    """One label's estimates, beside the normal that the mean standard error gives about the truth.
+
+    In a bootstrap, the fit's estimate stands for the truth.
+    """
+    table = required(runs, Replicates, "replicates").summary()
+    if label not in table.index:
+        raise InputError(f"There is no parameter {label!r}. {choices(label, table.index)}")
+    values, name = runs.coef[label][runs.se[label].notna()], table.columns[0]
+    centre, se = table.loc[label, [name, "model_se"]]
+    title = f"{len(values):,} of {counted(len(runs), 'fit')}"
+    if "coverage" in table and np.isfinite(table["coverage"][label]):
+        title += f"; 95% intervals cover in {table['coverage'][label]:.1%}"
+    ax = axis(ax, xlabel=text(label), ylabel="Density")
+    ax.set_title(title, fontsize="medium")
+    if len(values):
+        ax.hist(values, min(int(len(values) ** 0.5) + 1, 60), density=True, color=colour(5))
+    if len(values) and np.isfinite(centre):
+        z = np.linspace(-4, 4, 201)
+        curve = ax.plot(centre + se * z, np.exp(-(z**2) / 2) / se / (2 * np.pi) ** 0.5, color="k")
+        line = ax.axvline(centre, color=GREY, linestyle="--")
+        legend(ax, [line, *curve], [name.capitalize(), "Model SE"])
+    return ax
