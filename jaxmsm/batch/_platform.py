@@ -1,20 +1,10 @@
 """What differs between a CPU and an accelerator. None of it changes a result."""
 
 import os
-import threading
 from collections.abc import Callable
-from functools import cache, wraps
 from typing import Any, NamedTuple
 
 import jax
-
-# The inner loops take about a microsecond a step, less than handing them to another thread costs,
-# so each program keeps to one core and blocks run side by side. Some versions of XLA drop
-# optimisation barriers before fusing, and the kernels rely on them.
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 class Tuning(NamedTuple):
@@ -53,36 +43,3 @@ def _cpu() -> Tuning:
 def map_together(function: Callable[[Any], Any], items: Any, together: int) -> Any:
     """`function` over the first axis, inside a program, with `together` items under one `vmap`."""
     return jax.lax.map(function, items, batch_size=together if together > 1 else None)
-
-
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with the platform's compiler options, for programs called from Python only."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        lock = threading.Lock()
-
-        @cache
-        def program() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static, compiler_options=_options())
-
-        @wraps(function)
-        def run(*arguments: Any, **keywords: Any) -> Any:
-            with lock:  # threads that share one jitted function also share its compilation
-                jitted = program()
-            return jitted(*arguments, **keywords)
-
-        return run
-
-    return decorate
-
-
-@cache
-def _options() -> dict[str, Any] | None:
-    """XLA renames its options at times, and refuses those it does not know."""
-    if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS

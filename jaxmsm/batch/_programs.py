@@ -1,0 +1,85 @@
+"""Compiled programs, and room in the process for more."""
+
+import threading
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import jax
+
+# The inner loops take about a microsecond a step, less than handing them to another thread costs,
+# so each program keeps to one core and blocks run side by side. Some versions of XLA drop
+# optimisation barriers before fusing, and the kernels rely on them.
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_CROWDED = 0.8  # of the room that was left after the last clearing
+
+
+def maps_used() -> float:
+    """The share of Linux's limit on a process's memory maps; 0 on other systems."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0
+
+
+class _Room:
+    """A program holds hundreds of memory maps, and XLA crashes the process when they run out."""
+
+    def __init__(self) -> None:
+        self.floor, self.crowded = 0.0, False
+
+    def measure(self) -> None:
+        self.crowded = maps_used() - self.floor > _CROWDED * (1 - self.floor)
+
+    def make(self) -> None:
+        if self.crowded:
+            self.crowded = False
+            jax.clear_caches()
+            self.floor = maps_used()
+
+
+_room = _Room()
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with the platform's compiler options, for programs called from Python only."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        lock = threading.Lock()
+
+        @wraps(function)
+        def traced(*arguments: Any, **keywords: Any) -> Any:
+            _room.measure()  # here, so that a call which compiles nothing pays nothing
+            return function(*arguments, **keywords)
+
+        @cache
+        def program() -> Callable[..., Any]:
+            return jax.jit(traced, static_argnames=static, compiler_options=_options())
+
+        @wraps(function)
+        def run(*arguments: Any, **keywords: Any) -> Any:
+            with lock:  # threads that share one jitted function also share its compilation
+                _room.make()
+                jitted = program()
+            return jitted(*arguments, **keywords)
+
+        return run
+
+    return decorate
+
+
+@cache
+def _options() -> dict[str, Any] | None:
+    """XLA renames its options at times, and refuses those it does not know."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _CPU_OPTIONS
