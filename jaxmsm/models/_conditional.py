@@ -69,7 +69,7 @@ class Conditional(Equations):
     Attributes:
         error, error_se: The error variance and its standard error, unless `errors` estimates it.
         linear: Whether the equations are instead the residuals given τ times the covariates, with
-            τ less its part from the mean outcome for the noisy one (Stefanski and Carroll, 1987).
+            τ less its part from the mean outcome for the noisy one.
     """
 
     lift: Affine

@@ -21,6 +21,7 @@ from jaxmsm.studies._analysis import Analysis
 from jaxmsm.studies._source import Source
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
+_SMALL = 800  # subjects; below this a block of quick fits costs little more than its call
 
 
 class _Result(NamedTuple):
@@ -108,7 +109,8 @@ def replicate(
     plan = tuning()
 
     def run(numbers: np.ndarray, nodes: int, quick: bool) -> Any:
-        block = plan.block if quick or plan.together > 1 else 2
+        alone = plan.block * min(max(_SMALL // subjects, 1), 8) if quick else 2
+        block = plan.block if plan.together > 1 else alone
 
         def work(jobs: range) -> _Result:
             chosen = numbers[np.resize(jobs, block)]
