@@ -15,6 +15,7 @@ from jaxmsm.data._values import as_numbers, as_pandas, label_codes, label_text, 
 PANEL, EXACT, DEATH = 1, 2, 3
 _OBSTYPES = {"panel": PANEL, "exact": EXACT, "death": DEATH, "1": PANEL, "2": EXACT, "3": DEATH}
 _MOST_LABELS = 200
+_MOST_GROUPS = 50
 _OBSTYPE_HELP = 'Use "panel", "exact" or "death", or 1, 2 or 3.'
 
 
@@ -116,6 +117,29 @@ class Panel:
         if name not in self._cleaned:
             self._cleaned[name] = without_blanks(self._frame[name])
         return self._cleaned[name]
+
+    def groups(
+        self, name: Hashable | None, rows: Int[np.ndarray, " row"]
+    ) -> tuple[Int[np.ndarray, " row"], list[Any]]:
+        """The position of each of these rows among the column's sorted values on them."""
+        if name is None:
+            return np.zeros(len(rows), int), [None]
+        column = self.column(name, "by= names")
+        used = np.bincount(rows, minlength=self.n_rows) > 0
+        self.refuse(used & column.isna().to_numpy(), name, "Give every such row a group.")
+        codes, values = pd.factorize(column.take(rows), sort=True)
+        if len(values) > _MOST_GROUPS:
+            raise InputError(
+                f"{name} has {len(values):,} values. Cut it into {_MOST_GROUPS} groups or fewer."
+            )
+        return codes, values.tolist()
+
+    def numbers(self, name: Hashable, rows: Any, remedy: str) -> Float[np.ndarray, " row"]:
+        """The column on these rows, on each of which it must be a finite number."""
+        values, used = as_numbers(self.column(name)), np.zeros(self.n_rows, bool)
+        used[rows] = True
+        self.refuse(used & ~np.isfinite(values), name, remedy)
+        return values[rows]
 
     def admit(self, formula: Formula) -> None:
         """Refuse a formula that cannot be evaluated on these rows."""

@@ -8,6 +8,7 @@ from jaxmsm.fitting._hypotheses import ChiSquareTest
 from jaxmsm.fitting._likelihood import Likelihood, Solved, likelihood, minibatches
 from jaxmsm.fitting._markers import adjust_marker, markov_test
 from jaxmsm.fitting._noisy import compare_naive, select_order
+from jaxmsm.fitting._pearson import PearsonTest
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
 from jaxmsm.fitting._sensitivity import sensitivity
 from jaxmsm.fitting._state import Fitted
@@ -20,6 +21,7 @@ __all__ = [
     "Fitted",
     "Likelihood",
     "Outcome",
+    "PearsonTest",
     "Replicates",
     "Solved",
     "adjust_marker",

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ from jaxtyping import Bool, Float
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64
 from jaxmsm.fitting import _checks, _hypotheses, _problems, _summary
 from jaxmsm.fitting._bootstrap import bootstrap
+from jaxmsm.fitting._estimate import Interval
 from jaxmsm.fitting._hypotheses import ChiSquareTest
-from jaxmsm.fitting._predictions import Predictions
+from jaxmsm.fitting._pearson import Groups, PearsonTest, pearson_test
+from jaxmsm.fitting._predictions import Limits, Predictions, only
+from jaxmsm.fitting._prevalence import prevalence
 from jaxmsm.fitting._profile import profile
 from jaxmsm.fitting._replicates import Replicates
 from jaxmsm.fitting._state import Fitted
@@ -178,6 +181,42 @@ class Fit(Predictions):
         The first column, `distance`, is the squared length of that change in standard errors.
         """
         return _checks.influence(self._fitted)
+
+    def prevalence(
+        self,
+        times: Any = None,
+        *,
+        by: str | None = None,
+        follow_up: float | str | None = None,
+        **options: Unpack[Limits],
+    ) -> pd.DataFrame:
+        """By time and recorded state: `at_risk`, `observed`, and `expected` with its limits.
+
+        Args:
+            times: By default, 11 across the panel's range.
+            by: A column whose value on their first row puts subjects in groups.
+            follow_up: A time, or a column of times, after which the dead are no longer counted.
+        """
+        return prevalence(self._fitted, times, by, follow_up, Interval(**only(options, Limits)))
+
+    def pearson_test(
+        self,
+        replicates: int = 1000,
+        *,
+        seed: int = 0,
+        time_groups: int = 3,
+        gap_groups: int = 3,
+        risk_groups: int = 3,
+        by: str | None = None,
+        progress: bool | None = None,
+    ) -> PearsonTest:
+        """Test the observed moves against the expected, by refitting to simulated panels.
+
+        Intervals are grouped by quantiles of their start, their length and the sum of their rates,
+        and by the column `by`.
+        """
+        groups = Groups(time_groups, gap_groups, risk_groups, by)
+        return pearson_test(self._fitted, replicates, seed, groups, progress)
 
     def bootstrap(
         self, replicates: int, *, seed: int = 0, progress: bool | None = None

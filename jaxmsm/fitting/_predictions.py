@@ -34,7 +34,7 @@ class Options(Limits, total=False):
     contrast: str
 
 
-def _only(options: Mapping[str, Any], kind: Any) -> dict[str, Any]:
+def only(options: Mapping[str, Any], kind: Any) -> dict[str, Any]:
     for name in options.keys() - kind.__annotations__.keys():
         raise InputError(f"There is no option {name!r}. {choices(name, kind.__annotations__)}")
     return dict(options)
@@ -67,7 +67,7 @@ class Predictions:
     _fitted: Fitted
 
     def _report(self, build: Callable[[Scope], Forecast], options: Options) -> Estimate:
-        given = _only(options, Options)
+        given = only(options, Options)
         scope = Scope(*(given.pop(name, None) for name in Scope._fields))
         forecast, versus = build(scope), given.pop("versus", None)
         if versus is not None:
@@ -194,7 +194,7 @@ class Predictions:
 
         `bounds` are those that its value cannot pass, which the delta method then respects.
         """
-        parameters, how = self._fitted.parameters, Interval(**_only(options, Limits))
+        parameters, how = self._fitted.parameters, Interval(**only(options, Limits))
         own = _Own(parameters.values, Opaque(function), parameters.labels)
         try:
             value = np.asarray(jax.jit(_Own.__call__)(own, self._fitted.solution.position))

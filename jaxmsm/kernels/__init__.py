@@ -24,7 +24,7 @@ from jaxmsm.kernels._occupancy import (
 )
 from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights
 from jaxmsm.kernels._random import choose
-from jaxmsm.kernels._series import logarithm, reciprocal, stored
+from jaxmsm.kernels._series import logarithm, reciprocal, stored, times
 from jaxmsm.kernels._sweep import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
 
@@ -62,6 +62,7 @@ __all__ = [
     "stored",
     "sweep",
     "tilted_poisson",
+    "times",
     "totals",
     "transition_matrices",
     "unpack_calls",

@@ -13,7 +13,17 @@ from jaxmsm.models._onset_chain import chain_labels, chain_values
 from jaxmsm.models._parameters import Kind, Parameters
 from jaxmsm.models._plan import Follow, Plan, Records, Setting, Simulator, Timetable
 from jaxmsm.models._processes import Autoregressive, is_process
-from jaxmsm.models._protocol import Bound, Extension, Forecast, Model, Sample, Scope
+from jaxmsm.models._protocol import (
+    Bound,
+    Census,
+    Extension,
+    Forecast,
+    Intervals,
+    Model,
+    Rehearsal,
+    Sample,
+    Scope,
+)
 from jaxmsm.models._subjectwise import SubjectLikelihood
 from jaxmsm.models._transition_glm import BoundTransitions, TransitionGLM
 from jaxmsm.models._user import Opaque
@@ -24,6 +34,7 @@ __all__ = [
     "Bound",
     "BoundTransitions",
     "CaseControl",
+    "Census",
     "Custom",
     "Density",
     "Distribution",
@@ -32,6 +43,7 @@ __all__ = [
     "Follow",
     "Forecast",
     "Hidden",
+    "Intervals",
     "Kind",
     "Markov",
     "Misclassification",
@@ -43,6 +55,7 @@ __all__ = [
     "Plan",
     "Poisson",
     "Records",
+    "Rehearsal",
     "Sample",
     "Scope",
     "Setting",

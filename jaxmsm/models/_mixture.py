@@ -1,22 +1,18 @@
 """Finite mixtures of multistate models, with classes that are never seen."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, choices, counted, listing
-from jaxmsm.batch import compiled
 from jaxmsm.data import Formula, Panel, label_text
-from jaxmsm.inference import Affine, Objective
+from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_items, as_list
-from jaxmsm.models._classes import ClassSum, Membership
-from jaxmsm.models._decoding import decode
-from jaxmsm.models._effects import MultistateExtension, Targets
-from jaxmsm.models._filtering import Latest, latest
+from jaxmsm.models._bound import BoundMixture
+from jaxmsm.models._classes import Membership
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._linear import (
     Linear,
@@ -27,15 +23,13 @@ from jaxmsm.models._linear import (
 from jaxmsm.models._misclassification import ODDS_RATIO
 from jaxmsm.models._multistate import Assembly, Multistate
 from jaxmsm.models._observation import STARTS
-from jaxmsm.models._packing import Room, StepTable
 from jaxmsm.models._parameters import Block, Constraints, Kind, Parameters, find_label
 from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import impossible_rows
 from jaxmsm.models._prediction import Classes, MultistatePredictor
-from jaxmsm.models._protocol import Bound, Extension, Model
+from jaxmsm.models._protocol import Bound, Model
 from jaxmsm.models._rows import lacking_for_subjects
-from jaxmsm.models._space import StateSpace
 from jaxmsm.models._terms import gated
 
 CLASS_ODDS = Kind("class odds", exponentiated=True, tested=False)
@@ -196,16 +190,7 @@ class Mixture(Model):
         predictor = MultistatePredictor(
             self.model.space, inner.schedule, inner.errors, lifts, Classes(names, linear, prior)
         )
-        return _BoundMixture(
-            parameters,
-            inner.sample(),
-            predictor,
-            self.model.space,
-            inner.table,
-            names,
-            lifts,
-            prior,
-        )
+        return BoundMixture(parameters, inner.sample(), predictor, inner.table)
 
     def _by_class(self, inner: Block, is_open: np.ndarray) -> Block:
         """The inner coefficients once for each class, from shared and separate labels."""
@@ -281,57 +266,3 @@ def _compatible(h: Histories, is_open: np.ndarray) -> Bool[np.ndarray, "class su
             "transitions in a class, add a class, or correct the data."
         )
     return failures == len(h.rows)
-
-
-_posterior = compiled()(ClassSum.posterior)
-
-
-@dataclass(frozen=True)
-class _BoundMixture(Bound):
-    space: StateSpace
-    table: StepTable
-    names: tuple[str, ...]
-    lifts: Affine
-    prior: Membership
-
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
-        features = np.pad(self.prior.features[subjects], ((0, size - len(subjects)), (0, 0)))
-        return ClassSum(
-            self.lifts,
-            self.table.pack(subjects, size, room),
-            replace(self.prior, features=features),
-        )
-
-    def classes(self, position: np.ndarray) -> pd.DataFrame:
-        h = self.table.histories
-        subjects = h.subject[h.first]
-        posterior = np.asarray(_posterior(self.objective, position))[:, subjects]
-        return pd.DataFrame(
-            posterior.T, h.panel.subjects[subjects], pd.Index(self.names, name="class")
-        )
-
-    @property
-    def panel(self) -> Panel:
-        return self.table.histories.panel
-
-    def latest(self, subject: int) -> Latest | None:
-        return latest(self.table, subject, self.lifts, self.prior)
-
-    def extended(self, on: Any) -> Extension:
-        objective, targets = cast(ClassSum, self.objective), Targets.of(on, self.space, self.names)
-        return MultistateExtension(
-            targets,
-            self.table,
-            objective.groups,
-            self.lifts,
-            objective.prior,
-            len(self.sample.weights),
-        )
-
-    def decode(self, position: np.ndarray) -> pd.DataFrame:
-        return decode(
-            self.space,
-            self.table,
-            self.lifts(position),
-            np.asarray(_posterior(self.objective, position)),
-        )

@@ -1,30 +1,25 @@
 """What the continuous-time families share, from a panel to a bound model."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import PANEL, Panel, capacity
-from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, SumOfTerms
+from jaxmsm.data import Panel
+from jaxmsm.inference import Affine
+from jaxmsm.models._bound import BoundMultistate
 from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._crude import crude_log_rates, over_phases
-from jaxmsm.models._decoding import decode
-from jaxmsm.models._effects import MultistateExtension, Targets
-from jaxmsm.models._filtering import Latest, latest
 from jaxmsm.models._histories import Histories
-from jaxmsm.models._packing import Columns, Room, StepTable
+from jaxmsm.models._packing import Columns, StepTable
 from jaxmsm.models._parameters import Block, Constraints, Parameters
 from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import require_possible
 from jaxmsm.models._prediction import ErrorModel, MultistatePredictor, Schedule
-from jaxmsm.models._protocol import Bound, Extension, Model, Sample
+from jaxmsm.models._protocol import Bound, Model, Sample
 from jaxmsm.models._rows import (
     Lacking,
     lacking_for_intervals,
@@ -96,9 +91,7 @@ class Multistate(Model):
         predictor = MultistatePredictor(
             self.space, assembly.schedule, assembly.errors, _one_class(lift)
         )
-        return _BoundMultistate(
-            parameters, assembly.sample(), predictor, self.space, assembly.table, lift
-        )
+        return BoundMultistate(parameters, assembly.sample(), predictor, assembly.table)
 
 
 class BoundRates(NamedTuple):
@@ -177,52 +170,3 @@ class Process(Multistate):
         )
         table = StepTable(histories, steps, rates.schedule.function, rates.features)
         return Assembly(table, rates.block, self.constraints, rates.schedule)
-
-
-@dataclass(frozen=True)
-class _BoundMultistate(Bound):
-    space: StateSpace
-    table: StepTable
-    lift: Affine
-
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
-        kind = SumOfTerms if self.table.observer is None else LatentSum
-        return kind(self.lift, self.table.pack(subjects, size, room), size)
-
-    def scored(self) -> Objective:
-        h, size = self.table.histories, len(self.sample.weights)
-        if self.table.observer is not None:
-            return super().scored()
-        other = ~h.certain | (~h.first & (h.how != PANEL))
-        if other.any():
-            raise InputError(
-                f"{h.panel.where(h.rows[other.argmax()])}: the expected information is defined "
-                "only where every row is a visit with a known state, and this one is exactly "
-                "timed, "
-                'censored or in a state with phases. Use variance="observed" with the default '
-                "method."
-            )
-        groups = self.table.pack(np.arange(h.panel.n_subjects), size, capacity, merge_stays=False)
-        return jax.device_put(ScoredSum(self.lift, groups, size))
-
-    @property
-    def panel(self) -> Panel:
-        return self.table.histories.panel
-
-    def latest(self, subject: int) -> Latest | None:
-        return latest(self.table, subject, _one_class(self.lift), None)
-
-    def extended(self, on: Any) -> Extension:
-        objective, lifts = cast(SumOfTerms, self.objective), _one_class(self.lift)
-        targets = Targets.of(on, self.space, ())
-        return MultistateExtension(
-            targets, self.table, objective.groups, lifts, None, objective.subjects
-        )
-
-    def decode(self, position: np.ndarray) -> pd.DataFrame:
-        return decode(
-            self.space,
-            self.table,
-            self.lift(position)[None],
-            np.ones((1, len(self.sample.weights))),
-        )

@@ -106,12 +106,33 @@ class StepTable:
         """One chain for each subject, or for one, and each step's place among the chunks' rows."""
         runs, _ = self._runs()
         runs = runs if subject is None else runs.only(runs.subject == subject)
-        size = self.histories.panel.n_subjects
+        return self._whole(runs, self.histories.panel.n_subjects, room)
+
+    def _whole(self, runs: _Runs, size: int, room: Room) -> tuple[Terms, np.ndarray]:
         terms = self._terms(self._chains, runs, size, room)
         lanes = terms.chunks.layout.owner.shape[-1]
         return terms, np.repeat(terms.term[: len(runs.begin)], runs.length) + positions_within(
             runs.length
         ) * lanes
+
+    def apart(self, size: int, room: Room) -> tuple[Terms, Int[np.ndarray, "chunk row"]]:
+        """Terms that share no step, and so suit any outcomes; and the step in each of their rows.
+
+        The table must have its first rows.
+        """
+        h, steps = self.histories, np.arange(len(self.steps.row))
+        table = replace(self, features=self.features._replace(ids=steps))
+        plain = self.observer is None and not h.graph.inner and len(steps) == len(h.rows)
+        if plain and (h.certain | h.last).all():
+            steps = steps[~h.first]
+            runs = _Runs(steps, np.ones_like(steps), h.subject[steps], np.ones(len(steps)))
+            terms = table._terms(table._bridges, runs, size, room)
+            place = terms.term[: len(steps)]
+        else:
+            terms, place = table._whole(table._runs()[0], size, room)
+        rows = np.zeros(terms.chunks.gap.shape, int)
+        rows.flat[place] = steps
+        return terms, rows
 
     def _runs(self) -> tuple[_Runs, Bool[np.ndarray, " run"]]:
         """The runs, and which of them are bridges."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Parameters
 from jaxmsm.models._plan import Plan, Setting
 
-_NO_RATES = "This model has no states to move between in continuous time, so no such prediction."
+_NO_RATES = "This model has no states to move between in continuous time, so no such result."
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,70 @@ class Predictor:
         )
 
 
+class Census(NamedTuple):
+    """When to count subjects, each one's group, and until when each counts if absorbed."""
+
+    times: Float[np.ndarray, " time"]
+    group: Int[np.ndarray, " subject"]
+    follow_up: Float[np.ndarray, " subject"]
+
+
+class Prevalence(NamedTuple):
+    """A line for each group and time: counts, and shares as a function of the position."""
+
+    observed: Float[np.ndarray, "line state"]
+    expected: Callable[[Array], Float[Array, "line state"]]
+    states: tuple[str, ...]
+
+
+class Intervals(NamedTuple):
+    """What is known of the interval that ends on each row used. A first row has NaN times.
+
+    Attributes:
+        row: The panel's row on which it begins.
+        gap: NaN unless it ends in a visit that records a state.
+        timed: The `states` whose entries are exactly timed.
+    """
+
+    row: Int[np.ndarray, " interval"]
+    start: Float[np.ndarray, " interval"]
+    gap: Float[np.ndarray, " interval"]
+    risk: Float[np.ndarray, " interval"]
+    states: tuple[str, ...]
+    timed: Bool[np.ndarray, " state"]
+
+
+class Moves(NamedTuple):
+    """For each step: the state recorded at its end, and the model's probabilities of it.
+
+    Attributes:
+        source: The state last recorded before it; -1 if the step does not count.
+        hazard: Of an exactly timed death, summed over the step.
+    """
+
+    interval: Int[Array, " step"]
+    source: Int[Array, " step"]
+    observed: Bool[Array, "state step"]
+    expected: Float[Array, "state step"]
+    died: Bool[Array, " step"]
+    hazard: Float[Array, " step"]
+
+
+class Rehearsal(eqx.Module):
+    """A panel's own visits, at which to simulate outcomes like those `observed`."""
+
+    observed: eqx.AbstractVar[Any]
+
+    @abstractmethod
+    def simulate(self, key: Array, position: Array) -> Any: ...
+
+    @abstractmethod
+    def objective(self, seen: Any) -> Objective: ...
+
+    @abstractmethod
+    def moves(self, position: Array, seen: Any) -> Moves: ...
+
+
 class Extension(ABC):
     """A bound model with the effects of markers added, which come last in the position."""
 
@@ -189,6 +254,12 @@ class Bound(ABC):
 
     def latest(self, subject: int) -> Latest | None:
         """None if no row of that subject was used."""
+        raise InputError(_NO_RATES)
+
+    def prevalence(self, census: Census) -> Prevalence:
+        raise InputError(_NO_RATES)
+
+    def rehearsal(self, position: Float[np.ndarray, " free"]) -> tuple[Rehearsal, Intervals]:
         raise InputError(_NO_RATES)
 
     def extended(self, on: Any) -> Extension:

@@ -8,17 +8,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.kernels import choose
+from jaxmsm.kernels import Graph, choose
 from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._plan import Follow, Records
 
 
-class _Paths(NamedTuple):
+class Paths(NamedTuple):
     """Where each subject is, since when, and where they were at each visit so far."""
 
     state: Int[Array, " subject"]
     entered: Float[Array, " subject"]
     at_visits: Int[Array, "visit subject"]
+
+    @classmethod
+    def begun(cls, state: Array, visits: Array) -> "Paths":
+        return cls(state, jnp.zeros(state.shape), jnp.broadcast_to(state, visits.shape))
 
 
 def simulate(cohort: Cohort, key: Array, position: Array, follow: Follow) -> Records:
@@ -60,7 +64,7 @@ def simulate(cohort: Cohort, key: Array, position: Array, follow: Follow) -> Rec
     )
 
 
-def _of_class(values: Array, group: Int[Array, " row"]) -> Array:
+def of_class(values: Array, group: Int[Array, " row"]) -> Array:
     """Each row's own among values whose first axis is the class."""
     own = lax.expand_dims(group, range(values.ndim - 2))
     chosen = values[0]
@@ -69,43 +73,51 @@ def _of_class(values: Array, group: Int[Array, " row"]) -> Array:
     return chosen
 
 
+def jump_until(
+    graph: Graph,
+    key: Array,
+    rates: Float[Array, "edge subject"],
+    paths: Paths,
+    span: tuple[Array, Array],
+    visits: Float[Array, "visit subject"],
+) -> Paths:
+    """Jump by jump, over a span of time in which the rates are constant."""
+
+    def jump(state: tuple) -> tuple:
+        paths, now, moving, key = state
+        key, wait_key, edge_key = jax.random.split(key, 3)
+        own = jnp.where(graph.sources[:, None] == paths.state[None], rates, 0.0)
+        now = now + jax.random.exponential(wait_key, now.shape) / own.sum(axis=0)
+        moved = moving & (now < span[1])
+        target = jnp.where(moved, jnp.asarray(graph.targets)[choose(edge_key, own)], paths.state)
+        later = moved[None] & (visits >= now[None])
+        paths = Paths(
+            target,
+            jnp.where(moved, now, paths.entered),
+            jnp.where(later, target[None], paths.at_visits),
+        )
+        return paths, now, moved & ~jnp.asarray(graph.absorbing)[target], key
+
+    start = (paths, span[0], span[1] > span[0], key)
+    return lax.while_loop(lambda state: state[2].any(), jump, start)[0]
+
+
 def _paths(
     cohort: Cohort, key: Array, coefficients: Array, group: Array, entry: Array, follow: Follow
-) -> _Paths:
-    """Jump by jump, up to each subject's exit, within each step of constant rates."""
-    graph = cohort.rates.graph
+) -> Paths:
+    """Up to each subject's exit."""
     features, gaps = cohort.clock(
         follow.profile, jnp.zeros_like(follow.exit), follow.exit, whole=True
     )
-    ends = jnp.cumsum(gaps, axis=0)
 
-    def through(paths: _Paths, step: tuple[Array, ...]) -> tuple[_Paths, None]:
+    def through(paths: Paths, step: tuple[Array, ...]) -> tuple[Paths, None]:
         key, features, gap, end = step
-        rates = jnp.exp(_of_class(jax.vmap(cohort.rates, (0, None))(coefficients, features), group))
+        rates = jnp.exp(of_class(jax.vmap(cohort.rates, (0, None))(coefficients, features), group))
+        span = (end - gap, end)
+        return jump_until(cohort.rates.graph, key, rates, paths, span, follow.visits), None
 
-        def jump(state: tuple) -> tuple:
-            paths, now, moving, key = state
-            key, wait_key, edge_key = jax.random.split(key, 3)
-            own = jnp.where(graph.sources[:, None] == paths.state[None], rates, 0.0)
-            now = now + jax.random.exponential(wait_key, now.shape) / own.sum(axis=0)
-            moved = moving & (now < end)
-            target = jnp.where(
-                moved, jnp.asarray(graph.targets)[choose(edge_key, own)], paths.state
-            )
-            later = moved[None] & (follow.visits >= now[None])
-            paths = _Paths(
-                target,
-                jnp.where(moved, now, paths.entered),
-                jnp.where(later, target[None], paths.at_visits),
-            )
-            return paths, now, moved & ~jnp.asarray(graph.absorbing)[target], key
-
-        return lax.while_loop(lambda state: state[2].any(), jump, (paths, end - gap, gap > 0, key))[
-            0
-        ], None
-
-    start = _Paths(entry, jnp.zeros_like(follow.exit), jnp.broadcast_to(entry, follow.visits.shape))
-    return lax.scan(through, start, (jax.random.split(key, len(gaps)), features, gaps, ends))[0]
+    steps = (jax.random.split(key, len(gaps)), features, gaps, jnp.cumsum(gaps, axis=0))
+    return lax.scan(through, Paths.begun(entry, follow.visits), steps)[0]
 
 
 def _readings(
@@ -125,7 +137,7 @@ def _readings(
     drawn = jax.vmap(
         lambda own: cohort.observer.record(key, own[cohort.rates.size :], states.ravel(), marks)
     )(coefficients)
-    code, value = (_of_class(part, group) for part in drawn)
+    code, value = (of_class(part, group) for part in drawn)
     allowed, _ = cohort.read(profile, code, value, *[jnp.zeros(code.shape, bool)] * 2)
     final = ~(allowed & ~absorbing[:, None]).any(axis=0)
     return code.reshape(states.shape), value.reshape(states.shape), final.reshape(states.shape)

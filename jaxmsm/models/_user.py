@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import Panel, as_numbers
+from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_list
 from jaxmsm.models._parameters import Block, Kind
@@ -139,14 +139,10 @@ def column_names(columns: Any) -> tuple[str, ...]:
 def numeric_columns(
     panel: Panel, columns: Sequence[Any], rows: Int[np.ndarray, " row"]
 ) -> Float[np.ndarray, "row column"]:
-    used = np.bincount(rows, minlength=panel.n_rows) > 0
-    values = np.zeros((len(rows), len(columns)))
-    for index, name in enumerate(columns):
-        numbers = as_numbers(panel.column(name))
-        remedy = "A function of your own takes finite numbers: code the column as such."
-        panel.refuse(used & ~np.isfinite(numbers), name, remedy)
-        values[:, index] = numbers[rows]
-    return values
+    remedy = "A function of your own takes finite numbers: code the column as such."
+    return np.column_stack(
+        [np.zeros((len(rows), 0)), *(panel.numbers(c, rows, remedy) for c in columns)]
+    )
 
 
 def traced(function: Callable[..., Any], what: str, columns: Sequence[Any], *arguments: Any) -> Any:

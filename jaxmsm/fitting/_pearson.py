@@ -1,0 +1,196 @@
+"""A Pearson-type test of fit, with its p-value from a parametric bootstrap."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from jaxmsm._errors import FitWarning, InputError, counted, require_float64, warn, whole_number
+from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.data import Panel, capacity, padded
+from jaxmsm.fitting._replicates import BATCH_TOLERANCE
+from jaxmsm.fitting._state import Fitted
+from jaxmsm.inference import STATUSES, Problem, solve
+from jaxmsm.models import Intervals, Rehearsal
+
+_MOST_GROUPS = 20
+
+
+class Groups(NamedTuple):
+    time_groups: int
+    gap_groups: int
+    risk_groups: int
+    by: str | None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PearsonTest:
+    """The result of `Fit.pearson_test`.
+
+    Attributes:
+        table: The `observed` and `expected` count of each cell, and its `residual`. The statistic
+            is the sum of the residuals' squares.
+        simulated: The statistic of each replicate; NaN if its fit stopped.
+    """
+
+    statistic: float
+    p_value: float
+    table: pd.DataFrame
+    simulated: pd.Series
+
+    def __repr__(self) -> str:
+        worst = self.table.iloc[np.argsort(-self.table["residual"].abs().to_numpy())[:5]]
+        return (
+            f"Pearson statistic {self.statistic:.4g} over {counted(len(self.table), 'cell')}, "
+            f"p = {self.p_value:.3g} from {counted(self.simulated.count(), 'replicate')} "
+            f"(mean {self.simulated.mean():.4g})\nThe largest residuals:\n"
+            + worst.to_string(float_format="{:.4g}".format, sparsify=False)
+        )
+
+
+class _Cells(eqx.Module):
+    """The last gap group is that of deaths, and the last state to move to is any death."""
+
+    group: Int[Any, " interval"]
+    gap: Int[Any, " interval"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def counts(
+        self, rehearsal: Rehearsal, position: Array, seen: Any
+    ) -> Float[Array, "2 group gap from to"]:
+        """Observed, then expected."""
+        moves = rehearsal.moves(position, seen)
+        size, (groups, gaps) = len(moves.observed), self.shape
+        group = jnp.where(moves.source < 0, groups, self.group[moves.interval])
+        gap = jnp.where(moves.died, gaps - 1, self.gap[moves.interval])
+        states = jnp.stack([moves.observed, moves.expected]).transpose(2, 0, 1)
+        table = jnp.zeros((groups, gaps, size, 2, size + 1))
+        table = table.at[group, gap, moves.source, :, :size].add(states)
+        deaths = jnp.stack([moves.died, moves.hazard], axis=1)
+        return jnp.moveaxis(table.at[group, -1, moves.source, :, size].add(deaths), 3, 0)
+
+
+def _residuals(counts: Array) -> Array:
+    """The floor keeps one move in a nearly empty cell from drowning all the others."""
+    observed, expected = counts
+    return (observed - expected) / jnp.sqrt(jnp.maximum(expected, 1.0))
+
+
+@compiled()
+def _observed(cells: _Cells, rehearsal: Rehearsal, position: Array) -> tuple[Array, Array]:
+    counts = cells.counts(rehearsal, position, rehearsal.observed)
+    return counts, _residuals(counts)
+
+
+class _Job(NamedTuple):
+    cells: _Cells
+    rehearsal: Rehearsal
+    problem: Problem
+    truth: Float[Any, " free"]
+    start: Float[Any, " free"]
+    seed: Any
+
+
+@compiled("together")
+def simulated_statistics(job: _Job, numbers: Array, *, together: int) -> Float[Array, " replicate"]:
+    def one(number: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(job.seed, impl="threefry2x32"), number)
+        seen = job.rehearsal.simulate(key, job.truth)
+        problem = job.problem._replace(objective=job.rehearsal.objective(seen))
+        solution = solve(problem, job.start, tolerance=BATCH_TOLERANCE)
+        counts = job.cells.counts(job.rehearsal, solution.position, seen)
+        statistic = (_residuals(counts) ** 2).sum()
+        return jnp.where(solution.status == STATUSES.index("stopped"), jnp.nan, statistic)
+
+    return map_together(one, numbers, together)
+
+
+def pearson_test(
+    fitted: Fitted, replicates: int, seed: int, groups: Groups, progress: bool | None
+) -> PearsonTest:
+    require_float64()
+    replicates, seed = whole_number(replicates, "replicates", 1), whole_number(seed, "seed", 0)
+    fitted.require_converged("testing it")
+    sample, position = fitted.bound.sample, np.asarray(fitted.solution.position)
+    rehearsal, intervals = fitted.bound.rehearsal(position)
+    if sample.clustered or (sample.weights[sample.used] != 1).any():
+        raise InputError(
+            "The Pearson test simulates independent subjects, so it takes no clusters or weights. "
+            "If a weight stands for copies of a subject, repeat their rows under new IDs."
+        )
+    cells, levels = _grouped(fitted.bound.panel, intervals, groups)
+    problem, plan = fitted.problem._replace(objective=None), tuning()  # type: ignore[arg-type]
+    job = jax.device_put(_Job(cells, rehearsal, problem, position, fitted.restart(), seed))
+    counts, residuals = jax.device_get(_observed(cells, job.rehearsal, position))
+    table = _table(counts, residuals, levels, intervals)
+
+    def work(jobs: range) -> Array:
+        return simulated_statistics(job, np.resize(jobs, plan.block), together=plan.together)
+
+    found = run_blocks(work, replicates, plan.block, progress=progress, title="Pearson test")
+    statistic, used = float((table["residual"] ** 2).sum()), found[~np.isnan(found)]
+    if len(used) < replicates:
+        warn(
+            f"{replicates - len(used):,} of {counted(replicates, 'refit')} stopped short of a "
+            "maximum, and do not count towards the p-value.",
+            FitWarning,
+        )
+    p_value = (1 + (used >= statistic - 1e-9).sum()) / (1 + len(used)) if len(used) else np.nan
+    simulated = pd.Series(found, pd.RangeIndex(replicates, name="replicate"), name="statistic")
+    return PearsonTest(statistic, float(p_value), table, simulated)
+
+
+def _quantiles(values: np.ndarray, count: Any, what: str) -> tuple[np.ndarray, list[str]]:
+    """Each value's group, and the range of each group. Equal values share one."""
+    if whole_number(count, what, 1) > _MOST_GROUPS:
+        raise InputError(f"{what} must be {_MOST_GROUPS} or less, not {count}.")
+    known = np.sort(values[np.isfinite(values)])
+    distinct = np.unique(known)
+    if len(distinct) > count:
+        distinct = np.unique([known[0], *known[len(known) * np.arange(1, count) // count]])
+    group = (np.searchsorted(distinct, np.nan_to_num(values, nan=-np.inf), "right") - 1).clip(0)
+    highs = known[np.searchsorted(known, [*distinct[1:], np.inf])[: len(distinct)] - 1]
+    digits = next(
+        (n for n in range(3, 17) if len({f"{x:.{n}g}" for x in distinct}) == len(distinct)), 17
+    )
+    ranges = ([f"{x:.{digits}g}" for x in pair] for pair in zip(distinct, highs, strict=True))
+    return group, [" to ".join(dict.fromkeys(ends)) for ends in ranges] or ["all"]
+
+
+def _grouped(
+    panel: Panel, intervals: Intervals, groups: Groups
+) -> tuple[_Cells, list[tuple[Any, list[Any]]]]:
+    real = np.isfinite(intervals.start)
+    own = np.zeros(len(real), int)
+    own[real], names = panel.groups(groups.by, intervals.row[real])
+    time, times = _quantiles(intervals.start, groups.time_groups, "time_groups")
+    risk, risks = _quantiles(
+        np.where(real, intervals.risk, np.nan), groups.risk_groups, "risk_groups"
+    )
+    gap, gaps = _quantiles(intervals.gap, groups.gap_groups, "gap_groups")
+    group = (own * len(times) + time) * len(risks) + risk
+    room = capacity(len(real), 1024, "intervals")
+    shape = (len(names) * len(times) * len(risks), len(gaps) + 1)
+    levels = [(groups.by, names), ("time", times), ("risk", risks), ("gap", [*gaps, "any"])]
+    return _Cells(padded(group, room), padded(gap, room), shape), levels
+
+
+def _table(
+    counts: np.ndarray, residuals: np.ndarray, levels: list[tuple[Any, list]], intervals: Intervals
+) -> pd.DataFrame:
+    """Without the cells that cannot occur, nor the cause of a death if there is only one."""
+    states, causes = intervals.states, np.array(intervals.states)[intervals.timed]
+    kept = counts.max(axis=0) > 0
+    kept[:, -1, :, :-1] &= len(causes) > 1
+    names, values = zip(
+        *levels, ("from", states), ("to", [*states, " or ".join(causes)]), strict=True
+    )
+    index = pd.MultiIndex.from_product(values, names=names)
+    columns = {"observed": counts[0], "expected": counts[1], "residual": residuals}
+    table = pd.DataFrame({name: part.ravel() for name, part in columns.items()}, index)
+    return table[kept.ravel()].droplevel([n for n in (0, 2) if len(values[n]) == 1])

@@ -1,0 +1,126 @@
+"""A continuous-time model applied to a panel."""
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxmsm._errors import InputError
+from jaxmsm.batch import compiled
+from jaxmsm.data import PANEL, Panel, capacity
+from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, SumOfTerms
+from jaxmsm.models._classes import ClassSum, Membership
+from jaxmsm.models._decoding import decode
+from jaxmsm.models._effects import MultistateExtension, Targets
+from jaxmsm.models._filtering import Latest, latest
+from jaxmsm.models._packing import Room, StepTable
+from jaxmsm.models._prediction import Classes, MultistatePredictor
+from jaxmsm.models._prevalence import prevalence
+from jaxmsm.models._protocol import Bound, Census, Extension, Intervals, Prevalence, Rehearsal
+from jaxmsm.models._rehearsal import rehearsal
+from jaxmsm.models._walk import Walker
+
+
+@dataclass(frozen=True)
+class BoundMultistate(Bound):
+    predictor: MultistatePredictor
+    table: StepTable
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def _prior(self) -> Membership | None:
+        return None
+
+    @property
+    def _lift(self) -> Affine:
+        return Affine(*(part[0] for part in self.predictor.lifts))
+
+    def _posterior(self, position: np.ndarray) -> Float[np.ndarray, "class subject"]:
+        return np.ones((1, len(self.sample.weights)))
+
+    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
+        kind = SumOfTerms if self.table.observer is None else LatentSum
+        return kind(self._lift, self.table.pack(subjects, size, room), size)
+
+    def scored(self) -> Objective:
+        h, size = self.table.histories, len(self.sample.weights)
+        if self.table.observer is not None or self._names:
+            return super().scored()
+        other = ~h.certain | (~h.first & (h.how != PANEL))
+        if other.any():
+            raise InputError(
+                f"{h.panel.where(h.rows[other.argmax()])}: the expected information is defined "
+                "only where every row is a visit with a known state, and this one is exactly "
+                'timed, censored or in a state with phases. Use variance="observed" with the '
+                "default method."
+            )
+        groups = self.table.pack(np.arange(h.panel.n_subjects), size, capacity, merge_stays=False)
+        return jax.device_put(ScoredSum(self._lift, groups, size))
+
+    @property
+    def panel(self) -> Panel:
+        return self.table.histories.panel
+
+    def latest(self, subject: int) -> Latest | None:
+        return latest(self.table, subject, self.predictor.lifts, self._prior)
+
+    def extended(self, on: Any) -> Extension:
+        return MultistateExtension(
+            Targets.of(on, self.predictor.space, self._names),
+            self.table,
+            cast(SumOfTerms, self.objective).groups,
+            self.predictor.lifts,
+            self._prior,
+            len(self.sample.weights),
+        )
+
+    def decode(self, position: np.ndarray) -> pd.DataFrame:
+        coefficients = self.predictor.lifts(position)
+        return decode(self.predictor.space, self.table, coefficients, self._posterior(position))
+
+    def prevalence(self, census: Census) -> Prevalence:
+        walker = Walker.of(self.table, self.predictor, self._prior)
+        return prevalence(self.table, self.predictor, walker, census)
+
+    def rehearsal(self, position: np.ndarray) -> tuple[Rehearsal, Intervals]:
+        walker, size = Walker.of(self.table, self.predictor, self._prior), len(self.sample.weights)
+        return rehearsal(self.table, self.predictor, walker, self.objective, size, position)
+
+
+_posterior = compiled()(ClassSum.posterior)
+
+
+class BoundMixture(BoundMultistate):
+    @property
+    def _classes(self) -> Classes:
+        return cast(Classes, self.predictor.classes)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._classes.names
+
+    @property
+    def _prior(self) -> Membership:
+        return cast(ClassSum, self.objective).prior
+
+    def _posterior(self, position: np.ndarray) -> np.ndarray:
+        return np.asarray(_posterior(self.objective, position))
+
+    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
+        prior = self._classes.prior
+        features = np.pad(prior.features[subjects], ((0, size - len(subjects)), (0, 0)))
+        groups = self.table.pack(subjects, size, room)
+        return ClassSum(self.predictor.lifts, groups, replace(prior, features=features))
+
+    def classes(self, position: np.ndarray) -> pd.DataFrame:
+        h = self.table.histories
+        subjects, names = h.subject[h.first], pd.Index(self._names, name="class")
+        return pd.DataFrame(
+            self._posterior(position).T[subjects], h.panel.subjects[subjects], names
+        )
