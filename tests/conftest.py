@@ -1,6 +1,6 @@
 """Nearly all of the tests' time is compilation, so XLA is told to optimise less.
 
-The command line's test, `make check-install` and `make bench` run with XLA's defaults.
+The command line's test, `make check-install` and `make bench` run with the package's options.
 """
 
 import os
@@ -8,15 +8,16 @@ from importlib.metadata import version
 
 import pytest
 
-_QUICK = "--xla_backend_optimization_level=0"
+_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
-    _QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 
 import jax  # noqa: E402
 
 from jaxmsm.batch import _programs  # noqa: E402  (turns on float64)
 
+_programs._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
