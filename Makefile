@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench reproduce check-install clean
+.PHONY: demo test lint bench reproduce notebooks check-notebooks check-install clean
 
 demo: $(VENV)/.package
 	$(BIN)/jaxmsm demo
@@ -23,6 +23,15 @@ bench: $(VENV)/.package
 # The papers' simulations at full size, and their figures in build/figures. ONLY picks parts.
 reproduce: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.reproduce $(ONLY)
+
+EXECUTE = PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
+
+# Runs the notebooks at full size, and saves their outputs.
+notebooks: $(VENV)/.dev
+	ls notebooks/*.ipynb | $(EXECUTE) --inplace
+
+check-notebooks: $(VENV)/.dev
+	ls notebooks/*.ipynb | QUICK=1 $(EXECUTE)
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

@@ -16,6 +16,7 @@ from scipy.special import softmax
 
 import jaxmsm as jm
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
+from benchmarks.checks import pearson, predictions
 from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
 from benchmarks.results import COLOURS, panels, show
 from benchmarks.studies import jittered, moon
@@ -287,6 +288,8 @@ PARTS = {
     "jiang-1": jiang_1,
     "jiang-2": jiang_2,
     "calibration": calibration,
+    "predictions": predictions,
+    "pearson": pearson,
     "moon-figures": figures,
     "won": won_figures,
     "pan": pan_tables,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxmsm as jm
 from jaxmsm.cli import _cache, main
 
 ROOT = Path(__file__).parents[1]
@@ -36,3 +37,9 @@ def test_study_toml(tmp_path, monkeypatch, capsys):
     (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/command-line.md", "toml")[-1])
     assert main(["design", str(tmp_path / "study.toml")]) == 0
     assert "Cheapest design: 2 visits" in capsys.readouterr().out
+
+
+def test_the_reference_has_every_public_name():
+    lines = (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines()
+    names = re.findall(r"`(\w+)`", " ".join(x.split("|")[1] for x in lines if x.startswith("|")))
+    assert sorted(names) == sorted(jm.__all__)

@@ -1,6 +1,7 @@
 """The block runner: many independent jobs, a bounded number of them in memory at once."""
 
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -52,8 +53,13 @@ def progress_bar(
     count: int | None, title: str, wanted: bool | None
 ) -> Iterator[Callable[[int], None]]:
     """On standard error; by default only where a person is watching."""
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted):
+    notebook = "ipykernel" in sys.modules and not sys.stderr.isatty()
+    if not (sys.stderr.isatty() or notebook if wanted is None else wanted):
         yield lambda _done: None
+        return
+    if notebook:
+        with _counter(count, title) as advance:
+            yield advance
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -63,3 +69,27 @@ def progress_bar(
     with Progress(*columns, console=console, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=count)
         yield lambda done: bar.advance(task, done)
+
+
+@contextmanager
+def _counter(count: int | None, title: str) -> Iterator[Callable[[int], None]]:
+    """One line, rewritten each second, since in a notebook rich's bar needs ipywidgets."""
+    total, began = 0, time.monotonic()
+    shown = began
+
+    def show(end: str) -> None:
+        whole = "" if count is None else f" of {count:,}"
+        print(f"\r{title}: {total:,}{whole}", end=end, file=sys.stderr, flush=True)
+
+    def advance(done: int) -> None:
+        nonlocal total, shown
+        total += done
+        if time.monotonic() > shown + 1:
+            shown = time.monotonic()
+            show("")
+
+    try:
+        yield advance
+    finally:
+        if shown > began:
+            show("\n")
