@@ -1,6 +1,7 @@
 """A Pearson-type test of fit, with its p-value from a parametric bootstrap."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, InputError, counted, require_float64, warn, whole_number
 from jaxmsm.batch import compiled, map_together, run_blocks, tuning
@@ -19,6 +20,9 @@ from jaxmsm.inference import STATUSES, Problem, solve
 from jaxmsm.models import Intervals, Rehearsal
 
 _MOST_GROUPS = 20
+# Simulated panels are shorter than the real one, since nobody is followed past their real death.
+# Only in cells that expect this many does a residual not depend on that.
+_SPARSE = 5
 
 
 class Groups(NamedTuple):
@@ -75,20 +79,26 @@ class _Cells(eqx.Module):
         return jnp.moveaxis(table.at[group, -1, moves.source, :, size].add(deaths), 3, 0)
 
 
-def _residuals(counts: Array) -> Array:
+def _pooled(counts: Any, sparse: Any) -> Any:
+    """With a last group that holds the `sparse` cells by move, in its first and last gaps."""
+    rest = (counts * sparse[None]).sum(axis=1)
+    visits, deaths = rest[:, :-1].sum(axis=1, keepdims=True), rest[:, -1:]
+    xp = counts.__array_namespace__()
+    rest = xp.concat([visits, 0 * rest[:, 2:], deaths], axis=1)
+    return xp.concat([counts * ~sparse[None], rest[:, None]], axis=1)
+
+
+def _residuals(counts: Any) -> Any:
     """The floor keeps one move in a nearly empty cell from drowning all the others."""
-    observed, expected = counts
-    return (observed - expected) / jnp.sqrt(jnp.maximum(expected, 1.0))
+    return (counts[0] - counts[1]) / counts[1].clip(min=1.0) ** 0.5
 
 
-@compiled()
-def _observed(cells: _Cells, rehearsal: Rehearsal, position: Array) -> tuple[Array, Array]:
-    counts = cells.counts(rehearsal, position, rehearsal.observed)
-    return counts, _residuals(counts)
+_counts = compiled()(_Cells.counts)
 
 
 class _Job(NamedTuple):
     cells: _Cells
+    sparse: Bool[Any, "group gap from to"]
     rehearsal: Rehearsal
     problem: Problem
     truth: Float[Any, " free"]
@@ -104,7 +114,7 @@ def simulated_statistics(job: _Job, numbers: Array, *, together: int) -> Float[A
         problem = job.problem._replace(objective=job.rehearsal.objective(seen))
         solution = solve(problem, job.start, tolerance=BATCH_TOLERANCE)
         counts = job.cells.counts(job.rehearsal, solution.position, seen)
-        statistic = (_residuals(counts) ** 2).sum()
+        statistic = (_residuals(_pooled(counts, job.sparse)) ** 2).sum()
         return jnp.where(solution.status == STATUSES.index("stopped"), jnp.nan, statistic)
 
     return map_together(one, numbers, together)
@@ -125,9 +135,10 @@ def pearson_test(
         )
     cells, levels = _grouped(fitted.bound.panel, intervals, groups)
     problem, plan = fitted.problem._replace(objective=None), tuning()  # type: ignore[arg-type]
-    job = jax.device_put(_Job(cells, rehearsal, problem, position, fitted.restart(), seed))
-    counts, residuals = jax.device_get(_observed(cells, job.rehearsal, position))
-    table = _table(counts, residuals, levels, intervals)
+    counts = np.asarray(_counts(cells, rehearsal, position, rehearsal.observed))
+    sparse = counts[1] < _SPARSE
+    table = _table(_pooled(counts, sparse), levels, intervals)
+    job = jax.device_put(_Job(cells, sparse, rehearsal, problem, position, fitted.restart(), seed))
 
     def work(jobs: range) -> Array:
         return simulated_statistics(job, np.resize(jobs, plan.block), together=plan.together)
@@ -181,16 +192,17 @@ def _grouped(
 
 
 def _table(
-    counts: np.ndarray, residuals: np.ndarray, levels: list[tuple[Any, list]], intervals: Intervals
+    counts: np.ndarray, levels: list[tuple[Any, list]], intervals: Intervals
 ) -> pd.DataFrame:
     """Without the cells that cannot occur, nor the cause of a death if there is only one."""
     states, causes = intervals.states, np.array(intervals.states)[intervals.timed]
     kept = counts.max(axis=0) > 0
     kept[:, -1, :, :-1] &= len(causes) > 1
-    names, values = zip(
-        *levels, ("from", states), ("to", [*states, " or ".join(causes)]), strict=True
-    )
-    index = pd.MultiIndex.from_product(values, names=names)
-    columns = {"observed": counts[0], "expected": counts[1], "residual": residuals}
+    (names, values), targets = zip(*levels, strict=True), [*states, " or ".join(causes)]
+    gaps = values[-1]
+    cells = [*product(*values, states, targets)]
+    cells += product(*[["other"]] * 3, ["other"] * (len(gaps) - 1) + gaps[-1:], states, targets)
+    index = pd.MultiIndex.from_tuples(cells, names=[*names, "from", "to"])
+    columns = {"observed": counts[0], "expected": counts[1], "residual": _residuals(counts)}
     table = pd.DataFrame({name: part.ravel() for name, part in columns.items()}, index)
     return table[kept.ravel()].droplevel([n for n in (0, 2) if len(values[n]) == 1])

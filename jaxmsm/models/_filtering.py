@@ -59,7 +59,7 @@ def latest(
         return None
     terms, place = table.with_first_rows(h.first).whole(capacity, subject)
     chunk = jax.tree.map(lambda array: array[0], terms.chunks)
-    prior = prior and Membership(prior.lift, prior.logits, prior.features[[subject]])
+    prior = prior and Membership(prior.lift, prior.logits, prior.features[subject : subject + 1])
     return Latest(
         _Filter(terms.function, chunk, place[[0, -1]], lifts, prior),
         float(h.time[own][-1]),
