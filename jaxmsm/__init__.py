@@ -8,7 +8,7 @@ import jax as _jax
 
 from jaxmsm import plot
 from jaxmsm._errors import DataWarning, DesignWarning, FitWarning, InputError
-from jaxmsm.data import Panel, read_panel
+from jaxmsm.data import Panel, panel_from_intervals, panel_from_wide, read_panel, read_table
 from jaxmsm.fitting import (
     ChiSquareTest,
     Estimate,
@@ -22,6 +22,7 @@ from jaxmsm.fitting import (
     compare_naive,
     fit,
     likelihood,
+    load,
     markov_test,
     minibatches,
     select_order,
@@ -104,10 +105,14 @@ __all__ = [
     "genomic_inflation",
     "illness_death_study",
     "likelihood",
+    "load",
     "markov_test",
     "minibatches",
+    "panel_from_intervals",
+    "panel_from_wide",
     "plot",
     "read_panel",
+    "read_table",
     "refit_markers",
     "screen",
     "select_order",

@@ -1,6 +1,7 @@
 """Nearly all of the tests' time is compilation, so XLA is told to optimise less.
 
-The command line's test, `make check-install` and `make bench` run with the package's options.
+Tests marked `optimised`, whose time is in running, have the package's own options, as do the
+notebooks, `make check-install` and `make bench`.
 """
 
 import os
@@ -17,8 +18,17 @@ import jax  # noqa: E402
 
 from jaxmsm.batch import _programs  # noqa: E402  (turns on float64)
 
-_programs._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+_LEVEL = "xla_backend_optimization_level"
+_SHIPPED, _programs._CPU_OPTIONS[_LEVEL] = _programs._CPU_OPTIONS[_LEVEL], 0
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request, monkeypatch):
+    if request.node.get_closest_marker("optimised"):
+        monkeypatch.setitem(_programs._options(), _LEVEL, _SHIPPED)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -19,6 +19,7 @@ PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blo
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.optimised
 def test_python(page, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})

@@ -50,6 +50,7 @@ def test_known_errors_are_no_parameters(fit, panel):
     assert float(lik(fit.coef[list(lik.names)].to_numpy())) == pytest.approx(fit.loglik, abs=1e-9)
 
 
+@pytest.mark.optimised
 def test_the_bootstrap_serves_hidden_models(fit):
     runs = fit.bootstrap(40, seed=0)
     assert runs.converged.all()
@@ -131,6 +132,8 @@ def test_contradiction_beyond_the_range_of_floats_is_no_number():
     assert list(np.isfinite(lik.by_subject(np.array([-1.4, 100, 1.6, 60, 1.6])))) == [False, True]
 
 
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:The starts found more")  # one phase is a local maximum
 def test_two_phases_are_recovered():
     truth = {"1.1->1.2": 0.6, "1.1->2": 0.9, "1.2->2": 0.1}
     rng = np.random.default_rng(0)

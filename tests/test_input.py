@@ -44,7 +44,7 @@ def value(panel, model=None):
         ([(0, "well"), (1, "well"), (1, "ill")], "Subject B, row 4: two states at one time"),
         ([(0, "well"), (1, "ill"), (1, "dead")], "Subject B, row 4: two states at one time"),
         ([(0, "well"), (1, "dead"), (1, "ill")], "Subject B, row 4: two states at one time"),
-        ([(0, "well"), (1, "Ill")], "Subject B, row 3: state is 'Ill'. That is an unknown state"),
+        ([(0, "well"), (1, "il")], "Subject B, row 3: state is 'il'. That is an unknown state"),
         ([(0, "well"), (np.inf, "ill")], "Subject B, row 3: time is inf"),
         ([(np.nan, "well"), (1, "ill")], "Subject B, row 2: time is missing"),
         ([(0, "well"), ("soon", "ill")], "Subject B, row 3: time is 'soon'"),
@@ -64,7 +64,7 @@ def test_an_exact_row_allows_one_jump():
 @pytest.mark.parametrize(
     ("columns", "arguments", "message"),
     [
-        ({}, {"time": "Time"}, "Did you mean 'time'"),
+        ({}, {"time": "times"}, "Did you mean 'time'"),
         ({"id": ["A", "A", None, "B"]}, {}, "In row 2, id is missing"),
         ({"w": [1, 1, -1, -1]}, {"weights": "w"}, "Subject B, row 2: w is -1"),
         ({"w": [1, 1, 2, 3]}, {"weights": "w"}, "Subject B, row 3: w is 3. It differs"),
@@ -248,18 +248,3 @@ def test_a_file_keeps_identifiers_and_row_numbers(tmp_path):
     assert list(panel.subjects) == ["007", "7"]
     with pytest.raises(jm.InputError, match="Subject 7, row 6"):
         jm.fit(ILLNESS, panel)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "no header"),
-        ("id,time,state\n", "no rows"),
-        ("id,time,state\n1,0,well,9\n", "line 2"),
-        ("id,time,time,state\n1,0,0,well\n", "more than one column"),
-        (b"id,time,state\n1,0,w\xe9ll\n", "UTF-8"),
-    ],
-)
-def test_bad_files(tmp_path, text, message):
-    with pytest.raises(jm.InputError, match=message):
-        read(tmp_path, text)

@@ -129,6 +129,7 @@ def test_contrasts_and_own_functions(fit):
     assert found.se[0, 1] == pytest.approx(np.sqrt(slopes @ fit.cov @ slopes), rel=1e-5)
 
 
+@pytest.mark.optimised
 def test_normal_and_bootstrap_intervals(fit):
     delta, drawn = (fit.rates(interval=kind) for kind in ("delta", "normal"))
     # A 2.5% quantile of 1,000 draws has an error of 0.085 SD.

@@ -67,6 +67,7 @@ def test_100_000_subjects_in_days_with_raw_age():
 
 @pytest.mark.filterwarnings("ignore:The starts found")
 @pytest.mark.parametrize("value", [-60.0, -12.0, 4.0, 12.0])
+@pytest.mark.optimised
 def test_bad_starts_reach_the_same_maximum(fit, value):
     for labels in (cohort.TRANSITIONS, ["2->4"]):
         other = jm.fit(fit.model, cohort.panel(), start=dict.fromkeys(labels, value))
@@ -78,6 +79,7 @@ def test_a_start_at_the_maximum_is_used(fit):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.FitWarning")
+@pytest.mark.optimised
 def test_small_random_cohorts_reach_what_a_search_from_the_truth_reaches():
     for seed in range(30):
         rng = np.random.default_rng(seed)

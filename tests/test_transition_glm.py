@@ -61,6 +61,7 @@ def test_the_printed_examples_vanish_at_our_estimates(name):
     assert row["model_se"] == pytest.approx(se, abs=3 * 2**0.5 * row["model_se_mcse"])
 
 
+@pytest.mark.optimised
 def test_the_design_agrees_with_a_large_fit():
     fit = jm.fit(LINEAR.model, LINEAR.simulate(20_000))
     np.testing.assert_allclose(
@@ -102,6 +103,7 @@ def counts_study():
 SECOND_ORDER = [("past", 1), ("past", 2), ("z", 0), ("dose", 0), ("dose", 1), ("w", 0), ("w", 1)]
 
 
+@pytest.mark.optimised
 def test_counts_of_second_order_with_gaps():
     study = counts_study()
     frame = study.simulate(600).frame.sample(frac=0.9, random_state=0)
@@ -128,6 +130,7 @@ def test_counts_of_second_order_with_gaps():
 
 
 @pytest.mark.parametrize("score", ["pseudo", "linear"])
+@pytest.mark.optimised
 def test_large_counts_reach_the_consistent_root(score):
     """At a mean count near 30, the pseudo score's own path from the naive fit ends near w = 0.2."""
     model = jm.TransitionGLM(
@@ -275,6 +278,7 @@ def test_a_new_source_of_the_error_variance_replaces_the_old():
     assert known.replace(error_variance=0.2).arguments()["error_variance_se"] == 0.1
 
 
+@pytest.mark.optimised
 def test_order_selection():
     study = pan_orders()
     panel = study.simulate(800)

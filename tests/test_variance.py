@@ -22,6 +22,7 @@ def slopes(function, theta):
     )
 
 
+@pytest.mark.optimised
 def test_the_sandwich_by_subject_and_by_cluster():
     frame = cohort.frame().eval("w = weight / 7").eval("family = id // 4")
     observed = jm.fit(cohort.model(), cohort.panel(frame, weights="w"), variance="observed")
@@ -50,6 +51,7 @@ def test_too_few_clusters_are_reported():
         jm.fit(cohort.model(), cohort.panel(cluster="site"))
 
 
+@pytest.mark.optimised
 def test_expected_information_and_fisher_scoring():
     frame, cuts = cohort.frame().query("id <= 150").assign(how=1), [3.0]
     tied = [[f"{edge}:period2" for edge in cohort.TRANSITIONS]]

@@ -62,14 +62,14 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
             return function(*arguments, **keywords)
 
         @cache
-        def program() -> Callable[..., Any]:
-            return jax.jit(traced, static_argnames=static, compiler_options=_options())
+        def program(**options: Any) -> Callable[..., Any]:
+            return jax.jit(traced, static_argnames=static, compiler_options=options)
 
         @wraps(function)
         def run(*arguments: Any, **keywords: Any) -> Any:
             with lock:  # threads that share one jitted function also share its compilation
                 _room.make()
-                jitted = program()
+                jitted = program(**_options())
             return jitted(*arguments, **keywords)
 
         return run
@@ -78,10 +78,10 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 @cache
-def _options() -> dict[str, Any] | None:
+def _options() -> dict[str, Any]:
     """XLA renames its options at times, and refuses those it does not know."""
     if jax.default_backend() != "cpu":
-        return None
+        return {}
     if _accepted(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}

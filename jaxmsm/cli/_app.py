@@ -32,19 +32,22 @@ def fit(
     data: Path,
     /,
     *,
+    out: Path | None = None,
     json: Flag = False,
     bootstrap: int | None = None,
     seed: int | None = None,
     plot: Path | None = None,
 ) -> int:
-    """Fit the model in a TOML file to a CSV file.
+    """Fit the model in a TOML file to a table of visits.
 
     Parameters
     ----------
     model
         A TOML file with [data], the tables of a model, and optionally [fit].
     data
-        A CSV file with one row for each visit.
+        Text such as CSV, or an Excel, Parquet, Stata, SPSS, SAS or R file: a row for each visit.
+    out
+        A JSON file in which to save the fit, for jm.load.
     json
         Print the results as JSON.
     bootstrap
@@ -58,9 +61,13 @@ def fit(
         raise jm.InputError(
             "--seed is the seed of the bootstrap. Add --bootstrap N, or leave it out."
         )
-    _figures.require(plot, (model, data))
+    _figures.require(plot, (model, data, out))
+    if out is not None:
+        require_writable(out.expanduser(), (model, data))
     config = _config.read_fit(model)
     result = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
+    if out is not None:
+        result.save(out)
     runs = None
     if bootstrap is not None and result.converged:
         runs = result.bootstrap(bootstrap, seed=seed or 0)
@@ -173,9 +180,9 @@ def screen(
     model
         A TOML file as for fit. A [screen] table may hold groups, and the optional flags.
     data
-        A CSV file with one row for each visit.
+        A table of visits, as for fit.
     genotypes
-        A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file, or a .csv file with a row per subject.
+        A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file, or any table with a row per subject.
     on
         Classes or transitions. Those joined by commas share an effect: --on left,right both
     out

@@ -2,6 +2,7 @@
 
 from jaxmsm.data._encoding import Encoding, encode
 from jaxmsm.data._formula import Formula
+from jaxmsm.data._limits import MOST_PARAMETERS, MOST_STATES
 from jaxmsm.data._newcomer import NEWCOMER, with_newcomer
 from jaxmsm.data._packing import (
     capacity,
@@ -13,13 +14,17 @@ from jaxmsm.data._packing import (
     sequence_ids,
 )
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
-from jaxmsm.data._read import read_panel
+from jaxmsm.data._plain import read_json, write_json
+from jaxmsm.data._read import read_panel, read_table
+from jaxmsm.data._reshape import panel_from_intervals, panel_from_wide
 from jaxmsm.data._values import as_numbers, as_pandas, finite_numbers, label_text
 from jaxmsm.data._write import replacing, require_writable
 
 __all__ = [
     "DEATH",
     "EXACT",
+    "MOST_PARAMETERS",
+    "MOST_STATES",
     "NEWCOMER",
     "PANEL",
     "Encoding",
@@ -35,10 +40,15 @@ __all__ = [
     "in_lanes",
     "label_text",
     "padded",
+    "panel_from_intervals",
+    "panel_from_wide",
     "positions_within",
+    "read_json",
     "read_panel",
+    "read_table",
     "replacing",
     "require_writable",
     "sequence_ids",
     "with_newcomer",
+    "write_json",
 ]

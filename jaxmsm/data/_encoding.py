@@ -1,22 +1,28 @@
 """A formula and a panel to columns of numbers, and the same encoding again for new values."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm._errors import InputError, choices
-from jaxmsm.data._formula import MATH, Formula
+from jaxmsm._errors import DataWarning, InputError, choices, counted, listing, warn
+from jaxmsm.data._dates import holds_dates
+from jaxmsm.data._formula import MATH, Formula, Part
+from jaxmsm.data._limits import MOST_CELLS, MOST_COLUMNS, MOST_LEVELS
 from jaxmsm.data._panel import Panel
-from jaxmsm.data._values import as_numbers, finite_numbers, label_codes, label_text
+from jaxmsm.data._values import as_numbers, finite_numbers, folded, label_codes, label_text
 
 _CONTEXT = {name: getattr(np, name) for name in MATH}
+_QUANTITY = re.compile(r"\(?[-+]?[$€£]? ?\d[\d.,' ]*(%|[$€£]|[^\W\d]+(/\w+)?)?\)?")
 _TREATMENT_MARK = re.compile(r"\[T\.")
 
 
@@ -40,12 +46,47 @@ class Encoding:
         """The columns for other values of the covariates."""
         if not self.formula.columns:
             return np.zeros((len(covariates), 0))
-        frame = pd.DataFrame({name: self._cells(name, covariates[name]) for name in self.typical})
+        frame = self._frame(covariates)
         matrix = _evaluate(self.formula, self.spec, frame)[0]
         for row in np.flatnonzero(~np.isfinite(matrix).all(axis=1))[:1]:
             values = frame.iloc[row].to_dict()
             raise InputError(f"The formula {self.formula.text!r} is not finite at {values}.")
         return matrix
+
+    def saved(self) -> dict[str, Any]:
+        """With the columns at the typical values, by which a later reading can check itself."""
+        coded = {} if self.spec is None else self.spec.encoder_state
+        return {
+            "formula": self.formula.text,
+            "names": list(self.names),
+            "levels": {name: list(levels) for name, levels in self.levels.items()},
+            "typical": dict(self.typical),
+            "transforms": {} if self.spec is None else self.spec.transform_state,
+            "categories": {
+                k: list(v["categories"]) for k, (_, v) in coded.items() if "categories" in v
+            },
+            "check": self._at_typical()[0],
+        }
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Encoding":
+        formula, kind = Formula(saved["formula"]), Factor.Kind.CATEGORICAL
+        coded = {name: (kind, {"categories": v}) for name, v in saved["categories"].items()}
+        spec = ModelSpec(formula.parsed, transform_state=saved["transforms"], encoder_state=coded)
+        levels = {name: tuple(values) for name, values in saved["levels"].items()}
+        encoding = cls(formula, tuple(saved["names"]), levels, saved["typical"], spec)
+        found, spec = encoding._at_typical()
+        if not np.allclose(found, saved["check"], 1e-9, 1e-12, equal_nan=True):
+            raise InputError(f"The formula {formula.text!r} no longer gives the columns it did.")
+        return replace(encoding, spec=spec)
+
+    def _at_typical(self) -> tuple[np.ndarray, Any]:
+        if not self.formula.columns:
+            return np.zeros((1, 0)), None
+        return _evaluate(self.formula, self.spec, self._frame(pd.DataFrame([self.typical])))
+
+    def _frame(self, covariates: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({name: self._cells(name, covariates[name]) for name in self.typical})
 
     def _cells(self, name: str, column: pd.Series) -> Any:
         if name not in self.levels:
@@ -75,6 +116,7 @@ def encode(
     complete = np.ones(len(both), bool)
     complete[len(rows) :] = frame.iloc[len(rows) :].notna().all(axis=1)
     frame = frame[complete]
+    _require_few_columns(formula, frame)
     shaping = panel.shaping(both[complete])
     matrix, spec = _evaluate(formula, formula.parsed, frame[shaping])
     if not shaping.all():
@@ -94,7 +136,9 @@ def encode(
 def _covariate(formula: Formula, panel: Panel, name: str, rows: np.ndarray, used: int) -> Any:
     """Floats, or a factor with the levels of the first `used` rows."""
     column = panel.column(name)
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM" or (
+        column.dtype.kind == "O" and name not in formula.factors and holds_dates(column)
+    ):
         raise InputError(
             f"The covariate {name!r} holds dates or durations. Convert it to a number."
         )
@@ -109,10 +153,44 @@ def _covariate(formula: Formula, panel: Panel, name: str, rows: np.ndarray, used
             f"The factor {name} has the one level {levels[seen[0]]!r} in the rows used, so it has "
             f"no effect to estimate. Remove it from the formula {formula.text!r}."
         )
+    _check_levels(panel, name, levels[seen].tolist(), name in formula.factors)
     renumbered = np.full(len(levels) + 1, -1)
     renumbered[seen] = np.arange(len(seen))
     kept = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels[seen].tolist()]
     return pd.Categorical.from_codes(renumbered[codes], categories=kept)
+
+
+def _check_levels(panel: Panel, name: str, levels: list[Any], declared: bool) -> None:
+    if len(levels) > MOST_LEVELS or panel.singles_out(len(levels)):
+        raise InputError(
+            f"The factor {name} has {len(levels):,} levels for "
+            f"{counted(panel.n_subjects, 'subject')}, such as {listing(levels[:3])}. Take an ID "
+            "out of the formula, give a measurement as plain numbers, or merge levels: the limit "
+            f"is {MOST_LEVELS}."
+        )
+    spellings: dict[str, Any] = {}
+    for level in [] if declared or panel.column(name).dtype == "category" else levels:
+        if (other := spellings.setdefault(folded(level), level)) != level:
+            warn(
+                f"The factor {name} has the levels {other!r} and {level!r}. If they are one, "
+                f"correct the data; if not, write C({name}) to say so.",
+                DataWarning,
+            )
+            return
+
+
+def _require_few_columns(formula: Formula, frame: pd.DataFrame) -> None:
+    def width(part: Part) -> int:
+        coded = [n for n in part.columns if part.coded or frame[n].dtype == "category"]
+        return part.width * math.prod(frame[name].nunique() for name in coded)
+
+    count = sum(math.prod(map(width, parts)) for parts in formula.terms)
+    if count > MOST_COLUMNS or count * len(frame) > MOST_CELLS:
+        raise InputError(
+            f"The formula {formula.text!r} would make about {count:,} columns of {len(frame):,} "
+            f"rows. The limits are {MOST_COLUMNS:,} columns and {MOST_CELLS:,} cells: use fewer "
+            "levels, knots or interactions."
+        )
 
 
 def _among(rows: np.ndarray, marked: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
@@ -120,14 +198,16 @@ def _among(rows: np.ndarray, marked: Bool[np.ndarray, " row"]) -> Bool[np.ndarra
 
 
 def _is_numeric(panel: Panel, name: str, column: pd.Series) -> bool:
-    """Numbers with a little text among them are a mistake, and never become a factor."""
+    """Numbers among text, or with their units, are a mistake, and never become a factor."""
     if pd.api.types.is_numeric_dtype(column) or column.dtype == "category":
         return column.dtype != "category"
     present = column.notna().to_numpy()
     text = present & np.isnan(as_numbers(column))
-    if text.sum() > present.sum() / 2:
-        return False
-    remedy = f"Most of the column is numbers: correct this cell, or write C({name}) for a factor."
+    if (text == present).all():
+        values = column.dropna().unique().tolist()
+        if 2 * sum(bool(_QUANTITY.fullmatch(str(value))) for value in values) <= len(values):
+            return False
+    remedy = f"Write the column as plain numbers, or for a factor write C({name}) in the formula."
     panel.refuse(text, name, remedy)
     return True
 

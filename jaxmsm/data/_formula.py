@@ -1,11 +1,14 @@
 """Formulas, checked before the formula library evaluates them as Python."""
 
 import ast
+import math
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
 
 from formulaic import Formula as _Parsed
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.utils.code import sanitize_variable_names
 
 from jaxmsm._errors import InputError, listing
@@ -13,7 +16,16 @@ from jaxmsm._errors import InputError, listing
 MATH = ("abs", "exp", "log", "log1p", "log2", "log10", "maximum", "minimum", "sqrt")
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 FUNCTIONS = ("C", "I", "bs", "cc", "cr", "poly", "center", "scale", *MATH, *_CONTRASTS)
+_MOST_PRODUCTS = 20_000
 _CALLABLE = {*FUNCTIONS, *(f"np.{name}" for name in MATH)}
+
+
+class Part(NamedTuple):
+    """It makes about `width` columns; or one for each value, if it is `coded` or of a factor."""
+
+    columns: tuple[str, ...]
+    coded: bool
+    width: int
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,7 @@ class Formula:
         columns: Those it reads.
         factors: Those it declares to be factors, with C().
         adaptive: Its calls whose meaning depends on the data, such as scale(age).
+        terms: For each term, the parts that it is the product of.
     """
 
     text: str
@@ -31,16 +44,13 @@ class Formula:
     columns: tuple[str, ...] = field(init=False, compare=False, repr=False)
     factors: frozenset[str] = field(init=False, compare=False, repr=False)
     adaptive: tuple[str, ...] = field(init=False, compare=False, repr=False)
+    terms: tuple[tuple[Part, ...], ...] = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         parsed = _parse(self.text)
         reader = _Reader(self.text)
-        for term in parsed:
-            for factor in term.factors:
-                if factor.eval_method.value == "lookup":
-                    reader.columns.append(factor.expr)
-                elif factor.eval_method.value == "python":
-                    reader.read(factor.expr)
+        terms = tuple(tuple(map(reader.part, term.factors)) for term in parsed)
+        object.__setattr__(self, "terms", terms)
         object.__setattr__(self, "parsed", parsed)
         object.__setattr__(self, "columns", tuple(dict.fromkeys(reader.columns)))
         object.__setattr__(self, "factors", frozenset(reader.factors))
@@ -52,7 +62,10 @@ def _parse(text: str) -> SimpleFormula:
     if not isinstance(text, str):
         raise InputError(f"A formula is text, not {text!r}. {example}")
     try:
+        _require_few_terms(text)
         parsed = _Parsed(text)
+    except InputError:
+        raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(f"Cannot read the formula {text!r}: {reason}. {example}") from None
@@ -66,6 +79,26 @@ def _parse(text: str) -> SimpleFormula:
     return parsed
 
 
+def _require_few_terms(text: str) -> None:
+    """An upper bound from the parse tree, since multiplying out a*b*c*... can take for ever."""
+
+    def count(node: Any) -> float:
+        if not hasattr(node, "operator"):
+            return 1
+        symbol, parts = node.operator.symbol, [count(part) for part in node.args]
+        if symbol in ("**", "^"):
+            order = str(getattr(node.args[1], "token", ""))
+            size, most = int(parts[0]), int(order) if order.isdecimal() else 1
+            return min(size ** min(most, 64), _MOST_PRODUCTS + 1)
+        product = {"*": math.prod(n + 1 for n in parts) - 1, ":": math.prod(parts)}
+        return min(product.get(symbol, sum(parts)), _MOST_PRODUCTS + 1)
+
+    if count(DefaultFormulaParser().get_ast(text)) > _MOST_PRODUCTS:
+        raise InputError(
+            f"The formula {text[:80]!r} has too many interactions. List those you need."
+        )
+
+
 class _Reader:
     """Collects the columns of Python expressions, and refuses anything not on the list."""
 
@@ -75,8 +108,17 @@ class _Reader:
         self.factors: list[str] = []
         self.adaptive: list[str] = []
         self.aliases: dict[str, str] = {}
+        self.width, self.coded = 1, False
 
-    def read(self, expression: str) -> None:
+    def part(self, factor: Any) -> Part:
+        before, self.width, self.coded = len(self.columns), 1, False
+        if factor.eval_method.value == "lookup":
+            self.columns.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            self._read(factor.expr)
+        return Part(tuple(dict.fromkeys(self.columns[before:])), self.coded, self.width)
+
+    def _read(self, expression: str) -> None:
         self.aliases = {}
         source = sanitize_variable_names(expression, {}, self.aliases)
         try:
@@ -97,6 +139,7 @@ class _Reader:
                 name = ast.unparse(function).removeprefix("np.")
                 if _adapts(name, {keyword.arg for keyword in keywords}):
                     self.adaptive.append(ast.unparse(node))
+                self._measure(name, arguments, keywords)
                 # NumPy would take a further argument as the array to write to.
                 if name in MATH and (keywords or len(arguments) != 1 + name.endswith("imum")):
                     self._refuse(node)
@@ -116,7 +159,8 @@ class _Reader:
             case ast.BinOp(left, _, right):
                 before = len(self.columns)
                 self._visit_all([left, right])
-                if len(self.columns) == before and not _is_small(node):
+                repeats = any(_is_sequence(side) for side in (left, right))
+                if repeats or (len(self.columns) == before and not _is_small(node)):
                     self._refuse(node)
                 if (
                     isinstance(node.op, ast.Add | ast.Sub)
@@ -132,11 +176,22 @@ class _Reader:
             case _:
                 self._refuse(node)
 
+    def _measure(self, name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> None:
+        self.coded |= name == "C" and not (arguments and _is_condition(arguments[0]))
+        if name in ("bs", "cc", "cr", "poly"):
+            for size in [
+                *arguments[1:2],
+                *(k.value for k in keywords if k.arg in ("df", "degree")),
+            ]:
+                if not isinstance(size, ast.Constant) or not isinstance(size.value, int):
+                    self._refuse(size)
+                self.width = max(self.width, size.value)
+
     def _visit_all(self, nodes: list[ast.expr]) -> None:
         for node in nodes:
             self._visit(node)
 
-    def _refuse(self, node: ast.expr) -> None:
+    def _refuse(self, node: ast.expr) -> NoReturn:
         raise InputError(
             f"The formula {self.text!r} cannot use {ast.unparse(node)}. A formula may use columns "
             "(in `backticks` if the name is unusual), arithmetic on them, and the functions "
@@ -155,6 +210,11 @@ def _is_condition(node: ast.expr) -> bool:
         logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult)
         return logical and _is_condition(node.left) and _is_condition(node.right)
     return isinstance(node, ast.Compare)
+
+
+def _is_sequence(node: ast.expr) -> bool:
+    text = isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+    return text or isinstance(node, ast.List | ast.Tuple)
 
 
 def _is_small(node: ast.expr) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError
+from jaxmsm.data._dates import holds_dates
 from jaxmsm.data._panel import Panel
 
 NEWCOMER = "(new)"  # it sorts before the others' numbers
@@ -20,9 +21,12 @@ def with_newcomer(panel: Panel, rows: pd.DataFrame) -> Panel:
     for name in (panel.time, panel.state):
         if name not in rows or rows.empty:
             raise InputError(f"The new subject needs one or more rows, with the column {name!r}.")
+    if panel.unit is not None or panel.origin is not None:
+        rows = _timed_like(panel, rows)
     old = panel.frame
     old[panel.subject] = [f"{number:012d}" for number in panel.row_subject]
-    new = rows[[name for name in rows if name in old]].assign(**{"<row>": np.arange(len(rows))})
+    own = {name: panel.column(name).name for name in rows if panel.has(name)}
+    new = rows[list(own)].rename(columns=own).assign(**{"<row>": np.arange(len(rows))})
     new[panel.subject] = NEWCOMER
     if panel.weights is not None:
         new[panel.weights] = 1.0
@@ -32,3 +36,12 @@ def with_newcomer(panel: Panel, rows: pd.DataFrame) -> Panel:
         frame[name] = pd.Categorical(frame[name], levels)
     named = ("subject", "time", "state", "weights", "known", "obstype")
     return _Joined(frame, **{name: getattr(panel, name) for name in named})
+
+
+def _timed_like(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
+    """Numbers with no origin beside them are taken to be on the panel's clock."""
+    if not holds_dates(rows[panel.time]) and (panel.unit is not None or panel.origin not in rows):
+        return rows
+    named = ("subject", "time", "state", "unit", "origin", "day_first")
+    rows = rows.assign(**{str(panel.subject): NEWCOMER})
+    return Panel(rows, **{name: getattr(panel, name) for name in named}).frame

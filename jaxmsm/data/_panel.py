@@ -1,6 +1,7 @@
 """A table of visits, sorted and checked for everything that does not depend on the model."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,26 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, choices, counted, warn
+from jaxmsm.data import _dates
 from jaxmsm.data._formula import Formula
-from jaxmsm.data._values import as_numbers, as_pandas, label_codes, label_text, without_blanks
+from jaxmsm.data._limits import MOST_ROWS
+from jaxmsm.data._values import (
+    STATE_CODES,
+    as_numbers,
+    as_pandas,
+    find_label_text,
+    folded,
+    label_codes,
+    label_text,
+    without_blanks,
+)
 
 PANEL, EXACT, DEATH = 1, 2, 3
 _OBSTYPES = {"panel": PANEL, "exact": EXACT, "death": DEATH, "1": PANEL, "2": EXACT, "3": DEATH}
 _MOST_LABELS = 200
 _MOST_GROUPS = 50
+_FEW_SUBJECTS = 30
+_ROUNDED = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
 _OBSTYPE_HELP = 'Use "panel", "exact" or "death", or 1, 2 or 3.'
 
 
@@ -33,6 +47,9 @@ class Panel:
             state seen at a visit; "exact" (2) is a jump, if any, at this time, with none since
             the row before; "death" (3) is an exact entry from an unknown state. Where given, it
             overrides the model's `deaths`.
+        unit: If the times are dates or durations, the unit to count them in, such as "years".
+        origin: A column with each subject's time 0. By default dates count from their first row.
+        day_first: Whether 01/02/2020 is in February, where the dates do not show that.
 
     Attributes:
         frame: The sorted table.
@@ -50,11 +67,15 @@ class Panel:
         cluster: Hashable | None = None,
         known: Hashable | None = None,
         obstype: str | int | None = None,
+        unit: str | None = None,
+        origin: Hashable | None = None,
+        day_first: bool | None = None,
     ) -> None:
         self._frame = as_pandas(frame)
         self._cleaned: dict[Hashable, pd.Series] = {}
         self.subject, self.time, self.state = subject, time, state
         self.weights, self.cluster, self.known, self.obstype = weights, cluster, known, obstype
+        self.unit, self.origin, self.day_first = unit, origin, day_first
         self._check_columns()
         self.row_subject, self.subjects = self._number_subjects()
         self.row_time = self._times()
@@ -98,24 +119,31 @@ class Panel:
         later = np.flatnonzero(np.diff(subject) == 0) + 1
         weights = None if self.weights is None else self.subject_weight[subject[later]]
         counts = np.bincount(size * codes[later - 1] + codes[later], weights, size**2)
-        order = np.argsort(as_numbers(pd.Series(labels, dtype=object)), kind="stable")
+        column, ranks = self.column(self.state), as_numbers(pd.Series(labels, dtype=object))
+        if column.dtype == "category":
+            ranks = pd.Index(map(label_text, column.cat.categories)).get_indexer_for(labels)
+        order = np.argsort(ranks, kind="stable")
         axes = (pd.Index(labels, name=name)[order] for name in ("from", "to"))
         return pd.DataFrame(counts.reshape(size, size)[np.ix_(order, order)], *axes)
 
     def has(self, name: Hashable) -> bool:
-        return name in self._frame.columns
+        return find_label_text(name, list(self._frame.columns)) is not None
 
-    def column(self, name: Hashable, role: str = "The model uses") -> pd.Series:
-        """One column in sorted order; `role` opens the message if there is none of that name."""
+    def _name(self, name: Hashable, role: str = "The model uses") -> Hashable:
+        """The frame's own spelling."""
         names = list(self._frame.columns)
-        if name not in names:
+        if (place := find_label_text(name, names)) is None:
             raise InputError(
                 f"{role} the column {name!r}, which is not in the data. {choices(name, names)}"
             )
-        if names.count(name) > 1:
+        if names.count(names[place]) > 1:
             raise InputError(f"The data have more than one column named {name!r}. Rename one.")
+        return names[place]
+
+    def column(self, name: Hashable, role: str = "The model uses") -> pd.Series:
+        """One column in sorted order; `role` opens the message if there is none of that name."""
         if name not in self._cleaned:
-            self._cleaned[name] = without_blanks(self._frame[name])
+            self._cleaned[name] = without_blanks(self._frame[self._name(name, role)])
         return self._cleaned[name]
 
     def groups(
@@ -141,10 +169,26 @@ class Panel:
         self.refuse(used & ~np.isfinite(values), name, remedy)
         return values[rows]
 
+    def numbers_or_blanks(self, name: Hashable, role: str) -> Float[np.ndarray, " row"]:
+        present = self.column(name, role).notna().to_numpy()
+        self.numbers(name, present, "It must be a finite number, or blank where missing.")
+        return as_numbers(self.column(name))
+
+    def flags(self, name: Hashable, role: str, remedy: str) -> Float[np.ndarray, " row"]:
+        """A column of 0, 1, and NaN for a blank."""
+        column = self.column(name, role)
+        values = as_numbers(column)
+        self.refuse(~np.isin(values, (0, 1)) & column.notna().to_numpy(), name, remedy)
+        return values
+
     def admit(self, formula: Formula) -> None:
         """Refuse a formula that cannot be evaluated on these rows."""
         for name in formula.columns:
             self.column(name, f"The formula {formula.text!r} uses")
+
+    def singles_out(self, levels: int) -> bool:
+        """Whether a factor of so many levels is as good as an ID."""
+        return levels > 0.9 * self.n_subjects > _FEW_SUBJECTS
 
     def shaping(self, rows: Int[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
         """Which of these rows count towards a formula's knots and means."""
@@ -153,6 +197,19 @@ class Panel:
     def state_codes(self) -> tuple[Int[np.ndarray, " row"], list[str]]:
         """Each row's position in the list of recorded labels; -1 where the state is missing."""
         return self._state_codes
+
+    def states_as(self, known: Sequence[str]) -> list[str]:
+        """The recorded labels, spelt as in `known` where they are among them.
+
+        States that a file gave both labels and codes match by either.
+        """
+        labels, codes = self.state_codes()[1], self._frame.attrs.get(STATE_CODES, {})
+        if codes and not any(find_label_text(label, known) is not None for label in labels):
+            labels = [codes.get(label, label) for label in labels]
+        places = {folded(name): name for name in known}
+        if len(places) < len(known):
+            return labels
+        return [places.get(folded(label), label) for label in labels]
 
     @cached_property
     def _state_codes(self) -> tuple[Int[np.ndarray, " row"], list[str]]:
@@ -174,7 +231,7 @@ class Panel:
         """Raise for the first bad cell of a column, if there is one."""
         if bad.any():
             row = int(bad.argmax())
-            value = self._frame[name].iloc[row]
+            value = self._frame[self._name(name)].iloc[row]
             shown = (
                 "missing" if pd.isna(value) else repr(value) if isinstance(value, str) else value
             )
@@ -182,16 +239,24 @@ class Panel:
             raise InputError(f"{self.where(row)}: {name} is {shown}{others}. {problem}")
 
     def _check_columns(self) -> None:
-        for role in ("subject", "time", "state", "weights", "cluster", "known"):
+        """The columns that have a role take the spelling that it gives them."""
+        spellings = {}
+        for role in ("subject", "time", "state", "weights", "cluster", "known", "origin"):
             name = getattr(self, role)
             if not isinstance(name, Hashable):
                 raise InputError(
                     f"{role}= takes the name of a column. Add the values to the table."
                 )
             if name is not None or role in ("subject", "time", "state"):
-                self.column(name, f"{role}= names")
+                spellings[self._name(name, f"{role}= names")] = name
         if self._frame.empty:
             raise InputError("The table has no rows. It needs one row for each visit.")
+        if len(self._frame) > MOST_ROWS:
+            raise InputError(
+                f"The table has {len(self._frame):,} rows, and the limit is {MOST_ROWS:,}. Fit a "
+                "sample of the subjects, or merge equal histories with weights=."
+            )
+        self._frame = self._frame.rename(columns=spellings)
 
     def _number_subjects(self) -> tuple[Int[np.ndarray, " row"], pd.Index]:
         codes, subjects = pd.factorize(self.column(self.subject), sort=True)
@@ -200,19 +265,59 @@ class Panel:
                 f"In {self.row_name(int(codes.argmin()))}, {self.subject} is missing. "
                 "Every row needs its subject: fill it in or remove the row."
             )
+        for number in np.flatnonzero(_rounded(subjects))[:1]:
+            raise InputError(
+                f"In {self.row_name(int((codes == number).argmax()))}, {self.subject} is "
+                f"{subjects[number]}, a long ID that was stored as a number and may have lost "
+                "digits. Export the IDs again as text."
+            )
         return codes, pd.Index(subjects, name=self.subject)
 
     def _times(self) -> Float[np.ndarray, " row"]:
-        column = self._frame[self.time]
-        if column.dtype.kind in "mM":
-            raise InputError(
-                f"The time column {self.time!r} holds dates or durations. Convert it to a number, "
-                "such as years since each subject's entry."
-            )
-        times = as_numbers(column)
-        remedy = "Times must be finite numbers: correct it or remove the row."
-        self.refuse(~np.isfinite(times), self.time, remedy)
+        """They also take the place of the column's dates."""
+        names = [self.time] + [self.origin] * (self.origin is not None)
+        column = self.column(self.time)
+        dated = self._require_unit(_dates.holds_dates(column))
+        values = self._seconds(names) if dated else [as_numbers(self.column(n)) for n in names]
+        remedy = "Times must be finite numbers or dates: correct it or remove the row."
+        self.refuse(~np.isfinite(values[0]), self.time, remedy)
+        if not dated and self.origin is None:
+            return values[0]
+        starts = pd.Series(values[-1]).groupby(self.row_subject).transform("min").to_numpy()
+        if self.origin is not None:
+            given = self.column(self.origin).notna().to_numpy()
+            odd = ~np.isfinite(starts) | (given & (values[1] != starts))
+            self.refuse(odd, self.origin, "Give each subject one origin, written as the times are.")
+        elif column.dtype.kind == "m":
+            starts = 0 * starts
+        times = (values[0] - starts) / (_dates.unit_seconds(self.unit) if dated else 1.0)
+        self._frame[self.time] = times
         return times
+
+    def _require_unit(self, dated: bool) -> bool:
+        if dated and self.unit is None:
+            raise InputError(
+                f'The time column {self.time!r} holds dates or durations. Give unit="years", or '
+                "months, weeks or days, to count them from each subject's first row or origin=."
+            )
+        if not dated and not (self.unit is self.day_first is None):
+            raise InputError(
+                f"unit= and day_first= are for dates, and {self.time!r} holds values such as "
+                f"{self._frame[self.time].iloc[0]}. Leave them out, or write dates as 2021-03-25."
+            )
+        if self.day_first not in (None, True, False):
+            raise InputError(f"day_first must be True or False, not {self.day_first!r}.")
+        return dated
+
+    def _seconds(self, names: list[Hashable]) -> list[np.ndarray]:
+        """Read together, so that one column can show the other's order of day and month."""
+
+        def refuse(bad: np.ndarray, problem: str) -> None:
+            for name, part in zip(names, np.split(bad, len(names)), strict=True):
+                self.refuse(part, name, problem)
+
+        cells = pd.concat(map(self.column, names), ignore_index=True)
+        return np.split(_dates.seconds(cells, self.day_first, refuse), len(names))
 
     def _take(self, rows: Int[np.ndarray, " kept"]) -> None:
         self._frame, self._cleaned = self._frame.take(rows), {}
@@ -259,17 +364,16 @@ class Panel:
     def _known(self) -> Bool[np.ndarray, " row"]:
         if self.known is None:
             return np.zeros(self.n_rows, bool)
-        column = self.column(self.known)
-        values = as_numbers(column)
-        bad = ~np.isin(values, (0, 1)) & column.notna().to_numpy()
-        self.refuse(bad, self.known, "Use 1 where the recorded state is the true one, else 0.")
-        return values == 1
+        remedy = "Use 1 where the recorded state is the true one, else 0."
+        return self.flags(self.known, "known= names", remedy) == 1
 
     def _obstypes(self) -> Int[np.ndarray, " row"] | None:
         if self.obstype is None:
             return None
         single = _OBSTYPES.get(label_text(self.obstype).lower())
-        is_column = isinstance(self.obstype, str) and self.obstype in self._frame.columns
+        is_column = isinstance(self.obstype, str) and (
+            self.obstype in self._frame.columns if single else self.has(self.obstype)
+        )
         if single and is_column:
             raise InputError(
                 f"obstype={self.obstype!r} is both a column and a type of observation. Rename the "
@@ -285,3 +389,9 @@ class Panel:
         kinds[firsts[codes[firsts] < 0]] = PANEL
         self.refuse(kinds == 0, self.obstype, _OBSTYPE_HELP)
         return kinds
+
+
+def _rounded(ids: Any) -> Any:
+    if ids.dtype.kind == "f":
+        return np.abs(np.asarray(ids)) >= 2.0**53
+    return ids.dtype.kind == "O" and [bool(_ROUNDED.fullmatch(str(one))) for one in ids]

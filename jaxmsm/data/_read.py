@@ -1,17 +1,13 @@
-"""Files to tables."""
+"""The public readers of files."""
 
 import os
-from collections.abc import Collection, Hashable
+from collections.abc import Iterable
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError
 from jaxmsm.data._panel import Panel
-from jaxmsm.data._values import as_numbers
-
-_MISSING = ("", ".", "NA", "NaN", "nan")
-_BOOLEANS = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
+from jaxmsm.data.tables import Reading, Roles, table_from
 
 
 def read_panel(
@@ -24,13 +20,19 @@ def read_panel(
     cluster: str | None = None,
     known: str | None = None,
     obstype: str | int | None = None,
+    unit: str | None = None,
+    origin: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    missing: Any = None,
+    value_labels: bool = True,
 ) -> Panel:
-    """Read a CSV file as a `Panel`, whose arguments these are.
-
-    An empty field, a full stop, NA or NaN is a missing value. Messages count the header as row 1.
-    """
+    """Read a file as a `Panel`. The arguments are that class's, then those of `read_table`."""
+    roles = Roles((subject, cluster), (state,), (time, weights, known, obstype, origin))
     return Panel(
-        read_table(path, identifiers=(subject, cluster), labels=(state,)),
+        table_from(path, roles, Reading(sheet, encoding, decimal, missing, value_labels)),
         subject=subject,
         time=time,
         state=state,
@@ -38,62 +40,31 @@ def read_panel(
         cluster=cluster,
         known=known,
         obstype=obstype,
+        unit=unit,
+        origin=origin,
+        day_first=day_first,
     )
 
 
 def read_table(
-    path: str | os.PathLike[str], identifiers: Collection[Hashable], labels: Collection[Hashable]
+    path: str | os.PathLike[str],
+    *,
+    identifiers: Iterable[str] | str = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    missing: Any = None,
+    value_labels: bool = True,
 ) -> pd.DataFrame:
-    """A table indexed by row number. `identifiers` and `labels` keep their spelling."""
-    cells = _read_cells(path)
-    cells.index += 1
-    names = [name.strip() for name in cells.iloc[0]]
-    columns = [_text(cells[position].iloc[1:]) for position in cells.columns]
-    filled = np.logical_or.reduce([column.notna().to_numpy() for column in columns])
-    typed = [
-        _identifiers(column[filled]) if name in (*identifiers, *labels) else _values(column[filled])
-        for name, column in zip(names, columns, strict=True)
-    ]
-    return pd.concat(typed, axis=1).set_axis(names, axis=1)
+    """Read delimited text, or an Excel, Parquet, Stata, SPSS, SAS or R file, indexed by row number.
 
-
-def _read_cells(path: str | os.PathLike[str]) -> pd.DataFrame:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError("read_panel takes the path of a file. For a table in memory, use Panel.")
-    try:
-        with open(os.path.expanduser(path), encoding="utf-8-sig", newline="") as file:
-            return pd.read_csv(
-                file, header=None, dtype=str, na_filter=False, skip_blank_lines=False
-            )
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as a UTF-8 CSV file.") from None
-    except pd.errors.EmptyDataError:
-        raise InputError(
-            f"{path} has no header on its first line. Name the columns there."
-        ) from None
-    except pd.errors.ParserError as error:
-        raise InputError(
-            f"{path} is not a table with one header line and commas between fields: "
-            f"{str(error).split('error: ')[-1].strip()}."
-        ) from None
-
-
-def _text(column: pd.Series) -> pd.Series:
-    stripped = column.str.strip()
-    return stripped.mask(stripped.isin(_MISSING))
-
-
-def _identifiers(column: pd.Series) -> pd.Series:
-    """Integers if that changes no spelling, so 007 stays distinct from 7."""
-    whole = column.drop_duplicates().str.fullmatch(r"0|-?[1-9][0-9]{0,17}", na=False)
-    return column.astype("int64") if whole.all() else column
-
-
-def _values(column: pd.Series) -> pd.Series:
-    present = column.notna().to_numpy()
-    if column[present].isin(list(_BOOLEANS)).all():
-        return column.map(_BOOLEANS).astype(float)
-    numbers = as_numbers(column)
-    return column if np.isnan(numbers[present]).any() else pd.Series(numbers, index=column.index)
+    Args:
+        identifiers: Columns that keep their spelling, so that 007 is not 7.
+        sheet: A workbook's sheet, or the name of a data frame in an .rda file.
+        encoding: Of text that is neither Unicode nor Windows' Western code page.
+        decimal: "." or ",", where the file leaves that in doubt.
+        missing: More codes for a missing value: a list, or a dict of lists by column.
+        value_labels: Whether Stata's and SPSS's labels take the place of their codes.
+    """
+    roles = Roles([identifiers] if isinstance(identifiers, str) else list(identifiers))
+    return table_from(path, roles, Reading(sheet, encoding, decimal, missing, value_labels))

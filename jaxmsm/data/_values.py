@@ -1,7 +1,8 @@
 """Single cells and columns: labels as text, text as numbers, other frames as pandas."""
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm._errors import InputError
 
+STATE_CODES = "jaxmsm.state_codes"  # in a table's attrs: the code behind each state's label
 _WHOLE = re.compile(r"(-?\d+)\.0*")
 
 
@@ -18,6 +20,20 @@ def label_text(label: Any) -> str:
     text = str(label).strip()
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
+
+
+def folded(label: Any) -> str:
+    """Its text without regard to letter case, spacing, or the way an accent is encoded."""
+    return " ".join(unicodedata.normalize("NFKC", label_text(label)).casefold().split())
+
+
+def find_label_text(label: Any, known: Sequence[Any]) -> int | None:
+    """Its position as it is spelt, or else that of the only one that it equals once folded."""
+    if label in known:
+        return known.index(label)
+    text = folded(label)
+    places = [place for place, other in enumerate(known) if folded(other) == text]
+    return places[0] if len(places) == 1 else None
 
 
 def label_codes(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list[str]]:
@@ -30,13 +46,18 @@ def label_codes(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list[str]]:
 
 
 def without_blanks(column: pd.Series) -> pd.Series:
-    """The column with empty text as missing."""
+    """The column with its text stripped of spaces, and missing where none is left."""
     if column.dtype.kind != "O":
         return column
-    blanks = [
-        value for value in column.unique().tolist() if isinstance(value, str) and not value.strip()
-    ]
-    return column.mask(column.isin(blanks).to_numpy()) if blanks else column
+    texts = (value for value in column.unique().tolist() if isinstance(value, str))
+    changes = {text: text.strip() or None for text in texts if text != text.strip() or not text}
+    if not changes:
+        return column
+    cleaned = column.astype(object).map(lambda value: changes.get(value, value))
+    if column.dtype != "category":
+        return cleaned
+    levels = pd.Index([changes.get(level, level) for level in column.cat.categories])
+    return cleaned.astype(pd.CategoricalDtype(levels.dropna().unique()))
 
 
 def as_numbers(column: pd.Series) -> Float[np.ndarray, " row"]:
@@ -85,4 +106,6 @@ def _from_polars(column: Any) -> Any:
     """Without pyarrow, which polars' own conversion needs. An Enum keeps its order."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():  # floats would round long IDs
+        return pd.array(column.to_list())
     return column.to_numpy()

@@ -1,6 +1,7 @@
 """Writing files so that none is ever half there."""
 
 import os
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,9 +22,11 @@ def require_writable(path: Path, inputs: Iterable[Path | None]) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A file to write, which takes the name `path` once it is whole."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.part")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.part")
     try:
         yield partial
+        with open(partial, "rb+") as file:  # or a crash could keep the name and lose the content
+            os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None

@@ -3,7 +3,7 @@
 from jaxmsm.fitting._comparison import compare_fits
 from jaxmsm.fitting._driver import fit, refitted
 from jaxmsm.fitting._estimate import Estimate, normal_quantile
-from jaxmsm.fitting._fit import Fit, converged_state, warm_start
+from jaxmsm.fitting._fit import Fit, converged_state, load, warm_start
 from jaxmsm.fitting._hypotheses import ChiSquareTest
 from jaxmsm.fitting._likelihood import Likelihood, Solved, likelihood, minibatches
 from jaxmsm.fitting._markers import adjust_marker, markov_test
@@ -30,6 +30,7 @@ __all__ = [
     "converged_state",
     "fit",
     "likelihood",
+    "load",
     "markov_test",
     "minibatches",
     "normal_quantile",

@@ -17,7 +17,7 @@ def compare_fits(fits: Mapping[Any, Fit] | Sequence[Fit]) -> pd.DataFrame:
     for name, fit in named.items():
         fitted = converged_state(fit, "comparing it")
         fitted.require_same_data(next(iter(named.values()))._fitted)
-        if fitted.penalised or not fitted.bound.has_likelihood:
+        if fitted.penalised or not fitted.has_likelihood:
             raise InputError(
                 f"Fit {name!r} has a penalty or no likelihood, so its AIC and BIC mean nothing. "
                 "Refit without penalty=, or for a TransitionGLM see jm.select_order."

@@ -15,21 +15,19 @@ from jaxmsm.fitting._fit import Fit
 from jaxmsm.fitting._likelihood import bind, require_incomplete
 from jaxmsm.fitting._penalty import normal_penalty
 from jaxmsm.fitting._search import Attempts, Starts
-from jaxmsm.fitting._state import Fitted
+from jaxmsm.fitting._state import Data, Fitted
+from jaxmsm.fitting._variances import VARIANCES, default_variance, estimator_for
 from jaxmsm.inference import (
     STATUSES,
     Equations,
-    Expected,
     Observed,
     Problem,
-    Robust,
     Solution,
     Variance,
 )
 from jaxmsm.models import Bound, Model
 
 _METHODS = ("newton", "scoring", "em")
-_VARIANCES = ("observed", "expected", "robust")
 _SECOND_OPINIONS = 4  # starts, once a single one has ended on a boundary or a ridge
 
 
@@ -79,7 +77,7 @@ def fit(
     attempts = _attempts(bound, _solver(method, bound, problem, limit), start, starts, retried)
     solution, history = attempts.best()
     covariance = _covariance(estimator, problem, solution)
-    fitted = Fitted(bound, problem, solution, estimator, covariance)
+    fitted = Fitted.of(Data(bound, problem, estimator), solution, covariance)
     problems = _problems.describe(fitted, attempts, limit) + _problems.coarseness(
         fitted, model, panel
     )
@@ -92,7 +90,7 @@ def refitted(fitted: Fitted, weights: np.ndarray, start: Any) -> Fitted:
     """The same model solved again with these weights. `covariance` is left as it was."""
     problem = fitted.problem._replace(weights=weights)
     solution, _ = _search.newton(problem, np.asarray(start)[None], 200).best()
-    return fitted._replace(problem=problem, solution=solution)
+    return fitted._replace(data=fitted.held._replace(problem=problem), solution=solution)
 
 
 def _check_choices(method: Any, variance: Any) -> None:
@@ -101,27 +99,8 @@ def _check_choices(method: Any, variance: Any) -> None:
             f"method must be one of {listing(_METHODS)}, or an optax optimiser such as "
             f"optax.lbfgs(), not {method!r}."
         )
-    if variance is not None and variance not in _VARIANCES:
-        raise InputError(f"variance={variance!r} is unknown. {choices(variance, _VARIANCES)}")
-
-
-def default_variance(bound: Bound, method: Any = "newton") -> str:
-    sample = bound.sample
-    if sample.clustered or not sample.whole_weights or isinstance(bound.objective, Equations):
-        return "robust"
-    return "expected" if method == "scoring" else "observed"
-
-
-def estimator_for(variance: str, bound: Bound) -> Variance:
-    if variance != "robust" and not bound.has_likelihood:
-        raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
-    if variance == "robust" and bound.sample.tallied:
-        raise InputError("A robust variance needs each subject's rows, not tables of counts.")
-    if variance == "robust" and bound.sample.n_clusters < 2:
-        raise InputError('A robust variance needs two or more clusters. Pass variance="observed".')
-    if variance == "expected":
-        return Expected(bound.scored())
-    return Robust(bound.sample.cluster) if variance == "robust" else Observed()
+    if variance is not None and variance not in VARIANCES:
+        raise InputError(f"variance={variance!r} is unknown. {choices(variance, VARIANCES)}")
 
 
 def _solver(

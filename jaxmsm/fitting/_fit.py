@@ -1,6 +1,7 @@
 """The result of a fit."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -9,7 +10,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64
-from jaxmsm.fitting import _checks, _hypotheses, _problems, _summary
+from jaxmsm.data import Panel
+from jaxmsm.fitting import _checks, _hypotheses, _problems, _saved, _summary
 from jaxmsm.fitting._bootstrap import bootstrap
 from jaxmsm.fitting._estimate import Interval
 from jaxmsm.fitting._hypotheses import ChiSquareTest
@@ -45,9 +47,7 @@ class Fit(Predictions):
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates, without any penalty; NaN if there is none."""
-        return float(
-            self._fitted.solution.loglik + self._fitted.problem.cost(self._fitted.solution.position)
-        )
+        return self._fitted.loglik
 
     @property
     def status(self) -> str:
@@ -76,11 +76,11 @@ class Fit(Predictions):
     @property
     def n_subjects(self) -> int:
         """The number of subjects who count towards the likelihood."""
-        return int(self._fitted.bound.sample.used.sum())
+        return self._fitted.tally.n_subjects
 
     @property
     def n_rows(self) -> int:
-        return self._fitted.bound.sample.n_rows
+        return self._fitted.tally.n_rows
 
     @property
     def aic(self) -> float:
@@ -89,9 +89,7 @@ class Fit(Predictions):
     @property
     def bic(self) -> float:
         """With the number of subjects as the sample size; whole-number weights count as copies."""
-        sample = self._fitted.bound.sample
-        size = sample.weights.sum() if sample.whole_weights else self.n_subjects
-        return float(np.log(sample.tallied or size)) * self.n_parameters - 2 * self.loglik
+        return float(np.log(self._fitted.tally.size)) * self.n_parameters - 2 * self.loglik
 
     @property
     def _labels(self) -> pd.Index:
@@ -228,6 +226,10 @@ class Fit(Predictions):
         """
         return bootstrap(self._fitted, replicates, seed, progress)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file for `jm.load`. It holds no subject's data and no code."""
+        _saved.write(path, vars(self), {"coef": self.coef.to_dict(), "se": self.se.to_dict()})
+
     def _heading(self) -> list[str]:
         return [
             f"{type(self.model).__name__} model: {counted(self.n_subjects, 'subject')}, "
@@ -236,13 +238,30 @@ class Fit(Predictions):
             "variance",
         ] + [
             f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
-        ] * self._fitted.bound.has_likelihood
+        ] * self._fitted.has_likelihood
 
     def __repr__(self) -> str:
         return _summary.as_text(self._heading(), self.summary(), self.problems)
 
     def _repr_html_(self) -> str:
         return _summary.as_html(self._heading(), self.summary(), self.problems)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    panel: Panel | None = None,
+    function: Callable[..., Any] | None = None,
+    model: Model | None = None,
+) -> Fit:
+    """Open a file from `Fit.save`, with the same summary and predictions.
+
+    Args:
+        panel: The data that were fitted, for what needs them, such as `bootstrap` and `screen`.
+        function: The model's function of your own, such as a `Custom`'s rates.
+        model: In its place the whole model, if that has several, or objects among its `params`.
+    """
+    return Fit(**_saved.read(path, panel, function, model))
 
 
 def converged_state(fit: Any, what: str) -> Fitted:

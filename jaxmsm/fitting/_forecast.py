@@ -43,11 +43,7 @@ def subject_forecast(
     panel, own, other = bound.panel, fitted.parameters, bound.parameters
     if subject is NEWCOMER and len(latest.rows) < (panel.row_subject == found[0]).sum():
         warn("Some of the new subject's rows have missing values, and are not used.", DataWarning)
-    free = Affine(*(part[own.free] for part in own.values))
-    move = Affine(
-        other.scaling @ free.matrix, other.scaling @ (free.offset - other.values.offset[other.free])
-    )
-    predictor, origin = fitted.bound.predictor, _Moved(latest.filter, move)
+    predictor, origin = fitted.predictor, _Moved(latest.filter, own.into(other))
     known = {name: panel.column(name).take(latest.rows).dropna() for name in predictor.typical}
 
     def build(scope: Scope) -> Forecast:

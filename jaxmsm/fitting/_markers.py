@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, FitWarning, InputError, counted, warn
-from jaxmsm.data import Formula, Panel, as_numbers, as_pandas, encode
+from jaxmsm.data import Formula, Panel, as_pandas, encode
 from jaxmsm.fitting._hypotheses import ChiSquareTest
 from jaxmsm.fitting._likelihood import require_model, require_panel
 from jaxmsm.models import CaseControl, whiten
@@ -26,12 +26,7 @@ def adjust_marker(frame: Any, *, marker: str, covariates: str, reference: Any) -
     both = pd.concat([frame, reference])[list(dict.fromkeys([marker, *formula.columns]))]
     rows = both.assign(**{"<table>": names, "<row>": np.arange(len(both))})
     panel = Panel(rows, subject="<table>", time="<row>", state=marker)
-    values = as_numbers(panel.column(marker))
-    panel.refuse(
-        panel.column(marker).notna().to_numpy() & ~np.isfinite(values),
-        marker,
-        "It must be a number.",
-    )
+    values = panel.numbers_or_blanks(marker, "marker= names")
     complete = np.flatnonzero(np.logical_and.reduce([panel.column(name).notna() for name in both]))
     columns = (
         whiten(encode(formula, panel, complete, complete[:0])[1])[0]

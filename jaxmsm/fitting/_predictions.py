@@ -80,7 +80,7 @@ class Predictions:
         return estimate(self._fitted, forecast, Interval(**given))
 
     def _predict(self, ask: Callable[[Any], Any], options: Options) -> Estimate:
-        return self._report(lambda scope: self._fitted.bound.predictor.predict(ask, scope), options)
+        return self._report(lambda scope: self._fitted.predictor.predict(ask, scope), options)
 
     def rates(self, *, time: float = 0.0, **options: Unpack[Options]) -> Estimate:
         """The rate matrix at this time, whose rows sum to 0."""
@@ -173,7 +173,7 @@ class Predictions:
         """The probability of each recorded state (columns) given each true state (rows)."""
         if options.get("advancing"):
             raise InputError("An error matrix is for one time, so nothing can be advancing.")
-        return self._report(self._fitted.bound.predictor.misreading, options)
+        return self._report(self._fitted.predictor.misreading, options)
 
     def forecast(self, subject: Any, times: Any, **options: Unpack[Options]) -> Estimate:
         """The probability of each true state at these times, given one subject's visits.

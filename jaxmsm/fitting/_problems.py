@@ -3,17 +3,18 @@
 import warnings
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxmsm._errors import DataWarning, counted, listing
-from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
 from jaxmsm.fitting._search import DISTINCT, Attempts
-from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import Objective
+from jaxmsm.fitting._state import Fitted, value_of
 from jaxmsm.models import Model
 
 _FEW_CLUSTERS = 10
 _COARSE = 0.05
+_ALONG = 1e-3  # the share of a direction that may lie outside the flat ones
+_LINKED = 1e-3
 
 
 def describe(fitted: Fitted, attempts: Attempts, limit: int) -> tuple[str, ...]:
@@ -55,7 +56,9 @@ def _flat(fitted: Fitted) -> list[str]:
     own = fitted.bound.explain(values, labels[lacking].tolist())
     lacking &= ~np.isin(labels, list(own))
     drifting = fitted.solution.drifting(gradients) * lacking
-    undetermined = labels[lacking & (drifting == 0)]
+    unseen, tangled = (
+        lacking & (drifting == 0) & marks for marks in (_unseen(fitted), ~_unseen(fitted))
+    )
     problems = [*own.values()] + [
         f"The likelihood keeps rising as {listing(labels[drifting == sign])} "
         f"{'runs' if (drifting == sign).sum() == 1 else 'run'} to {limit}: the estimate is on the "
@@ -64,13 +67,47 @@ def _flat(fitted: Fitted) -> list[str]:
         for sign, limit in ((-1, "-infinity"), (1, "+infinity"))
         if (drifting == sign).any()
     ]
-    if len(undetermined):
+    if unseen.any():
         problems.append(
-            f"The data cannot identify {listing(undetermined)}: other values fit as well. Look for "
-            "collinear or constant covariates and for transitions or levels that are never seen, "
-            "then remove terms or constrain them with equal= or fixed=."
+            f"The data hold no information on {listing(labels[unseen])}: any value fits as well. "
+            "Nobody is at risk of that transition, or nobody at risk has that level or a covariate "
+            "other than 0. Remove the term, merge levels, or hold it with fixed=."
         )
-    return problems
+    return problems + [
+        f"The data cannot identify {listing(group)} apart from one another: a combination of them "
+        "can change and fit as well. Look for collinear or constant covariates, or for more "
+        "transitions and misreadings than the visits can tell apart. Remove terms, or constrain "
+        "them with equal= or fixed=."
+        if len(group) > 1
+        else f"The data cannot identify {group[0]}: other values fit as well. Remove it, hold it "
+        "with fixed=, or give it a penalty=."
+        for group in (
+            _linked(labels[tangled], gradients[tangled] @ _flat_axes(fitted))
+            if tangled.any()
+            else []
+        )
+    ]
+
+
+def _flat_axes(fitted: Fitted) -> np.ndarray:
+    doubt = np.asarray(fitted.solution.doubt)
+    return np.linalg.qr(doubt[:, doubt.any(axis=0)])[0]
+
+
+def _unseen(fitted: Fitted) -> Bool[np.ndarray, " label"]:
+    """The labels along which, with all others held, the likelihood is flat."""
+    own = fitted.parameters.scaling
+    inside = ((_flat_axes(fitted).T @ own) ** 2).sum(axis=0) / (own**2).sum(axis=0)
+    return np.append(inside > 1 - _ALONG**2, False)[fitted.parameters.slot]
+
+
+def _linked(labels: np.ndarray, along: np.ndarray) -> list[list[str]]:
+    """Labels in groups that move together, from their slopes along the flat axes."""
+    from scipy.sparse.csgraph import connected_components
+
+    unit = along / np.linalg.norm(along, axis=1, keepdims=True)
+    count, group = connected_components(np.abs(unit @ unit.T) > _LINKED)
+    return [labels[group == number].tolist() for number in range(count)]
 
 
 def _rivals(attempts: Attempts) -> list[str]:
@@ -101,9 +138,6 @@ def _clusters(fitted: Fitted) -> list[str]:
     ]
 
 
-_value = compiled()(Objective.value)
-
-
 def coarseness(fitted: Fitted, model: Model, panel: Panel) -> tuple[str, ...]:
     """For rates that are integrated over time, whether shorter steps would change the answer."""
     finer, parameters, position = model.refined(), fitted.parameters, fitted.solution.position
@@ -114,8 +148,7 @@ def coarseness(fitted: Fitted, model: Model, panel: Panel) -> tuple[str, ...]:
     there = bound.parameters.position(
         dict(zip(parameters.labels, parameters.values(position), strict=True))
     )
-    loglik = fitted.solution.loglik + fitted.problem.cost(position)
-    change = abs(float(_value(bound.objective, there, bound.sample.weights)) - loglik)
+    change = abs(float(value_of(bound.objective, there, bound.sample.weights)) - fitted.loglik)
     if change < _COARSE:
         return ()
     return (
@@ -131,6 +164,7 @@ def notes(fitted: Fitted) -> list[str]:
         "fixed": fitted.parameters.fixed,
         "stopped": np.full(len(gradients), fitted.status == "stopped"),
         "boundary": fitted.solution.drifting(gradients) != 0,
+        "no information": _unseen(fitted),
         "unidentified": ~fitted.solution.estimable(gradients),
     }
     return np.select(list(reasons.values()), list(reasons), "").tolist()

@@ -9,8 +9,8 @@ from jaxmsm._errors import FitWarning, InputError, confidence_level, listing, wa
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _summary
 from jaxmsm.fitting._batch import Job, solve_all
-from jaxmsm.fitting._driver import default_variance, estimator_for
 from jaxmsm.fitting._likelihood import bind, require_model
+from jaxmsm.fitting._variances import default_variance, estimator_for
 from jaxmsm.inference import STATUSES, Problem
 from jaxmsm.models import Model, as_list
 

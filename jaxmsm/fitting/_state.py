@@ -6,34 +6,77 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm._errors import InputError
-from jaxmsm.inference import STATUSES, Problem, Robust, Solution, Variance
-from jaxmsm.models import Bound, Parameters
+from jaxmsm.batch import compiled
+from jaxmsm.inference import STATUSES, Affine, Objective, Problem, Robust, Solution, Variance
+from jaxmsm.models import Bound, Parameters, Predictor, Tally
+
+value_of = compiled()(Objective.value)
 
 
-class Fitted(NamedTuple):
-    """`covariance` is that of the solution's position, by `estimator`."""
+class Data(NamedTuple):
+    """The parts of a fit that hold subjects' data, which a saved one lacks."""
 
     bound: Bound
     problem: Problem
-    solution: Solution
     estimator: Variance
+
+
+class Fitted(NamedTuple):
+    """`covariance` is that of the solution's position.
+
+    A fit without its `data` keeps the value of their `objective` there.
+    """
+
+    parameters: Parameters
+    predictor: Predictor
+    tally: Tally
+    has_likelihood: bool
+    robust: bool
+    penalty: Affine
+    solution: Solution
     covariance: Float[np.ndarray, "free free"]
+    data: Data | None
+    objective: float | None = None
+
+    @classmethod
+    def of(cls, data: Data, solution: Solution, covariance: np.ndarray) -> "Fitted":
+        bound, robust = data.bound, isinstance(data.estimator, Robust)
+        known = (bound.parameters, bound.predictor, bound.sample.tally, bound.has_likelihood)
+        return cls(*known, robust, data.problem.penalty, solution, covariance, data)
 
     @property
-    def parameters(self) -> Parameters:
-        return self.bound.parameters
+    def held(self) -> Data:
+        if self.data is None:
+            raise InputError(
+                "This needs the data, which a saved fit does not hold. Open it with "
+                "jm.load(path, panel=panel)."
+            )
+        return self.data
+
+    @property
+    def bound(self) -> Bound:
+        return self.held.bound
+
+    @property
+    def problem(self) -> Problem:
+        return self.held.problem
+
+    @property
+    def estimator(self) -> Variance:
+        return self.held.estimator
+
+    @property
+    def loglik(self) -> float:
+        """Without any penalty."""
+        return float(self.solution.loglik + (self.penalty(self.solution.position) ** 2).sum() / 2)
 
     @property
     def status(self) -> str:
         return STATUSES[self.solution.status]
 
     @property
-    def robust(self) -> bool:
-        return isinstance(self.estimator, Robust)
-
-    @property
     def penalised(self) -> bool:
-        return bool(self.problem.penalty.matrix.any())
+        return bool(self.penalty.matrix.any())
 
     def require_converged(self, what: str) -> None:
         if self.status == "stopped":
@@ -45,11 +88,11 @@ class Fitted(NamedTuple):
             raise InputError(
                 "Where a robust variance is needed, the likelihood ratio is not chi-square, so "
                 f"{what} would be wrong. Use wald_test or the bootstrap"
-                + (', or fit with variance="observed".' if self.bound.has_likelihood else ".")
+                + (', or fit with variance="observed".' if self.has_likelihood else ".")
             )
 
     def require_same_data(self, other: "Fitted") -> None:
-        own, theirs = self.bound.sample, other.bound.sample
+        own, theirs = self.tally, other.tally
         if own.fingerprint != theirs.fingerprint:
             raise InputError(
                 f"The fits use different data ({own.n_rows:,} and {theirs.n_rows:,} rows), weights "

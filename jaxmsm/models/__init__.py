@@ -3,6 +3,7 @@
 from jaxmsm.models._arguments import as_items, as_list
 from jaxmsm.models._case_control import CaseControl
 from jaxmsm.models._custom import Custom
+from jaxmsm.models._description import described, restored
 from jaxmsm.models._emissions import Bernoulli, Density, Distribution, Exactly, Normal, Poisson
 from jaxmsm.models._hidden import Hidden
 from jaxmsm.models._linear import whiten
@@ -20,9 +21,11 @@ from jaxmsm.models._protocol import (
     Forecast,
     Intervals,
     Model,
+    Predictor,
     Rehearsal,
     Sample,
     Scope,
+    Tally,
 )
 from jaxmsm.models._subjectwise import SubjectLikelihood
 from jaxmsm.models._transition_glm import BoundTransitions, TransitionGLM
@@ -54,6 +57,7 @@ __all__ = [
     "Parameters",
     "Plan",
     "Poisson",
+    "Predictor",
     "Records",
     "Rehearsal",
     "Sample",
@@ -61,12 +65,15 @@ __all__ = [
     "Setting",
     "Simulator",
     "SubjectLikelihood",
+    "Tally",
     "Timetable",
     "TransitionGLM",
     "as_items",
     "as_list",
     "chain_labels",
     "chain_values",
+    "described",
     "is_process",
+    "restored",
     "whiten",
 ]

@@ -109,6 +109,23 @@ class Custom(Process):
         vars(finer)["fineness"] = 2 * self.fineness
         return finer
 
+    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Grid:
+        size, step = len(saved["unscaling"]), saved["step"]
+        function = _Integrated(
+            self.space.graph, size, self.function, step is not None, saved["unscaling"]
+        )
+        grid, values = Grid(function, saved["typical"], step), np.array(self.start.values)
+        if not (
+            len(values) == size
+            and self.function.uses_time(values) == function.timed
+            and np.allclose(grid.probe(coefficients), saved["check"], 1e-6, 1e-8, equal_nan=True)
+        ):
+            raise InputError(
+                "The rates differ from those that were saved. Pass the function that was fitted, "
+                "with params of the same shape."
+            )
+        return grid
+
     def bind_rates(
         self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
     ) -> BoundRates:

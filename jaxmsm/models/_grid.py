@@ -14,7 +14,6 @@ from jaxmsm.data import finite_numbers
 from jaxmsm.models._cohort import Clock, bounded
 from jaxmsm.models._plan import Setting
 from jaxmsm.models._steps import Spans, split_at
-from jaxmsm.models._terms import RateFunction
 
 _HALVINGS = 24
 _MOST_STEPS = 20_000_000
@@ -51,13 +50,28 @@ def split_on_grid(
 
 
 class Grid(NamedTuple):
-    function: RateFunction
+    function: Any
     typical: dict[str, Any]
     step: float | None
 
     @property
     def settles(self) -> float:
         return -np.inf if self.step is None else np.inf
+
+    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
+        """With some log rates, by which to tell another function from the one that was fitted."""
+        return {
+            "typical": self.typical,
+            "step": self.step,
+            "unscaling": self.function.unscaling,
+            "check": self.probe(coefficients),
+        }
+
+    def probe(self, coefficients: np.ndarray) -> Float[np.ndarray, "edge probe"]:
+        covariates = np.outer([*self.typical.values()], [1.0, 1.1]) + np.array([0.0, 0.1])
+        times = np.outer([] if self.step is None else [self.step] * 2, [1.0, 9.0])
+        values = coefficients[: self.function.size]
+        return np.asarray(self.function.evaluate(values, np.vstack([covariates, times])))
 
     def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
         return split_on_grid(self.step, start, end, np.zeros(len(start), bool))

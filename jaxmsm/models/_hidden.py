@@ -25,6 +25,7 @@ from jaxmsm.models._packing import Columns
 from jaxmsm.models._parameters import Block, Constraints, Kind
 from jaxmsm.models._plan import Setting
 from jaxmsm.models._planning import Draft
+from jaxmsm.models._prediction import MultistatePredictor
 from jaxmsm.models._protocol import Model
 from jaxmsm.models._rows import Lacking, lacking_for_intervals, usable_rows
 from jaxmsm.models._space import StateSpace
@@ -83,6 +84,10 @@ class Hidden(Multistate):
     def arguments(self) -> dict[str, Any]:
         own = {"model": self.model, "emissions": self.observation.as_argument()}
         return own | {"initial": self.initial.argument(self.space)} | self.constraints.arguments()
+
+    def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
+        errors = self.observation.error_model(self.space, saved["errors"])
+        return replace(self.model.predictor(saved, position), errors=errors)
 
     def refined(self) -> Model | None:
         inner = self.model.refined()

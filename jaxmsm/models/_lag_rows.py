@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
-from jaxmsm.data import Formula, Panel, as_numbers, encode
+from jaxmsm.data import Formula, Panel, encode
 from jaxmsm.models._conditional import Errors
 from jaxmsm.models._lags import Assembler, Lagged, LagTerms, prepare
 from jaxmsm.models._parameters import Constraints, Parameters
@@ -69,17 +69,9 @@ class LagSettings(NamedTuple):
             )
 
 
-def _numbers(panel: Panel, name: Any, role: str) -> Float[np.ndarray, " row"]:
-    column = panel.column(name, role)
-    values = as_numbers(column)
-    bad = column.notna().to_numpy() & ~np.isfinite(values)
-    panel.refuse(bad, name, "It must be a finite number, or blank where missing.")
-    return values
-
-
 def _outcomes(panel: Panel, own: LagSettings) -> tuple[np.ndarray, np.ndarray]:
     """As they are, and as they enter later rows."""
-    y = _numbers(panel, panel.state, "state= names")
+    y = panel.numbers_or_blanks(panel.state, "state= names")
     if own.family == "binomial":
         panel.refuse(
             (y != 0) & (y != 1) & ~np.isnan(y), panel.state, "A binomial outcome must be 0 or 1."
@@ -140,7 +132,7 @@ def read_lags(panel: Panel, own: LagSettings) -> tuple[LagTerms, Int[np.ndarray,
         raise InputError(
             f"{panel.state} is the outcome, so it cannot be a covariate. Its lags enter by order=."
         )
-    (y, past), w = _outcomes(panel, own), _numbers(panel, own.noisy, "noisy= names")
+    (y, past), w = _outcomes(panel, own), panel.numbers_or_blanks(own.noisy, "noisy= names")
     names, covariates, varying = _covariates(panel, own.formula)
     terms = LagTerms(str(panel.state), names, varying, own.noisy, own.order)
     deep = (run_lengths(panel, own.step) >= terms.depth) & (panel.subject_weight > 0)[
@@ -207,12 +199,12 @@ def read_errors(panel: Panel, own: LagSettings) -> Errors | None:
     """Each row's variance among its readings, or its squared error, if the model has such."""
     if not own.estimated:
         return None
-    w = _numbers(panel, own.noisy, "noisy= names")
+    w = panel.numbers_or_blanks(own.noisy, "noisy= names")
     if own.validation is not None:
-        square = (w - _numbers(panel, own.validation, "validation= names")) ** 2
+        square = (w - panel.numbers_or_blanks(own.validation, "validation= names")) ** 2
         df = 1.0 * ~np.isnan(square)
     else:
-        others = (_numbers(panel, name, "replicates= names") for name in own.replicates)
+        others = (panel.numbers_or_blanks(name, "replicates= names") for name in own.replicates)
         readings = pd.DataFrame(np.column_stack([w, *others]))
         square, df = readings.var(axis=1).to_numpy(), readings.count(axis=1).to_numpy() - 1.0
     weights = panel.subject_weight[panel.row_subject]

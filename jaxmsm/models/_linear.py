@@ -1,6 +1,6 @@
 """Linear predictors: several outcomes, such as log rates, each with an intercept and a formula."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.data import Encoding, Formula, Panel, encode
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_items
-from jaxmsm.models._parameters import Block, Kind
+from jaxmsm.models._parameters import Block, Kind, require_few_parameters
 
 _COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
 _ROUNDING = 1e-14
@@ -78,12 +78,14 @@ class Linear:
         cls, designs: Sequence[tuple[Encoding, tuple[str, ...], np.ndarray]], uses: Iterable[int]
     ) -> tuple["Linear", Float[np.ndarray, "row feature"]]:
         """From each distinct formula's encoding, column names and columns; also the features."""
+        uses = tuple(uses)
+        require_few_parameters(sum(1 + len(designs[use][1]) for use in uses), len(designs[0][2]))
         whitened = [whiten(raw) for _, _, raw in designs]
         bases = (
             Basis(e, names, factor)
             for (e, names, _), (_, factor) in zip(designs, whitened, strict=True)
         )
-        return cls(tuple(bases), tuple(uses)), np.hstack([white for white, _ in whitened])
+        return cls(tuple(bases), uses), np.hstack([white for white, _ in whitened])
 
     @classmethod
     def on_rows(
@@ -93,6 +95,25 @@ class Linear:
         kinds = list(dict.fromkeys(formulas))
         encoded = [encode(formula, panel, rows, rows[:0]) for formula in kinds]
         return cls.of([(e, e.names, raw) for e, raw in encoded], map(kinds.index, formulas))
+
+    def saved(self) -> dict[str, Any]:
+        bases = [
+            {"encoding": b.encoding.saved(), "names": list(b.names), "factor": b.factor}
+            for b in self.bases
+        ]
+        return {"bases": bases, "uses": list(self.uses)}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Linear":
+        bases = (
+            Basis(Encoding.restored(b["encoding"]), tuple(b["names"]), b["factor"])
+            for b in saved["bases"]
+        )
+        return cls(tuple(bases), tuple(saved["uses"]))
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._positions()))
 
     def _positions(self) -> list[Int[np.ndarray, " column"]]:
         """For each outcome, where its intercept and effects are among the coefficients."""

@@ -17,8 +17,9 @@ from jaxmsm.models._histories import Histories
 from jaxmsm.models._linear import Linear, LinearMap, columns_of, formula_arguments, formulas_for
 from jaxmsm.models._multistate import BoundRates, Process
 from jaxmsm.models._packing import Columns
-from jaxmsm.models._parameters import Constraints, Kind
+from jaxmsm.models._parameters import Constraints, Kind, require_few_parameters
 from jaxmsm.models._plan import Setting
+from jaxmsm.models._prediction import Schedule
 from jaxmsm.models._space import StateSpace
 from jaxmsm.models._steps import Spans, split_at
 from jaxmsm.models._terms import LogRates, RateFunction
@@ -82,6 +83,7 @@ class Markov(Process):
         self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
     ) -> BoundRates:
         h, latent = histories, self.space.latent
+        require_few_parameters(len(latent.graph.edges) * (1 + len(self.cuts)))
         spans, periods = _periods(self.cuts, h.time[begins], h.time[begins + 1])
         period_names = tuple(f"period{number + 2}" for number in range(len(self.cuts)))
         formulas, designs = list(dict.fromkeys(self.formulas)), []
@@ -92,12 +94,16 @@ class Markov(Process):
             )
         linear, features = Linear.of(designs, map(formulas.index, self.formulas))
         block = linear.block(latent.transitions, guesses, RATE, HAZARD_RATIO)
-        function = _LogLinear(latent.graph, block.size, linear.function())
         # Rounding can differ between equal rows once they are whitened.
         ids = Columns.of(np.hstack([raw for *_, raw in designs])).ids
-        return BoundRates(
-            spans, Columns(features, ids), block, _Periods(function, linear, self.cuts)
-        )
+        return BoundRates(spans, Columns(features, ids), block, self._schedule(linear))
+
+    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Schedule:
+        return self._schedule(Linear.restored(saved))
+
+    def _schedule(self, linear: Linear) -> Schedule:
+        function = _LogLinear(self.space.latent.graph, linear.size, linear.function())
+        return _Periods(function, linear, self.cuts)
 
 
 def _periods(
@@ -127,6 +133,9 @@ class _Periods(NamedTuple):
     @property
     def settles(self) -> float:
         return max(self.cuts, default=-np.inf)
+
+    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
+        return self.linear.saved()
 
     def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
         return _periods(self.cuts, start, end)

@@ -70,8 +70,9 @@ class Measurements(Observation):
 
     def read(self, panel: Panel, space: StateSpace) -> Reading:
         """A censored code, or the value on a `known` row, is a state and no measurement."""
-        recorded, texts = panel.state_codes()
-        emissions, present = self._in_order(space), recorded >= 0
+        emissions, recorded = self._in_order(space), panel.state_codes()[0]
+        marks = [label_text(e.value) for e in emissions if isinstance(e, Exactly)]
+        texts, present = panel.states_as([*dict.fromkeys([*space.codes, *marks])]), recorded >= 0
         values = np.full(len(texts), np.nan)
         values[recorded[present]] = panel.state_values[present]
         allowed = np.column_stack([emission.allows(values, texts) for emission in emissions])

@@ -153,10 +153,17 @@ class Misclassification(Observation):
         else:
             correct = 1 - np.bincount(errors.sources, self.probabilities)[errors.sources]
             block = Block.constant(np.log(np.maximum(self.probabilities / correct, _NEVER)))
-        function = _Readings(errors, linear.function(), _sources(self._possible(space)))
+        model = self._error_model(space, linear)
         marks = np.hstack([space.members[recorded], spread_rows(features, rows)])
         guess = replace(h, code=recorded, members=space.members)
-        return BoundObservation(function, marks, block, [guess], ErrorModel(linear, function))
+        return BoundObservation(model.readings, marks, block, [guess], model)
+
+    def error_model(self, space: StateSpace, saved: Any) -> ErrorModel:
+        return self._error_model(space, Linear.restored(saved))
+
+    def _error_model(self, space: StateSpace, linear: Linear) -> ErrorModel:
+        sources = _sources(self._possible(space))
+        return ErrorModel(linear, _Readings(self._graph(space), linear.function(), sources))
 
 
 _NEVER = 1e-100  # stands for a known probability of 0, which `read` has already ruled out

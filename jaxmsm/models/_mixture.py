@@ -1,7 +1,7 @@
 """Finite mixtures of multistate models, with classes that are never seen."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,14 @@ from jaxmsm.models._linear import (
 from jaxmsm.models._misclassification import ODDS_RATIO
 from jaxmsm.models._multistate import Assembly, Multistate
 from jaxmsm.models._observation import STARTS
-from jaxmsm.models._parameters import Block, Constraints, Kind, Parameters, find_label
+from jaxmsm.models._parameters import (
+    Block,
+    Constraints,
+    Kind,
+    Parameters,
+    find_label,
+    require_few_parameters,
+)
 from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import impossible_rows
@@ -129,6 +136,12 @@ class Mixture(Model):
             "separate": list(self.separate),
         } | self.constraints.arguments()
 
+    def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
+        linear = Linear.restored(saved["classes"]["linear"])
+        prior = Membership(Affine(**saved["classes"]["lift"]), linear.function(), np.zeros((0, 0)))
+        classes = Classes(self._names, linear, prior)
+        return replace(self.model.predictor(saved, position), classes=classes)
+
     def refined(self) -> Model | None:
         inner = self.model.refined()
         return inner and self.replace(model=inner)
@@ -196,6 +209,7 @@ class Mixture(Model):
         """The inner coefficients once for each class, from shared and separate labels."""
         relevant = self._relevant(inner.labels, is_open)
         separate = np.isin(np.arange(len(inner.labels)), self._separate(inner.labels))
+        require_few_parameters(len(inner.labels) * len(is_open))
         labels, kinds, columns = [], [], []
         for index, label in enumerate(inner.labels):
             classes = np.flatnonzero(relevant[:, index])

@@ -1,6 +1,7 @@
 """What the continuous-time families share, from a panel to a bound model."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,6 +74,9 @@ class Multistate(Model):
     def draft(self, setting: Setting, panel: Panel) -> Draft:
         """`panel` is the setting's own."""
 
+    @abstractmethod
+    def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor: ...
+
     def plan(self, setting: Setting) -> Plan:
         draft = self.draft(setting, setting.panel())
         parameters = Parameters.of(draft.block, draft.constraints)
@@ -118,6 +122,14 @@ class Process(Multistate):
         self, histories: Histories, begins: Int[np.ndarray, " interval"], guesses: np.ndarray
     ) -> BoundRates:
         """For the intervals that begin on these rows; `guesses` are log rates to start from."""
+
+    @abstractmethod
+    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Schedule: ...
+
+    def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
+        lifts = Affine(**saved["lifts"])
+        schedule = self.schedule(saved["schedule"], lifts(position)[0])
+        return MultistatePredictor(self.space, schedule, None, lifts)
 
     def assemble(self, panel: Panel, lacking: Lacking) -> Assembly:
         space = self.space

@@ -79,6 +79,9 @@ class Observation(Specification):
     def draft(self, histories: Histories, space: StateSpace, spread: float) -> DraftObservation:
         """For histories that say nothing; `spread` is the scale of a measurement."""
 
+    def error_model(self, space: StateSpace, saved: Any) -> ErrorModel | None:
+        return None
+
     def as_argument(self) -> Any:
         """As it is passed to `Hidden`."""
         return self

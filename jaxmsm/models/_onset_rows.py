@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxmsm._errors import InputError, choices, listing
 from jaxmsm.data import Panel, as_numbers, label_text
@@ -75,6 +75,7 @@ def read_levels(
         names = levels or tuple(map(str, range(len(cuts) + 1)))
         return np.where(codes < 0, -1, len(cuts) - level if descending else level), names
     names = levels or _in_order(panel, texts)
+    texts = panel.states_as(names)
     level = np.array([*(names.index(t) if t in names else -2 for t in texts), -1])[codes]
     if (level == -2).any():
         hint = choices(texts[codes[level.argmin()]], names)
@@ -108,7 +109,8 @@ def read_visits(
     panel.refuse(~whole, panel.time, "Times must number the visits 0, 1, 2 and so on.")
     later = np.diff(panel.row_subject, prepend=-1) == 0
     panel.refuse(later & (time == np.roll(time, 1)), panel.time, "Keep one row for each visit.")
-    status, everywhere = _status(panel, diseased), np.ones(panel.n_rows, bool)
+    status = panel.flags(diseased, "diseased= names", "Use 1 for the disease, else 0.")
+    everywhere = np.ones(panel.n_rows, bool)
     began = _onsets(panel, onset, lookback)
     given = ~later & getattr(panel, "moves", np.zeros(panel.n_subjects, bool))[panel.row_subject]
     panel.refuse(
@@ -132,14 +134,6 @@ def read_visits(
     rows = usable_rows(panel, lacking, least=1)
     fields = (panel.row_subject, time.astype(int), level, status == 1, began, given)
     return Visits(rows, *(field[rows] for field in fields))
-
-
-def _status(panel: Panel, name: str) -> Float[np.ndarray, " row"]:
-    column = panel.column(name, "diseased= names")
-    values = as_numbers(column)
-    bad = column.notna().to_numpy() & ~np.isin(values, (0, 1))
-    panel.refuse(bad, name, "Use 1 where the subject has the disease, else 0.")
-    return values
 
 
 def _onsets(panel: Panel, name: str, lookback: int) -> Int[np.ndarray, " row"]:

@@ -14,8 +14,11 @@ import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import InputError, choices, finite_number, listing
+from jaxmsm.data import MOST_PARAMETERS
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_items, as_list
+
+_ALWAYS = 300  # parameters allowed however few the rows
 
 
 class Kind(NamedTuple):
@@ -24,6 +27,15 @@ class Kind(NamedTuple):
     name: str
     exponentiated: bool
     tested: bool
+
+
+def require_few_parameters(count: int, rows: int = 10 * MOST_PARAMETERS) -> None:
+    """Called before any matrix of that order is made."""
+    if count > (limit := min(max(rows // 3, _ALWAYS), MOST_PARAMETERS)):
+        raise InputError(
+            f"The model has {count:,} parameters, and the limit here is {limit:,}. Look for a "
+            "factor with many levels, give formulas to fewer transitions, or use smaller params."
+        )
 
 
 class Block(NamedTuple):
@@ -43,6 +55,7 @@ class Block(NamedTuple):
     @classmethod
     def join(cls, *blocks: "Block") -> "Block":
         """The blocks one after another. One with few starts goes through them again."""
+        require_few_parameters(sum(len(block.labels) for block in blocks))
         count = max(len(block.starts) for block in blocks)
         matrices, offsets = zip(*(block.to_coefficients for block in blocks), strict=True)
         return cls(
@@ -130,6 +143,30 @@ class Parameters:
             (block.starts - block.starts[:1]) @ basis,
         )
         return cls(block.labels, block.kinds, slot, values, lift, scaling, starts)
+
+    def saved(self) -> dict[str, Any]:
+        maps = {"values": self.values._asdict(), "lift": self.lift._asdict()}
+        kinds = [list(kind) for kind in self.kinds]
+        return vars(self) | maps | {"labels": list(self.labels), "kinds": kinds}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Parameters":
+        return cls(
+            tuple(saved["labels"]),
+            tuple(Kind(*kind) for kind in saved["kinds"]),
+            saved["slot"],
+            Affine(**saved["values"]),
+            Affine(**saved["lift"]),
+            saved["scaling"],
+            saved["starts"],
+        )
+
+    def into(self, other: "Parameters") -> Affine:
+        """From this position to the one at which another binding's labels have the same values."""
+        matrix, offset = (part[self.free] for part in self.values)
+        return Affine(
+            other.scaling @ matrix, other.scaling @ (offset - other.values.offset[other.free])
+        )
 
     @property
     def fixed(self) -> Bool[np.ndarray, " label"]:

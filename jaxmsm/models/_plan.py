@@ -72,6 +72,9 @@ class _Profiles(Panel):
             )
         return super().column(name, role)
 
+    def singles_out(self, levels: int) -> bool:
+        return False
+
     def admit(self, formula: Formula) -> None:
         super().admit(formula)
         for call in formula.adaptive:

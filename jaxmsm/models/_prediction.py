@@ -46,6 +46,9 @@ class Schedule(Protocol):
     def settles(self) -> float:
         """The time from which the rates no longer change; infinite if there is none."""
 
+    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
+        """Plain data, from which `Process.schedule` makes it again."""
+
     def split(
         self, start: np.ndarray, end: np.ndarray
     ) -> tuple[Spans, Float[np.ndarray, "step clock"]]:
@@ -130,6 +133,16 @@ class MultistatePredictor(Predictor):
     errors: ErrorModel | None
     lifts: Affine
     classes: Classes | None = None
+
+    def saved(self, position: np.ndarray) -> dict[str, Any]:
+        errors, classes = self.errors, self.classes
+        return {
+            "lifts": self.lifts._asdict(),
+            "schedule": self.schedule.saved(self.lifts(position)[0]),
+            "errors": errors and errors.linear.saved(),
+            "classes": classes
+            and {"linear": classes.linear.saved(), "lift": classes.prior.lift._asdict()},
+        }
 
     def _within(self, at: Any, default: int | None) -> tuple["MultistatePredictor", dict, dict]:
         """For the class that `at` names, if any; the rest of `at`; and that name."""

@@ -25,6 +25,15 @@ from jaxmsm.models._plan import Plan, Setting
 _NO_RATES = "This model has no states to move between in continuous time, so no such result."
 
 
+class Tally(NamedTuple):
+    """What is said of a sample without its subjects. `size` is for the BIC."""
+
+    n_subjects: int
+    n_rows: int
+    size: float
+    fingerprint: str
+
+
 @dataclass(frozen=True)
 class Sample:
     """The subjects behind a likelihood. Arrays follow `Panel.subjects`, padded with zero weights.
@@ -68,6 +77,12 @@ class Sample:
         return self.weights > 0
 
     @property
+    def tally(self) -> Tally:
+        count = int(self.used.sum())
+        size = self.tallied or (self.weights.sum() if self.whole_weights else count)
+        return Tally(count, self.n_rows, float(size), self.fingerprint)
+
+    @property
     def n_clusters(self) -> int:
         return len(np.unique(self.cluster[self.used]))
 
@@ -108,6 +123,10 @@ class Predictor:
 
     @property
     def typical(self) -> dict[str, Any]:
+        return {}
+
+    def saved(self, position: np.ndarray) -> dict[str, Any]:
+        """Plain data, from which `Model.predictor` makes it again."""
         return {}
 
     def predict(self, ask: Callable[[Any], Any], scope: Scope, origin: Any = None) -> Forecast:
@@ -288,6 +307,9 @@ class Model(Specification):
     @abstractmethod
     def bind(self, panel: Panel) -> Bound:
         """Check the panel against the model, and prepare it for the likelihood."""
+
+    def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> Predictor:
+        return Predictor()
 
     def refined(self) -> "Model | None":
         """The model with half the steps of its numerical integration, if it has any."""

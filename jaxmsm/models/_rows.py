@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxmsm._errors import DataWarning, InputError, choices, counted, listing, warn
-from jaxmsm.data import DEATH, PANEL, Panel
+from jaxmsm.data import DEATH, MOST_STATES, PANEL, Panel
 
 Lacking = list[tuple[str, Bool[np.ndarray, " row"]]]
 """Columns, each with the rows that cannot be used for want of it."""
@@ -14,12 +14,17 @@ Lacking = list[tuple[str, Bool[np.ndarray, " row"]]]
 
 def recorded_codes(panel: Panel, codes: Sequence[str]) -> Int[np.ndarray, " row"]:
     """Each row's position in `codes`; -1 where the state is missing."""
-    recorded, labels = panel.state_codes()
+    recorded, labels = panel.state_codes()[0], panel.states_as(codes)
     position = np.array([*(codes.index(text) if text in codes else -2 for text in labels), -1])
     code = position[recorded]
     if (code == -2).any():
         hint = choices(labels[recorded[code.argmin()]], codes)
         remedy = "Correct it, add its transitions, or declare it in censored=."
+        if len(labels) > MOST_STATES:
+            remedy = (
+                f"The column has {len(labels):,} values: if it is a measurement, cut it into "
+                "states or use jm.Hidden."
+            )
         panel.refuse(code == -2, panel.state, f"That is an unknown state. {remedy} {hint}")
     return code
 
@@ -55,15 +60,15 @@ def usable_rows(panel: Panel, lacking: Lacking, least: int) -> Int[np.ndarray, "
     dropped = np.logical_or.reduce([np.zeros(panel.n_rows, bool), *missing.values()])
     rows = np.flatnonzero(~dropped & wanted)
     counts = np.bincount(panel.row_subject[rows], minlength=panel.n_subjects)
+    causes = listing(f"{name}: {lack.sum():,}" for name, lack in missing.items() if lack.any())
     if not (counts >= least).any():
         raise InputError(
             f"No subject has {counted(least, 'complete row')} and a weight above 0, so there is "
-            f"nothing to fit. Check that {panel.subject!r} identifies subjects, and look for "
-            "missing values."
+            f"nothing to fit. Check that {panel.subject!r} identifies subjects"
+            + (f", and fill in the missing values ({causes})." if causes else ".")
         )
     notes = []
     if dropped.any():
-        causes = listing(f"{name}: {lack.sum():,}" for name, lack in missing.items() if lack.any())
         notes.append(
             f"Dropped {counted(dropped.sum(), 'row')} with missing values ({causes}); the rows on "
             f"either side are joined. The first: {panel.where(int(dropped.argmax()))}."

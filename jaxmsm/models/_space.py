@@ -1,5 +1,6 @@
 """States, transitions, and the codes that stand for them in the data."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import InputError, choices, finite_number, whole_number
-from jaxmsm.data import label_text
+from jaxmsm.data import MOST_STATES, label_text
 from jaxmsm.kernels import Graph
 from jaxmsm.models._arguments import as_items, as_list
 
@@ -31,6 +32,14 @@ def _in_order(labels: list[str]) -> tuple[str, ...]:
         return tuple(sorted(named, key=float))
     except ValueError:
         return named
+
+
+def _require_few(states: int) -> None:
+    if states > MOST_STATES:
+        raise InputError(
+            f"The model has {states:,} states, counting phases, and the limit is {MOST_STATES}. "
+            "Merge states; for a measurement, cut it into a few or use jm.Hidden."
+        )
 
 
 class Latent(NamedTuple):
@@ -68,10 +77,11 @@ class StateSpace:
         ]
         if not pairs:
             raise InputError('A model needs at least one transition, such as ["1->2"].')
-        for source, target in pairs:
-            if pairs.count((source, target)) > 1:
+        for (source, target), count in Counter(pairs).items():
+            if count > 1:
                 raise InputError(f"The transition {source}->{target} is listed twice. Keep one.")
         plain = cls(_in_order([state for pair in pairs for state in pair]), tuple(pairs))
+        _require_few(len(plain.states))
         checked = (plain._deaths(deaths), plain._codes(censored), plain._phases(phases))
         return cls(plain.states, plain.pairs, *checked)
 
@@ -81,6 +91,7 @@ class StateSpace:
             index = self.find(state, "phases")
             name = self.states[index]
             counts[name] = whole_number(count, f"phases[{state!r}]", 2)
+            _require_few(len(self.states) + sum(counts.values()) - len(counts))
             if self.graph.absorbing[index]:
                 raise InputError(f"phases names state {name}, which is never left. Leave it out.")
             if any(f"{name}.{phase + 1}" in self.states for phase in range(count)):

@@ -121,13 +121,14 @@ class TransitionGLM(Model):
 
     def arguments(self) -> dict[str, Any]:
         own = self.settings
+        named = (name for name in _TRANSFORMS if own.transform is getattr(jnp, name))
         return {
             "covariates": own.formula.text if own.formula.columns else None,
             "noisy": own.noisy,
             "error_variance": None if own.estimated else own.error[0],
             "family": own.family,
             "order": own.order,
-            "lag_transform": own.transform,
+            "lag_transform": next(named, own.transform),
             "step": own.step,
             "error_variance_se": own.error[1],
             "replicates": list(own.replicates),

@@ -15,7 +15,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_list
-from jaxmsm.models._parameters import Block, Kind
+from jaxmsm.models._parameters import Block, Kind, require_few_parameters
 
 PARAMETER = Kind("parameter", exponentiated=False, tested=True)
 
@@ -68,6 +68,7 @@ class Params:
     @classmethod
     def of(cls, params: Any) -> "Params":
         with_paths, structure = jax.tree.flatten_with_path(params)
+        require_few_parameters(sum(np.size(leaf) for _, leaf in with_paths if _is_free(leaf)))
         leaves: list[tuple[int, ...] | Opaque] = []
         labels, values = [], []
         for path, leaf in with_paths:

@@ -54,8 +54,8 @@ def screen(
     """Test each marker for an effect, against a fit with none.
 
     Args:
-        genotypes: A .bed, .pgen, .bgen, .vcf, .vcf.gz, .bcf or .csv file, or a DataFrame indexed
-            by subject with a column for each marker.
+        genotypes: A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file; or a table with a column for
+            each marker, as a file that `read_table` takes or a DataFrame indexed by subject.
         on: The classes or transitions that a marker may act on. An inner list shares one effect.
         test: "calibrated", or Jiang and Cook's "observed", which is liberal for rare markers.
         groups: Lists of markers to test jointly, each in one row, in place of single markers.

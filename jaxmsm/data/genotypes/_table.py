@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError
-from jaxmsm.data._values import as_numbers, as_pandas, without_blanks
+from jaxmsm._errors import DataWarning, InputError, counted, warn
+from jaxmsm.data._values import as_numbers, as_pandas, find_label_text, without_blanks
 from jaxmsm.data.genotypes._source import Block, Request, Source, variant_table
 
 
@@ -33,11 +33,14 @@ class Table(Source):
             )
         has_index = isinstance(frame, pd.DataFrame) and not self.files
         frame = as_pandas(frame)
-        if list(frame.columns).count(subject) == 1:
-            return frame.set_index(subject)
+        names = list(frame.columns)
+        if (place := find_label_text(subject, names)) is not None and names.count(
+            names[place]
+        ) == 1:
+            return _without_copies(frame.set_index(names[place]))
         if not has_index:
             raise InputError(f"Give {self.name} one column {subject!r}, with the subjects' IDs.")
-        return frame
+        return _without_copies(frame)
 
     def blocks(self, request: Request) -> Iterator[Block]:
         if request.selection.region is not None:
@@ -71,3 +74,18 @@ class Table(Source):
                 f"{cells.iat[samples[row], marker]}. {remedy}"
             )
         return values
+
+
+def _without_copies(frame: pd.DataFrame) -> pd.DataFrame:
+    suspects = np.flatnonzero(frame.index.duplicated(keep=False))
+    if not len(suspects):
+        return frame
+    rows = frame.take(suspects)
+    hashes = pd.util.hash_pandas_object(rows.set_axis(range(rows.shape[1]), axis=1))
+    if len(copies := suspects[hashes.duplicated().to_numpy()]):
+        warn(
+            f"Dropped {counted(len(copies), 'row')} of markers that repeated another in every "
+            f"column. The first: subject {frame.index[copies[0]]}.",
+            DataWarning,
+        )
+    return frame.take(np.delete(np.arange(len(frame)), copies))

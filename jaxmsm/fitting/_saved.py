@@ -1,0 +1,111 @@
+"""The file of a fit. What it holds is stated in docs/saving.md, and is kept for good."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmsm._errors import DataWarning, InputError, counted, require_float64
+from jaxmsm.data import Panel, read_json, require_writable, write_json
+from jaxmsm.fitting._likelihood import bind
+from jaxmsm.fitting._state import Data, Fitted, value_of
+from jaxmsm.fitting._variances import estimator_for
+from jaxmsm.inference import STATUSES, Affine, Problem, Solution
+from jaxmsm.models import Model, Parameters, Tally, described, restored
+
+_FORMAT, _VERSION = "jaxmsm fit", 1
+
+
+def _path(given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f'Give a path such as "fit.json", not {type(given).__name__}.')
+    return Path(given).expanduser()
+
+
+def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -> None:
+    """`fields` are the fit's. `estimates` are for other programs, and are not read back."""
+    path, fitted = _path(given), fields["_fitted"]
+    require_writable(path, ())
+    content = {
+        "model": described(fields["model"]),
+        **estimates,
+        "status": fitted.status,
+        "problems": list(fields["_problems"]),
+        "variance": fields["variance"],
+        "maxima": list(fields["maxima"]),
+        "history": fields["history"],
+        "sample": fitted.tally._asdict(),
+        "has_likelihood": fitted.has_likelihood,
+        "objective": _objective(fitted),
+        "parameters": fitted.parameters.saved(),
+        "penalty": fitted.penalty._asdict(),
+        "solution": {k: v for k, v in fitted.solution._asdict().items() if k != "status"},
+        "covariance": fitted.covariance,
+        "predictor": fitted.predictor.saved(np.asarray(fitted.solution.position)),
+    }
+    write_json(path, _FORMAT, _VERSION, content)
+
+
+def _objective(fitted: Fitted) -> float:
+    """Its value at the estimates, by which the data are known again."""
+    if fitted.objective is not None:
+        return fitted.objective
+    problem = fitted.problem
+    return float(value_of(problem.objective, fitted.solution.position, problem.weights))
+
+
+def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str, Any]:
+    """The fields of a `Fit`."""
+    require_float64()
+    with read_json(_path(given), _FORMAT, _VERSION) as saved:
+        model = restored(saved["model"], function, model)
+        solution = Solution(**saved["solution"], status=STATUSES.index(saved["status"]))  # type: ignore[arg-type]
+        fitted = Fitted(
+            Parameters.restored(saved["parameters"]),
+            model.predictor(saved["predictor"], np.asarray(solution.position)),
+            Tally(**saved["sample"]),
+            saved["has_likelihood"],
+            saved["variance"] == "robust",
+            Affine(**saved["penalty"]),
+            solution,
+            saved["covariance"],
+            None,
+            saved["objective"],
+        )
+        fields = {name: saved[name] for name in ("variance", "history")}
+        fields |= {"maxima": tuple(saved["maxima"]), "_problems": tuple(saved["problems"])}
+    if panel is not None:
+        fitted = _with_data(fitted, model, panel, fields["variance"])
+    return fields | {"model": model, "_fitted": fitted}
+
+
+def _with_data(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted:
+    """The saved solution, in the coordinates that this release gives the model on these data."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
+        bound = bind(model, panel)
+    own, tally = bound.parameters, saved.tally
+    if own.labels != saved.parameters.labels or bound.sample.tally[:2] != tally[:2]:
+        raise _other_data(tally)
+    forth, back, old = saved.parameters.into(own), own.into(saved.parameters), saved.solution
+    if all(map(np.array_equal, own.values, saved.parameters.values)):  # spare them the rounding
+        forth = back = Affine(np.eye(len(own.scaling)), np.zeros(len(own.scaling)))
+    turned = {name: forth.matrix @ getattr(old, name) for name in ("root", "doubt", "drift")}
+    solution = old._replace(position=forth(old.position), **turned)
+    penalty = Affine(saved.penalty.matrix @ back.matrix, saved.penalty(back.offset))
+    problem = Problem(bound.objective, bound.sample.weights, penalty, np.eye(len(own.scaling)))
+    data = Data(bound, problem, estimator_for(variance, bound))
+    fitted = Fitted.of(data, solution, forth.matrix @ saved.covariance @ forth.matrix.T)
+    if not np.isclose(_objective(fitted), _objective(saved), 1e-10, 1e-6, equal_nan=True):
+        raise _other_data(tally)
+    return fitted
+
+
+def _other_data(tally: Tally) -> InputError:
+    return InputError(
+        f"The fit was to other data, of {counted(tally.n_subjects, 'subject')} and "
+        f"{counted(tally.n_rows, 'usable row')}, or with another function. Pass the panel that was "
+        "fitted, or refit with jm.fit(fit.model, panel)."
+    )

@@ -1,0 +1,28 @@
+"""Which variance a fit gets."""
+
+from typing import Any
+
+from jaxmsm._errors import InputError
+from jaxmsm.inference import Equations, Expected, Observed, Robust, Variance
+from jaxmsm.models import Bound
+
+VARIANCES = ("observed", "expected", "robust")
+
+
+def default_variance(bound: Bound, method: Any = "newton") -> str:
+    sample = bound.sample
+    if sample.clustered or not sample.whole_weights or isinstance(bound.objective, Equations):
+        return "robust"
+    return "expected" if method == "scoring" else "observed"
+
+
+def estimator_for(variance: str, bound: Bound) -> Variance:
+    if variance != "robust" and not bound.has_likelihood:
+        raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
+    if variance == "robust" and bound.sample.tallied:
+        raise InputError("A robust variance needs each subject's rows, not tables of counts.")
+    if variance == "robust" and bound.sample.n_clusters < 2:
+        raise InputError('A robust variance needs two or more clusters. Pass variance="observed".')
+    if variance == "expected":
+        return Expected(bound.scored())
+    return Robust(bound.sample.cluster) if variance == "robust" else Observed()

@@ -1,0 +1,90 @@
+"""Models as plain data, for saved files. Only the classes listed here are built from one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxmsm._errors import InputError
+from jaxmsm.models._case_control import CaseControl
+from jaxmsm.models._custom import Custom
+from jaxmsm.models._emissions import Bernoulli, Density, Exactly, Normal, Poisson
+from jaxmsm.models._hidden import Hidden
+from jaxmsm.models._markov import Markov
+from jaxmsm.models._misclassification import Misclassification
+from jaxmsm.models._mixture import Mixture
+from jaxmsm.models._protocol import Model, Specification
+from jaxmsm.models._subjectwise import SubjectLikelihood
+from jaxmsm.models._transition_glm import TransitionGLM
+
+_MODELS = (CaseControl, Custom, Hidden, Markov, Mixture, SubjectLikelihood, TransitionGLM)
+_PARTS = (Bernoulli, Density, Exactly, Misclassification, Normal, Poisson)
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_MODELS, *_PARTS)}
+_CLASS, _OWN = "<class>", "<own>"
+
+
+def described(value: Any) -> Any:
+    """Functions, and objects such as Equinox modules, leave only a mark."""
+    if isinstance(value, Specification) and type(value).__name__ in _CLASSES:
+        return {_CLASS: type(value).__name__} | described(value.arguments())
+    if type(value) is dict:
+        return {key: described(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(described, value))
+    if isinstance(value, str | int | float | None) or hasattr(value, "dtype"):
+        return value
+    return {_OWN: "function" if callable(value) and jax.tree.leaves(value) == [value] else "object"}
+
+
+def restored(description: Any, function: Any, model: Any) -> Model:
+    """`function` takes the place of each that was left out, or `model` that of the whole."""
+    if model is not None:
+        if function is not None or _outline(described(model)) != _outline(description):
+            raise InputError(
+                "model= must be the model that was fitted, and goes without function=. That was a "
+                f"{description[_CLASS]} with {_outline(description)}."
+            )
+        return model
+    needs: list[tuple[str, str]] = []
+    _find_own(description, "", needs)
+    if [kind for _, kind in needs] != ["function"] * (function is not None):
+        if not needs:
+            raise InputError("The fit has no function of your own. Leave out function=.")
+        single = [kind for _, kind in needs] == ["function"]
+        raise InputError(
+            f"A file holds no code, so the fit lacks its {' and '.join(dict(needs))}. Pass "
+            + ("that function as function=, or " if single else "")
+            + "the model that you fitted as model=."
+        )
+    return _built(description, function)
+
+
+def _find_own(value: Any, name: str, needs: list[tuple[str, str]]) -> None:
+    if isinstance(value, dict) and _OWN in value:
+        needs.append((name, value[_OWN]))
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            _find_own(item, key if _CLASS in value else name, needs)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _find_own(item, name, needs)
+
+
+def _built(value: Any, function: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_built(item, function) for item in value)
+    if not isinstance(value, Mapping):
+        return value
+    if _OWN in value:
+        return function
+    arguments = {key: _built(item, function) for key, item in value.items() if key != _CLASS}
+    return _CLASSES[value[_CLASS]](**arguments) if _CLASS in value else arguments
+
+
+def _outline(value: Any) -> Any:
+    """Without starting values, nor the arguments that were left empty."""
+    if not isinstance(value, Mapping):
+        return value
+    if _CLASS not in value:
+        return {key: _outline(item) for key, item in value.items()}
+    return {key: _outline(item) for key, item in value.items() if key != "params" and item}
