@@ -17,7 +17,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # Needs R with msm. ONLY="kernel bootstrap" picks benchmarks by name.
-bench: $(VENV)/.package
+bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # The papers' simulations at full size, and their figures in build/figures. ONLY picks parts.

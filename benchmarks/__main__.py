@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import hidden, markov, peer, screens, stepwise, studies
+from benchmarks import hidden, markov, peer, running, screens, startup, stepwise, studies
 from jaxmsm.batch import tuning
 
 BENCHMARKS = {
@@ -20,6 +20,9 @@ BENCHMARKS = {
     "screen": screens.screen,
     "screen-memory": screens.memory,
     "permutations": screens.permutations,
+    "startup": startup.startup,
+    "runner": running.runner,
+    "biobank": running.biobank,
 }
 
 
@@ -30,7 +33,8 @@ def main(names: list[str]) -> None:
         )
     msm = peer.rscript("-e", "cat(format(packageVersion('msm')))")
     print(
-        f"{jax.devices()[0].device_kind} ({platform.machine()}), {tuning().threads} threads; "
+        f"{jax.local_device_count()} x {jax.devices()[0].device_kind} on {jax.default_backend()} "
+        f"({platform.machine()}), {tuning().threads} threads; "
         f"Python {platform.python_version()}, JAX {jax.__version__}, msm {msm}\n"
     )
     for name in names or BENCHMARKS:

@@ -26,7 +26,7 @@ SPECTRA: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
 }
 
 
-def _cohort(subjects: int, covariates: int) -> tuple[jm.Fit, pd.DataFrame]:
+def cohort(subjects: int, covariates: int) -> tuple[jm.Fit, pd.DataFrame]:
     """Illness by the one visit, so that a logistic regression asks the same question."""
     rng = np.random.default_rng(0)
     people = pd.DataFrame(rng.normal(size=(subjects, covariates))).add_prefix("pc")
@@ -38,7 +38,7 @@ def _cohort(subjects: int, covariates: int) -> tuple[jm.Fit, pd.DataFrame]:
     return jm.fit(jm.Markov(["0->1"], covariates=formula), panel), people
 
 
-def _bed(folder: str, subjects: pd.Index, variants: int, spectrum: str) -> Path:
+def bed(folder: str, subjects: pd.Index, variants: int, spectrum: str) -> Path:
     rng = np.random.default_rng(1)
 
     def blocks() -> Iterator[np.ndarray]:
@@ -70,7 +70,7 @@ def _plink(path: Path, people: pd.DataFrame) -> tuple[float, pd.DataFrame]:
 
 def _beside_plink(title: str, fit: jm.Fit, on: list, people: pd.DataFrame, spectrum: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        path = _bed(folder, people.index, 20_000, spectrum)
+        path = bed(folder, people.index, 20_000, spectrum)
         out = path.with_suffix(".tsv")
         ours = timed(lambda: jm.screen(fit, path, on=on, out=out, progress=False), 5)
         (seconds, theirs), hits = _plink(path, people), pd.read_csv(out, sep="\t")
@@ -99,7 +99,7 @@ def _mixture(subjects: int) -> tuple[jm.Fit, pd.DataFrame]:
 def screen() -> None:
     even, rare = SPECTRA
     for covariates, spectrum in ((2, even), (2, rare), (12, even)):
-        fit, people = _cohort(20_000, covariates)
+        fit, people = cohort(20_000, covariates)
         _beside_plink(f"one rate, {covariates} covariates", fit, ["0->1"], people, spectrum)
     fit, people = _mixture(20_000)
     _beside_plink("two class effects, 1 covariate", fit, calibration.ON_CLASSES, people, even)
@@ -107,7 +107,7 @@ def screen() -> None:
 
 def _peak(job: tuple[Path, int]) -> tuple[float, float]:
     path, subjects = job
-    fit = _cohort(subjects, 2)[0]
+    fit = cohort(subjects, 2)[0]
     out = path.with_suffix(".tsv")
     return timed(
         lambda: jm.screen(fit, path, on="0->1", out=out, progress=False), 1
@@ -119,7 +119,7 @@ def memory() -> None:
     for subjects, variants in ((20_000, 20_000), (20_000, 200_000), (100_000, 20_000)):
         with tempfile.TemporaryDirectory() as folder:
             names = pd.RangeIndex(subjects).map("s{}".format)
-            path = _bed(folder, names, variants, next(iter(SPECTRA)))
+            path = bed(folder, names, variants, next(iter(SPECTRA)))
             seconds, peak = in_new_process(_peak, (path, subjects))
         print(
             f"    {subjects:,} subjects x {variants:,} variants: {duration(seconds)}, "

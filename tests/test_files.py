@@ -13,6 +13,7 @@ import rdata
 
 import jaxmsm as jm
 from jaxmsm.data.genotypes import open_genotypes
+from tests import cohort
 
 CLEAN = pd.DataFrame(
     {
@@ -101,10 +102,13 @@ def test_value_labels_make_factors_and_states_match_by_either(tmp_path):
     labels = {"state": {1: "well", 2: "ill"}, "arm": {1: "placebo", 2: "drug"}, "x": {9: "refused"}}
     pyreadstat.write_sav(coded, tmp_path / "v.sav", variable_value_labels=labels)
     with pytest.warns(jm.DataWarning, match="x is read as numbers.*9 = refused"):
-        panel = jm.read_panel(tmp_path / "v.sav", **ROLES, missing={"x": 9})
+        jm.read_panel(tmp_path / "v.sav", **ROLES)
+    panel = jm.read_panel(tmp_path / "v.sav", **ROLES, missing={"x": 9})
     assert list(panel.column("arm").cat.categories) == ["placebo", "drug"]
     assert panel.column("x").isna().tolist() == [False, True]
     assert (panel.states_as(["1", "2"]), panel.states_as(["ill"])[1]) == (["1", "2"], "ill")
+    table = jm.read_table(tmp_path / "v.sav", missing=range(2, 10))
+    assert table["arm"].isna().tolist() == [True, False]
     assert jm.read_table(tmp_path / "v.sav", value_labels=False)["arm"].tolist() == [2, 1]
 
 
@@ -129,6 +133,7 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
         ("id,time,state\n1,0,well\nTotal,,\n", {}, "row 3: time is missing"),
         (bytes(range(256)), {}, "not a table"),
         (gzip.compress(CSV.encode())[:-20], {}, "damaged"),
+        ("id;time;state\n1;ND;1\n1;1,250;1\n", {"missing": "ND"}, "whose mark could"),
         (CSV, {"sheet": "visits"}, "does not apply"),
         (CSV, {"encoding": "klingon"}, "unknown"),
         (CSV, {"unit": "years"}, "are for dates"),
@@ -146,6 +151,7 @@ def test_bad_files(tmp_path, content, options, message):
         (["1,5", "2,5", "old", "3"], "row 4: x is 'old'"),
         (["not done", "not done", "not done", "3"], "row 2: x is 'not done'"),
         (["70 kg", "80 kg", "75 kg", "70 kg"], "row 2: x is '70 kg'"),
+        (["none", "1-2", "3", "3"], "row 2: x is 'none'"),
         (["1", "<5", "2", "3"], "row 3: x is '<5'"),
     ],
 )
@@ -204,6 +210,27 @@ def test_doubtful_dates_are_named():
         dated(["2021-01-01", "2021-01-02", "2021-02-30"], unit="days")
 
 
+def test_an_origin_of_the_wrong_century_and_statas_own_formats(tmp_path):
+    rows = {"id": 1, "time": ["25/03/95", "25/03/96"], "state": 1, "born": "15/06/25"}
+    with pytest.raises(jm.InputError, match="year in full"):
+        jm.Panel(rows, **ROLES, unit="years", origin="born")
+    frame, form = pd.DataFrame(rows | {"time": [0.0, 31.0]}), {"time": "%tdDD/NN/CCYY"}
+    pyreadstat.write_dta(frame, tmp_path / "v.dta", variable_format=form)
+    assert jm.read_table(tmp_path / "v.dta")["time"][2] == pd.Timestamp("1960-02-01")
+
+
+def test_a_workspace_written_by_r(tmp_path):
+    """tests/make_workspace.R made it."""
+    table = jm.read_table(cohort.FOLDER / "workspace.RData")
+    assert table["long"].tolist() == [3_000_000_000, pd.NA]
+    assert table["date"][1] == pd.Timestamp("2020-02-01")
+    assert table["gap"][1] == pd.Timedelta(weeks=2)
+    assert table["scaled"].tolist() == pytest.approx([-(0.5**0.5), 0.5**0.5])
+    assert table.loc[1, ["level", "smokes", "count", "text"]].tolist() == ["b", "yes", 3, "é"]
+    assert table.loc[2].drop("scaled").isna().all()
+    assert list(read(tmp_path, "id,time,state\n1e+05,0,1\n").subjects) == [100_000]
+
+
 def rows_of(panel, *more):
     return panel.frame[["id", "time", "state", *more]].astype({"state": str}).to_numpy().tolist()
 
@@ -232,6 +259,7 @@ def test_a_row_for_each_subject():
         *(["c", 0, 2, 90], ["c", 3, 2, 91]),
     ]
     assert len(jm.panel_from_wide(table, subject="id", times=[0, 2], states=["s1", "s2"])) == 5
+    assert len(jm.panel_from_wide(table.assign(s2=[2, None, None]), **how, origin="d1")) == 8
     for change, message in (
         ({"seen": day[1]}, "Subject c, row 2: .* before a visit"),
         ({"s2": 2}, "Subject b, row 1: time is missing"),

@@ -118,7 +118,7 @@ def test_float32_is_refused(lik):
                 call()
 
 
-def test_the_fit_lowers_for_cuda_with_no_call_to_the_host():
+def test_a_users_batch_of_fits_lowers_for_cuda():
     model = cohort.model(covariates="dose", censored=cohort.CENSORED, cuts=[3])
     lik = jm.likelihood(model, cohort.panel(state="blurred"))
     starts = np.array([lik.start] * 2)

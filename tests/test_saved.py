@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm as jm
-from jaxmsm.data import _plain
+from jaxmsm import _plain
 from tests import cohort, saved
 
 MARKOV = saved.FOLDER / "markov.v1.json"
@@ -32,13 +32,15 @@ def test_version_1_gives_what_the_fit_did(kind, tmp_path):
 
 def test_a_fit_takes_its_panel_again(tmp_path):
     frame = cohort.frame().assign(id=lambda rows: rows["id"] + 987_000)
-    model = cohort.model(covariates={"1->2": "x"})
-    fit = jm.fit(model, cohort.panel(frame), penalty=2.0)
+    frame["band"] = pd.cut(frame["dose"], [-1, 1, 9])
+    fit = jm.fit(cohort.model(covariates={"1->2": "x + band"}), cohort.panel(frame), penalty=2.0)
     fit.save(tmp_path / "fit.json")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.json"]
     assert (tmp_path / "fit.json").stat().st_size < 20_000
     with pytest.raises(jm.InputError, match=r"jm.load\(path, panel=panel\)"):
         jm.load(tmp_path / "fit.json").decode()
+    at = {"band": frame["band"].max()}
+    np.testing.assert_allclose(jm.load(tmp_path / "fit.json").rates(at=at).se, fit.rates(at=at).se)
     renamed = frame.assign(id=-frame["id"])  # which turns the order, and so the rounding
     again = jm.load(tmp_path / "fit.json", panel=cohort.panel(renamed))
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-9)

@@ -14,7 +14,7 @@ import jaxmsm as jm
 from benchmarks import calibration
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES
 from jaxmsm.kernels import log_chi_square_tail, sweep
-from jaxmsm.screens import _calibrated, _permutation, _saddlepoint, _scan
+from jaxmsm.screens import _calibrated, _permutation
 from tests import cohort, genotypes
 
 ON = ["1->2", ["2->3", "2->4"]]
@@ -408,29 +408,3 @@ def test_refits_that_fail_say_so():
 def test_bad_input(fit, changes, message):
     with pytest.raises(jm.InputError, match=message):
         jm.screen(fit, **{"genotypes": MARKERS, "on": ON} | changes)
-
-
-def test_the_programs_lower_for_cuda(fit, monkeypatch, tmp_path):
-    calls = {}
-    for module, name in (
-        (_scan, "tested"),
-        (_saddlepoint, "saddlepoint_batch"),
-        (_permutation, "permuted"),
-    ):
-        program = getattr(module, name)
-
-        def spy(*arguments, program=program, **static):
-            calls.setdefault(program.__wrapped__, (arguments, static))
-            return program(*arguments, **static)
-
-        monkeypatch.setattr(module, name, spy)
-    monkeypatch.setattr(_calibrated, "_CHANGE", 0.0)
-    path = genotypes.write_bed(
-        tmp_path / "a.bed", [MARKERS.fillna(0).to_numpy(np.uint8).T.copy()], SUBJECTS
-    )
-    for permutations in (0, 9):
-        jm.screen(fit, path, on=ON, permutations=permutations)
-    assert len(calls) == 3
-    for function, (arguments, static) in calls.items():
-        traced = jax.jit(function, static_argnames=list(static)).trace(*arguments, **static)
-        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +40,26 @@ def tuning() -> Tuning:
 def _cpu() -> Tuning:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return Tuning(rows=128, together=1, block=16, threads=cores or 1, markers=16, block_bytes=2**24)
+
+
+def on_device(device: Any) -> AbstractContextManager[Any]:
+    """None leaves JAX's setting alone, which is part of each compiled program's key."""
+    return nullcontext() if device is None else jax.default_device(device)
+
+
+def device_memory() -> int:
+    """In bytes, of one local device. On a CPU, its share of the machine's or the container's."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
+    limits = []
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        own = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split(":")[-1].strip())
+        files = (folder / "memory.max" for folder in (own, *own.parents))
+        texts = (file.read_text().strip() for file in files if file.exists())
+        limits += [int(text) for text in texts if text.isdecimal()]
+    return min(limits, default=2**33) // jax.local_device_count()
 
 
 def map_together(function: Callable[[Any], Any], items: Any, together: int) -> Any:

@@ -1,32 +1,44 @@
-"""The block runner: many independent jobs, a bounded number of them in memory at once."""
+"""The block runner: many independent blocks, in order, a bounded number of them in flight."""
 
-import sys
-import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmsm.batch._platform import tuning
+from jaxmsm.batch._platform import on_device, tuning
+from jaxmsm.batch._progress import progress_bar
 
 
-def stream_blocks(work: Callable[[Any], Any], blocks: Iterable[Any]) -> Generator[Any, None, None]:
-    """`work` of each block, in order. The next block is made while earlier ones are worked on."""
-    threads = tuning().threads
-    pool, pending = ThreadPoolExecutor(threads), deque[Future]()
+def in_order(futures: Iterable[Any], lanes: Callable[[], int]) -> Generator[Any, None, None]:
+    """Their results. The next future is made, and its block read, while earlier ones run."""
+    pending = deque[Any]()
     try:
-        for block in blocks:
-            pending.append(pool.submit(work, block))
-            if len(pending) > 2 * threads:
+        for future in futures:
+            pending.append(future)
+            while len(pending) > 2 * lanes():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for future in pending:
+            future.cancel()
+
+
+def stream_blocks(
+    work: Callable[[Any], Any], blocks: Iterable[Any], threads: int | None = None
+) -> Generator[Any, None, None]:
+    """`work` of each block, in threads on the caller's device."""
+    lanes, device = threads or tuning().threads, jax.default_device.value
+
+    def run(block: Any) -> Any:
+        with on_device(device):
+            return work(block)
+
+    with ThreadPoolExecutor(lanes) as pool:
+        yield from in_order((pool.submit(run, block) for block in blocks), lambda: lanes)
 
 
 def run_blocks(
@@ -45,51 +57,8 @@ def run_blocks(
     blocks = [range(low, min(low + block, count)) for low in range(0, count, block)]
     with progress_bar(count, title, progress) as advance:
         results = list(stream_blocks(run, blocks) if len(blocks) > 1 else map(run, blocks))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    return joined(results)
 
 
-@contextmanager
-def progress_bar(
-    count: int | None, title: str, wanted: bool | None
-) -> Iterator[Callable[[int], None]]:
-    """On standard error; by default only where a person is watching."""
-    notebook = "ipykernel" in sys.modules and not sys.stderr.isatty()
-    if not (sys.stderr.isatty() or notebook if wanted is None else wanted):
-        yield lambda _done: None
-        return
-    if notebook:
-        with _counter(count, title) as advance:
-            yield advance
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=count)
-        yield lambda done: bar.advance(task, done)
-
-
-@contextmanager
-def _counter(count: int | None, title: str) -> Iterator[Callable[[int], None]]:
-    """One line, rewritten each second, since in a notebook rich's bar needs ipywidgets."""
-    total, began = 0, time.monotonic()
-    shown = began
-
-    def show(end: str) -> None:
-        whole = "" if count is None else f" of {count:,}"
-        print(f"\r{title}: {total:,}{whole}", end=end, file=sys.stderr, flush=True)
-
-    def advance(done: int) -> None:
-        nonlocal total, shown
-        total += done
-        if time.monotonic() > shown + 1:
-            shown = time.monotonic()
-            show("")
-
-    try:
-        yield advance
-    finally:
-        if shown > began:
-            show("\n")
+def joined(parts: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)

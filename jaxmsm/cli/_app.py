@@ -10,8 +10,9 @@ from typing import Annotated, Any
 import cyclopts
 
 import jaxmsm as jm
+from jaxmsm._files import require_writable
 from jaxmsm.cli import _cache, _config, _demo, _design, _figures, _hits, _json, _output
-from jaxmsm.data import require_writable
+from jaxmsm.cli._running import HERE, Running
 from jaxmsm.data.genotypes import require_file
 
 BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
@@ -37,6 +38,7 @@ def fit(
     bootstrap: int | None = None,
     seed: int | None = None,
     plot: Path | None = None,
+    running: Running = HERE,
 ) -> int:
     """Fit the model in a TOML file to a table of visits.
 
@@ -57,9 +59,11 @@ def fit(
     plot
         A .png, .pdf or .svg file for the state diagram and the effects.
     """
-    if seed is not None and bootstrap is None:
+    running.check()
+    if bootstrap is None and (seed is not None or running != HERE):
         raise jm.InputError(
-            "--seed is the seed of the bootstrap. Add --bootstrap N, or leave it out."
+            "--seed, --workers, --scheduler, --checkpoint and --memory are for the bootstrap. Add "
+            "--bootstrap N, or leave them out."
         )
     _figures.require(plot, (model, data, out))
     if out is not None:
@@ -70,7 +74,8 @@ def fit(
         result.save(out)
     runs = None
     if bootstrap is not None and result.converged:
-        runs = result.bootstrap(bootstrap, seed=seed or 0)
+        with running.options() as how:
+            runs = result.bootstrap(bootstrap, seed=seed or 0, **how)
     if json:
         print(_json.of_fit(result, runs))
     else:
@@ -117,6 +122,7 @@ def simulate(
     out: Path | None = None,
     json: Flag = False,
     plot: Path | None = None,
+    running: Running = HERE,
 ) -> int:
     """Simulate and fit the study in a TOML file many times.
 
@@ -137,11 +143,13 @@ def simulate(
     plot
         A .png, .pdf or .svg file for each parameter's estimates.
     """
+    running.check()
     _figures.require(plot, (study, out))
     config = _config.read_study(study)
     if out is not None:
         require_writable(out, [study])
-    runs = config.study.replicate(n, replicates, seed=seed, analysis=config.analysis)
+    with running.options() as how:
+        runs = config.study.replicate(n, replicates, seed=seed, analysis=config.analysis, **how)
     print(_json.dumps(_json.of_replicates(runs)) if json else runs)
     if out is not None:
         _output.write_replicates(runs, out)
@@ -172,6 +180,7 @@ def screen(
     ssf: Flag = False,
     json: Flag = False,
     plot: Path | None = None,
+    running: Running = HERE,
 ) -> int:
     """Fit the model in a TOML file, then test each marker for an effect on it.
 
@@ -227,6 +236,7 @@ def screen(
         "seed": seed,
         "ssf": ssf or None,
     }
+    running.check()
     config, out = _config.read_fit(model), out.expanduser()
     require_writable(out, (model, data, variants))
     _figures.require(plot, (model, data, variants, out))
@@ -235,7 +245,8 @@ def screen(
     if not null.converged:
         return STOPPED
     options = config.screen | {name: value for name, value in flags.items() if value is not None}
-    jm.screen(null, genotypes, on=[names.split(",") for names in on], out=out, **options)
+    with running.options() as how:
+        jm.screen(null, genotypes, on=[names.split(",") for names in on], out=out, **options | how)
     report = _hits.overview(out)
     print(_json.dumps(report) if json else _hits.as_text(report))
     if plot is not None:

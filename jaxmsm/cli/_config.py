@@ -61,7 +61,13 @@ def read_fit(path: Path) -> FitConfig:
             _arguments(tables["data"], "data", jm.read_panel, skip=1),
             _model(tables),
             _arguments(tables.get("fit", {}), "fit", jm.fit, skip=2),
-            _arguments(tables.get("screen", {}), "screen", jm.screen, skip=2, given=("on", "out")),
+            _arguments(
+                tables.get("screen", {}),
+                "screen",
+                jm.screen,
+                skip=2,
+                given=("on", "out", "executor"),
+            ),
         )
 
 

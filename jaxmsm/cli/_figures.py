@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxmsm as jm
 from jaxmsm._errors import extra
-from jaxmsm.data import replacing, require_writable
+from jaxmsm._files import replacing, require_writable
 
 _FORMATS = (".png", ".pdf", ".svg")
 

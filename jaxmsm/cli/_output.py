@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 import jaxmsm as jm
-from jaxmsm.data import replacing
+from jaxmsm._files import replacing
 
 
 def write_replicates(runs: jm.Replicates, path: Path) -> None:

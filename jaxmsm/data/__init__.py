@@ -14,11 +14,9 @@ from jaxmsm.data._packing import (
     sequence_ids,
 )
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
-from jaxmsm.data._plain import read_json, write_json
 from jaxmsm.data._read import read_panel, read_table
 from jaxmsm.data._reshape import panel_from_intervals, panel_from_wide
 from jaxmsm.data._values import as_numbers, as_pandas, finite_numbers, label_text
-from jaxmsm.data._write import replacing, require_writable
 
 __all__ = [
     "DEATH",
@@ -43,12 +41,8 @@ __all__ = [
     "panel_from_intervals",
     "panel_from_wide",
     "positions_within",
-    "read_json",
     "read_panel",
     "read_table",
-    "replacing",
-    "require_writable",
     "sequence_ids",
     "with_newcomer",
-    "write_json",
 ]

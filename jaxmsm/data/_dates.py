@@ -38,6 +38,11 @@ def is_date(value: Any) -> bool:
     return isinstance(value, datetime.date) or any(p.fullmatch(label_text(value)) for p in patterns)
 
 
+def has_short_year(value: Any) -> bool:
+    found = _YEAR_LAST.fullmatch(str(value)) or _DAY_MONTH.fullmatch(str(value))
+    return found is not None and len(found[3]) == 2
+
+
 def holds_dates(column: pd.Series) -> bool:
     """Or durations. It is judged by most of the first values."""
     first = column.dropna().head(20).tolist()

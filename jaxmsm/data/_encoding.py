@@ -59,11 +59,13 @@ class Encoding:
         return {
             "formula": self.formula.text,
             "names": list(self.names),
-            "levels": {name: list(levels) for name, levels in self.levels.items()},
-            "typical": dict(self.typical),
+            "levels": {name: [*map(_plain, levels)] for name, levels in self.levels.items()},
+            "typical": {name: _plain(value) for name, value in self.typical.items()},
             "transforms": {} if self.spec is None else self.spec.transform_state,
             "categories": {
-                k: list(v["categories"]) for k, (_, v) in coded.items() if "categories" in v
+                k: [*map(_plain, v["categories"])]
+                for k, (_, v) in coded.items()
+                if "categories" in v
             },
             "check": self._at_typical()[0],
         }
@@ -97,6 +99,11 @@ class Encoding:
         return pd.Categorical.from_codes(
             np.array([*map(levels.index, texts)])[codes], self.levels[name]
         )
+
+
+def _plain(level: Any) -> Any:
+    """Levels match by their text, so one such as an interval is saved as that."""
+    return level if isinstance(level, str | int | float | np.generic) else str(level)
 
 
 def encode(

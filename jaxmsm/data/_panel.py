@@ -288,6 +288,9 @@ class Panel:
             given = self.column(self.origin).notna().to_numpy()
             odd = ~np.isfinite(starts) | (given & (values[1] != starts))
             self.refuse(odd, self.origin, "Give each subject one origin, written as the times are.")
+            early = values[0] < starts
+            early[early] = self.column(self.origin)[early].map(_dates.has_short_year)
+            self.refuse(early, self.origin, "That is after this visit. Write the year in full.")
         elif column.dtype.kind == "m":
             starts = 0 * starts
         times = (values[0] - starts) / (_dates.unit_seconds(self.unit) if dated else 1.0)

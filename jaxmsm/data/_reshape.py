@@ -20,17 +20,22 @@ _CLOCK = ("unit", "origin", "day_first")
 class _Source:
     """A table to be stacked into rows that have the new columns `time` and `state`."""
 
-    def __init__(self, table: Any, roles: Roles) -> None:
-        given = isinstance(table, str | os.PathLike)
-        self.frame = table_from(table, roles, Reading()) if given else as_pandas(table)
-        self.spent: set[int] = set()
+    def __init__(self, table: Any, roles: Roles, options: dict[str, Any]) -> None:
+        """The reader's `options` are then spent."""
+        how = {name: options.pop(name) for name in Reading._fields if name in options}
+        if isinstance(table, str | os.PathLike):
+            table = table_from(table, roles, Reading(**how))
+        elif how:
+            raise InputError(f"{next(iter(how))}= is for a file. Leave it out for a table.")
+        self.frame, self.spent = as_pandas(table), set[int]()
+        self.origin = find_label_text(options.get("origin"), list(self.frame.columns))
 
     def take(self, name: Hashable) -> np.ndarray:
         """A column, which the stacked rows then lack."""
         names = list(self.frame.columns)
         if (place := find_label_text(name, names)) is None:
             raise InputError(f"The table has no column {name!r}. {choices(name, names)}")
-        self.spent.add(place)
+        self.spent |= {place} - {self.origin}
         return without_blanks(self.frame.iloc[:, place]).to_numpy(object)
 
     def stacked(self, parts: list[dict[str, Any]]) -> pd.DataFrame:
@@ -78,15 +83,17 @@ def panel_from_wide(
         last_seen: By censored code, the column of the time when a survivor was last known to be
             in one of that code's states. It adds a row if that is after their last visit.
         varying: By covariate, its column at each visit. Other columns are copied to every row.
-        options: Those of `Panel`, such as `unit`.
+        options: Those of `read_panel`, such as `unit`.
     """
     deaths = _by_state(deaths, "deaths", '{"dead": "date_of_death"}')
     last_seen = _by_state(last_seen, "last_seen", '{"alive": "last_contact"}')
     lists = {"state": states} | _by_state(varying, "varying", '{"bmi": ["bmi1", "bmi2"]}')
     for name, columns in lists.items():
-        if isinstance(columns, str) or isinstance(times, str) or len(columns) != len(times):
-            raise InputError(f"times and the columns of {name} must be lists of one length.")
-    source = _Source(table, Roles((subject, options.get("cluster")), states))
+        if isinstance(columns, str) or isinstance(times, str) or not 0 < len(columns) == len(times):
+            raise InputError(
+                f"times and the columns of {name} must be lists of one length, 1 or more."
+            )
+    source = _Source(table, Roles((subject, options.get("cluster")), states), options)
     visits = [
         {name: source.take(columns[visit]) for name, columns in lists.items()}
         | {"time": source.take(time) if isinstance(time, str) else time, _KIND: _VISIT}
@@ -118,7 +125,7 @@ def _with_ends(panel: Panel, varying: list[str]) -> pd.DataFrame:
     copy = content.duplicated().to_numpy() & (place != place[panel.first_rows()][owner])
     twice = (place != place[panel.first_rows()][owner]) & ~copy
     panel.refuse(twice, panel.subject, "The table must have one row for each subject.")
-    seen = np.where(kind == _VISIT, panel.row_time, -np.inf)
+    seen = np.where((kind == _VISIT) & (panel.state_codes()[0] >= 0), panel.row_time, -np.inf)
     last = np.maximum.reduceat(seen, panel.first_rows())[owner]
     alive = (kind == _LAST_SEEN) & (np.bincount(owner, kind == _DEATH)[owner] == 0)
     panel.refuse(alive & (panel.row_time < last), "time", "That last sighting is before a visit.")
@@ -146,11 +153,11 @@ def panel_from_intervals(
         target: The column of the state at `stop`. A blank, or a value in `no_move`, is no change.
         source, initial: The column of the state at `start`; or else everyone's first state.
         obstype: How the targets were seen, as for `Panel`. By default moves are exactly timed.
-        options: Those of `Panel`, such as `unit`.
+        options: Those of `read_panel`, such as `unit`.
     """
     if (source is None) == (initial is None):
         raise InputError("Give source=, the column of the state at each start, or else initial=.")
-    given = _Source(table, Roles((subject, options.get("cluster")), (source, target)))
+    given = _Source(table, Roles((subject, options.get("cluster")), (source, target)), options)
     codes = {*map(folded, no_move if isinstance(no_move, list | tuple | set) else [no_move])}
     targets = [None if folded(x) in codes else x for x in given.take(target)]
     sources = None if source is None else given.take(source)

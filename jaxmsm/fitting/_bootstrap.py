@@ -1,47 +1,63 @@
 """The nonparametric bootstrap. A sample is a vector of weights, so the data are never copied."""
 
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, require_float64, whole_number
-from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine, Problem, Variance, solve
 from jaxmsm.models import Sample
 
-_BLOCK_BYTES = 2**26  # for the weights of one block
+
+class _Bootstrap(Numbered):
+    problem: Problem
+    estimator: Variance
+    values: Affine
+    start: Float[Any, " free"]
+    unit: Int[Any, " subject"]
+    multiplicity: Float[Any, " unit"]
+    seed: int
+
+    def placed(self) -> Self:
+        """The samples are drawn on the host."""
+        return replace(jax.device_put(self), multiplicity=self.multiplicity, seed=self.seed)
+
+    def size(self, budget: int) -> int:
+        return min(tuning().block, budget // working_bytes(self.problem))
+
+    def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
+        copies = np.stack([draw(self.multiplicity, self.seed, number) for number in numbers])
+        deviates = np.array([np.random.default_rng([self.seed, n, 1]).normal() for n in numbers])
+        shared = (self.problem, self.estimator, self.values, self.start, self.unit)
+        together = min(tuning().together, len(numbers))
+        return refit(*shared, *jax.device_put((copies, deviates)), together=together)._asdict()
 
 
-def bootstrap(fitted: Fitted, replicates: int, seed: int, progress: bool | None) -> Replicates:
+def working_bytes(problem: Problem) -> int:
+    """About the most that one fit needs beside the data: a score for each subject."""
+    return problem.weights.nbytes * (4 + 2 * len(problem.free))
+
+
+def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Replicates:
     require_float64()
     replicates, seed = whole_number(replicates, "replicates", 1), whole_number(seed, "seed", 0)
     fitted.require_converged("the bootstrap")
-    values, start = fitted.parameters.values, fitted.restart()
     weights, unit, multiplicity = _units(fitted.bound.sample, fitted.robust)
     if multiplicity.sum() < 2:
         raise InputError(
             "The bootstrap needs two or more subjects, or clusters if the panel has them."
         )
-    problem, plan = fitted.problem._replace(weights=weights), tuning()
-    block = int(np.clip(_BLOCK_BYTES // weights.nbytes, 1, plan.block))
-
-    def work(jobs: range) -> Outcome:
-        drawn = [draw(multiplicity, seed, job) for job in jobs]
-        copies = np.stack(drawn + drawn[:1] * (block - len(drawn)))
-        return refit(
-            problem,
-            fitted.estimator,
-            values,
-            start,
-            unit,
-            copies,
-            np.resize([np.random.default_rng([seed, job, 1]).normal() for job in jobs], block),
-            together=min(plan.together, block),
-        )
-
-    outcomes = run_blocks(work, replicates, block, progress=progress, title="Bootstrap")
+    problem, values = fitted.problem._replace(weights=weights), fitted.parameters.values
+    job = _Bootstrap(problem, fitted.estimator, values, fitted.restart(), unit, multiplicity, seed)
+    checkpoint = how.opened(lambda: {"kind": "bootstrap", "seed": seed} | fitted.fingerprint())
+    outcomes = Outcome(**run_replicates(job, replicates, how, "Bootstrap", checkpoint))
     labels = pd.Index(fitted.parameters.labels, name="label")
     return Replicates(
         outcomes, pd.Series(values(fitted.solution.position), labels)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from scipy.special import expit, logit, ndtri
 
 from jaxmsm._errors import InputError, choices, confidence_level, require_float64, whole_number
-from jaxmsm.batch import compiled, run_blocks
+from jaxmsm.batch import Dispatch, compiled, run_blocks
 from jaxmsm.fitting._bootstrap import bootstrap
 from jaxmsm.fitting._replicates import Replicates
 from jaxmsm.fitting._state import Fitted
@@ -176,7 +176,7 @@ def _positions(fitted: Fitted, how: Interval) -> Float[np.ndarray, "draw free"] 
         values, axes = np.linalg.eigh(fitted.covariance)
         deviates = np.random.default_rng(seed).normal(size=(draws, len(values)))
         return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
-    runs = runs if isinstance(runs, Replicates) else bootstrap(fitted, draws, seed, None)
+    runs = runs if isinstance(runs, Replicates) else bootstrap(fitted, draws, seed, Dispatch())
     parameters = fitted.parameters
     if (
         not np.array_equal(runs._reference, parameters.values(fitted.solution.position))

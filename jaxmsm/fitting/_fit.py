@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64
+from jaxmsm.batch import Dispatch
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _checks, _hypotheses, _problems, _saved, _summary
 from jaxmsm.fitting._bootstrap import bootstrap
@@ -217,14 +218,27 @@ class Fit(Predictions):
         return pearson_test(self._fitted, replicates, seed, groups, progress)
 
     def bootstrap(
-        self, replicates: int, *, seed: int = 0, progress: bool | None = None
+        self,
+        replicates: int,
+        *,
+        seed: int = 0,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        memory: int | str | None = None,
+        progress: bool | None = None,
     ) -> Replicates:
         """Refit the model to samples of the subjects, or clusters, drawn with replacement.
 
-        Replicate i depends only on the seed and i. A progress bar shows in a terminal or notebook
-        unless `progress` says otherwise.
+        Replicate i depends only on the seed and i. All local devices are used.
+
+        Args:
+            executor: A `concurrent.futures.Executor` or a Dask client, whose workers do the work.
+            checkpoint: A folder for the finished blocks, from which a rerun goes on.
+            memory: The budget of each device, in bytes or such as "4GB". By default, all it has.
+            progress: Whether to show it. By default it shows in a terminal or notebook.
         """
-        return bootstrap(self._fitted, replicates, seed, progress)
+        how = Dispatch(progress, executor, checkpoint, memory)
+        return bootstrap(self._fitted, replicates, seed, how)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `jm.load`. It holds no subject's data and no code."""

@@ -12,8 +12,9 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, InputError, counted, require_float64, warn, whole_number
-from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
 from jaxmsm.data import Panel, capacity, padded
+from jaxmsm.fitting._bootstrap import working_bytes
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import STATUSES, Problem, solve
@@ -96,7 +97,7 @@ def _residuals(counts: Any) -> Any:
 _counts = compiled()(_Cells.counts)
 
 
-class _Job(NamedTuple):
+class _Job(Numbered):
     cells: _Cells
     sparse: Bool[Any, "group gap from to"]
     rehearsal: Rehearsal
@@ -104,6 +105,13 @@ class _Job(NamedTuple):
     truth: Float[Any, " free"]
     start: Float[Any, " free"]
     seed: Any
+
+    def size(self, budget: int) -> int:
+        return min(tuning().block, budget // working_bytes(self.problem))
+
+    def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
+        together = min(tuning().together, len(numbers))
+        return {"statistic": simulated_statistics(self, jax.device_put(numbers), together=together)}
 
 
 @compiled("together")
@@ -134,16 +142,12 @@ def pearson_test(
             "If a weight stands for copies of a subject, repeat their rows under new IDs."
         )
     cells, levels = _grouped(fitted.bound.panel, intervals, groups)
-    problem, plan = fitted.problem._replace(objective=None), tuning()  # type: ignore[arg-type]
+    problem = fitted.problem._replace(objective=None)  # type: ignore[arg-type]
     counts = np.asarray(_counts(cells, rehearsal, position, rehearsal.observed))
     sparse = counts[1] < _SPARSE
     table = _table(_pooled(counts, sparse), levels, intervals)
-    job = jax.device_put(_Job(cells, sparse, rehearsal, problem, position, fitted.restart(), seed))
-
-    def work(jobs: range) -> Array:
-        return simulated_statistics(job, np.resize(jobs, plan.block), together=plan.together)
-
-    found = run_blocks(work, replicates, plan.block, progress=progress, title="Pearson test")
+    job = _Job(cells, sparse, rehearsal, problem, position, fitted.restart(), seed)
+    found = run_replicates(job, replicates, Dispatch(progress), "Pearson test")["statistic"]
     statistic, used = float((table["residual"] ** 2).sum()), found[~np.isnan(found)]
     if len(used) < replicates:
         warn(

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import DataWarning, InputError, counted, require_float64
-from jaxmsm.data import Panel, read_json, require_writable, write_json
+from jaxmsm._files import require_writable
+from jaxmsm._plain import read_json, write_json
+from jaxmsm.data import Panel
 from jaxmsm.fitting._likelihood import bind
 from jaxmsm.fitting._state import Data, Fitted, value_of
 from jaxmsm.fitting._variances import estimator_for

@@ -1,12 +1,12 @@
 """What the parts of a `Fit` compute from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmsm._errors import InputError
-from jaxmsm.batch import compiled
+from jaxmsm.batch import compiled, digest
 from jaxmsm.inference import STATUSES, Affine, Objective, Problem, Robust, Solution, Variance
 from jaxmsm.models import Bound, Parameters, Predictor, Tally
 
@@ -77,6 +77,19 @@ class Fitted(NamedTuple):
     @property
     def penalised(self) -> bool:
         return bool(self.penalty.matrix.any())
+
+    def fingerprint(self) -> dict[str, Any]:
+        """For a checkpoint. The estimates stand for the covariates, and for any user's function."""
+        values, sample = self.parameters.values, self.bound.sample
+        coef = np.where(
+            self.solution.estimable(values.matrix), values(self.solution.position), np.nan
+        )
+        clusters = sample.cluster[sample.used].astype(np.int64)
+        return {
+            "data": [self.tally.fingerprint, digest(clusters)],
+            "model": [list(self.parameters.labels), type(self.estimator).__name__.lower()],
+            "estimates": np.append(coef, self.solution.loglik),
+        }
 
     def require_converged(self, what: str) -> None:
         if self.status == "stopped":

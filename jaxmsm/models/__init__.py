@@ -3,7 +3,7 @@
 from jaxmsm.models._arguments import as_items, as_list
 from jaxmsm.models._case_control import CaseControl
 from jaxmsm.models._custom import Custom
-from jaxmsm.models._description import described, restored
+from jaxmsm.models._description import described, has_functions, outline, restored
 from jaxmsm.models._emissions import Bernoulli, Density, Distribution, Exactly, Normal, Poisson
 from jaxmsm.models._hidden import Hidden
 from jaxmsm.models._linear import whiten
@@ -73,7 +73,9 @@ __all__ = [
     "chain_labels",
     "chain_values",
     "described",
+    "has_functions",
     "is_process",
+    "outline",
     "restored",
     "whiten",
 ]

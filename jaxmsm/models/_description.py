@@ -39,7 +39,7 @@ def described(value: Any) -> Any:
 def restored(description: Any, function: Any, model: Any) -> Model:
     """`function` takes the place of each that was left out, or `model` that of the whole."""
     if model is not None:
-        if function is not None or _outline(described(model)) != _outline(description):
+        if function is not None or outline(model) != _outline(description):
             raise InputError(
                 "model= must be the model that was fitted, and goes without function=. That was a "
                 f"{description[_CLASS]} with {_outline(description)}."
@@ -79,6 +79,17 @@ def _built(value: Any, function: Any) -> Any:
         return function
     arguments = {key: _built(item, function) for key, item in value.items() if key != _CLASS}
     return _CLASSES[value[_CLASS]](**arguments) if _CLASS in value else arguments
+
+
+def outline(model: Any) -> Any:
+    """What tells one model from another, but for its functions."""
+    return _outline(described(model))
+
+
+def has_functions(*values: Any) -> bool:
+    needs: list[tuple[str, str]] = []
+    _find_own(described(values), "", needs)
+    return bool(needs)
 
 
 def _outline(value: Any) -> Any:

@@ -17,7 +17,7 @@ from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.kernels import Rows, log_chi_square_tail, sweep
 from jaxmsm.models import whiten
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null import Cohort, Null
 from jaxmsm.screens._saddlepoint import Design, Marker, saddlepoints
 from jaxmsm.screens._sums import Columns, Sums
 from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
@@ -63,8 +63,13 @@ class Calibrated(Test):
     third: Float[Any, "component component component covariate"]
     fourth: Float[Any, " covariate"]
 
+    @staticmethod
+    def cohort(null: Null) -> Cohort:
+        white = whiten(null.extension.covariates()[null.match.subjects])[0]
+        return null.cohort(white[:, white.any(axis=0)])
+
     @classmethod
-    def of(cls, null: Null, share: np.ndarray) -> tuple[Test, Columns]:
+    def of(cls, null: Cohort, share: np.ndarray) -> tuple[Test, Columns]:
         weights = null.copies * share
         white = _orthonormal(null, null.scores * (null.weights / weights)[:, None], weights)
         covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
@@ -136,7 +141,7 @@ class Calibrated(Test):
         return (raw[1:] ** 2).sum(axis=0) / total > _EXPLAINED_SHARE * spread
 
     def corrected(self, sums: Sums, result: Result, wanted: np.ndarray) -> Result:
-        markers, change, beta, se = jax.device_get(_prepare(self, sums))
+        markers, change, beta, se = jax.device_get(_prepare(self, jax.device_put(sums)))
         df = np.full(len(wanted), self._components)
         p_value = np.exp(log_chi_square_tail(result.statistic, df))
         chosen = np.flatnonzero(wanted & (change > _CHANGE * (1 + p_value / _SMALL)))
@@ -148,10 +153,9 @@ class Calibrated(Test):
         return result
 
 
-def _orthonormal(null: Null, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _orthonormal(null: Cohort, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The columns of a `Design`."""
-    white = whiten(null.extension.covariates()[null.match.subjects])[0]
-    columns = np.column_stack([np.ones(len(weights)), white[:, white.any(axis=0)], scores])
+    columns = np.column_stack([np.ones(len(weights)), *null.own, scores])
     root, count = np.sqrt(weights / weights.sum()), scores.shape[1]
     factor = np.asarray(np.linalg.qr(columns * root[:, None], mode="r"))
     left = np.abs(np.diag(factor))[-count:] / np.linalg.norm(factor[:, -count:], axis=0)

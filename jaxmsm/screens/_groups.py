@@ -81,9 +81,9 @@ def _independent(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return filled, whiten(filled.T)[0].std(axis=0) > 0
 
 
-def scan_group(scan: Scan, name: str, block: Block) -> Scanned:
+def scan_group(scan: Scan, name: str, block: Block, size: int) -> Scanned:
     """The joint statistic shrinks as the sum of its members' own does under their correction."""
-    singles = scan(block)
+    singles = scan(block, size)
     rows = singles.rows
     # An observed variance can be indefinite for one member and not for the group.
     indefinite = (rows["note"] == scan.singular) & (scan.kind == "observed")

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, counted, listing
 from jaxmsm.batch import compiled
@@ -35,6 +35,20 @@ def _informations(objective: Objective, position: Array, components: int) -> Arr
         return -jax.jvp(lambda at: objective.scores(at)[1], (extended,), (direction,))[1]
 
     return lax.map(along, jnp.eye(len(extended))[len(position) :])
+
+
+class Cohort(NamedTuple):
+    """What a test needs of the null fit, as arrays by subject that can be sent to a worker.
+
+    `own` is what that kind of test adds.
+    """
+
+    names: tuple[str, ...]
+    samples: Int[np.ndarray, " subject"]
+    weights: Float[np.ndarray, " subject"]
+    copies: Float[np.ndarray, " subject"]
+    scores: Float[np.ndarray, "subject component"]
+    own: tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
@@ -77,6 +91,9 @@ class Null:
         """The people whom each subject stands for: 1 unless the weights count copies."""
         counts = self.fitted.bound.sample.whole_weights and not self.fitted.robust
         return self.weights if counts else np.ones(len(self.weights))
+
+    def cohort(self, *own: np.ndarray) -> Cohort:
+        return Cohort(self.names, self.match.samples, self.weights, self.copies, self.scores, own)
 
     def _derivatives(self, program: Any) -> np.ndarray:
         position = self.fitted.solution.position

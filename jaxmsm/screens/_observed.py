@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmsm._errors import InputError
 from jaxmsm.fitting import refitted
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null import Cohort, Null
 from jaxmsm.screens._sums import Columns, Sums
 from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
 
@@ -20,8 +20,8 @@ class Observed(Test):
 
     components: int = eqx.field(static=True)
 
-    @classmethod
-    def of(cls, null: Null, share: np.ndarray) -> tuple[Test, Columns]:
+    @staticmethod
+    def cohort(null: Null) -> Cohort:
         if null.fitted.robust:
             raise InputError(
                 "Where a robust variance is needed, the observed information is not the variance "
@@ -33,12 +33,13 @@ class Observed(Test):
         informations = null.informations() * weights[:, None, None]
         cross = (informations[..., :-count] @ np.asarray(root)).reshape(len(weights), -1)
         rows, columns, _ = triangle(count)
-        return cls(count), Columns(
-            np.hstack([null.scores * weights[:, None], cross]),
-            informations[..., -count:][:, rows, columns],
-            null.copies * share,
-            null.copies,
-        )
+        linear = np.hstack([null.scores * weights[:, None], cross])
+        return null.cohort(linear, informations[..., -count:][:, rows, columns])
+
+    @classmethod
+    def of(cls, null: Cohort, share: np.ndarray) -> tuple[Test, Columns]:
+        linear, quadratic = null.own
+        return cls(len(null.names)), Columns(linear, quadratic, null.copies * share, null.copies)
 
     def __call__(self, sums: Sums) -> Result:
         count, (members, _, markers) = self.components, sums.linear.shape

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
-from jaxmsm.data import replacing, require_writable
+from jaxmsm._files import replacing, require_writable
 from jaxmsm.data.genotypes import chromosome_code
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._multiplicity import probability

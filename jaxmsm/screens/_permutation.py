@@ -55,13 +55,19 @@ def permuted(
 
 
 class Permutations:
-    """It keeps each permutation's least p-value over the blocks so far, for the family-wise test.
+    """A permutation with no statistic, its variance being indefinite, exceeds nothing.
 
-    A permutation with no statistic, its variance being indefinite, exceeds nothing.
+    `threads` share a block's permutations; by default one for each core.
     """
 
     def __init__(
-        self, null: Null, count: int, strata: Any, seed: int, stop_after: int | None
+        self,
+        null: Null,
+        count: int,
+        strata: Any,
+        seed: int,
+        stop_after: int | None,
+        threads: int | None,
     ) -> None:
         if (null.copies != 1).any():
             raise InputError(
@@ -72,7 +78,7 @@ class Permutations:
         self.count, self.seed, self.stop_after = count, whole_number(seed, "seed", 0), stop_after
         self.strata = _strata(null, strata)
         self.batch = int(np.clip(_BATCH_ROWS // len(self.strata), 4, 256))
-        self._least = np.zeros(count)
+        self.threads = threads
 
     def _orders(
         self, tables: list[np.ndarray], batch: int
@@ -90,16 +96,18 @@ class Permutations:
         test, columns = scan.prepared(block.haploid)
         tables = _by_size(self.strata if block.haploid is None else 2 * self.strata + block.haploid)
         width = 1 if len(block.dosages) > 1 else _width(len(chosen))
-        markers = _markers(block.dosages[:, np.resize(chosen, width)], columns)
+        markers = _markers(jax.device_put(block.dosages[:, np.resize(chosen, width)]), columns)
 
         def work(batch: int) -> np.ndarray:
-            found = np.asarray(permuted(test, columns, markers, self._orders(tables, batch)))
+            orders = jax.device_put(self._orders(tables, batch))
+            found = jax.device_get(permuted(test, columns, markers, orders))
             return found[: self.count - batch * self.batch, : len(chosen)]
 
-        return stream_blocks(work, range(first, -(-self.count // self.batch)))
+        return stream_blocks(work, range(first, -(-self.count // self.batch)), self.threads)
 
-    def __call__(self, scan: Scan, block: Scanned) -> pd.DataFrame:
-        """The block's rows, with the columns of the permutation test."""
+    def __call__(self, scan: Scan, block: Scanned) -> tuple[pd.DataFrame, np.ndarray]:
+        """The block's rows with the test's columns, and each permutation's least log p-value."""
+        largest = np.full(self.count if self.stop_after is None else 0, np.nan)
         df, limit = block.rows["df"].to_numpy(), self.stop_after or np.inf
         exceeded, used = np.zeros((2, len(df)), int)
         running, done = np.flatnonzero(~np.isnan(block.plain)), 0
@@ -110,7 +118,8 @@ class Permutations:
                     counted = exceeded[running] + hits.cumsum(axis=0) - hits < limit
                     exceeded[running] += (hits & counted).sum(axis=0)
                     used[running] += counted.sum(axis=0)
-                    self._note_least(np.fmax.reduce(found, axis=1), df[0], done)
+                    part = largest[done : done + len(found)]
+                    part[:] = np.fmax.reduce(found[: len(part)], axis=1)
                     done, left = done + len(found), running[exceeded[running] < limit]
                     if 4 * _width(len(left)) <= _width(len(running)) or not len(left):
                         running = left
@@ -121,16 +130,14 @@ class Permutations:
         }
         if self.stop_after is None:
             columns["family_wise_p"] = log_chi_square_tail(_TIED * block.plain, df)
-        return block.rows.assign(**columns)
+        least = log_chi_square_tail(largest, np.full(len(largest), df[0]))
+        return block.rows.assign(**columns), least
 
-    def _note_least(self, largest: np.ndarray, df: int, first: int) -> None:
-        part = self._least[first : first + len(largest)]
-        np.fmin(part, log_chi_square_tail(largest, np.full(len(largest), df)), out=part)
 
-    def family_wise(self, log_p: Float[np.ndarray, " marker"]) -> Float[np.ndarray, " marker"]:
-        """Once every block is done, from what `family_wise_p` held until then."""
-        count = np.searchsorted(np.sort(self._least), log_p, side="right")
-        return np.where(np.isnan(log_p), np.nan, (1 + count) / (1 + self.count))
+def family_wise(least: Float[np.ndarray, " permutation"], log_p: np.ndarray) -> np.ndarray:
+    """From the sorted least log p-values of all blocks, and what `family_wise_p` held till then."""
+    count = np.searchsorted(least, log_p, side="right")
+    return np.where(np.isnan(log_p), np.nan, (1 + count) / (1 + len(least)))
 
 
 def _width(markers: int) -> int:

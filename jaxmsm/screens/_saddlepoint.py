@@ -170,5 +170,6 @@ def saddlepoints(design: Design, markers: Marker) -> Result:
     for low in range(0, count, _BATCH):
         numbers = np.arange(low, low + _BATCH)
         batch = Marker(*(field[numbers % count] for field in markers))
-        parts.append(saddlepoint_batch(design, batch, numbers < count, together=tuning().together))
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+        own = jax.device_put((batch, numbers < count))
+        parts.append(saddlepoint_batch(design, *own, together=tuning().together))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *jax.device_get(parts))

@@ -13,9 +13,9 @@ from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data.genotypes import Block
 from jaxmsm.screens._calibrated import ROUNDING, Calibrated
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null import Cohort
 from jaxmsm.screens._observed import Observed
-from jaxmsm.screens._sums import Columns, Counts, PackedColumns, Sums, dense_sums, packed_sums
+from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums
 from jaxmsm.screens._test import Result, Test, varies
 
 TESTS: dict[str, Any] = {"calibrated": Calibrated, "observed": Observed}
@@ -63,13 +63,12 @@ def rounded_up(count: int, least: int = 16) -> int:
 
 
 class Scan:
-    """`sizes` are the lengths to which dense and packed blocks are padded."""
+    """A test made ready on the default device."""
 
-    def __init__(self, null: Null, test: str, filters: Filters, sizes: tuple[int, int]) -> None:
-        self.null, self.kind, self.filters, self.sizes = null, test, filters, sizes
+    def __init__(self, null: Cohort, test: str, filters: Filters) -> None:
+        self.null, self.kind, self.filters = null, test, filters
         self._prepared: dict[Any, tuple[Test, Any]] = {}
         self._lock = threading.RLock()
-        self.prepared(None)  # so that it fails before any genotype is read
 
     def prepared(self, haploid: np.ndarray | None, width: int | None = None) -> tuple[Test, Any]:
         """The test and its columns, for these haploid subjects or for packed lines this wide."""
@@ -84,21 +83,19 @@ class Scan:
             share = np.ones(len(self.null.weights)) if haploid is None else 1 - haploid / 2
             return TESTS[self.kind].of(self.null, share)
         test, columns = self.prepared(None)
-        return test, PackedColumns.of(
-            Columns(*map(np.asarray, columns)), self.null.match.samples, width
-        )
+        return test, PackedColumns.of(jax.device_get(columns), self.null.samples, width)
 
-    def __call__(self, block: Block) -> Scanned:
+    def __call__(self, block: Block, size: int) -> Scanned:
+        """Blocks padded to one `size` share a program."""
         count, width = block.calls.shape
         test, columns = self.prepared(block.haploid, width if block.packed else None)
         room = len(columns.linear) // 4 if block.packed else width
         calls = np.pad(
             block.calls,
-            ((0, max(self.sizes[block.packed], rounded_up(count, 1)) - count), (0, room - width)),
+            ((0, max(size, rounded_up(count, 1)) - count), (0, room - width)),
         )
-        sums, plain = jax.device_get(
-            tested(test, columns, calls if block.packed else calls[None], chunk=tuning().markers)
-        )
+        sent = jax.device_put(calls if block.packed else calls[None])
+        sums, plain = jax.device_get(tested(test, columns, sent, chunk=tuning().markers))
         counts = Counts(*(field[0, :count] for field in sums.counts))
         note = self._refusals(block.variants["note"].to_numpy(), counts, varies(sums)[0, :count])
         wanted = np.pad(note == "", (0, len(calls) - count))

@@ -8,27 +8,29 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, choices, warn, whole_number
-from jaxmsm.batch import progress_bar, stream_blocks, tuning
-from jaxmsm.data.genotypes import Request, Selection
+from jaxmsm.batch import Dispatch, call_budget, digest, progress_bar, stream_job
+from jaxmsm.data.genotypes import Request, Selection, Source
 from jaxmsm.fitting import Fit
 from jaxmsm.kernels import log_chi_square_tail
-from jaxmsm.screens._groups import Groups, gathered, scan_group, selection_of
+from jaxmsm.screens._groups import Groups, gathered, selection_of
+from jaxmsm.screens._job import Parts, Screening, request
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation, probability
 from jaxmsm.screens._null import Null
 from jaxmsm.screens._output import Output
-from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
-from jaxmsm.screens._scan import TESTS, Filters, Scan, rounded_up
+from jaxmsm.screens._permutation import Permutations, family_wise
+from jaxmsm.screens._scan import TESTS, Filters
 
 _ORDER = (
     *("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele"),
     *("effect_allele_frequency", "n", "statistic", "df", "p_value", "neg_log_10_p_value"),
     *("q_value", "permutation_p", "note"),
 )
-_MOST_IN_BLOCK = 2048
+_SPREAD = 16  # blocks of permuted markers to aim at for an executor
 
 
 def screen(
@@ -49,6 +51,9 @@ def screen(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     ssf: bool = False,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Any:
     """Test each marker for an effect, against a fit with none.
@@ -69,12 +74,14 @@ def screen(
             There is then no `family_wise_p`.
         out: A file to write in place of holding the rows; gzipped if it ends in .gz.
         ssf: Also write a strict GWAS-SSF file for each component, beside `out`.
+        executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
 
     Returns:
         A DataFrame with a row for each marker, or the path `out`.
     """
     if not isinstance(test, str) or test not in TESTS:
         raise InputError(f"test={test!r} is unknown. {choices(test, TESTS)}")
+    how = Dispatch(progress, executor, checkpoint, memory)
     filters = Filters(min_frequency, min_count, max_missing)
     _check_permutations(permutations, strata, stop_after)
     selection, named = selection_of(region, variants, groups)
@@ -85,9 +92,18 @@ def screen(
             "Give out=, use a genotype file, and leave out groups=."
         )
     output = None if out is None else Output(out, null.names if ssf else (), null.source.files)
-    permute = Permutations(null, permutations, strata, seed, stop_after) if permutations else None
-    request = _request(null, selection, packable=not (named or permute))
-    scan = Scan(null, test, filters, (request.size, request.packed_size))
+    permute, lanes = None, 1
+    if permutations:  # a block's permutations share one device; other devices need other blocks
+        permute = Permutations(null, permutations, strata, seed, stop_after, executor and 1)
+        lanes = _SPREAD if executor else jax.local_device_count()
+    wanted = request(null, selection, not (named or permute), call_budget(how.memory), lanes)
+    source = null.source if null.source.seekable else None
+    parts = Parts(TESTS[test].cohort(null), test, filters, wanted[2:], source, permute)
+    saved = how.opened(
+        lambda: _fingerprint(null, parts, selection, named), [*map(int, parts.sizes)]
+    )
+    if saved is not None:
+        parts = parts._replace(sizes=tuple(saved.layout))
     if null.fitted.bound.sample.clustered:
         warn(
             "The test ignores the panel's clusters. It holds if their members' genotypes are "
@@ -95,8 +111,14 @@ def screen(
             DataWarning,
         )
     with _spool(output) as spool:
-        ranked = _first_pass(scan, request, named, permute, spool, progress)
-        tables = (_finished(table, ranked, permute) for table in spool)
+        wanted = Request(null.match.samples, selection, *parts.sizes)
+        blocks: Any = (
+            gathered(null.source.blocks(wanted), named) if named else null.source.listed(wanted)
+        )
+        placed = ((range(n, n + 1), block) for n, block in enumerate(blocks))
+        results = stream_job(Screening(parts), lambda _lanes: placed, how, saved)
+        ranked, least = _first_pass(null.source, results, selection, named, spool, progress)
+        tables = (_finished(table, ranked, least) for table in spool)
         if output is not None:
             return output.write(tables)
         hits = pd.concat(tables, ignore_index=True)
@@ -111,18 +133,27 @@ def _check_permutations(permutations: Any, strata: Any, stop_after: Any) -> None
         raise InputError("strata and stop_after are for permutations. Add permutations=1000, say.")
 
 
-def _request(null: Null, selection: Selection, packable: bool) -> Request:
-    """Blocks as long as the memory for one allows, and no longer than there are variants."""
-    source = null.source
-    count = len(selection.names) if selection.names else source.count or _MOST_IN_BLOCK
-    most = min(rounded_up(count), _MOST_IN_BLOCK if packable else MOST_MARKERS)
-    dense, packed = (
-        min(most, rounded_up(tuning().block_bytes // line // 2, 1))
-        for line in (4 * len(null.weights), len(source.spellings[0]) // 4 + 1)
-    )
-    return Request(
-        null.match.samples, selection, dense, packed * (packable and (null.copies == 1).all())
-    )
+def _fingerprint(null: Null, parts: Parts, selection: Selection, groups: Any) -> dict[str, Any]:
+    permute = parts.permutations
+    return null.fitted.fingerprint() | {
+        "kind": "screen",
+        "genotypes": [null.source.digest(), digest(np.array(null.match[:2], np.int64))],
+        "on": list(null.names),
+        "test": parts.test,
+        "filters": vars(parts.filters),
+        "variants": [
+            selection.region and str(selection.region),
+            digest("\0".join(selection.names or ())),
+        ],
+        "groups": groups,
+        "permutations": permute
+        and [
+            permute.count,
+            permute.seed,
+            permute.stop_after,
+            digest(permute.strata.astype(np.int64)),
+        ],
+    }
 
 
 class _Spool:
@@ -153,34 +184,29 @@ def _spool(output: Output | None) -> Iterator[Any]:
 
 
 def _first_pass(
-    scan: Scan,
-    request: Request,
+    source: Source,
+    results: Any,
+    selection: Selection,
     groups: Groups | None,
-    permute: Permutations | None,
     spool: Any,
     progress: bool | None,
-) -> Ranked:
-    source, selection = scan.null.source, request.selection
-    blocks, log_p = source.blocks(request), []
-    results = (
-        stream_blocks(lambda group: scan_group(scan, *group), gathered(blocks, groups))
-        if groups
-        else stream_blocks(scan, blocks)
-    )
+) -> tuple[Ranked, np.ndarray]:
+    """The p-values, and each permutation's least, in order."""
+    log_p, least = [], np.zeros(1)
     total = source.count if selection.everything else len(groups or selection.names or ()) or None
     with progress_bar(total, "Markers", progress) as advance, closing(results):
-        for result in results:
-            rows = permute(scan, result) if permute else result.rows
+        for _, done in results:
+            rows, least = done.result["rows"], np.fmin(least, done.result["least"])
             log_p.append(log_chi_square_tail(*(rows[c].to_numpy() for c in ("statistic", "df"))))
             spool.append(rows.assign(p_value=log_p[-1]))
             advance(len(rows))
     selection.report(source.name, strict=groups is not None)
     if not log_p:
         raise InputError(f"There are no variants in {source.name}.")
-    return Ranked(np.concatenate(log_p))
+    return Ranked(np.concatenate(log_p)), np.sort(least)
 
 
-def _finished(rows: pd.DataFrame, ranked: Ranked, permute: Permutations | None) -> pd.DataFrame:
+def _finished(rows: pd.DataFrame, ranked: Ranked, least: np.ndarray) -> pd.DataFrame:
     """Until now the p-values were logarithms."""
     log_p = rows["p_value"].to_numpy()
     columns = {
@@ -188,7 +214,7 @@ def _finished(rows: pd.DataFrame, ranked: Ranked, permute: Permutations | None) 
         "neg_log_10_p_value": np.abs(log_p) / np.log(10),
         "q_value": ranked.q_values(log_p),
     }
-    if permute is not None and "family_wise_p" in rows:
-        columns["family_wise_p"] = permute.family_wise(rows["family_wise_p"].to_numpy())
+    if "family_wise_p" in rows:
+        columns["family_wise_p"] = family_wise(least, rows["family_wise_p"].to_numpy())
     rest = [name for name in rows if name not in _ORDER]
     return rows.assign(**columns).reindex(columns=[*_ORDER, *rest])

@@ -1,9 +1,11 @@
 """Simulating and fitting many data sets, in compiled blocks."""
 
+import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from jaxmsm._errors import InputError, choices, confidence_level, finite_number, whole_number
-from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.batch import Numbered, compiled, map_together, tuning
 from jaxmsm.data import Panel
 from jaxmsm.fitting import BATCH_TOLERANCE, Outcome, Replicates
 from jaxmsm.inference import STATUSES, Observed, Problem, Robust, solve
@@ -22,6 +24,8 @@ from jaxmsm.studies._source import Source
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
 _SMALL = 800  # subjects; below this a block of quick fits costs little more than its call
+_ROW_BYTES = 512  # about the most that a simulated row needs while it is fitted
+_STATISTIC = "statistic:"
 
 
 class _Result(NamedTuple):
@@ -95,45 +99,53 @@ def simulate_and_fit(
     )
 
 
-def replicate(
-    source: Source,
-    analysis: Analysis,
-    seed: int,
-    count: int,
-    subjects: int,
-    nodes: int,
-    quick: bool,
-    progress: bool | None,
-) -> tuple[Outcome, dict[str, np.ndarray]]:
-    """Unless fits are `quick`, as pooled ones are, one dwarfs the cost of a call."""
-    plan = tuning()
+class Simulation(Numbered):
+    """`nodes` is 0 where intervals are not pooled. A subject has up to `slots` rows."""
 
-    def run(numbers: np.ndarray, nodes: int, quick: bool) -> Any:
-        alone = plan.block * min(max(_SMALL // subjects, 1), 8) if quick else 2
-        block = plan.block if plan.together > 1 else alone
+    source: Source
+    analysis: Analysis
+    seed: Any
+    subjects: int = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    stepwise: bool = eqx.field(static=True)
 
-        def work(jobs: range) -> _Result:
-            chosen = numbers[np.resize(jobs, block)]
-            return simulate_and_fit(
-                source,
-                analysis,
-                seed,
-                chosen,
-                subjects=subjects,
-                nodes=nodes,
-                together=plan.together,
-            )
+    def size(self, budget: int) -> int:
+        """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""
+        plan, quick = tuning(), self.nodes or self.stepwise
+        alone = plan.block * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
+        most = budget // (self.subjects * self.slots * _ROW_BYTES)
+        return min(plan.block if plan.together > 1 else alone, most)
 
-        return run_blocks(work, len(numbers), block, progress=progress, title="Replicates")
+    def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
+        outcome, statistics, error = simulate_and_fit(
+            self.source,
+            self.analysis,
+            self.seed,
+            jax.device_put(numbers),
+            subjects=self.subjects,
+            nodes=self.nodes,
+            together=min(tuning().together, len(numbers)),
+        )
+        named = {_STATISTIC + name: values for name, values in statistics.items()}
+        return outcome._asdict() | named | {"error": error}
 
-    results = run(np.arange(count), nodes, quick)
-    again = np.flatnonzero(~(results.error < _POOLING_ERROR))
-    if len(again):
-        for field, values in zip(
-            *map(jax.tree.leaves, (results, run(again, 0, False))), strict=True
-        ):
-            field[again] = values
-    return results.outcome, results.statistics
+    def __call__(self, block: Any, size: int) -> dict[str, Any]:
+        found = super().__call__(block, size)
+        again = np.flatnonzero(~(found.pop("error") < _POOLING_ERROR))
+        if len(again) and self.nodes:
+            unpooled = replace(self, nodes=0)
+            size = min(size, unpooled.size(sys.maxsize))
+            for name, values in unpooled(np.asarray(block)[again], size).items():
+                found[name][again] = values
+        return found
+
+
+def parted(found: dict[str, np.ndarray]) -> tuple[Outcome, dict[str, np.ndarray]]:
+    """A simulation's fits, and its statistics."""
+    names = (name for name in found if name.startswith(_STATISTIC))
+    statistics = {name.removeprefix(_STATISTIC): found[name] for name in names}
+    return Outcome(*(found[name] for name in Outcome._fields)), statistics
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, listing, require_float64
 from jaxmsm.data import Panel
-from jaxmsm.models import Model, Parameters, Plan, Setting, Timetable, as_items, is_process
+from jaxmsm.models import Model, Parameters, Plan, Setting, Timetable, as_items, is_process, outline
 from jaxmsm.studies._information import Information, simulated
 from jaxmsm.studies._population import Population
 from jaxmsm.studies._protocol import (
@@ -67,6 +67,24 @@ class Scenario:
             Calendar.of(protocol, 1 if self.model.stepwise else multiple),
         )
         return Source(simulator, position, calendar, np.cumsum(self.population.drawing))
+
+    def fingerprint(self) -> dict[str, Any]:
+        """For a checkpoint. Profiles enter by a weighted sum, which rounding hardly moves."""
+        population, protocol = self.population, self.protocol
+        weights = population.drawing * (2 + np.cos(np.arange(len(population.drawing))))
+        sums = {
+            str(name): np.array([weights @ _as_scores(column)])
+            for name, column in population.profiles.items()
+        }
+        visits = protocol.visits.mean if protocol.times is None else protocol.times.tolist()
+        return {
+            "kind": "replicate",
+            "model": outline(self.model),
+            "truth": {label: f"{value:.12g}" for label, value in self.truth.items()},
+            "protocol": [visits, protocol.end, protocol.dropout_rate, protocol.jitter],
+            "population": sums | outline(dict(self.setting.processes)),
+            "initial": outline(self.setting.initial),
+        }
 
     def panel(self, seed: int, number: int, subjects: int, known: bool = False) -> Panel:
         """With `known`, first rows are marked as such even if the true model has no need of it."""
@@ -131,3 +149,11 @@ def _true_values(parameters: Parameters, truth: Any) -> tuple[np.ndarray, pd.Ser
     slots = zip(parameters.slot, parameters.values.offset, strict=True)
     values = [held if slot < 0 else given[slot] for slot, held in slots]
     return position, pd.Series(values, pd.Index(parameters.labels, name="label"), name="truth")
+
+
+def _as_scores(column: pd.Series) -> np.ndarray:
+    return (
+        pd.factorize(column, sort=True)[0] + 1.0
+        if column.dtype.kind == "O"
+        else column.to_numpy(float)
+    )

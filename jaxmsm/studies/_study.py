@@ -1,5 +1,7 @@
 """A study: a model, its true parameters, a protocol and a population."""
 
+import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,8 +16,9 @@ from jaxmsm._errors import (
     require_float64,
     whole_number,
 )
+from jaxmsm.batch import Dispatch, run_replicates
 from jaxmsm.data import Panel
-from jaxmsm.models import Model
+from jaxmsm.models import Model, has_functions, outline
 from jaxmsm.studies import _costs
 from jaxmsm.studies._analysis import prepare
 from jaxmsm.studies._costs import Design
@@ -30,7 +33,7 @@ from jaxmsm.studies._protocol import (
     Protocol,
     timetable,
 )
-from jaxmsm.studies._replicate import StudyReplicates, replicate
+from jaxmsm.studies._replicate import Simulation, StudyReplicates, parted
 from jaxmsm.studies._scenario import Scenario
 
 Labels = str | Sequence[str]
@@ -284,6 +287,9 @@ class Study:
         analysis: Model | None = None,
         variance: str | None = None,
         statistic: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        memory: int | str | None = None,
         progress: bool | None = None,
     ) -> StudyReplicates:
         """Simulate and fit many data sets of `n` subjects. Each depends only on seed and number.
@@ -292,18 +298,35 @@ class Study:
             analysis: Another model to fit than the true one.
             variance: "observed" or "robust". The default is that of `fit`.
             statistic: A pure function of a replicate's data and fit, giving a number or a dict.
+            executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
         """
         n, count, seed = (
             whole_number(n, "n", 1),
             whole_number(replicates, "replicates", 1),
             _below(seed, "seed", 63),
         )
-        scenario = self._scenario
+        scenario, how = self._scenario, Dispatch(progress, executor, checkpoint, memory)
         plan, fitting = prepare(scenario, analysis, n, variance, statistic)
         nodes = 0 if fitting.robust else plan.nodes(fitting.start, n)
         source = scenario.source(self.protocol, scenario.position)
-        quick = bool(nodes) or self.model.stepwise
-        outcomes, statistics = replicate(source, fitting, seed, count, n, nodes, quick, progress)
+        slots = 2 + max(
+            scenario.setting.visits, math.ceil(2 * getattr(self.protocol.visits, "mean", 0))
+        )
+        job = Simulation(source, fitting, seed, n, slots, nodes, self.model.stepwise)
+        settings = {"n": n, "seed": seed, "analysis": outline(analysis), "variance": fitting.robust}
+        saved = how.opened(
+            lambda: scenario.fingerprint() | settings | {"statistic": bool(statistic)}
+        )
+        own = (
+            self.model,
+            analysis,
+            statistic,
+            scenario.setting.initial,
+            *scenario.setting.processes.values(),
+        )
+        outcomes, statistics = parted(
+            run_replicates(job, count, how, "Replicates", saved, has_functions(*own))
+        )
         truth, panel = (
             self.truth.reindex(fitting.labels),
             partial(scenario.panel, seed, subjects=n, known=plan.known),

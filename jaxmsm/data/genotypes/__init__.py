@@ -3,7 +3,7 @@
 from jaxmsm.data.genotypes._matching import Match, match_subjects
 from jaxmsm.data.genotypes._open import open_genotypes
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
-from jaxmsm.data.genotypes._source import Block, Request, Source, require_file
+from jaxmsm.data.genotypes._source import Block, Request, Source, Unread, require_file
 
 __all__ = [
     "Block",
@@ -11,6 +11,7 @@ __all__ = [
     "Request",
     "Selection",
     "Source",
+    "Unread",
     "chromosome_code",
     "match_subjects",
     "open_genotypes",

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import threading
 from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import pairwise
@@ -18,6 +19,7 @@ from jaxmsm.data.genotypes._source import (
     Block,
     Request,
     Source,
+    Unread,
     reading,
     require_file,
     variant_name,
@@ -33,6 +35,7 @@ _LINES = 16384  # of a list of variants, held at once
 
 
 class _Fileset(Source):
+    seekable = True
     male: Bool[np.ndarray, " sample"]
 
     def __init__(self, path: Path, variants: Path, samples: Path) -> None:
@@ -53,17 +56,25 @@ class _Fileset(Source):
     def _packs(self, request: Request) -> bool:
         return False
 
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self.path.absolute(),)
+
     def blocks(self, request: Request) -> Iterator[Block]:
+        return (self.read(block, request.samples) for block in self.listed(request))
+
+    def read(self, block: Unread, samples: np.ndarray) -> Block:
+        with reading(self.path):
+            calls = self._read(block.variants, None if block.packed else samples)
+        return Block(block.variants, calls, block.haploid)
+
+    def listed(self, request: Request) -> Iterator[Unread]:
         males = self.male[request.samples]
         for run, on_x in self._runs(request):
             haploid = males if on_x and males.any() else None
             packed = haploid is None and self._packs(request)
             size = request.packed_size if packed else request.size
             for low in range(0, len(run), size):
-                variants = run.iloc[low : low + size]
-                with reading(self.path):
-                    calls = self._read(variants, None if packed else request.samples)
-                yield Block(variants, calls, haploid)
+                yield Unread(run.iloc[low : low + size], packed, haploid)
 
     def _runs(self, request: Request) -> Iterator[tuple[pd.DataFrame, bool]]:
         """The selected variants, split where chromosome X begins or ends."""
@@ -189,6 +200,7 @@ class Pgen(_Fileset):
         plain, packed = path.with_suffix(".pvar"), path.with_suffix(".pvar.zst")
         variants = packed if packed.exists() and not plain.exists() else plain
         super().__init__(path, variants, path.with_suffix(".psam"))
+        self._lock = threading.Lock()  # the reader has one buffer
         with reading(variants):
             self.pvar = pgenlib.PvarReader(os.fsencode(variants))
         with reading(path):
@@ -226,7 +238,8 @@ class Pgen(_Fileset):
             if note:
                 line[:] = np.nan
             else:
-                self.reader.read_dosages(number, line)
+                with self._lock:
+                    self.reader.read_dosages(number, line)
             dosages[place] = line[samples]
         dosages[dosages < 0] = np.nan
         return dosages

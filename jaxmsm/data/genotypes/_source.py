@@ -1,5 +1,6 @@
 """What every source of genotypes provides."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 
 MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
+_PIECE, _PIECES = 2**20, 256
 _COLUMNS = ("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele", "note")
 
 
@@ -38,6 +40,14 @@ class Block(NamedTuple):
         return Block(self.variants.iloc[[place]], self.calls[[place]], self.haploid)
 
 
+class Unread(NamedTuple):
+    """A block without its calls. The variants are indexed by their place in the file."""
+
+    variants: pd.DataFrame
+    packed: bool
+    haploid: Bool[np.ndarray, " subject"] | None
+
+
 class Request(NamedTuple):
     """The most variants in a block: `size` as dosages, `packed_size` as bytes (0 for never)."""
 
@@ -53,6 +63,7 @@ class Source(ABC):
     Attributes:
         spellings: The samples' IDs, then other ways to write them, to try if none matches.
         count: The number of variants, where it is known beforehand.
+        seekable: Whether it lists `Unread` blocks, and can be pickled for workers to read them.
     """
 
     name: str
@@ -60,9 +71,29 @@ class Source(ABC):
     spellings: list[list[str]]
     count: int | None = None
     has_positions: bool = True
+    seekable: bool = False
 
     @abstractmethod
     def blocks(self, request: Request) -> Iterator[Block]: ...
+
+    def listed(self, request: Request) -> Iterator[Block | Unread]:
+        """A format whose variants can be read in any order leaves that to `read`."""
+        return self.blocks(request)
+
+    def read(self, block: Unread, samples: Int[np.ndarray, " subject"]) -> Block:
+        raise NotImplementedError
+
+    def digest(self) -> str:
+        """Of its files: whole, or for a large one its size and evenly spaced pieces."""
+        found = hashlib.sha256()
+        for path in filter(Path.exists, self.files):
+            size = path.stat().st_size
+            found.update(str(size).encode())
+            with open(path, "rb") as file:
+                for offset in range(0, size, max(_PIECE, size // _PIECES)):
+                    file.seek(offset)
+                    found.update(file.read(_PIECE))
+        return found.hexdigest()
 
 
 def variant_table(rows: Any) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A table with a row for each subject and a column for each marker."""
 
+import hashlib
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,14 @@ class Table(Source):
             raise InputError(f"Give {self.name} one column {subject!r}, with the subjects' IDs.")
         return _without_copies(frame)
 
+    def digest(self) -> str:
+        found, everyone = hashlib.sha256(), np.arange(len(self.frame))
+        found.update("\0".join(map(str, self.frame.columns)).encode())
+        for low in range(0, self.frame.shape[1], 256):
+            values = _as_floats(self.frame.iloc[:, low : low + 256], everyone)[0]
+            found.update(np.nan_to_num(values, nan=-np.inf).tobytes())
+        return found.hexdigest()
+
     def blocks(self, request: Request) -> Iterator[Block]:
         if request.selection.region is not None:
             raise InputError(f"There are no positions in {self.name}. Use variants=, not region=.")
@@ -53,13 +62,7 @@ class Table(Source):
             yield Block(variants, self._values(self.frame.iloc[:, columns], request.samples))
 
     def _values(self, cells: pd.DataFrame, samples: np.ndarray) -> np.ndarray:
-        if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(cells.dtypes)):
-            values = cells.to_numpy().T.take(samples, axis=1).astype(float, copy=False)
-            bad = np.isinf(values)
-        else:
-            columns = [without_blanks(column.take(samples)) for _, column in cells.items()]
-            values = np.stack([as_numbers(column) for column in columns])
-            bad = ~np.isfinite(values) & np.stack([column.notna() for column in columns])
+        values, bad = _as_floats(cells, samples)
         remedy = "Markers must be finite numbers, or blank where missing."
         if self.dosages_only and not bad.any():
             bad = (values < 0) | (values > 2)
@@ -89,3 +92,15 @@ def _without_copies(frame: pd.DataFrame) -> pd.DataFrame:
             DataWarning,
         )
     return frame.take(np.delete(np.arange(len(frame)), copies))
+
+
+def _as_floats(cells: pd.DataFrame, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By marker and sample, and which are neither finite numbers nor blank."""
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(cells.dtypes)):
+        values = cells.to_numpy().T.take(samples, axis=1).astype(float, copy=False)
+        bad = np.isinf(values)
+    else:
+        columns = [without_blanks(column.take(samples)) for _, column in cells.items()]
+        values = np.stack([as_numbers(column) for column in columns])
+        bad = ~np.isfinite(values) & np.stack([column.notna() for column in columns])
+    return values, bad

@@ -1,11 +1,10 @@
-"""Workbooks, and the files of Arrow, Stata, SPSS, SAS and R."""
+"""Workbooks, and the files of Arrow, Stata, SPSS and SAS."""
 
-import warnings
+import re
 from collections.abc import Collection, Hashable
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, choices, extra, listing, warn
@@ -21,11 +20,12 @@ READSTAT = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
-_VALUE_LABELS = "value_labels"
+VALUE_LABELS = "value_labels"
 _EXCEL_DIGITS = 1e15
+_STATA_CLOCK = re.compile(r"%-?(?:t?d|(t[cC]))")
 
 
-def _chosen(names: list[str], likely: list[str], sheet: str | None, what: str) -> str:
+def chosen(names: list[str], likely: list[str], sheet: str | None, what: str) -> str:
     if sheet is not None and sheet not in names:
         raise InputError(f"It has no {what} {sheet!r}. {choices(sheet, names)}")
     if sheet is None and not likely:
@@ -45,7 +45,7 @@ def workbook(file: IO[bytes], sheet: str | None, wanted: Collection[Hashable]) -
     }
     merits = {k: max(named(row, wanted) for row in v[:HEAD]) for k, v in sheets.items() if v}
     likely = [name for name, merit in merits.items() if merit == max(merits.values())]
-    rows = sheets[_chosen(book.sheet_names, likely, sheet, "sheet")]
+    rows = sheets[chosen(book.sheet_names, likely, sheet, "sheet")]
     return Grid([[*map(_as_shown, row)] for row in rows], None)
 
 
@@ -64,13 +64,17 @@ def readstat(path: Path, _sheet: None, encoding: str | None) -> pd.DataFrame:
     library = extra("pyreadstat", "files", "A Stata, SPSS or SAS file")
     read = getattr(library, f"read_{READSTAT[path.suffix.lower()]}")
     table, about = read(str(path), **{"encoding": encoding} if encoding else {})
-    table.attrs[_VALUE_LABELS] = about.variable_value_labels
+    for name, form in about.original_variable_types.items():  # it knows only the usual formats
+        if (clock := _STATA_CLOCK.match(form or "")) and table[name].dtype.kind in "fiu":
+            unit: Any = "ms" if clock[1] else "D"
+            table[name] = pd.to_datetime(table[name], unit=unit, origin="1960-01-01")
+    table.attrs[VALUE_LABELS] = about.variable_value_labels
     return table
 
 
 def labelled(table: pd.DataFrame, roles: Roles, wanted: bool) -> pd.DataFrame:
     """A column whose every value has a label becomes a factor, in the order of its codes."""
-    labels, table.attrs = table.attrs.get(_VALUE_LABELS, {}) if wanted else {}, {}
+    labels, table.attrs = table.attrs.get(VALUE_LABELS, {}) if wanted else {}, {}
     plain = table.columns[marked(table.columns, [*roles.identifiers, *roles.numbers])]
     states = table.columns[marked(table.columns, roles.labels)]
     for name in table.columns.intersection(labels).difference(plain):
@@ -88,25 +92,3 @@ def labelled(table: pd.DataFrame, roles: Roles, wanted: bool) -> pd.DataFrame:
                 DataWarning,
             )
     return table
-
-
-def r_data(path: Path, sheet: str | None, encoding: str | None) -> pd.DataFrame:
-    rdata = extra("rdata", "files", "An R data file")
-    constructors = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: _instants(days, "D"),
-        "POSIXct": lambda seconds, _: _instants(seconds, "s"),
-    }
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of other classes
-        found = rdata.conversion.convert(
-            rdata.parser.parse_file(path, extension=path.suffix.lower()),
-            constructors,
-            default_encoding=encoding or "utf-8",
-        )
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    tables = [str(name) for name, value in objects.items() if isinstance(value, pd.DataFrame)]
-    return objects[_chosen(tables, tables, sheet, "data frame")]
-
-
-def _instants(counts: Any, unit: Any) -> Any:
-    return pd.to_datetime(np.ma.filled(np.ma.asarray(counts).astype(float), np.nan), unit=unit)

@@ -14,10 +14,11 @@ from jaxmsm.data._values import find_label_text, label_text
 
 _MISSING = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"}
 # These could be levels of a factor, so they count only among numbers. .a is Stata's and SAS's.
-_NO_NUMBER = re.compile(r"[-\u2013\u2014?]+|none|nil|missing|unknown|\.[a-z_]", re.IGNORECASE)
+_NO_NUMBER = re.compile(r"[-\u2013\u2014?]+|(?-i:None)|missing|unknown|\.[a-z_]", re.IGNORECASE)
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf}
 _EXCEL_TEXT = re.compile(r'="(.*)"')
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_R_WHOLE = re.compile(r"[1-9](\.\d+)?e\+(0[5-9]|1[0-4])")  # R writes 100000 as 1e+05
 _GAPS = " '\u2019\xa0\u202f"  # between thousands
 
 
@@ -129,7 +130,6 @@ def typed(
         texts = cells.text[codes]
         if not identifier[place]:
             texts = np.array([*map(_plain, texts, cells.value[int(comma[place]), codes])], object)
-            texts[cells.vague[codes] & some[place] & ~label[place]] = None
         others[place] = (_labels(texts) if identifier[place] or label[place] else texts)[rows]
     parts = [
         pd.DataFrame(values[:, numeric], columns=np.flatnonzero(numeric)),
@@ -160,6 +160,7 @@ def _plain(text: str | None, value: float) -> str | None:
 
 def _labels(texts: np.ndarray) -> np.ndarray:
     """Integers if that changes no spelling, so 007 stays distinct from 7."""
+    texts = np.array([float(x) if x and _R_WHOLE.fullmatch(x) else x for x in texts], object)
     labels = np.array([text and label_text(text) for text in texts], object)
     whole = all(text is not None and _WHOLE.fullmatch(text) for text in labels)
     return labels.astype(np.int64) if whole else labels

@@ -71,7 +71,8 @@ def _even_out(rows: dict[int, list[Any]], width: int, separator: str | None) -> 
         if _filled(row[width:]) or separator == " ":
             raise InputError(
                 f"Row {number} has {counted(len(row), 'field')}, and the header {width}. Put text "
-                f"that holds {separator!r} in quotes, and give every column a name."
+                f"that holds {separator!r} in quotes, and give every column a name: from R, write "
+                "it with row.names = FALSE."
             )
         if len(row) < width and _filled(row):
             short.append(number)

@@ -4,7 +4,7 @@ import gzip
 import io
 import os
 import zlib
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,14 +14,14 @@ import pandas as pd
 from jaxmsm._errors import InputError
 from jaxmsm.data._limits import MOST_BYTES
 from jaxmsm.data._values import find_label_text, label_text
-from jaxmsm.data.tables import _binary, _text
+from jaxmsm.data.tables import _binary, _r, _text
 from jaxmsm.data.tables._cells import Roles, typed, with_typed_text
 from jaxmsm.data.tables._grid import below_header
 
 _TYPED: dict[str, Callable[..., pd.DataFrame]] = {
     **dict.fromkeys((".parquet", ".pq"), _binary.parquet),
     **dict.fromkeys(_binary.READSTAT, _binary.readstat),
-    **dict.fromkeys((".rds", ".rda", ".rdata"), _binary.r_data),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), _r.data_frame),
 }
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -44,17 +44,17 @@ def table_from(path: Any, roles: Roles, how: Reading) -> pd.DataFrame:
     if how.decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {how.decimal!r}.')
     with _failing(path):
-        table = _read(Path(path).expanduser(), roles, how)
-    return _without_codes(table, how.missing, roles.identifiers)
+        return _without_codes(_read(Path(path).expanduser(), roles, how), roles, how)
 
 
 def _read(path: Path, roles: Roles, how: Reading) -> pd.DataFrame:
+    """The user's missing codes go before cells are typed or labelled, as well as after."""
     ending = path.suffix.lower()
     if ending in _TYPED:
         path.open("rb").close()
         _unused(how.encoding, "encoding", ending not in (".parquet", ".pq"))
         _unused(how.sheet, "sheet", ending in (".rda", ".rdata"))
-        table = _TYPED[ending](path, how.sheet, how.encoding)
+        table = _without_codes(_TYPED[ending](path, how.sheet, how.encoding), roles, how)
         return with_typed_text(_binary.labelled(table, roles, how.value_labels), roles, how.decimal)
     content = _content(path)
     if content.startswith(_WORKBOOK_MAGIC):
@@ -63,7 +63,8 @@ def _read(path: Path, roles: Roles, how: Reading) -> pd.DataFrame:
     else:
         _unused(how.sheet, "sheet", False)
         grid = _text.split(_text.decode(content, how.encoding, ending in _WORKBOOKS), roles.names)
-    return typed(below_header(grid, roles.names), roles, how.decimal, grid.separator)
+    cells = _without_codes(below_header(grid, roles.names), roles, how)
+    return typed(cells, roles, how.decimal, grid.separator)
 
 
 def _content(path: Path) -> bytes:
@@ -102,26 +103,29 @@ def _failing(path: Any) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        reason = "its compression is broken" if isinstance(error, zlib.error) else str(error)
+        reason = (
+            "its compression is broken"
+            if isinstance(error, zlib.error)
+            else str(error) or repr(error)
+        )
         raise InputError(
             f"Cannot read {path}: {reason.strip().rstrip('.')[:200]}. It is damaged, or not of the "
             "format that its name says. Copy or export it again."
         ) from error
 
 
-def _without_codes(table: pd.DataFrame, missing: Any, spared: Collection[Hashable]) -> pd.DataFrame:
+def _without_codes(table: pd.DataFrame, roles: Roles, how: Reading) -> pd.DataFrame:
     """`missing` lists codes for every column but the identifiers, or is a dict of lists."""
+    missing, names = how.missing, list(table.columns)
     if missing is None:
         return table
-    names = list(table.columns)
-    if not hasattr(missing, "items"):
-        kept = {find_label_text(name, names) for name in spared}
+    if not isinstance(missing, Mapping):
+        kept = {find_label_text(name, names) for name in roles.identifiers}
         missing = {name: missing for place, name in enumerate(names) if place not in kept}
     for name, codes in missing.items():
         if (place := find_label_text(name, names)) is None:
             raise InputError(f"missing= names the column {name!r}, which is not in the file.")
-        texts = {label_text(c) for c in (codes if isinstance(codes, list | tuple) else [codes])}
-        column = table.iloc[:, place]
-        found = [value for value in column.dropna().unique() if label_text(value) in texts]
-        table.isetitem(place, column.mask(column.isin(found)))
+        listed = [codes] if isinstance(codes, str) or not isinstance(codes, Iterable) else codes
+        column, texts = table.iloc[:, place], {*map(label_text, listed)}
+        table.isetitem(place, column.mask(column.astype(object).map(label_text).isin(texts)))
     return table

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import InputError
-from jaxmsm.data._write import replacing
+from jaxmsm._files import replacing
 
 _TAG = "$"
 _DTYPES = ("float64", "int64", "bool")

@@ -1,0 +1,123 @@
+"""A folder of finished blocks. Its format is stated in docs/clusters.md, and is kept for good."""
+
+import hashlib
+import json
+import os
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import DataWarning, InputError, listing, warn
+from jaxmsm._files import replacing
+from jaxmsm._plain import read_json, write_json
+
+_FORMAT, _VERSION = "jaxmsm checkpoint", 1
+_BLOCK = re.compile(r"(\d+)-(\d+)\.npz")
+_PARTIAL = re.compile(r"\.(job\.json|\d+-\d+\.npz)\.[\d.]+\.part")
+_CONTENTS = "contents"
+
+
+def digest(*arrays: Any) -> str:
+    """For values that must match exactly. In a fingerprint, arrays need match only to rounding."""
+    return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest()
+
+
+def alike(a: Any, b: Any) -> bool:
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return a.keys() == b.keys() and all(alike(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(alike, a, b))
+    arrays = [isinstance(x, np.ndarray) for x in (a, b)]
+    if any(arrays):
+        return all(arrays) and a.shape == b.shape and np.allclose(a, b, 1e-9, 1e-6, equal_nan=True)
+    return bool(a == b)
+
+
+class Checkpoint:
+    """`layout` says how the work is cut into blocks. The first run's is kept.
+
+    Attributes:
+        blocks: The end of the longest finished block that begins at each position.
+    """
+
+    def __init__(self, folder: Any, fingerprint: Mapping[str, Any], layout: Any = None) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
+        self.folder, self.layout = Path(folder).expanduser(), layout
+        names, job = self._names(), self.folder / "job.json"
+        if job.name in names:
+            with read_json(job, _FORMAT, _VERSION) as saved:
+                old, self.layout = saved["fingerprint"], saved["layout"]
+            if other := [
+                k for k in {**old, **fingerprint} if not alike(old.get(k), fingerprint.get(k))
+            ]:
+                raise self.refusal(listing(other))
+        elif names:
+            raise InputError(f"{self.folder} holds other files. Give checkpoint= a new folder.")
+        else:
+            write_json(job, _FORMAT, _VERSION, {"fingerprint": fingerprint, "layout": layout})
+        found = filter(None, map(_BLOCK.fullmatch, names))
+        self.blocks = dict(sorted((int(name[1]), int(name[2])) for name in found))
+
+    def _names(self) -> list[str]:
+        """After clearing away what a killed run was writing."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for name in filter(_PARTIAL.fullmatch, os.listdir(self.folder)):
+                (self.folder / name).unlink(missing_ok=True)
+            return [name for name in os.listdir(self.folder) if not name.startswith(".")]
+        except OSError as error:
+            raise InputError(f"Cannot use the folder {self.folder}: {error.strerror}.") from None
+
+    def refusal(self, what: str) -> InputError:
+        return InputError(
+            f"{self.folder} is the checkpoint of a different job: they differ in {what}. Repeat "
+            "that job, or give checkpoint= a new folder."
+        )
+
+    def _path(self, span: range) -> Path:
+        return self.folder / f"{span.start:09d}-{span.stop:09d}.npz"
+
+    def write(self, span: range, result: Mapping[str, Any]) -> None:
+        arrays: dict[str, Any] = {}
+
+        def stored(values: Any) -> Any:
+            if isinstance(values, pd.DataFrame):
+                return {"columns": {name: stored(column) for name, column in values.items()}}
+            if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+                arrays[name := str(len(arrays))] = np.asarray(values)
+                return {"array": name}
+            return {
+                "dtype": str(values.dtype),
+                "items": values.to_numpy(object, True, None).tolist(),
+            }
+
+        contents = json.dumps({k: stored(v) for k, v in result.items()}, default=np.generic.item)
+        arrays[_CONTENTS] = np.frombuffer(contents.encode(), np.uint8)
+        with replacing(self._path(span)) as partial, open(partial, "wb") as file:
+            np.savez(file, **arrays)
+
+    def read(self, span: range) -> dict[str, Any] | None:
+        """None if the block is not there, or is damaged."""
+        if self.blocks.get(span.start) != span.stop:
+            return None
+        try:
+            with open(self._path(span), "rb") as file, np.load(file, allow_pickle=False) as arrays:
+                contents = json.loads(arrays[_CONTENTS].tobytes())
+                return {name: _restored(entry, arrays) for name, entry in contents.items()}
+        except (EOFError, LookupError, OSError, TypeError, ValueError, zipfile.BadZipFile):
+            warn(f"{self._path(span)} is damaged, so that block is computed again.", DataWarning)
+            return None
+
+
+def _restored(entry: dict[str, Any], arrays: Any) -> Any:
+    if "columns" in entry:
+        return pd.DataFrame({k: _restored(v, arrays) for k, v in entry["columns"].items()})
+    if "array" in entry:
+        return arrays[entry["array"]]
+    return pd.Series([np.nan if x is None else x for x in entry["items"]], dtype=entry["dtype"])

@@ -1,0 +1,149 @@
+"""Long runs: a job's blocks over devices or workers, with what is finished kept in a checkpoint."""
+
+import numbers
+import re
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmsm._errors import InputError
+from jaxmsm.batch._checkpoint import Checkpoint, alike
+from jaxmsm.batch._devices import Devices, Done, Job, Numbered
+from jaxmsm.batch._progress import progress_bar
+from jaxmsm.batch._runner import in_order, joined
+from jaxmsm.batch._workers import check_executor, workers
+
+_BLOCK_SECONDS = 1.0  # long beside a file or a message, and little to lose
+_BYTES = re.compile(r"(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """The arguments that `bootstrap`, `replicate` and `screen` share."""
+
+    progress: bool | None = None
+    executor: Any = None
+    checkpoint: Any = None
+    memory: Any = None
+
+    def __post_init__(self) -> None:
+        check_executor(self.executor)
+        vars(self)["memory"] = None if self.memory is None else _bytes(self.memory)
+
+    def opened(
+        self, fingerprint: Callable[[], Mapping[str, Any]], layout: Any = None
+    ) -> Checkpoint | None:
+        return (
+            None if self.checkpoint is None else Checkpoint(self.checkpoint, fingerprint(), layout)
+        )
+
+
+def _bytes(given: Any) -> int:
+    size = given
+    if isinstance(given, str) and (parts := _BYTES.fullmatch(given.strip())):
+        size = float(parts[1]) * (1024 if parts[3] else 1000) ** " kmgt".index(
+            (parts[2] or " ").lower()
+        )
+    if not isinstance(size, numbers.Real) or not 1000 <= float(size) < np.inf:
+        raise InputError(f'memory must be a number of bytes or such as "4GB", not {given!r}.')
+    return int(float(size))
+
+
+class _Block(NamedTuple):
+    """A block on its way: being computed, or else `saved`."""
+
+    span: range
+    future: Any
+    saved: Done | None
+
+    def result(self) -> tuple[range, Done]:
+        return self.span, self.saved or self.future.result()
+
+    def cancel(self) -> None:
+        if self.future is not None:
+            self.future.cancel()
+
+
+def stream_job(
+    job: Job,
+    blocks: Callable[[Callable[[], int]], Iterable[tuple[range, Any]]],
+    how: Dispatch,
+    checkpoint: Checkpoint | None,
+    local: Devices | None = None,
+) -> Generator[tuple[range, Done], None, None]:
+    """Each block's result, in order. A saved one has a `size` of 0.
+
+    `blocks` is told how many can run at once, and gives each with its place in the whole.
+    """
+    with workers(local or Devices(job, how.memory), how.executor, how.memory) as team:
+
+        def start(span: range, block: Any) -> _Block:
+            if checkpoint is None or (saved := checkpoint.read(span)) is None:
+                return _Block(span, team.submit(block), None)
+            return _Block(span, None, Done(saved, 0, 0.0))
+
+        with closing(
+            in_order((start(*item) for item in blocks(team.lanes)), team.lanes)
+        ) as results:
+            for span, done in results:
+                if checkpoint is not None and done.size:
+                    checkpoint.write(span, done.result)
+                yield span, done
+
+
+class _Pace:
+    """Cuts replicates into blocks: short at first, then of about a second, and short at the end."""
+
+    def __init__(self, count: int, size: int, saved: Mapping[int, int]) -> None:
+        self.count, self.size, self.calls, self.saved = count, size, 1, saved
+
+    def note(self, span: range, done: Done) -> None:
+        if done.size:
+            calls, self.size = -(-len(span) // done.size), done.size
+            self.calls = int(np.clip(calls * _BLOCK_SECONDS / done.seconds, 1, 8 * calls))
+
+    def __call__(self, lanes: Callable[[], int]) -> Iterator[tuple[range, range]]:
+        low, starts = 0, np.array([*sorted(self.saved), np.inf])
+        while low < self.count:
+            calls = max(min(self.calls, (self.count - low) // (4 * lanes() * self.size)), 1)
+            limit = min(self.count, starts[np.searchsorted(starts, low, "right")])
+            span = range(low, self.saved.get(low) or int(min(low + calls * self.size, limit)))
+            yield span, span
+            low = span.stop
+
+
+def run_replicates(
+    job: Numbered,
+    count: int,
+    how: Dispatch,
+    title: str,
+    checkpoint: Checkpoint | None = None,
+    recheck: bool = False,
+) -> dict[str, np.ndarray]:
+    """With `recheck`, the first saved replicates must come out the same again.
+
+    That stands in for a fingerprint of a user's functions.
+    """
+    local = Devices(job, how.memory)
+    if checkpoint is not None and recheck and 0 in checkpoint.blocks:
+        _require_repeatable(local, checkpoint)
+    pace, parts = _Pace(count, local.size, checkpoint.blocks if checkpoint else {}), []
+    results = stream_job(job, pace, how, checkpoint, local)
+    with progress_bar(count, title, how.progress) as advance, closing(results):
+        for span, done in results:
+            pace.note(span, done)
+            parts.append(done.result)
+            advance(min(span.stop, count) - span.start)
+    return {name: array[:count] for name, array in joined(parts).items()}
+
+
+def _require_repeatable(local: Devices, checkpoint: Checkpoint) -> None:
+    """Only in the fits that found a clean maximum, since others can end apart by rounding."""
+    span = range(checkpoint.blocks[0])
+    if (saved := checkpoint.read(span)) is not None:
+        again, clean = local(span).result, saved["status"] == 0
+        if not alike(*({k: v[clean] for k, v in found.items()} for found in (saved, again))):
+            raise checkpoint.refusal("a function of your own")

@@ -1,0 +1,83 @@
+"""The flags that say where a long run goes, and the Dask client that they call for."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cyclopts
+import jax
+
+from jaxmsm._errors import InputError, extra, whole_number
+
+_PATIENCE = 10  # seconds, for a scheduler to answer
+
+
+@cyclopts.Parameter(name="*")
+@dataclass(frozen=True)
+class Running:
+    """
+    Parameters
+    ----------
+    workers
+        Start a Dask cluster of this many processes on this machine.
+    scheduler
+        The address of a Dask scheduler whose workers are to do the work.
+    checkpoint
+        A folder for the finished blocks, from which a rerun goes on.
+    memory
+        The budget of each device, such as 4GB.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    checkpoint: Path | None = None
+    memory: str | None = None
+
+    def check(self) -> None:
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("Give --workers or --scheduler, not both.")
+        if self.workers is not None:
+            whole_number(self.workers, "--workers", 1)
+
+    @contextmanager
+    def options(self) -> Iterator[dict[str, Any]]:
+        """Those that were given, as arguments of `bootstrap`, `replicate` and `screen`."""
+        with ExitStack() as stack:
+            given = {"checkpoint": self.checkpoint, "memory": self.memory}
+            if self.workers is not None or self.scheduler is not None:
+                given["executor"] = self._client(stack)
+            yield {name: value for name, value in given.items() if value is not None}
+
+    def _client(self, stack: ExitStack) -> Any:
+        distributed = extra("distributed", "cluster", "--workers or --scheduler")
+        try:
+            address = self.scheduler or stack.enter_context(self._cluster(distributed))
+            return stack.enter_context(distributed.Client(address, timeout=_PATIENCE))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach the scheduler {self.scheduler or 'on this machine'}: {error}. "
+                "Check that it is running, and its address."
+            ) from None
+
+    def _cluster(self, distributed: Any) -> Any:
+        """On loopback only, with the command's compile cache."""
+        cache = jax.config.values["jax_compilation_cache_dir"]
+        if cache:
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        return distributed.LocalCluster(
+            n_workers=self.workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        )
+
+
+HERE = Running()

@@ -1,0 +1,86 @@
+"""A screen as a job of blocks, which a worker can read and test on its own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.batch import Job, tuning
+from jaxmsm.data.genotypes import Block, Request, Selection, Source, Unread
+from jaxmsm.screens._groups import scan_group
+from jaxmsm.screens._null import Cohort, Null
+from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
+from jaxmsm.screens._scan import Filters, Scan, Scanned, rounded_up
+
+_MOST_IN_BLOCK = 2048
+_WORKING = 8  # a call needs about this many times the bytes of its genotypes
+_LEAST_PERMUTED = 32
+
+
+def request(null: Null, selection: Selection, packable: bool, budget: int, parts: int) -> Request:
+    """Blocks as long as the memory for one allows, and no longer than there are variants.
+
+    Where it costs little, there are at least `parts` of them.
+    """
+    source = null.source
+    count = len(selection.names) if selection.names else source.count or _MOST_IN_BLOCK
+    share = count if parts == 1 else min(count, max(count // parts, _LEAST_PERMUTED))
+    most = min(rounded_up(share), _MOST_IN_BLOCK if packable else MOST_MARKERS)
+    room = min(tuning().block_bytes, budget // _WORKING)
+    dense, packed = (
+        min(most, rounded_up(max(room // line // 2, 1), 1))
+        for line in (4 * len(null.weights), len(source.spellings[0]) // 4 + 1)
+    )
+    return Request(
+        null.match.samples, selection, dense, packed * (packable and (null.copies == 1).all())
+    )
+
+
+class Parts(NamedTuple):
+    """`sizes` are the lengths of dense and packed blocks. `source` is for those yet `Unread`."""
+
+    cohort: Cohort
+    test: str
+    filters: Filters
+    sizes: tuple[int, int]
+    source: Source | None
+    permutations: Permutations | None
+
+
+class Screening(Job):
+    """A block is genotypes, or a group's name and its members' genotypes."""
+
+    parts: Parts
+    scan: Scan | None = None
+
+    def placed(self) -> Self:
+        return replace(self, scan=Scan(*self.parts[:3]))
+
+    def size(self, budget: int) -> int:
+        """The blocks were cut to the budget. Memory that runs out all the same halves this."""
+        return max(self.parts.sizes)
+
+    def __call__(self, block: Any, size: int) -> dict[str, Any]:
+        permute, tables, least = self.parts.permutations, [], np.zeros(1)
+        assert self.scan is not None
+        for scanned in self._scanned(self.scan, block, max(self.parts.sizes) // size):
+            rows, own = permute(self.scan, scanned) if permute else (scanned.rows, np.zeros(0))
+            tables.append(rows)
+            least = np.fmin(least, own)
+        return {"rows": tables[0] if len(tables) == 1 else pd.concat(tables), "least": least}
+
+    def _scanned(self, scan: Scan, block: Any, pieces: int) -> Iterator[Scanned]:
+        _, _, _, sizes, source, _ = self.parts
+        if not isinstance(block, Block | Unread):
+            name, members = block
+            yield scan_group(scan, name, members, max(sizes[0] // pieces, 1))
+            return
+        size = max(sizes[block.packed] // pieces, 1)
+        for low in range(0, len(block.variants), size):
+            part = block._replace(variants=block.variants.iloc[low : low + size])
+            if isinstance(part, Block):
+                yield scan(part._replace(calls=part.calls[low : low + size]), size)
+            elif source is not None:
+                yield scan(source.read(part, scan.null.samples), size)

@@ -1,0 +1,212 @@
+"""Long runs give the same results on devices and workers, and across crashes."""
+
+import json
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from distributed import Client
+
+import jaxmsm as jm
+from jaxmsm.batch import _checkpoint, _devices, _workers
+from jaxmsm.cli import _cache, _running, main
+from tests import cohort, jobs
+from tests.jobs import JOBS, assert_same
+from tests.test_docs import ROOT
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return {name: job() for name, job in JOBS.items()}
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The blocks that this process computes."""
+    blocks, run = [], _devices.Devices.__call__
+    monkeypatch.setattr(_devices.Devices, "__call__", lambda d, b: (blocks.append(b), run(d, b))[1])
+    return blocks
+
+
+def finished(folder):
+    return sorted(folder.glob("*.npz"))
+
+
+def wait_for(folder, count):
+    for _ in range(12_000):
+        if len(finished(folder)) >= count:
+            return
+        time.sleep(0.01)
+    raise AssertionError("No block was finished.")
+
+
+def test_four_devices(plain, tmp_path):
+    command = [
+        sys.executable,
+        "-c",
+        "import tests.conftest, runpy; runpy.run_module('tests.jobs', run_name='__main__')",
+    ]
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run([*command, tmp_path / "out"], cwd=ROOT, env=settings, check=True)
+    found = json.loads((tmp_path / "out").read_text())
+    assert found["devices"] == 4
+    np.testing.assert_allclose(found["numbers"], jobs.numbers(plain.values()), 1e-10, 1e-12)
+
+
+def held():
+    return len(_workers._held)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypatch, capsys):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setattr(_cache, "enable", lambda: None)
+    with _running.Running(workers=2).options() as how:
+        client = how["executor"]
+        assert isinstance(client, Client)
+        assert client.scheduler.address.startswith("tcp://127.0.0.1")
+        for name, job in JOBS.items():
+            assert_same(job(**how), plain[name])
+        assert max(client.run(held).values()) == len(JOBS)
+
+        victim = min(client.run(os.getpid).values())
+        killer = threading.Thread(
+            target=lambda: (wait_for(tmp_path / "c", 3), os.kill(victim, signal.SIGKILL))
+        )
+        killer.start()
+        survived = jobs.replicate(30_000, checkpoint=tmp_path / "c", **how)
+        killer.join()
+        client.wait_for_workers(2)
+        assert victim not in client.run(os.getpid).values()
+
+        study = tmp_path / "study.toml"
+        study.write_text(
+            '[model]\ntransitions = ["0->1"]\n[study]\ntruth = { "0->1" = 0 }\n'
+            "protocol = { visits = 1, end = 1 }"
+        )
+        command = ["simulate", str(study), "--n", "50", "--replicates", "9"]
+        assert main([*command, "--scheduler", client.scheduler.address]) == 0
+        assert "9 replicates" in capsys.readouterr().out
+        assert main([*command, "--scheduler", "x", "--workers", "2"]) == 2
+    assert not computed
+    assert_same(survived, jobs.replicate(30_000))
+
+
+def test_pools(plain, monkeypatch):
+    with ThreadPoolExecutor(3) as pool:
+        assert_same(jobs.permute(executor=pool), plain["permute"])
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        sent, submit = [], pool.submit
+        monkeypatch.setattr(pool, "submit", lambda *a: (sent.append(a[1].content), submit(*a))[1])
+        assert_same(jobs.replicate(executor=pool), plain["replicate"])
+        assert len(sent) > 3
+        assert sum(map(bool, sent)) == 1
+    forked = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with forked, pytest.raises(jm.InputError, match="spawn"):
+        jobs.bootstrap(executor=forked)
+
+
+def test_a_run_killed_outright_goes_on(tmp_path, computed):
+    code = f"from tests import conftest, jobs; jobs.replicate(10**7, checkpoint={str(tmp_path)!r})"
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as process:
+        try:
+            wait_for(tmp_path, 4)
+        finally:
+            process.kill()
+    done = int(finished(tmp_path)[-1].stem.split("-")[1])
+    (tmp_path / ".000000001-000000002.npz.1.2.part").write_text("half")
+    resumed = jobs.replicate(done + 50, checkpoint=tmp_path)
+    assert min(block.start for block in computed[1:]) == done
+    assert not list(tmp_path.glob(".*"))
+    assert_same(resumed, jobs.replicate(done + 50))
+
+
+@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(28, "No space left on device")])
+def test_an_interrupted_write_keeps_the_finished_blocks(
+    plain, tmp_path, monkeypatch, computed, name, fault
+):
+    def failing(file, **arrays):
+        if finished(tmp_path):
+            file.write(b"half")
+            raise fault
+        save(file, **arrays)
+
+    save = np.savez
+    with monkeypatch.context() as patch:
+        patch.setattr(_checkpoint.np, "savez", failing)
+        with pytest.raises((KeyboardInterrupt, jm.InputError)):
+            JOBS[name](checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+    assert_same(JOBS[name](checkpoint=tmp_path, memory="1GB"), plain[name])
+    computed.clear()
+    assert_same(JOBS[name](checkpoint=tmp_path), plain[name])
+    assert len(computed) == (name == "replicate")  # which checks its own function
+    finished(tmp_path)[-1].write_bytes(finished(tmp_path)[-1].read_bytes()[:-30])
+    with pytest.warns(jm.DataWarning, match="damaged"):
+        assert_same(JOBS[name](checkpoint=tmp_path), plain[name])
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_version_1_opens(plain, tmp_path, computed, name):
+    folder = shutil.copytree(cohort.FOLDER / "saved" / f"{name}.v1", tmp_path / "copy")
+    found = JOBS[name](checkpoint=folder)
+    assert len(computed) == (name == "replicate")
+    np.testing.assert_allclose(jobs.numbers([found]), jobs.numbers([plain[name]]), 1e-7, 1e-9)
+
+
+def test_the_folder_of_another_job_is_refused(tmp_path):
+    for name in ("bootstrap", "replicate", "screen"):
+        JOBS[name](checkpoint=tmp_path / name)
+    other = shutil.copytree(jobs.BED.parent, tmp_path / "files") / jobs.BED.name
+    other.write_bytes(other.read_bytes()[:5] + b"\0" + other.read_bytes()[6:])
+    fewer = jm.fit(jobs.fit().model, cohort.panel(jobs.fit()._fitted.bound.panel.frame[2:]))
+    for name, run, what in (
+        ("bootstrap", lambda c: jobs.bootstrap(seed=1, checkpoint=c), "in seed"),
+        ("bootstrap", lambda c: fewer.bootstrap(9, checkpoint=c), "in data, estimates"),
+        ("bootstrap", lambda c: jobs.replicate(checkpoint=c), "in kind"),
+        ("replicate", lambda c: jobs.STUDY.replicate(61, 9, checkpoint=c), "in n"),
+        ("replicate", lambda c: jobs.study(0.6).replicate(60, 9, checkpoint=c), "your own"),
+        ("screen", lambda c: jobs.screen(min_count=3, checkpoint=c), "in filters"),
+        ("screen", lambda c: jm.screen(jobs.fit(), other, on="0->1", checkpoint=c), "genotypes"),
+        ("files", lambda c: jobs.screen(checkpoint=c), "holds other files"),
+    ):
+        with pytest.raises(jm.InputError, match=what):
+            run(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["bootstrap", "screen"])
+def test_blocks_shrink_when_memory_runs_out(plain, monkeypatch, name):
+    from jaxmsm.fitting import _bootstrap
+    from jaxmsm.screens import _scan
+
+    module, program, at = (_scan, "tested", 2) if name == "screen" else (_bootstrap, "refit", 5)
+    real, most = getattr(module, program), [4]
+
+    def cramped(*arguments, **static):
+        if arguments[at].shape[-2] > most[0]:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return real(*arguments, **static)
+
+    monkeypatch.setattr(module, program, cramped)
+    assert_same(JOBS[name](memory="1GB"), plain[name])
+    most[0] = 0
+    with pytest.raises(jm.InputError, match="Memory ran out"):
+        JOBS[name]()
+
+
+@pytest.mark.parametrize("options", [{"executor": 2}, {"memory": "lots"}, {"checkpoint": 3}])
+def test_bad_options(options):
+    with pytest.raises(jm.InputError, match=f"{next(iter(options))} must be"):
+        jobs.bootstrap(**options)
