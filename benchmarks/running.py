@@ -47,7 +47,7 @@ def _bare(run: Callable[[], Any]) -> Callable[[], Any]:
 
 
 def _compare(title: str, run: Callable[..., Any], warm: Callable[..., Any]) -> None:
-    """The ways take turns, and each keeps its best of two, since the machine's speed drifts."""
+    """The ways take turns, and each keeps its best of three, since the machine's speed drifts."""
     with Running(workers=tuning().threads).options() as dask, tempfile.TemporaryDirectory() as top:
         warm(**dask)
         ways = {
@@ -56,7 +56,7 @@ def _compare(title: str, run: Callable[..., Any], warm: Callable[..., Any]) -> N
             "with a checkpoint": lambda: run(checkpoint=tempfile.mkdtemp(dir=top)),
             "a Dask worker for each core": lambda: run(**dask),
         }
-        best = pd.DataFrame({k: _seconds(way) for k, way in ways.items()} for _ in range(2)).min()
+        best = pd.DataFrame({k: _seconds(way) for k, way in ways.items()} for _ in range(3)).min()
     print(f"{title}: {duration(best['bare'])} for the bare blocks")
     for name, seconds in best.iloc[1:].items():
         extra = seconds / best["bare"] - 1
@@ -64,7 +64,7 @@ def _compare(title: str, run: Callable[..., Any], warm: Callable[..., Any]) -> N
         print(f"    {name}: {duration(seconds)}, {extra:+.1%} (target 10%: {verdict})", flush=True)
 
 
-def runner(replicates: int = 12_000) -> None:
+def runner(replicates: int = 10_000) -> None:
     study = moon()
     _compare(
         f"{replicates:,} replicates of {N:,} subjects",
@@ -92,8 +92,8 @@ def biobank(subjects: int = 500_000, variants: int = 12_000) -> None:
     each = (long - short) / (variants - few)
     print(
         f"A screen of {subjects:,} subjects with 12 covariates, on {jax.devices()[0].device_kind}\n"
-        f"    {duration(each)} a variant, after {duration(short - few * each)} of preparing; with a "
-        f"checkpoint {duration(kept)} against {duration(long)}\n"
+        f"    {duration(each)} a variant, after {duration(short - few * each)} of preparing; "
+        f"with a checkpoint {duration(kept)} against {duration(long)}\n"
         f"    10 million variants, extrapolated: {each * 1e7 / 3600:.1f} hours",
         flush=True,
     )

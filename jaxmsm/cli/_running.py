@@ -14,6 +14,12 @@ import jax
 from jaxmsm._errors import InputError, extra, whole_number
 
 _PATIENCE = 10  # seconds, for a scheduler to answer
+_LEAN = {  # monitors that nobody would read, and a setting that makes each large array slow to get
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @cyclopts.Parameter(name="*")
@@ -55,7 +61,7 @@ class Running:
     def _client(self, stack: ExitStack) -> Any:
         distributed = extra("distributed", "cluster", "--workers or --scheduler")
         try:
-            address = self.scheduler or stack.enter_context(self._cluster(distributed))
+            address = self.scheduler or self._cluster(distributed, stack)
             return stack.enter_context(distributed.Client(address, timeout=_PATIENCE))
         except (OSError, ValueError) as error:
             raise InputError(
@@ -63,13 +69,14 @@ class Running:
                 "Check that it is running, and its address."
             ) from None
 
-    def _cluster(self, distributed: Any) -> Any:
+    def _cluster(self, distributed: Any, stack: ExitStack) -> Any:
         """On loopback only, with the command's compile cache."""
         cache = jax.config.values["jax_compilation_cache_dir"]
         if cache:
             os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
             os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        return distributed.LocalCluster(
+        stack.enter_context(extra("dask.config", "cluster", "--workers").set(_LEAN))
+        cluster = distributed.LocalCluster(
             n_workers=self.workers,
             threads_per_worker=1,
             host="127.0.0.1",
@@ -78,6 +85,7 @@ class Running:
             memory_limit=None,
             silence_logs=logging.CRITICAL,
         )
+        return stack.enter_context(cluster)
 
 
 HERE = Running()
