@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import hidden, markov, peer, running, screens, startup, stepwise, studies
+from benchmarks import growth, hidden, markov, peer, running, screens, startup, stepwise, studies
 from jaxmsm.batch import tuning
 
 BENCHMARKS = {
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "screen-memory": screens.memory,
     "permutations": screens.permutations,
     "startup": startup.startup,
+    "growth": growth.growth,
     "runner": running.runner,
     "biobank": running.biobank,
 }

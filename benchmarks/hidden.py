@@ -28,7 +28,7 @@ def _compare(
         "msm, from one hand-picked start",
         theirs,
         ours,
-        20,
+        50,
         agree("-2 log L", fits[0].minus2loglik - minus2loglik, 1e-3),
         agree(
             "log rates in SEs", np.abs((fits[0].coef[rates] - coef[rates]) / se[rates]).max(), 0.02

@@ -73,7 +73,7 @@ def kernel() -> None:
         f"vmap(jax.scipy.linalg.expm), after {theirs.compile:.1f} s of compiling",
         theirs.warm,
         ours,
-        15,
+        30,
         agree("log L", theirs.result[0] - ours.result[0], 1e-6),
         agree("relative gradient", np.abs(theirs.result[1] / ours.result[1] - 1).max(), 1e-6),
     )
@@ -102,7 +102,7 @@ def _one_fit(title: str, frame: pd.DataFrame, covariate: str, repeats: int) -> N
         "msm",
         statistics.median(fit.seconds for fit in fits),
         ours,
-        30,
+        100,
         agree("-2 log L", fits[0].minus2loglik - minus2loglik, 0.05),
         agree("effects in SEs", (np.abs(fits[0].coef - coef) / se)[effects].max(), 0.2),
         agree("relative SEs", np.abs(fits[0].se / se - 1)[effects].max(), 0.2),

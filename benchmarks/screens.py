@@ -83,7 +83,7 @@ def _beside_plink(title: str, fit: jm.Fit, on: list, people: pd.DataFrame, spect
         "plink2 --glm",
         seconds,
         ours,
-        2,
+        5,
         *checks,
     )
 

@@ -58,9 +58,11 @@ def duration(seconds: float) -> str:
 def report(work: str, peer: str, theirs: float, ours: Timed, target: float, *checks: str) -> None:
     ratio = theirs / ours.warm
     verdict = "met" if ratio >= target else "MISSED"
+    paid = f"; it pays after {ours.compile / (theirs - ours.warm):,.1f}" if ratio > 1 else ""
     print(
         f"{work}\n"
         f"    {peer}: {duration(theirs)}; jaxmsm: {duration(ours.warm)}, after {ours.compile:.1f} "
-        f"s of compiling\n    {ratio:,.1f}x (target {target:g}x: {verdict}); {'; '.join(checks)}",
+        f"s of compiling{paid}\n"
+        f"    {ratio:,.1f}x (target {target:g}x: {verdict}); {'; '.join(checks)}",
         flush=True,
     )

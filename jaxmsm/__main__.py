@@ -1,5 +1,5 @@
 import sys
 
-from jaxmsm.cli import main
+from jaxmsm.cli import run
 
-sys.exit(main())
+sys.exit(run())

@@ -1,7 +1,7 @@
 """Nearly all of the tests' time is compilation, so XLA is told to optimise less.
 
-Tests marked `optimised`, whose time is in running, have the package's own options, as do the
-notebooks, `make check-install` and `make bench`.
+Tests marked `optimised`, whose time is in running, have the package's own level. The notebooks,
+`make check-install` and `make bench` run with all of its options.
 """
 
 import os

@@ -177,13 +177,29 @@ def test_the_folder_of_another_job_is_refused(tmp_path):
         ("bootstrap", lambda c: fewer.bootstrap(9, checkpoint=c), "in data, estimates"),
         ("bootstrap", lambda c: jobs.replicate(checkpoint=c), "in kind"),
         ("replicate", lambda c: jobs.STUDY.replicate(61, 9, checkpoint=c), "in n"),
-        ("replicate", lambda c: jobs.study(0.6).replicate(60, 9, checkpoint=c), "your own"),
+        ("replicate", lambda c: jobs.study(0.6).replicate(60, 9, checkpoint=c), "a function"),
         ("screen", lambda c: jobs.screen(min_count=3, checkpoint=c), "in filters"),
         ("screen", lambda c: jm.screen(jobs.fit(), other, on="0->1", checkpoint=c), "genotypes"),
         ("files", lambda c: jobs.screen(checkpoint=c), "holds other files"),
     ):
         with pytest.raises(jm.InputError, match=what):
             run(tmp_path / name)
+
+
+def test_a_spread_and_a_statistic_count_also_past_a_damaged_block(tmp_path):
+    def run(sd=0.01, name="loglik"):
+        model, truth = jm.Markov(["0->1"], covariates="x"), {"0->1": 0, "0->1:x": 0}
+        study = jm.Study(
+            model, truth=truth, protocol=jm.Protocol(1, end=1), population={"x": jm.Normal(0, sd)}
+        )
+        study.replicate(20, 6, statistic=lambda _, fit: fit[name], checkpoint=tmp_path)
+
+    run()
+    with pytest.raises(jm.InputError, match="in population"):
+        run(sd=0.0101)
+    finished(tmp_path)[0].write_text("")
+    with pytest.warns(jm.DataWarning), pytest.raises(jm.InputError, match="a function"):
+        run(name="status")
 
 
 @pytest.mark.parametrize("name", ["bootstrap", "screen"])

@@ -1,5 +1,6 @@
 """Long runs: a job's blocks over devices or workers, with what is finished kept in a checkpoint."""
 
+import itertools
 import numbers
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
@@ -121,15 +122,15 @@ def run_replicates(
     how: Dispatch,
     title: str,
     checkpoint: Checkpoint | None = None,
-    recheck: bool = False,
+    recheck: Callable[[dict[str, Any]], Any] | None = None,
 ) -> dict[str, np.ndarray]:
-    """With `recheck`, the first saved replicates must come out the same again.
+    """What `recheck` picks from the first saved block must come out the same again.
 
     That stands in for a fingerprint of a user's functions.
     """
     local = Devices(job, how.memory)
-    if checkpoint is not None and recheck and 0 in checkpoint.blocks:
-        _require_repeatable(local, checkpoint)
+    if checkpoint is not None and recheck is not None:
+        _require_repeatable(local, checkpoint, recheck)
     pace, parts = _Pace(count, local.size, checkpoint.blocks if checkpoint else {}), []
     results = stream_job(job, pace, how, checkpoint, local)
     with progress_bar(count, title, how.progress) as advance, closing(results):
@@ -140,10 +141,11 @@ def run_replicates(
     return {name: array[:count] for name, array in joined(parts).items()}
 
 
-def _require_repeatable(local: Devices, checkpoint: Checkpoint) -> None:
-    """Only in the fits that found a clean maximum, since others can end apart by rounding."""
-    span = range(checkpoint.blocks[0])
-    if (saved := checkpoint.read(span)) is not None:
-        again, clean = local(span).result, saved["status"] == 0
-        if not alike(*({k: v[clean] for k, v in found.items()} for found in (saved, again))):
-            raise checkpoint.refusal("a function of your own")
+def _require_repeatable(
+    local: Devices, checkpoint: Checkpoint, steady: Callable[[Any], Any]
+) -> None:
+    for span in itertools.starmap(range, checkpoint.blocks.items()):
+        if (saved := checkpoint.read(span)) is not None:
+            if not alike(steady(saved), steady(local(span).result)):
+                raise checkpoint.refusal("a function or a covariate process")
+            return

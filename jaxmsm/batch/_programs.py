@@ -10,15 +10,15 @@ import jax
 
 # The inner loops take about a microsecond a step, less than handing them to another thread costs,
 # so each program keeps to one core and blocks run side by side. Some versions of XLA drop
-# optimisation barriers before fusing, and the kernels rely on them. The last three options cut
-# compilation to a third, and the programs run no slower.
+# optimisation barriers before fusing, and the kernels rely on them. The last two options
+# shorten compilation at no cost.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
+_SOONER = {"xla_cpu_use_fusion_emitters": False}  # compiles in half the time, runs 0 to 40% longer
 _CROWDED = 0.8  # of the room that was left after the last clearing
 
 
@@ -50,8 +50,11 @@ class _Room:
 _room = _Room()
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with the platform's compiler options, for programs called from Python only."""
+def compiled(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with the platform's compiler options, for programs called from Python only.
+
+    A `hot` one is called so often that it repays a longer compilation.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         lock = threading.Lock()
@@ -69,7 +72,7 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         def run(*arguments: Any, **keywords: Any) -> Any:
             with lock:  # threads that share one jitted function also share its compilation
                 _room.make()
-                jitted = program(**_options())
+                jitted = program(**_options(), **_sooner() if not hot else {})
             return jitted(*arguments, **keywords)
 
         return run
@@ -85,6 +88,11 @@ def _options() -> dict[str, Any]:
     if _accepted(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+@cache
+def _sooner() -> dict[str, Any]:
+    return _SOONER if _options() and _accepted(_SOONER) else {}
 
 
 def _accepted(options: dict[str, Any]) -> bool:

@@ -1,5 +1,5 @@
 """The `jaxmsm` command."""
 
-from jaxmsm.cli._app import main
+from jaxmsm.cli._app import main, run
 
-__all__ = ["main"]
+__all__ = ["main", "run"]

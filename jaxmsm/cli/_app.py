@@ -1,5 +1,6 @@
 """Commands, and the way they end. Results go to standard output, all else to standard error."""
 
+import gc
 import os
 import sys
 import warnings
@@ -287,3 +288,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _show_warning(message: Warning | str, *_where: Any, **_how: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def run() -> int:
+    """As a process of its own. The imported objects live to its end, so none need be searched."""
+    gc.freeze()
+    gc.set_threshold(100_000)  # tracing makes many objects and few cycles
+    code = main()
+    gc.freeze()
+    return code

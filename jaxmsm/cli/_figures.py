@@ -10,6 +10,7 @@ import pandas as pd
 import jaxmsm as jm
 from jaxmsm._errors import extra
 from jaxmsm._files import replacing, require_writable
+from jaxmsm.screens import read_hits
 
 _FORMATS = (".png", ".pdf", ".svg")
 
@@ -68,6 +69,7 @@ def of_replicates(runs: jm.Replicates, path: Path) -> None:
 
 
 def of_hits(hits: Path, path: Path) -> None:
+    table = read_hits(hits, ["p_value", "neg_log_10_p_value"], ["chromosome", "base_pair_location"])
     with _panels(path, [9, 4], 2) as axes:
-        jm.plot.manhattan(hits, ax=axes[0])
-        jm.plot.qq(hits, ax=axes[1])
+        jm.plot.manhattan(table, ax=axes[0])
+        jm.plot.qq(table, ax=axes[1])

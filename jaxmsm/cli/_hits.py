@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 import jaxmsm as jm
+from jaxmsm.screens import hits_in_chunks
 
 _SHOWN = 10
 _COLUMNS = ["marker", "statistic", "p_value", "neg_log_10_p_value", "q_value"]
@@ -13,17 +14,9 @@ _COLUMNS = ["marker", "statistic", "p_value", "neg_log_10_p_value", "q_value"]
 
 def overview(path: Path) -> dict[str, Any]:
     best, p_values = [], []
-    with pd.read_csv(
-        path.absolute(),
-        sep="\t",
-        usecols=_COLUMNS,
-        converters={"marker": str},
-        compression="gzip" if path.suffix.lower() == ".gz" else None,
-        chunksize=2**16,
-    ) as chunks:
-        for chunk in chunks:
-            best.append(chunk.dropna().nlargest(_SHOWN, "neg_log_10_p_value"))
-            p_values.append(chunk[["p_value"]])
+    for chunk in hits_in_chunks(path, _COLUMNS):
+        best.append(chunk.dropna().nlargest(_SHOWN, "neg_log_10_p_value"))
+        p_values.append(chunk[["p_value"]])
     every = pd.concat(p_values)
     return {
         "out": str(path),

@@ -12,6 +12,7 @@ from jaxmsm.fitting._pearson import PearsonTest
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
 from jaxmsm.fitting._sensitivity import sensitivity
 from jaxmsm.fitting._state import Fitted
+from jaxmsm.fitting._variances import check_variance
 
 __all__ = [
     "BATCH_TOLERANCE",
@@ -25,6 +26,7 @@ __all__ = [
     "Replicates",
     "Solved",
     "adjust_marker",
+    "check_variance",
     "compare_fits",
     "compare_naive",
     "converged_state",

@@ -87,7 +87,7 @@ def draw(
     return copies
 
 
-@compiled("together")
+@compiled("together", hot=True)
 def refit(
     problem: Problem,
     estimator: Variance,

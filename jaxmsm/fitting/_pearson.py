@@ -114,7 +114,7 @@ class _Job(Numbered):
         return {"statistic": simulated_statistics(self, jax.device_put(numbers), together=together)}
 
 
-@compiled("together")
+@compiled("together", hot=True)
 def simulated_statistics(job: _Job, numbers: Array, *, together: int) -> Float[Array, " replicate"]:
     def one(number: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(job.seed, impl="threefry2x32"), number)

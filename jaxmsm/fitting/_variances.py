@@ -16,9 +16,13 @@ def default_variance(bound: Bound, method: Any = "newton") -> str:
     return "expected" if method == "scoring" else "observed"
 
 
-def estimator_for(variance: str, bound: Bound) -> Variance:
-    if variance != "robust" and not bound.has_likelihood:
+def check_variance(variance: str | None, has_likelihood: bool) -> None:
+    if variance not in (None, "robust") and not has_likelihood:
         raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
+
+
+def estimator_for(variance: str, bound: Bound) -> Variance:
+    check_variance(variance, bound.has_likelihood)
     if variance == "robust" and bound.sample.tallied:
         raise InputError("A robust variance needs each subject's rows, not tables of counts.")
     if variance == "robust" and bound.sample.n_clusters < 2:

@@ -23,6 +23,7 @@ from jaxmsm.kernels._series import (
     per_row,
     reciprocal,
     shifted,
+    stored,
     terms_for,
     times,
     transposed,
@@ -95,15 +96,24 @@ def _by_series(
         column = lax.dynamic_index_in_dim(powers, k - 1, 0, False, allow_negative_indices=False)
         return stack[:, sources] * edge_times(column)[None]
 
-    push = (lambda line: line[sources][:, None] * change) if order == 2 else None
+    # A line of zeros for v itself is put in the constants: a pad in the loop is not vectorised.
+    again, change, leaving = (
+        np.append(0, np.arange(len(sources))),
+        *map(_under_zeros, (change, unit[sources])),
+    )
+    push = (lambda line: line[sources[again]][:, None] * change) if order == 2 else None
     stack, sums = _horner(start, matrix, terms, push, collect)
     first = (total(stack[0] * end, 0), sums[0], stack[0])
     if order == 1:
         return first
     back, _ = _horner(
-        end, transposed(matrix), terms, lambda column: edge_times(column)[:, None] * unit[sources]
+        end, transposed(matrix), terms, lambda column: edge_times(column)[again][:, None] * leaving
     )
     return (*first, sums[1:] + transposed(sums[1:]), stack[1:], back[1:])
+
+
+def _under_zeros(lines: Any) -> Array:
+    return stored(jnp.pad(lines, ((1, 0), (0, 0), (0, 0))))
 
 
 def _powers(vector: Vectors, matrix: Array, terms: Array, room: int) -> Array:
@@ -128,14 +138,14 @@ def _horner(
 
     `push(v)` gives v Eⱼ for every edge; without it the stack holds no derivatives.
     """
-    tangents = 0 if push is None else jax.eval_shape(push, vector).shape[0]
+    tangents = 0 if push is None else jax.eval_shape(push, vector).shape[0] - 1
     first = jnp.pad(vector[None], ((0, tangents), (0, 0), (0, 0)))
 
     def lower(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, stack, sums = state
         moved = times(stack, matrix)
         if push is not None:
-            moved += jnp.pad(push(stack[0]), ((1, 0), (0, 0), (0, 0)))
+            moved += push(stack[0])
         return k - 1, first + moved * (1 / k.astype(float)), sums + collect(stack, k)
 
     sums = jnp.zeros(jax.eval_shape(collect, first, terms).shape)

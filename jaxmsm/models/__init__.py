@@ -11,7 +11,7 @@ from jaxmsm.models._markov import Markov
 from jaxmsm.models._misclassification import Misclassification
 from jaxmsm.models._mixture import Mixture
 from jaxmsm.models._onset_chain import chain_labels, chain_values
-from jaxmsm.models._parameters import Kind, Parameters
+from jaxmsm.models._parameters import Block, Constraints, Kind, Parameters
 from jaxmsm.models._plan import Follow, Plan, Records, Setting, Simulator, Timetable
 from jaxmsm.models._processes import Autoregressive, is_process
 from jaxmsm.models._protocol import (
@@ -34,10 +34,12 @@ from jaxmsm.models._user import Opaque
 __all__ = [
     "Autoregressive",
     "Bernoulli",
+    "Block",
     "Bound",
     "BoundTransitions",
     "CaseControl",
     "Census",
+    "Constraints",
     "Custom",
     "Density",
     "Distribution",

@@ -1,7 +1,7 @@
 """Simulated records packed as an objective, inside a compiled program.
 
 These give the terms of `_packing` in fixed shapes: as bridges where every run is one step, pooled
-further if there are few profiles, and otherwise as one chain for each subject.
+further if there are few profiles, and otherwise as chains.
 """
 
 import itertools
@@ -17,19 +17,23 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, PANEL
 from jaxmsm.inference import SumOfTerms, Terms
-from jaxmsm.kernels import Layout, chebyshev_nodes, chebyshev_tail, chebyshev_weights
+from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, chebyshev_weights
 from jaxmsm.models._classes import ClassSum
 from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._plan import Packed, Records
 from jaxmsm.models._steps import Shapes, shapes_of
+from jaxmsm.models._stowage import Stowage
 from jaxmsm.models._terms import BridgeTerms, ChainTerms, Chunk
+
+
+def _steps_in_interval(cohort: Cohort) -> int:
+    row = np.zeros(1)
+    return len(jax.eval_shape(cohort.clock.__call__, row.astype(int), row, row)[1])
 
 
 def takes_bridges(cohort: Cohort) -> bool:
     """Whether states are seen as they are, and every interval is one step."""
-    row = np.zeros(1)
-    steps = len(jax.eval_shape(cohort.clock.__call__, row.astype(int), row, row)[1])
-    return cohort.observer is None and not cohort.space.phases and steps == 1
+    return cohort.observer is None and not cohort.space.phases and _steps_in_interval(cohort) == 1
 
 
 def pack(cohort: Cohort, records: Records, nodes: int) -> Packed:
@@ -163,50 +167,33 @@ def _pooled(cohort: Cohort, records: Records, nodes: int) -> Packed:
 
 
 def _chains(cohort: Cohort, records: Records) -> Terms:
-    """A lane for each subject. A slot without a row is a step of no length that says nothing."""
-    (slots, subjects), latent = records.time.shape, cohort.space.latent
-    profile, first = jnp.tile(records.profile, slots), jnp.arange(slots * subjects) < subjects
-    allowed, marks = cohort.read(
-        profile, records.code.ravel(), records.value.ravel(), first, ~records.seen.ravel()
+    """A chain for each distinct history, without its empty slots."""
+    latent, subjects = cohort.space.latent, len(records.profile)
+    parts = _steps_in_interval(cohort)
+    lanes = Stowage.of(records, parts)
+    first, time = lanes.first.ravel(), records.time[lanes.slot, lanes.subject]
+    code, value = (x[lanes.slot, lanes.subject].ravel() for x in (records.code, records.value))
+    profile = records.profile[lanes.subject].ravel()
+    allowed, marks = cohort.read(profile, code, value, first, jnp.zeros_like(first))
+    new = allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])
+    old, then = (
+        jnp.where(lax.expand_dims(first, range(x.ndim - 1)), x, jnp.roll(x, time.shape[1], axis=-1))
+        for x in (new, time.ravel())
     )
-    allowed = allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])
-    allowed = _carried(allowed.reshape(-1, slots, subjects), records.seen)
-    time = _carried(records.time, records.seen)
-    earlier = np.maximum(np.arange(slots) - 1, 0)
-    features, gaps = cohort.clock(profile, time[earlier].ravel(), time.ravel())
-    died = records.seen & (records.code >= 0) & jnp.asarray(cohort.dead)[records.code]
-    how = jnp.where(died.ravel() & ~first, DEATH, PANEL)
-    old, new = (ends.reshape(len(ends), -1).T for ends in (allowed[:, earlier], allowed))
-    closes = np.arange(len(gaps)) == len(gaps) - 1
+    features, gaps = cohort.clock(profile, then, time.ravel())
+    how = jnp.where((code >= 0) & jnp.asarray(cohort.dead)[code] & ~first, DEATH, PANEL)
     shapes = jax.vmap(
-        lambda last: shapes_of(latent.graph, old, new, how, jnp.full(len(how), last))
-    )(closes)
+        lambda last: shapes_of(latent.graph, old.T, new.T, how, jnp.full(len(how), last))
+    )(np.arange(parts) == parts - 1)
     shapes = jax.tree.map(lambda field: jnp.moveaxis(field, 1, -1), shapes)
-    marks = None if marks is None else jnp.broadcast_to(marks, (len(gaps), *marks.shape))
-    return _in_lanes(
-        ChainTerms(cohort.rates, cohort.observer), Chunk(shapes, gaps, features, marks), subjects
-    )
-
-
-def _in_lanes(function: ChainTerms, steps: Chunk, subjects: int) -> Terms:
-    """From arrays by step within an interval, then anything, then slot and subject together."""
-    height, rows = steps.gap.size // subjects, tuning().rows
-    lanes = max(8 * rows // height, rows // 16)
-    used, width = -(-subjects // lanes), height * lanes
-
-    def chunked(array: Array) -> Array:
-        middle = array.shape[1:-1]
-        array = array.reshape(len(array), *middle, steps.gap.shape[1] // subjects, subjects)
-        array = jnp.pad(
-            array, [(0, 0)] * (array.ndim - 1) + [(0, used * lanes - subjects)], mode="edge"
-        )
-        array = jnp.moveaxis(array.reshape(*array.shape[:-1], used, lanes), (-2, 0), (0, -2))
-        return array.reshape(used, *middle, width)
-
-    layout = Layout.of(np.tile(np.arange(lanes), (1, height, 1)), np.arange(width)[None], rows)
-    layout = jax.tree.map(lambda array: jnp.broadcast_to(array, (used, *array.shape[1:])), layout)
-    chunk, lane = np.divmod(np.arange(subjects), lanes)
-    chunks = jax.tree.map(chunked, steps)._replace(layout=layout)
+    marks = None if marks is None else jnp.broadcast_to(marks, (parts, *marks.shape))
+    chunks = jax.tree.map(lanes.chunked, Chunk(shapes, gaps, features, marks))
     return Terms(
-        function, chunks, used, chunk * width + lane, np.arange(subjects), np.ones(subjects), width
+        ChainTerms(cohort.rates, cohort.observer),
+        chunks._replace(layout=lanes.layout()),
+        lanes.used,
+        lanes.term,
+        np.arange(subjects),
+        np.ones(subjects),
+        chunks.gap.shape[1],
     )

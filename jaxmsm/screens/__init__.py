@@ -1,8 +1,8 @@
 """Score tests of many markers against one fit."""
 
 from jaxmsm.screens._multiplicity import genomic_inflation
-from jaxmsm.screens._reading import read_hits
+from jaxmsm.screens._reading import hits_in_chunks, read_hits
 from jaxmsm.screens._refit import refit_markers
 from jaxmsm.screens._screen import screen
 
-__all__ = ["genomic_inflation", "read_hits", "refit_markers", "screen"]
+__all__ = ["genomic_inflation", "hits_in_chunks", "read_hits", "refit_markers", "screen"]

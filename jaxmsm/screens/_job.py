@@ -59,8 +59,10 @@ class Screening(Job):
         return replace(self, scan=Scan(*self.parts[:3]))
 
     def size(self, budget: int) -> int:
-        """The blocks were cut to the budget. Memory that runs out all the same halves this."""
-        return max(self.parts.sizes)
+        """Blocks were cut to the client's budget, or a checkpoint's. A smaller one splits them."""
+        (dense, packed), samples = self.parts.sizes, len(self.parts.cohort.samples)
+        need = _WORKING * max(4 * dense, packed // 4) * samples
+        return max(self.parts.sizes) // rounded_up(-(-need // max(budget, 1)), 1)
 
     def __call__(self, block: Any, size: int) -> dict[str, Any]:
         permute, tables, least = self.parts.permutations, [], np.zeros(1)

@@ -33,7 +33,7 @@ def _markers(dosages: Array, columns: Columns) -> tuple[Array, Array, Array, Cou
     return filled, pairs, pairs @ columns.weights, counts
 
 
-@compiled()
+@compiled(hot=True)
 def permuted(
     test: Test,
     columns: Columns,

@@ -1,7 +1,7 @@
 """A screen's results, from the table or the file."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,19 +9,25 @@ import pandas as pd
 from jaxmsm._errors import InputError
 
 
+def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame]:
+    with open(os.path.expanduser(path), "rb") as file:
+        yield from pd.read_csv(
+            file,
+            sep="\t",
+            usecols=columns.__contains__,
+            converters={"marker": str},
+            dtype={"chromosome": str},
+            compression="gzip" if str(path).lower().endswith(".gz") else None,
+            chunksize=2**16,
+        )
+
+
 def read_hits(hits: Any, numbers: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
     """The columns of `numbers`, and those of `optional` that there are."""
     wanted = {*numbers, *optional}
     try:
         if isinstance(hits, str | os.PathLike):
-            with open(os.path.expanduser(hits), "rb") as file:
-                hits = pd.read_csv(
-                    file,
-                    sep="\t",
-                    usecols=wanted.__contains__,
-                    dtype={"chromosome": "category"},
-                    compression="gzip" if str(hits).lower().endswith(".gz") else None,
-                )
+            hits = pd.concat(hits_in_chunks(hits, wanted))
         return pd.DataFrame(hits).filter(wanted).astype(dict.fromkeys(numbers, float))
     except (EOFError, KeyError, OSError, TypeError, ValueError) as error:
         raise InputError(

@@ -155,7 +155,7 @@ def _one(design: Design, marker: Marker) -> Result:
     return Result(statistics[0], beta, jnp.sqrt(variance))
 
 
-@compiled("together")
+@compiled("together", hot=True)
 def saddlepoint_batch(design: Design, markers: Marker, wanted: Array, *, together: int) -> Result:
     def one(item: tuple[Marker, Array]) -> Result:
         nothing = Result(jnp.zeros(()), *jnp.zeros((2, len(design.units))))

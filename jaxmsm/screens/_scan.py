@@ -49,7 +49,7 @@ class Scanned(NamedTuple):
     haploid: np.ndarray | None
 
 
-@compiled("chunk")
+@compiled("chunk", hot=True)
 def tested(test: Test, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
     sums = (packed_sums if isinstance(columns, PackedColumns) else dense_sums)(
         calls, columns, chunk

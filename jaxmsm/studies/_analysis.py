@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm._errors import DataWarning, FitWarning, InputError, listing
 from jaxmsm.data import Panel, as_numbers
-from jaxmsm.fitting import fit, warm_start
+from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
 from jaxmsm.models import Model, Opaque, Plan, Simulator
 from jaxmsm.studies._scenario import Scenario
@@ -51,8 +51,7 @@ def prepare(
     plan, start = (
         (scenario.plan, scenario.position) if model is None else _other(scenario, model, subjects)
     )
-    if variance == "observed" and not plan.has_likelihood:
-        raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
+    check_variance(variance, plan.has_likelihood)
     numeric = scenario.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
     return plan, Analysis(
         plan.simulator,

@@ -83,7 +83,7 @@ def _statistics(analysis: Analysis, records: Records, outcome: Outcome) -> dict[
     return {str(name): jnp.asarray(value) for name, value in named.items()}
 
 
-@compiled("subjects", "nodes", "together")
+@compiled("subjects", "nodes", "together", hot=True)
 def simulate_and_fit(
     source: Source,
     analysis: Analysis,
@@ -139,6 +139,15 @@ class Simulation(Numbered):
             for name, values in unpooled(np.asarray(block)[again], size).items():
                 found[name][again] = values
         return found
+
+
+def steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The results that rounding cannot move: not a label that has no standard error."""
+    outcome, statistics = parted(found)
+    coef = np.where(np.isnan(outcome.se), np.nan, outcome.coef)
+    ended = outcome.status != STATUSES.index("stopped")
+    kept = statistics | {"coef": coef, "loglik": outcome.loglik}
+    return {name: values[ended | ~ended.any()] for name, values in kept.items()}
 
 
 def parted(found: dict[str, np.ndarray]) -> tuple[Outcome, dict[str, np.ndarray]]:

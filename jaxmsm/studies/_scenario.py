@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, listing, require_float64
+from jaxmsm.batch import digest
 from jaxmsm.data import Panel
 from jaxmsm.models import Model, Parameters, Plan, Setting, Timetable, as_items, is_process, outline
 from jaxmsm.studies._information import Information, simulated
@@ -69,20 +70,20 @@ class Scenario:
         return Source(simulator, position, calendar, np.cumsum(self.population.drawing))
 
     def fingerprint(self) -> dict[str, Any]:
-        """For a checkpoint. Profiles enter by a weighted sum, which rounding hardly moves."""
+        """For a checkpoint."""
         population, protocol = self.population, self.protocol
-        weights = population.drawing * (2 + np.cos(np.arange(len(population.drawing))))
-        sums = {
-            str(name): np.array([weights @ _as_scores(column)])
-            for name, column in population.profiles.items()
-        }
+        columns = {str(name): _digest(column) for name, column in population.profiles.items()}
         visits = protocol.visits.mean if protocol.times is None else protocol.times.tolist()
         return {
             "kind": "replicate",
             "model": outline(self.model),
             "truth": {label: f"{value:.12g}" for label, value in self.truth.items()},
             "protocol": [visits, protocol.end, protocol.dropout_rate, protocol.jitter],
-            "population": sums | outline(dict(self.setting.processes)),
+            "population": [
+                columns,
+                _digest(pd.Series(population.drawing)),
+                [*self.setting.processes],
+            ],
             "initial": outline(self.setting.initial),
         }
 
@@ -151,9 +152,9 @@ def _true_values(parameters: Parameters, truth: Any) -> tuple[np.ndarray, pd.Ser
     return position, pd.Series(values, pd.Index(parameters.labels, name="label"), name="truth")
 
 
-def _as_scores(column: pd.Series) -> np.ndarray:
-    return (
-        pd.factorize(column, sort=True)[0] + 1.0
-        if column.dtype.kind == "O"
-        else column.to_numpy(float)
-    )
+def _digest(column: pd.Series) -> str:
+    """Numbers count to single precision, so that another machine's rounding changes nothing."""
+    if column.dtype.kind not in "fiub":
+        return digest("\0".join(map(str, column)))
+    values = column.to_numpy(float)
+    return digest(f"{values[0]:.11g}", (values - values[0]).astype(np.float32))

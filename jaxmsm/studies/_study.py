@@ -33,7 +33,7 @@ from jaxmsm.studies._protocol import (
     Protocol,
     timetable,
 )
-from jaxmsm.studies._replicate import Simulation, StudyReplicates, parted
+from jaxmsm.studies._replicate import Simulation, StudyReplicates, parted, steady
 from jaxmsm.studies._scenario import Scenario
 
 Labels = str | Sequence[str]
@@ -325,7 +325,9 @@ class Study:
             *scenario.setting.processes.values(),
         )
         outcomes, statistics = parted(
-            run_replicates(job, count, how, "Replicates", saved, has_functions(*own))
+            run_replicates(
+                job, count, how, "Replicates", saved, steady if has_functions(*own) else None
+            )
         )
         truth, panel = (
             self.truth.reindex(fitting.labels),

@@ -1,0 +1,77 @@
+"""The peak memory of each headline job, and its time and memory at ten times the size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import pandas as pd
+
+import jaxmsm as jm
+from benchmarks.markov import CAV, as_panel, cav
+from benchmarks.studies import N, jittered, moon
+from benchmarks.timing import duration, in_new_process, peak_memory, timed
+
+MARKOV = jm.Markov(list(CAV), covariates="dage", deaths=[4])
+
+
+def _copies(count: int, **options: Any) -> jm.Panel:
+    """Of cav, with times stretched a little, so that no two copies share their work."""
+    frame = cav()
+    parts = (
+        frame.assign(id=frame["id"] * count + n, time=frame["time"] * (1 + n / 1000))
+        for n in range(count)
+    )
+    return as_panel(pd.concat(parts), **options)
+
+
+def _kernel(times: int) -> Callable[[], Any]:
+    lik, both = (
+        jm.likelihood(MARKOV, _copies(times)),
+        jax.jit(jax.value_and_grad(lambda t, f: f(t))),
+    )
+    return lambda: both(lik.start, lik)
+
+
+def _fit(times: int) -> Callable[[], Any]:
+    panel = _copies(times)
+    return lambda: jm.fit(MARKOV, panel).se
+
+
+def _hidden(times: int) -> Callable[[], Any]:
+    model = jm.Hidden(
+        jm.Markov(["1->2", "1->4", "2->3", "2->4", "3->4"], deaths=[4]),
+        jm.Misclassification(["1->2", "2->1", "2->3", "3->2"]),
+    )
+    panel = _copies(times, known="firstobs")
+    return lambda: jm.fit(model, panel).se
+
+
+def _replicates(study: jm.Study, count: int, times: int) -> Callable[[], Any]:
+    return lambda: study.replicate(times * N, count, progress=False)
+
+
+JOBS: dict[str, Callable[[int], Callable[[], Any]]] = {
+    "Value and gradient": _kernel,
+    "One fit": _fit,
+    "One hidden-state fit": _hidden,
+    "Replicates": lambda times: _replicates(moon(), 128, times),
+    "Jittered replicates": lambda times: _replicates(jittered(moon()), 128, times),
+    "Misread replicates": lambda times: _replicates(
+        moon(false_positive=0.1, false_negative=0.1), 8, times
+    ),
+}
+
+
+def _measure(name: str) -> list[tuple[float, float]]:
+    return [(timed(JOBS[name](times), 3).warm, peak_memory()) for times in (1, 10)]
+
+
+def growth() -> None:
+    print("Ten times the subjects, each job in a new process")
+    for name in JOBS:
+        (short, low), (long, high) = in_new_process(_measure, name)
+        print(
+            f"    {name}: {duration(short)} in {low / 1e6:,.0f} MB, then {long / short:.1f} times "
+            f"as long in {high / 1e6:,.0f} MB",
+            flush=True,
+        )
