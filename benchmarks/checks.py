@@ -1,6 +1,7 @@
 """The coverage of predictions, and the size of the Pearson test, over simulated panels."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,11 @@ def _study(name: str) -> jm.Study:
         protocol=jm.Protocol(visits=5, end=5, dropout_rate=0.05, jitter=0.15),
         population={"x": jm.Bernoulli(0.5)},
     )
+
+
+def _fits(name: str, panels: int, subjects: int) -> Iterator[jm.Fit]:
+    study = _study(name)
+    return (jm.fit(study.model, study.simulate(subjects, seed=i), starts=1) for i in range(panels))
 
 
 def _generator(x: float) -> np.ndarray:
@@ -70,12 +76,8 @@ def _row(hits: pd.Series, nominal: float) -> dict[str, float]:
 def predictions(panels: int = 1000, subjects: int = 300) -> None:
     rows = {}
     for name in MODELS:
-        study = _study(name)
-        fits = (
-            jm.fit(study.model, study.simulate(subjects, seed=i), starts=1) for i in range(panels)
-        )
         with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
-            covered = pd.DataFrame(map(_covered, fits))
+            covered = pd.DataFrame(map(_covered, _fits(name, panels, subjects)))
         rows |= {(name, what): _row(hits, 0.95) for what, hits in covered.items()}
     show(f"Coverage of 95% intervals in {panels:,} panels of {subjects}", rows)
 
@@ -84,13 +86,10 @@ def pearson(panels: int = 400, subjects: int = 150) -> None:
     """With 19 refits, a p-value of 0.05 is the least, and should have exactly that chance."""
     rows = {}
     for name in MODELS:
-        study = _study(name)
-        fits = (
-            jm.fit(study.model, study.simulate(subjects, seed=i), starts=1) for i in range(panels)
-        )
         with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
             p = pd.Series(
-                f.pearson_test(19, seed=i, progress=False).p_value for i, f in enumerate(fits)
+                f.pearson_test(19, seed=i, progress=False).p_value
+                for i, f in enumerate(_fits(name, panels, subjects))
             )
         rows |= {(name, size): _row(p <= size, size) for size in (0.05, 0.1, 0.5)}
     show(f"Rejections by the Pearson test in {panels:,} panels of {subjects}", rows)

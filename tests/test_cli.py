@@ -188,3 +188,11 @@ def test_design_and_simulate(model, capsys, tmp_path):
     )
     assert main(["design", model(MOON + "[design]\nlabels = '0->1:x'\nbudget = 1")]) == 2
     assert "needs both recruit_cost" in capsys.readouterr().err
+
+
+def test_a_workbook_in_and_a_saved_fit_out(model, tmp_path, capsys, no_cache):
+    cohort.frame().rename(columns=str.upper).to_excel(tmp_path / "visits.xlsx", startrow=2)
+    out = tmp_path / "fit.json"
+    assert main(["fit", model(), str(tmp_path / "visits.xlsx"), "--out", str(out)]) == 0
+    fit = jm.load(out, panel=cohort.panel())
+    assert capsys.readouterr().out == f"{fit}\n"

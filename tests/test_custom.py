@@ -55,6 +55,7 @@ def gompertz(params, x, t):
     return jnp.exp(params["level"] + params["slope"] * t)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_gompertz_with_exact_deaths_on_the_scale_of_age():
     rng, level, slope = np.random.default_rng(0), -9.0, 0.09

@@ -77,6 +77,7 @@ def reversible(model, protocol, **more):
     return jm.Study(model, truth=truth, protocol=protocol, **more)
 
 
+@pytest.mark.slow
 def test_exact_information_of_a_reversible_model_with_cuts_and_a_continuous_covariate():
     tied = [f"{edge}:period2" for edge in cohort.TRANSITIONS]
     study = reversible(

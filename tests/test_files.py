@@ -81,6 +81,7 @@ WRITERS = {
     "dta": pyreadstat.write_dta,
     "sav": pyreadstat.write_sav,
     "xpt": pyreadstat.write_xport,
+    "sas7bdat": pyreadstat.write_sas7bdat,
     "rds": lambda frame, path: rdata.write_rds(path, frame),
     "RData": lambda frame, path: rdata.write_rda(path, {"visits": frame, "n": 6}),
 }

@@ -210,7 +210,7 @@ DAMAGE = {
         "truncated",
     ),
     "no vcf": ("bcf", lambda f: (f / "calls.bcf").write_text("text"), "Cannot read"),
-    "format": ("fam", lambda f: None, r"ends in \.bed"),
+    "format": ("fam", lambda f: None, r"Name the \.bed"),
     "other IDs": (
         "bed",
         lambda f: genotypes.write_bed(f / "calls.bed", [CALLS], -SUBJECTS),

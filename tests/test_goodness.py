@@ -95,6 +95,7 @@ def two_states(rng, frailty):
     return jm.fit(jm.Markov(["0->1", "1->0"]), cohort.panel(frame))
 
 
+@pytest.mark.slow
 def test_the_simulated_statistic_is_chi_square_and_a_wrong_model_is_found():
     rng = np.random.default_rng(0)
     test = two_states(rng, np.ones(1000)).pearson_test(400, time_groups=1)

@@ -23,6 +23,7 @@ def fit(panel):
     return jm.fit(cohort.MISREAD, panel)
 
 
+@pytest.mark.slow
 def test_em_never_goes_down_and_reaches_the_direct_maximum(fit, panel):
     found = jm.fit(fit.model, panel, method="em", starts=1)
     assert len(found.history) > 20
@@ -50,6 +51,7 @@ def test_known_errors_are_no_parameters(fit, panel):
     assert float(lik(fit.coef[list(lik.names)].to_numpy())) == pytest.approx(fit.loglik, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_bootstrap_serves_hidden_models(fit):
     runs = fit.bootstrap(40, seed=0)
@@ -132,6 +134,7 @@ def test_contradiction_beyond_the_range_of_floats_is_no_number():
     assert list(np.isfinite(lik.by_subject(np.array([-1.4, 100, 1.6, 60, 1.6])))) == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:The starts found more")  # one phase is a local maximum
 def test_two_phases_are_recovered():

@@ -82,6 +82,7 @@ def test_relative_error_up_to_norm_100(kind, size):
 
 
 @pytest.mark.parametrize(("kind", "size"), SHAPES)
+@pytest.mark.slow
 def test_absolute_error_up_to_norm_1e8(kind, size):
     rng = np.random.default_rng(size)
     graph = make_graph(kind, size, rng)

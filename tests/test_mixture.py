@@ -55,6 +55,7 @@ def fit():
     return jm.fit(MODEL, simulate(0))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_recovers_the_truth_with_the_published_standard_errors():
     fits = [jm.fit(MODEL, simulate(seed)) for seed in range(20)]
@@ -77,6 +78,7 @@ def test_posterior_classes(fit):
     np.testing.assert_allclose(classes.loc[subject.name], joint / joint.sum(), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_em_and_louis(fit):
     found = jm.fit(MODEL, simulate(0), method="em", starts=1)

@@ -129,6 +129,7 @@ def test_contrasts_and_own_functions(fit):
     assert found.se[0, 1] == pytest.approx(np.sqrt(slopes @ fit.cov @ slopes), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_normal_and_bootstrap_intervals(fit):
     delta, drawn = (fit.rates(interval=kind) for kind in ("delta", "normal"))
@@ -187,6 +188,7 @@ def test_a_forecast_for_a_new_subject_keeps_the_fitted_spline():
         )
 
 
+@pytest.mark.slow
 def test_rates_that_change_with_time():
     def weibull(params, x, t):
         return [jnp.exp(params["shape"] + params["rate"]) * t ** jnp.expm1(params["shape"])]

@@ -151,6 +151,7 @@ def test_a_replicate_is_the_fit_of_its_resampled_subjects(plain):
     assert (plain.bootstrap(5, seed=4).coef != runs.coef[:5]).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_bootstrap_errors_agree_with_the_information_also_with_counts_as_weights(plain):
     weighted = jm.fit(plain.model, cohort.panel(cohort.frame().assign(w=9), weights="w"))

@@ -71,6 +71,7 @@ def test_observed_on_rates_equals_brute_force(fit):
     assert "again (repeats others), flat (monomorphic)" in group["note"]
 
 
+@pytest.mark.slow
 def test_observed_on_classes_and_a_rate_equals_brute_force():
     study = calibration.OUTCOMES["classes"][0]()
     frame = study.simulate(800, seed=0).frame
@@ -102,6 +103,7 @@ def test_observed_on_classes_and_a_rate_equals_brute_force():
         jm.screen(null, marker, on=list(CLASSES), test="observed")
 
 
+@pytest.mark.slow
 def test_observed_on_a_hidden_custom_model_equals_brute_force():
     def model(params):
         def rates(p, x, t):
@@ -228,6 +230,7 @@ def test_the_correction_is_skipped_only_where_it_would_change_little(fit, monkey
     [("rare classes", "calls", 20), ("rate by x", "by x", 110), ("rate by x", "chromosome X", 110)],
     ids=str,
 )
+@pytest.mark.slow
 def test_null_markers_are_rejected_at_the_nominal_rate(setting, tmp_path):
     p_values = calibration.null_p_values(calibration.Setting(*setting), 0, 40_000, tmp_path)
     for level in (1e-2, 1e-3):

@@ -139,6 +139,7 @@ def test_a_misread_study():
     assert_replicate_is_the_fit_of_its_panel(runs, study.model)
 
 
+@pytest.mark.slow
 def test_a_mixture_with_poisson_visits():
     truth = test_mixture.TRUTH.to_dict() | {"class[right]:x1": np.log(1.1)}
     protocol = jm.Protocol(jm.PoissonVisits(15), end=1)
@@ -154,6 +155,7 @@ def test_a_mixture_with_poisson_visits():
     )  # the published ones are finite-sample means
 
 
+@pytest.mark.slow
 def test_measurements_with_cuts():
     tied = [f"{edge}:period2" for edge in cohort.TRANSITIONS]
     emissions = {1: jm.Normal("x"), 2: jm.Normal(), 3: jm.Poisson(), 4: jm.Exactly(999)}
@@ -201,6 +203,7 @@ def test_another_analysis_and_a_statistic():
         moon(false_positive=0.1, false_negative=0.2).replicate(100, 2, analysis=analysis)
 
 
+@pytest.mark.slow
 def test_rates_that_change_with_time():
     def rates(p, x, t):
         return jnp.exp(jnp.array([p[0] + p[1] * t + p[2] * x["x"], p[3], p[3] + 0.5]))

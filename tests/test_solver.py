@@ -54,6 +54,7 @@ def test_units_do_not_matter(fit, unit, scale, shift):
     np.testing.assert_allclose([ours.value, ours.se], [theirs.value, theirs.se], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_100_000_subjects_in_days_with_raw_age():
     frame = simulated(100_000, seed=0)
     found = jm.fit(
@@ -67,6 +68,7 @@ def test_100_000_subjects_in_days_with_raw_age():
 
 @pytest.mark.filterwarnings("ignore:The starts found")
 @pytest.mark.parametrize("value", [-60.0, -12.0, 4.0, 12.0])
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_bad_starts_reach_the_same_maximum(fit, value):
     for labels in (cohort.TRANSITIONS, ["2->4"]):
@@ -79,6 +81,7 @@ def test_a_start_at_the_maximum_is_used(fit):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.FitWarning")
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_small_random_cohorts_reach_what_a_search_from_the_truth_reaches():
     for seed in range(30):
@@ -154,7 +157,7 @@ def test_a_curved_ridge_is_unidentified():
 
 def test_collinear_covariates_leave_the_rest_as_it_was(fit):
     frame = cohort.frame().eval("months = 12 * age")
-    with pytest.warns(jm.FitWarning, match="cannot identify 1->2:age, 1->2:months:"):
+    with pytest.warns(jm.FitWarning, match="cannot identify 1->2:age, 1->2:months apart"):
         found = jm.fit(cohort.model(covariates={"1->2": "age + months"}), cohort.panel(frame))
     assert found.status == "unidentified"
     assert found.loglik == pytest.approx(fit.loglik, abs=1e-8)

@@ -42,6 +42,7 @@ FIRST_ORDER = [("past", 1), ("z", 0), ("w", 0)]
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_the_printed_examples_vanish_at_our_estimates(name):
     study, terms = EXAMPLES[name]
     panel = study.simulate(100)
@@ -61,6 +62,7 @@ def test_the_printed_examples_vanish_at_our_estimates(name):
     assert row["model_se"] == pytest.approx(se, abs=3 * 2**0.5 * row["model_se_mcse"])
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_design_agrees_with_a_large_fit():
     fit = jm.fit(LINEAR.model, LINEAR.simulate(20_000))
@@ -103,6 +105,7 @@ def counts_study():
 SECOND_ORDER = [("past", 1), ("past", 2), ("z", 0), ("dose", 0), ("dose", 1), ("w", 0), ("w", 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_counts_of_second_order_with_gaps():
     study = counts_study()
@@ -130,6 +133,7 @@ def test_counts_of_second_order_with_gaps():
 
 
 @pytest.mark.parametrize("score", ["pseudo", "linear"])
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_large_counts_reach_the_consistent_root(score):
     """At a mean count near 30, the pseudo score's own path from the naive fit ends near w = 0.2."""
@@ -235,6 +239,7 @@ def test_a_negative_variance_is_flagged_and_units_do_not_matter():
     assert other.se["w"] == pytest.approx(1e7 * plain.se["w"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_estimated_error_variance_widens_the_errors():
     frame, rng = LINEAR.simulate(100).frame, np.random.default_rng(0)
     frame["again"] = (frame["true_w"] + rng.normal(0, 0.5**0.5, len(frame))).where(
@@ -278,6 +283,7 @@ def test_a_new_source_of_the_error_variance_replaces_the_old():
     assert known.replace(error_variance=0.2).arguments()["error_variance_se"] == 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_order_selection():
     study = pan_orders()

@@ -22,6 +22,7 @@ def slopes(function, theta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_sandwich_by_subject_and_by_cluster():
     frame = cohort.frame().eval("w = weight / 7").eval("family = id // 4")
@@ -51,6 +52,7 @@ def test_too_few_clusters_are_reported():
         jm.fit(cohort.model(), cohort.panel(cluster="site"))
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_expected_information_and_fisher_scoring():
     frame, cuts = cohort.frame().query("id <= 150").assign(how=1), [3.0]

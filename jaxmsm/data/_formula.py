@@ -183,9 +183,9 @@ class _Reader:
                 *arguments[1:2],
                 *(k.value for k in keywords if k.arg in ("df", "degree")),
             ]:
-                if not isinstance(size, ast.Constant) or not isinstance(size.value, int):
+                if not isinstance(size, ast.Constant) or not isinstance(size.value, int | None):
                     self._refuse(size)
-                self.width = max(self.width, size.value)
+                self.width = max(self.width, size.value or 1)
 
     def _visit_all(self, nodes: list[ast.expr]) -> None:
         for node in nodes:
