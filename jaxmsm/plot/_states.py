@@ -49,7 +49,7 @@ def diagram(model: Any, *, ax: Axes = None, **options: Any) -> Axes:
             "patchB": nodes[target].get_bbox_patch(),
         }
         ax.annotate("", (end.real, end.imag), (start.real, start.imag), arrowprops=style, zorder=4)
-        at = start + (end - start) * (0.4 - 0.48j * bend)  # off the middle, where diagonals cross
+        at = start + (end - start) * (0.32 - 0.44j * bend)  # clear of where diagonals cross
         if caption:
             blank = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
             ax.text(at.real, at.imag, caption, ha="center", va="center", bbox=blank, zorder=5)

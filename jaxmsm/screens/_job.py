@@ -34,7 +34,7 @@ def request(null: Null, selection: Selection, packable: bool, budget: int, parts
         for line in (4 * len(null.weights), len(source.spellings[0]) // 4 + 1)
     )
     return Request(
-        null.match.samples, selection, dense, packed * (packable and (null.copies == 1).all())
+        null.match.samples, selection, dense, packed * bool(packable and (null.copies == 1).all())
     )
 
 

@@ -59,7 +59,7 @@ def tested(test: Test, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums,
 
 def rounded_up(count: int, least: int = 16) -> int:
     """A power of two, so that blocks of many sizes share a few programs."""
-    return max(least, 1 << (count - 1).bit_length())
+    return max(least, 1 << int(count - 1).bit_length())
 
 
 class Scan:
