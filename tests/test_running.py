@@ -222,6 +222,10 @@ def test_blocks_shrink_when_memory_runs_out(plain, monkeypatch, name):
         JOBS[name]()
 
 
+def test_a_budget_for_one_marker_at_a_time(plain):
+    assert_same(jobs.screen(memory="128kB"), plain["screen"])
+
+
 @pytest.mark.parametrize("options", [{"executor": 2}, {"memory": "lots"}, {"checkpoint": 3}])
 def test_bad_options(options):
     with pytest.raises(jm.InputError, match=f"{next(iter(options))} must be"):
