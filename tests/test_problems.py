@@ -105,6 +105,12 @@ def test_limits(make, message):
         jm.fit(make(), cohort.panel())
 
 
+def test_the_limit_on_rows(monkeypatch):
+    monkeypatch.setattr("jaxmsm.data._panel.MOST_ROWS", 1000)
+    with pytest.raises(jm.InputError, match="1,893 rows, and the limit is 1,000"):
+        cohort.panel()
+
+
 def test_a_measurement_as_the_state_and_an_empty_table():
     with pytest.raises(jm.InputError, match="if it is a measurement"):
         jm.fit(cohort.model(), cohort.panel(state="x"))

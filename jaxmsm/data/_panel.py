@@ -1,7 +1,7 @@
 """A table of visits, sorted and checked for everything that does not depend on the model."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -170,15 +170,19 @@ class Panel:
         return values[rows]
 
     def numbers_or_blanks(self, name: Hashable, role: str) -> Float[np.ndarray, " row"]:
-        present = self.column(name, role).notna().to_numpy()
-        self.numbers(name, present, "It must be a finite number, or blank where missing.")
-        return as_numbers(self.column(name))
+        remedy = "It must be a finite number, or blank where missing."
+        return self._valid_or_blank(name, role, np.isfinite, remedy)
 
     def flags(self, name: Hashable, role: str, remedy: str) -> Float[np.ndarray, " row"]:
         """A column of 0, 1, and NaN for a blank."""
+        return self._valid_or_blank(name, role, lambda values: np.isin(values, (0, 1)), remedy)
+
+    def _valid_or_blank(
+        self, name: Hashable, role: str, valid: Callable[[np.ndarray], Any], remedy: str
+    ) -> Float[np.ndarray, " row"]:
         column = self.column(name, role)
         values = as_numbers(column)
-        self.refuse(~np.isin(values, (0, 1)) & column.notna().to_numpy(), name, remedy)
+        self.refuse(~valid(values) & column.notna().to_numpy(), name, remedy)
         return values
 
     def admit(self, formula: Formula) -> None:

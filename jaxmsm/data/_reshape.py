@@ -122,9 +122,9 @@ def _with_ends(panel: Panel, varying: list[str]) -> pd.DataFrame:
     rows, owner = panel.frame, panel.row_subject
     place, kind = rows[_PLACE].to_numpy(), rows[_KIND].to_numpy()
     content = pd.util.hash_pandas_object(rows.drop(columns=_PLACE), index=False)
-    copy = content.duplicated().to_numpy() & (place != place[panel.first_rows()][owner])
-    twice = (place != place[panel.first_rows()][owner]) & ~copy
-    panel.refuse(twice, panel.subject, "The table must have one row for each subject.")
+    other = place != place[panel.first_rows()][owner]
+    copy = content.duplicated().to_numpy() & other
+    panel.refuse(other & ~copy, panel.subject, "The table must have one row for each subject.")
     seen = np.where((kind == _VISIT) & (panel.state_codes()[0] >= 0), panel.row_time, -np.inf)
     last = np.maximum.reduceat(seen, panel.first_rows())[owner]
     alive = (kind == _LAST_SEEN) & (np.bincount(owner, kind == _DEATH)[owner] == 0)

@@ -56,9 +56,9 @@ def _flat(fitted: Fitted) -> list[str]:
     own = fitted.bound.explain(values, labels[lacking].tolist())
     lacking &= ~np.isin(labels, list(own))
     drifting = fitted.solution.drifting(gradients) * lacking
-    unseen, tangled = (
-        lacking & (drifting == 0) & marks for marks in (_unseen(fitted), ~_unseen(fitted))
-    )
+    undetermined = lacking & (drifting == 0)
+    unseen = undetermined & _unseen(fitted)
+    tangled = undetermined & ~unseen
     problems = [*own.values()] + [
         f"The likelihood keeps rising as {listing(labels[drifting == sign])} "
         f"{'runs' if (drifting == sign).sum() == 1 else 'run'} to {limit}: the estimate is on the "

@@ -1,6 +1,5 @@
 """What a model family provides. Fitting, resampling and reporting use nothing else."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError, choices
-from jaxmsm.batch import tuning
+from jaxmsm.batch import digest, tuning
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.inference import Objective
 from jaxmsm.models._filtering import Latest
@@ -62,14 +61,13 @@ class Sample:
         weights = panel.subject_weight * (np.bincount(subject, minlength=panel.n_subjects) > 0)
         room = capacity(panel.n_subjects, 16 * tuning().rows, (use, "subjects"))
         parts = (np.diff(subject) > 0, panel.row_time[rows], weights[subject], outcome)
-        digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
         return cls(
             panel.subjects,
             padded(weights, room),
             padded(panel.subject_cluster, room),
             panel.cluster is not None,
             int((weights[subject] > 0).sum()),
-            digest,
+            digest(*parts),
         )
 
     @property

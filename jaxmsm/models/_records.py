@@ -48,16 +48,13 @@ def pack(cohort: Cohort, records: Records, nodes: int) -> Packed:
 
 
 def _carried(values: Array, seen: Bool[Array, "slot subject"]) -> Array:
-    """In each slot, the value of the latest row so far. The last two axes are those of `seen`."""
-    lead = range(values.ndim - 2)
+    """In each slot, the value of the latest row so far."""
 
     def carry(latest: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
-        latest = jnp.where(lax.expand_dims(slot[1], lead), slot[0], latest)
+        latest = jnp.where(slot[1], slot[0], latest)
         return latest, latest
 
-    return jnp.moveaxis(
-        lax.scan(carry, values[..., 0, :], (jnp.moveaxis(values, -2, 0), seen))[1], 0, -2
-    )
+    return lax.scan(carry, values[0], (values, seen))[1]
 
 
 class _Intervals(NamedTuple):

@@ -99,9 +99,7 @@ def screen(
     wanted = request(null, selection, not (named or permute), call_budget(how.memory), lanes)
     source = null.source if null.source.seekable else None
     parts = Parts(TESTS[test].cohort(null), test, filters, wanted[2:], source, permute)
-    saved = how.opened(
-        lambda: _fingerprint(null, parts, selection, named), [*map(int, parts.sizes)]
-    )
+    saved = how.opened(lambda: _fingerprint(null, parts, selection, named), list(parts.sizes))
     if saved is not None:
         parts = parts._replace(sizes=tuple(saved.layout))
     if null.fitted.bound.sample.clustered:
