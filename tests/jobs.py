@@ -19,10 +19,13 @@ from tests import cohort
 BED = cohort.FOLDER / "genotypes" / "calls.bed"
 
 
+def rows():
+    return cohort.frame().assign(state=lambda rows: (rows["state"] > 1) * 1)
+
+
 @cache
 def fit():
-    rows = cohort.frame().assign(state=lambda rows: (rows["state"] > 1) * 1)
-    return jm.fit(jm.Markov(["0->1", "1->0"]), cohort.panel(rows))
+    return jm.fit(jm.Markov(["0->1", "1->0"]), cohort.panel(rows()))
 
 
 def study(rate=0.5):
@@ -45,8 +48,8 @@ def replicate(count=600, **how):
     return table(STUDY.replicate(60, count, **how))
 
 
-def screen(**how):
-    return jm.screen(fit(), BED, on="0->1", test="observed", **{"memory": "300kB"} | how)
+def screen(path=BED, **how):
+    return jm.screen(fit(), path, on="0->1", test="observed", **{"memory": "300kB"} | how)
 
 
 def permute(**how):

@@ -1,6 +1,6 @@
 """`python -m tests.make_genotypes` has plink2 write simulated genotypes in each format.
 
-The files go in tests/data/genotypes, so that the tests need no plink2.
+bcftools indexes two more. The files go in tests/data/genotypes, so that the tests need neither.
 """
 
 import subprocess
@@ -53,9 +53,31 @@ def vcf(subjects, lines):
     return "\n".join([*header, *rows, ""])
 
 
+def spread():
+    """Lines for `vcf`, over many windows of an index, and the calls that they hold.
+
+    Some share a position or an ID, a deletion reaches over its neighbours, chromosome X is diploid
+    at both ends, and a missing call is diploid in either sex.
+    """
+    male, rng = simulated()[1], np.random.default_rng(7)
+    calls = genotypes.draw(rng, np.full(len(male), 0.3), 48, missing=0.02)
+    single = np.isin(np.arange(48), range(18, 45))[:, None] & male
+    calls[single & (calls == 1)] = 2
+    cells = np.array([["0/0", "0/1", "1/1", "./."], ["0", "", "1", "./."]])[single * 1, calls]
+    lines = []
+    for i, row in enumerate(cells):
+        place = ("1" if i < 16 else "X", 16_380 + 8_192 * (i // 2) + 10 * (i % 4 == 1))
+        lines.append(((*place, f"rs{i % 40}", "A" * (50 if i == 0 else 1), "G"), "GT", row))
+    return lines, calls, single
+
+
 def main():
     subjects, male, calls = simulated()
     FOLDER.mkdir(exist_ok=True)
+    for name, options in (("spread.vcf.gz", ("-Oz", "--tbi")), ("spread.bcf", ("-Ob", "--csi"))):
+        command = ["bcftools", "view", "--no-version", options[0], "-o", FOLDER / name]
+        subprocess.run(command, input=vcf(subjects, spread()[0]), text=True, check=True)
+        subprocess.run(["bcftools", "index", "-f", options[1], FOLDER / name], check=True)
     with tempfile.TemporaryDirectory() as folder:
         genotypes.write_bed(Path(folder, "in.bed"), [calls], subjects, CHROMOSOMES, male)
         lines = [(("1", i + 1, f"rs{i}", "A", "G"), "DS", row) for i, row in enumerate(dosages())]

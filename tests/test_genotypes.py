@@ -1,6 +1,7 @@
 """Genotype files in, and tables out."""
 
 import gzip
+import pickle
 import shutil
 import sys
 
@@ -13,7 +14,7 @@ from scipy.stats import chi2
 import jaxmsm as jm
 from jaxmsm.batch import _platform
 from jaxmsm.cli import _cache, main
-from jaxmsm.data.genotypes import Request, Selection, open_genotypes
+from jaxmsm.data.genotypes import Request, Selection, Unread, open_genotypes
 from tests import cohort, genotypes, make_genotypes
 from tests.make_genotypes import CHROMOSOMES, FOLDER
 
@@ -141,6 +142,43 @@ def test_odd_vcf_records(fit, tmp_path):
     for row, note in enumerate(["multi-allelic", "no calls", "two copies", "outside"], start=1):
         assert note in found["note"][row]
         assert np.isnan(found["p_value"][row])
+
+
+@pytest.mark.parametrize("end", FORMATS[:3])
+def test_a_worker_can_read_any_block_that_is_listed(end):
+    source = open_genotypes(FOLDER / f"calls.{end}", "id", True)
+    request = Request(np.arange(len(SUBJECTS)), Selection("1"), 3)
+    worker, listed = pickle.loads(pickle.dumps(source)), list(source.listed(request))
+    assert [type(block) for block in listed] == [Unread] * 3
+    read = [list(worker.read(block, request.samples, 2)) for block in listed[::-1]][::-1]
+    found = np.concatenate([part.calls for parts in read for part in parts])
+    np.testing.assert_array_equal(np.nan_to_num(found, nan=genotypes.MISSING), CALLS[:8])
+
+
+@pytest.mark.parametrize("end", ["vcf.gz", "bcf"])
+@pytest.mark.parametrize(
+    "chosen", [{}, {"region": "1:16385-40000"}, {"variants": ["rs1", "rs3", "rs15", "rs30"]}]
+)
+def test_an_index_lets_workers_read_and_changes_no_result(fit, tmp_path, end, chosen):
+    path = FOLDER / f"spread.{end}"
+    found = jm.screen(fit, path, on=ON, memory="300kB", **chosen)
+    same(found, jm.screen(fit, shutil.copy(path, tmp_path), on=ON, **chosen), 1e-10)
+    if chosen:
+        return
+    _, calls, single = make_genotypes.spread()
+    alleles = (2 - single) * (calls != genotypes.MISSING)
+    expected = (calls * alleles / 2).sum(axis=1) / alleles.sum(axis=1)
+    np.testing.assert_allclose(found["effect_allele_frequency"], expected)
+    request = Request(np.arange(len(SUBJECTS)), Selection(), 2)
+    listed = list(open_genotypes(path, "id", True).listed(request))
+    assert sum(len(block.variants) for block in listed if isinstance(block, Unread)) >= 32
+    np.testing.assert_array_equal(listed[-1].haploid, MALE)
+
+
+def test_the_index_of_another_file_is_an_error(fit, folder):
+    shutil.copy(folder / "spread.vcf.gz.tbi", folder / "calls.vcf.gz.tbi")
+    with pytest.raises(jm.InputError, match=r"index of .* does not find|does not match"):
+        jm.screen(fit, folder / "calls.vcf.gz", on=ON)
 
 
 @pytest.mark.parametrize("end", FORMATS)

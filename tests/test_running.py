@@ -13,12 +13,13 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client
 
 import jaxmsm as jm
 from jaxmsm.batch import _checkpoint, _devices, _workers
-from jaxmsm.cli import _cache, _running, main
+from jaxmsm.cli import _cache, _json, _running, main
 from tests import cohort, jobs
 from tests.jobs import JOBS, assert_same
 from tests.test_docs import ROOT
@@ -66,19 +67,41 @@ def held():
     return len(_workers._held)
 
 
+def listen(dask_worker):
+    """In a worker. It keeps the name of each program that is compiled from now on."""
+    seen = dask_worker.compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **about: "backend_compile" in event and seen.append(about["fun_name"])
+    )
+
+
+def compiled_lately(dask_worker):
+    names = dask_worker.compiled.copy()
+    dask_worker.compiled.clear()
+    return names
+
+
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypatch, capsys):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setattr(_cache, "enable", lambda: None)
+    others = {end: jobs.screen(jobs.BED.with_name(end)) for end in ("calls.bgen", "spread.vcf.gz")}
+    computed.clear()
     with _running.Running(workers=2).options() as how:
         client = how["executor"]
         assert isinstance(client, Client)
         assert client.scheduler.address.startswith("tcp://127.0.0.1")
+        client.run(listen)
         for name, job in JOBS.items():
             assert_same(job(**how), plain[name])
+            each = client.run(compiled_lately).values()
+            assert any(each)
+            assert all(len(set(names)) == len(names) for names in each), each
         assert max(client.run(held).values()) == len(JOBS)
+        for end, expected in others.items():
+            assert_same(jobs.screen(jobs.BED.with_name(end), **how), expected)
 
         victim = min(client.run(os.getpid).values())
         killer = threading.Thread(
@@ -101,6 +124,37 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypat
         assert main([*command, "--scheduler", "x", "--workers", "2"]) == 2
     assert not computed
     assert_same(survived, jobs.replicate(30_000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["fit", "screen"])
+def test_a_command_starts_its_own_workers(tmp_path, command):
+    (tmp_path / "model.toml").write_text(
+        '[data]\nsubject = "id"\ntime = "time"\nstate = "state"\n'
+        '[model]\ntransitions = ["0->1", "1->0"]\n'
+    )
+    jobs.rows().to_csv(tmp_path / "rows.csv", index=False)
+    own = {
+        "fit": ["--bootstrap", "40", "--json"],
+        "screen": [jobs.BED, "--on", "0->1", "--test", "observed", "--out", "hits.tsv"],
+    }
+    line = [sys.executable, "-m", "jaxmsm", command, "model.toml", "rows.csv", *own[command]]
+    done = subprocess.run(
+        [*line, "--workers", "2", "--checkpoint", "kept"],
+        cwd=tmp_path,
+        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert finished(tmp_path / "kept")
+    if command == "fit":
+        expected = json.loads(_json.of_fit(jobs.fit(), jobs.fit().bootstrap(40)))["bootstrap"]
+        found = json.loads(done.stdout)["bootstrap"]
+        pd.testing.assert_frame_equal(*(pd.DataFrame(x["summary"]) for x in (found, expected)))
+    else:
+        found = pd.read_csv(tmp_path / "hits.tsv", sep="\t")
+        np.testing.assert_allclose(found["p_value"], jobs.screen()["p_value"], 1e-8)
 
 
 def test_pools(plain, monkeypatch):

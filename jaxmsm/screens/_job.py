@@ -80,9 +80,9 @@ class Screening(Job):
             yield scan_group(scan, name, members, max(sizes[0] // pieces, 1))
             return
         size = max(sizes[block.packed] // pieces, 1)
-        for low in range(0, len(block.variants), size):
-            part = block._replace(variants=block.variants.iloc[low : low + size])
-            if isinstance(part, Block):
-                yield scan(part._replace(calls=part.calls[low : low + size]), size)
-            elif source is not None:
-                yield scan(source.read(part, scan.null.samples), size)
+        if isinstance(block, Block):
+            read = block.pieces(size)
+        else:
+            assert source is not None
+            read = source.read(block, scan.null.samples, size)
+        yield from (scan(part, size) for part in read)

@@ -1,31 +1,32 @@
 """BGEN files, which name no reference. The first allele is counted, which is PLINK 2's ALT."""
 
+import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmsm._errors import InputError, extra
-from jaxmsm.data.genotypes._selection import chromosome_code
-from jaxmsm.data.genotypes._source import (
-    MULTI_ALLELIC,
-    Block,
-    Record,
-    Request,
-    Source,
-    in_blocks,
-    joined_spellings,
-    reading,
-    variant_name,
-)
+from jaxmsm.data.genotypes._records import Calls, Entry, Records
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, reading, variant_name
+
+_QUIET = threading.Lock()  # the filters of warnings are the whole process's
 
 
-class Bgen(Source):
+class Bgen(Records):
+    """A variant's place is its offset in bytes."""
+
+    seekable = True
+
     def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self.open = extra("bgen", "genetics", "A BGEN file").BgenReader
         beside = path.with_suffix(".sample")
-        self.path, self.name, self.files = path, str(path), (path, beside)
+        self.files = (path, beside)
         with reading(path), self.open(path, delay_parsing=True) as reader:
             header, names = reader.header, reader.samples
         self.count, self.spellings = header.nvariants, []
@@ -40,30 +41,43 @@ class Bgen(Source):
         if not self.spellings:
             raise InputError(f"{path} holds no sample IDs. Put {beside.name} beside it.")
 
-    def blocks(self, request: Request) -> Iterator[Block]:
-        with reading(self.path), self.open(self.path, delay_parsing=True) as reader:
-            yield from in_blocks(self._records(reader, request), request.size)
-
-    def _records(self, reader: Any, request: Request) -> Iterator[Record]:
+    def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
         size = self.path.stat().st_size
-        for variant in reader:
-            if variant.next_variant_offset > size:
-                raise ValueError(f"the variant {variant.rsid} runs past the end of the file")
-            effect, *others = variant.alleles
-            row = (variant.chrom, variant.pos, effect, ",".join(others))
-            name = variant_name(variant.rsid if variant.rsid.strip(".") else variant.varid, *row)
-            if not request.selection.keeps(name, variant.chrom, variant.pos):
-                continue
-            if len(others) != 1:
-                yield Record.untested((name, *row), MULTI_ALLELIC, len(request.samples))
-                continue
-            ploidy, second = variant.ploidy[request.samples], variant.alt_dosage[request.samples]
-            first = np.where(ploidy > 0, ploidy - second, np.nan)
-            single = ploidy == 1
-            if variant.layout == 1 and chromosome_code(variant.chrom) == "X":  # it has no ploidy
-                single = self.male[request.samples]
-                first = np.where(single, first / 2, first)
-            yield Record((name, *row, ""), first, single)
+        with self.open(self.path, delay_parsing=True) as reader:
+            for variant in reader:
+                if variant.next_variant_offset > size:
+                    raise ValueError(f"the variant {variant.rsid} runs past the end of the file")
+                yield _entry(variant)
+
+    def _opened(self) -> Any:
+        """The reader, and how it would pickle a variant: its class, stream, offset and the rest.
+
+        Its other way to a variant, by number, holds those of the whole file in memory.
+        """
+        reader = self.open(self.path, delay_parsing=True)
+        with _QUIET, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "pickling BgenVar")
+            return reader, next(reader).__reduce__()
+
+    def _sought(self, opened: Any, variants: pd.DataFrame) -> Iterator[Entry]:
+        _, (make, (stream, _, *rest)) = opened
+        return (_entry(make(stream, offset, *rest)) for offset in variants.index)
+
+    def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
+        if len(variant.alleles) != 2:
+            return Calls.untested(MULTI_ALLELIC, len(samples))
+        ploidy, second = variant.ploidy[samples], variant.alt_dosage[samples]
+        first = np.where(ploidy > 0, ploidy - second, np.nan)
+        if variant.layout == 1 and chromosome_code(variant.chrom) == "X":  # it has no ploidy
+            return Calls(np.where(self.male[samples], first / 2, first), self.male[samples])
+        return Calls(first, ploidy == 1)
+
+
+def _entry(variant: Any) -> Entry:
+    effect, *others = variant.alleles
+    row = (variant.chrom, variant.pos, effect, ",".join(others))
+    name = variant_name(variant.rsid if variant.rsid.strip(".") else variant.varid, *row)
+    return Entry(variant.fileoffset, (name, *row), variant)
 
 
 def _read_samples(path: Path, count: int) -> tuple[list[list[str]], np.ndarray]:

@@ -56,16 +56,16 @@ class _Fileset(Source):
     def _packs(self, request: Request) -> bool:
         return False
 
-    def __reduce__(self) -> tuple[type, tuple[Path]]:
-        return type(self), (self.path.absolute(),)
-
     def blocks(self, request: Request) -> Iterator[Block]:
-        return (self.read(block, request.samples) for block in self.listed(request))
+        for block in self.listed(request):
+            yield from self.read(block, request.samples, len(block.variants))
 
-    def read(self, block: Unread, samples: np.ndarray) -> Block:
-        with reading(self.path):
-            calls = self._read(block.variants, None if block.packed else samples)
-        return Block(block.variants, calls, block.haploid)
+    def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[Block]:
+        for low in range(0, len(block.variants), size):
+            variants = block.variants.iloc[low : low + size]
+            with reading(self.path):
+                calls = self._read(variants, None if block.packed else samples)
+            yield Block(variants, calls, block.haploid)
 
     def listed(self, request: Request) -> Iterator[Unread]:
         males = self.male[request.samples]

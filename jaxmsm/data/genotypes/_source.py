@@ -2,17 +2,17 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxmsm._errors import InputError
-from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+from jaxmsm.data.genotypes._selection import Selection
 
 MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
 _PIECE, _PIECES = 2**20, 256
@@ -36,12 +36,17 @@ class Block(NamedTuple):
     def packed(self) -> bool:
         return self.calls.dtype == np.uint8
 
+    def pieces(self, size: int) -> Iterator["Block"]:
+        for low in range(0, len(self.calls), size):
+            part = slice(low, low + size)
+            yield Block(self.variants.iloc[part], self.calls[part], self.haploid)
+
     def only(self, place: int) -> "Block":
         return Block(self.variants.iloc[[place]], self.calls[[place]], self.haploid)
 
 
 class Unread(NamedTuple):
-    """A block without its calls. The variants are indexed by their place in the file."""
+    """Variants without their calls, indexed by their place in the file."""
 
     variants: pd.DataFrame
     packed: bool
@@ -80,8 +85,14 @@ class Source(ABC):
         """A format whose variants can be read in any order leaves that to `read`."""
         return self.blocks(request)
 
-    def read(self, block: Unread, samples: Int[np.ndarray, " subject"]) -> Block:
+    def read(
+        self, block: Unread, samples: Int[np.ndarray, " subject"], size: int
+    ) -> Iterator[Block]:
+        """In blocks of at most `size`. Any thread may call it."""
         raise NotImplementedError
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self.files[0].absolute(),)
 
     def digest(self) -> str:
         """Of its files: whole, or for a large one its size and evenly spaced pieces."""
@@ -138,40 +149,3 @@ def reading(path: Path) -> Iterator[None]:
             f"Cannot read {path}: {reason.strip().rstrip('.')}. It is truncated, damaged or "
             "does not match the files beside it. Copy or export it again."
         ) from error
-
-
-class Record(NamedTuple):
-    """One variant of a format that gives each call's ploidy. Its dosages are not yet doubled."""
-
-    row: tuple[Any, ...]
-    dosages: Float[np.ndarray, " subject"]
-    single: Bool[np.ndarray, " subject"]
-
-    @classmethod
-    def untested(cls, row: tuple[Any, ...], note: str, subjects: int) -> "Record":
-        return cls((*row, note), np.full(subjects, np.nan, np.float32), np.zeros(subjects, bool))
-
-
-def in_blocks(records: Iterable[Record], size: int) -> Iterator[Block]:
-    """A block ends early where the haploid samples change.
-
-    Writers differ on the ploidy of a missing call, so after the first variant with haploid calls
-    only calls that were made are believed.
-    """
-    rows: list[tuple[Any, ...]] = []
-    lines: list[np.ndarray] = []
-    males = current = None
-    for row, dosages, single in records:
-        haploid = None
-        if chromosome_code(row[1]) == "X" and (made := single & ~np.isnan(dosages)).any():
-            if males is None or (made & ~males).any():
-                males = single if males is None else males | made
-            haploid = males
-        if rows and (len(rows) == size or haploid is not current):
-            yield Block(variant_table(rows), np.stack(lines), current)
-            rows, lines = [], []
-        current = haploid
-        rows.append(row)
-        lines.append(np.where(single, 2 * dosages, dosages))
-    if rows:
-        yield Block(variant_table(rows), np.stack(lines), current)

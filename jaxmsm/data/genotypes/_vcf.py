@@ -3,82 +3,100 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain, starmap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmsm._errors import InputError, extra
+from jaxmsm.data.genotypes._records import Calls, Entry, Records
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
-from jaxmsm.data.genotypes._source import (
-    MULTI_ALLELIC,
-    Block,
-    Record,
-    Request,
-    Source,
-    in_blocks,
-    joined_spellings,
-    reading,
-    variant_name,
-)
+from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, reading, variant_name
 
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _NO_ALLELE = -2  # after the alleles of a sample whose ploidy is below the record's; -1 is missing
+_WINDOW = 2**14  # bases. An index leads to the start of a window, and the rest is read through.
 
 
-class Vcf(Source):
+class Vcf(Records):
+    """It is seekable if it has an index."""
+
     def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self.open = extra("cyvcf2", "genetics", "A VCF or BCF file").VCF
-        self.path, self.name, self.files = path.absolute(), str(path), (path,)
+        self.files = (path, Path(f"{path}.tbi"), Path(f"{path}.csi"))
+        self.seekable = any(index.exists() for index in self.files[1:])
         _require_whole(path)
-        with reading(path), closing(self.open(self.path)) as reader:
+        with reading(path), closing(self._opened()) as reader:
             self.spellings = joined_spellings(list(reader.samples))
         if not self.spellings[0]:
             raise InputError(f"{path} lists sites only. Use a file with the samples' genotypes.")
 
-    def blocks(self, request: Request) -> Iterator[Block]:
-        with reading(self.path), closing(self.open(self.path)) as reader:
-            yield from in_blocks(self._records(reader, request), request.size)
+    def _opened(self) -> Any:
+        return self.open(self.path)
 
-    def _variants(self, reader: Any, selection: Selection) -> Iterator[Any]:
-        """Through the index, if there is one and a region."""
-        indexed = any(Path(f"{self.path}{ending}").exists() for ending in (".tbi", ".csi"))
-        if selection.region is None or not indexed:
-            yield from reader
-            return
-        end = "" if selection.end == math.inf else selection.end
-        for name in filter(selection.covers, reader.seqnames):
-            yield from reader(f"{name}:{max(selection.start, 1)}-{end}")
+    def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
+        with closing(self.open(self.path, samples=None if calls else [])) as reader:
+            variants = reader
+            if selection.region is not None and self.seekable:
+                end = "" if selection.end == math.inf else selection.end
+                variants = chain.from_iterable(
+                    reader(f"{name}:{max(selection.start, 1)}-{end}")
+                    for name in filter(selection.covers, reader.seqnames)
+                )
+            yield from starmap(_entry, enumerate(variants))
 
-    def _records(self, reader: Any, request: Request) -> Iterator[Record]:
-        for variant in self._variants(reader, request.selection):
-            row = (variant.CHROM, variant.POS, ",".join(variant.ALT) or ".", variant.REF)
-            name = variant_name(variant.ID, *row)
-            if request.selection.keeps(name, variant.CHROM, variant.POS):
-                yield _record(variant, (name, *row), request.samples)
+    def _may_part(self, before: Entry, after: Entry) -> bool:
+        return (before.row[2] - 1) // _WINDOW != (after.row[2] - 1) // _WINDOW
 
+    def _sought(self, opened: Any, variants: pd.DataFrame) -> Iterator[Entry]:
+        """A region also gives what only reaches into it, as a long deletion does."""
+        chromosome, names = variants["chromosome"].iloc[0], set(variants["marker"])
+        positions = variants["base_pair_location"].to_numpy(int)
+        for near in np.split(positions, np.flatnonzero(np.diff(positions) > _WINDOW) + 1):
+            found = 0
+            for variant in opened(f"{chromosome}:{max(near[0], 1)}-{max(near[-1], 1)}"):
+                entry = _entry(found, variant)
+                if near[0] <= entry.row[2] <= near[-1] and entry.row[0] in names:
+                    found += 1
+                    yield entry
+            if found != len(near):
+                raise InputError(
+                    f"The index of {self.name} does not find its variants from {chromosome}:"
+                    f"{near[0]}. Make it again, with bcftools index --force, or remove it."
+                )
 
-def _record(variant: Any, row: tuple[Any, ...], samples: np.ndarray) -> Record:
-    fields = variant.FORMAT
-    if len(variant.ALT) > 1:
-        return Record.untested(row, MULTI_ALLELIC, len(samples))
-    if "GT" not in fields and "DS" not in fields:
-        return Record.untested(row, "no GT or DS field", len(samples))
-    dosages, single = np.full(len(samples), np.nan, np.float32), np.zeros(len(samples), bool)
-    if "GT" in fields:
-        alleles = variant.genotype.array()[:, :-1].T.take(samples, axis=1)
-        if len(alleles) > 2 and (alleles[2] != _NO_ALLELE).any():
-            return Record.untested(row, "more than two copies in a call", len(samples))
-        dosages = (alleles > 0).sum(axis=0, dtype=np.float32)
-        missing = (alleles == -1).any(axis=0) | (alleles[0] == _NO_ALLELE)
-        dosages[missing] = np.nan
-        single = (alleles[1:] == _NO_ALLELE).all(axis=0)
-        if chromosome_code(variant.CHROM) not in ("X", "Y", "MT"):
-            single &= ~missing  # a lone full stop often stands for ./.
-    if "DS" in fields:
+    def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
+        fields = variant.FORMAT
+        if len(variant.ALT) > 1:
+            return Calls.untested(MULTI_ALLELIC, len(samples))
+        if "GT" not in fields and "DS" not in fields:
+            return Calls.untested("no GT or DS field", len(samples))
+        calls = _genotypes(variant, samples) if "GT" in fields else Calls.untested("", len(samples))
+        if "DS" not in fields or calls.note:
+            return calls
         given = variant.format("DS")[samples, 0].astype(np.float32)
-        dosages = np.where(np.isnan(given), dosages, given)
-    return Record((*row, ""), dosages, single)
+        return calls._replace(dosages=np.where(np.isnan(given), calls.dosages, given))
+
+
+def _entry(place: int, variant: Any) -> Entry:
+    row = (variant.CHROM, variant.POS, ",".join(variant.ALT) or ".", variant.REF)
+    return Entry(place, (variant_name(variant.ID, *row), *row), variant)
+
+
+def _genotypes(variant: Any, samples: np.ndarray) -> Calls:
+    alleles = variant.genotype.array()[:, :-1].T.take(samples, axis=1)
+    if len(alleles) > 2 and (alleles[2] != _NO_ALLELE).any():
+        return Calls.untested("more than two copies in a call", len(samples))
+    dosages = (alleles > 0).sum(axis=0, dtype=np.float32)
+    missing = (alleles == -1).any(axis=0) | (alleles[0] == _NO_ALLELE)
+    dosages[missing] = np.nan
+    single = (alleles[1:] == _NO_ALLELE).all(axis=0)
+    if chromosome_code(variant.CHROM) not in ("X", "Y", "MT"):
+        single &= ~missing  # a lone full stop often stands for ./.
+    return Calls(dosages, single)
 
 
 def _require_whole(path: Path) -> None:
