@@ -1,5 +1,6 @@
 """A whole process: `jaxmsm fit` on cav, beside `Rscript` with msm."""
 
+import compileall
 import json
 import os
 import statistics
@@ -9,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import jaxmsm
 from benchmarks import peer
 from benchmarks.markov import CAV, cav
 from benchmarks.timing import agree, duration
@@ -24,7 +26,8 @@ cat(format(fit$minus2loglik, digits = 12))
 """
 
 
-def startup(repeats: int = 3) -> None:
+def startup(repeats: int = 5) -> None:
+    compileall.compile_dir(jaxmsm.__path__[0], quiet=1)  # as an ordinary install does
     with tempfile.TemporaryDirectory() as folder:
         data, model, script = (Path(folder, name) for name in ("cav.csv", "cav.toml", "cav.R"))
         cav()[["id", "time", "state"]].to_csv(data, index=False)
