@@ -10,6 +10,7 @@ import scipy.stats
 
 import jaxmsm as jm
 from jaxmsm.batch import _platform
+from jaxmsm.studies._source import draw_records
 from tests import cohort, oracle, test_mixture
 from tests.compiles import compilations
 from tests.test_design import EFFECT, moon, reversible
@@ -137,6 +138,32 @@ def test_a_misread_study():
     runs = study.replicate(1000, 30)
     assert_calibrated(runs)
     assert_replicate_is_the_fit_of_its_panel(runs, study.model)
+
+
+@pytest.mark.parametrize("direct", [["0->2"], []])
+def test_pooled_exits_give_the_likelihood_of_the_panel(direct):
+    """With no direct way to die, the log density of an early death is not smooth."""
+    markov = jm.Markov(["0->1", "1->2", *direct], deaths=[2])
+    study = jm.Study(
+        jm.Hidden(markov, jm.Misclassification({"0->1": 0.1, "1->0": 0.2})),
+        truth=dict.fromkeys(markov.transitions, -0.7),
+        protocol=jm.Protocol([0.5, 1], end=1.4, dropout_rate=0.5),
+    )
+    scenario, n = study._scenario, 1500
+    nodes = scenario.plan.nodes(scenario.position, n)
+    records = draw_records(scenario.source(study.protocol, scenario.position), 0, 0, subjects=n)
+
+    @jax.jit
+    def pooled(records, position):
+        objective, _, shortfall = scenario.plan.simulator.pack(records, nodes)
+        kept = (objective.groups[0].multiple != 0).sum()
+        return objective.by_subject(position)[0], shortfall(position)[1], kept
+
+    value, error, kept = pooled(records, scenario.position)
+    lik = jm.likelihood(study.model, study.simulate(n))
+    assert abs(value - lik(study.truth[list(lik.names)].to_numpy())) < 1e-8
+    assert error < 1e-6
+    assert kept < n / 3
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from jaxmsm.models._plan import Follow, Packed, Plan, Records, Setting, Simulato
 
 _POOLED_NORMS = ((0.4, 10), (4.0, 20))  # up to this rate * gap, so many Chebyshev nodes
 _MOST_POOLED = 4096  # rows, and no more than there are subjects
+_CROWD = 25  # subjects for each node and profile, with fewer of whom few histories are alike
 _MOST_NUMBERS = 4e7  # in the tree of one profile
 _MOST_NODES = 2e7  # over all profiles
 _MOST_JUMPS = 1e6
@@ -126,12 +127,15 @@ class _CohortPlan(Plan):
         return bool((np.abs(true @ weights - size) <= _QUADRATURE_ERROR * size + 1e-12).all())
 
     def nodes(self, position: np.ndarray, subjects: int) -> int:
-        if self.cohort.prior is not None or not _records.takes_bridges(self.cohort):
+        cohort, profiles = self.cohort, len(self.setting.profiles)
+        if self.sources is None or _records.steps_in_interval(cohort) > 1:
             return 0
         norm = self._fastest(self._hazards(position)) * self.setting.longest
         nodes = next((nodes for limit, nodes in _POOLED_NORMS if norm <= limit), 0)
-        rows = nodes * len(self.setting.profiles) * len(_records.possible_pairs(self.cohort))
-        return nodes if rows <= min(subjects, _MOST_POOLED) else 0
+        if _records.takes_bridges(cohort):
+            rows = nodes * profiles * len(_records.possible_pairs(cohort))
+            return nodes if rows <= min(subjects, _MOST_POOLED) else 0
+        return nodes if cohort.space.deaths and _CROWD * nodes * profiles <= subjects else 0
 
     def exact(
         self, position: np.ndarray, weights: np.ndarray, table: Timetable

@@ -1,7 +1,7 @@
 """Simulated records packed as an objective, inside a compiled program.
 
-These give the terms of `_packing` in fixed shapes: as bridges where every run is one step, pooled
-further if there are few profiles, and otherwise as chains.
+These give the terms of `_packing` in fixed shapes: as bridges where every run is one step, and
+otherwise as chains. Either kind is pooled further if there are few profiles.
 """
 
 import itertools
@@ -17,28 +17,29 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, PANEL
 from jaxmsm.inference import SumOfTerms, Terms
-from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, chebyshev_weights
+from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, chebyshev_weights, stored
 from jaxmsm.models._classes import ClassSum
 from jaxmsm.models._cohort import Cohort
+from jaxmsm.models._exits import Exits
 from jaxmsm.models._plan import Packed, Records
 from jaxmsm.models._steps import Shapes, shapes_of
 from jaxmsm.models._stowage import Stowage
 from jaxmsm.models._terms import BridgeTerms, ChainTerms, Chunk
 
 
-def _steps_in_interval(cohort: Cohort) -> int:
+def steps_in_interval(cohort: Cohort) -> int:
     row = np.zeros(1)
     return len(jax.eval_shape(cohort.clock.__call__, row.astype(int), row, row)[1])
 
 
 def takes_bridges(cohort: Cohort) -> bool:
     """Whether states are seen as they are, and every interval is one step."""
-    return cohort.observer is None and not cohort.space.phases and _steps_in_interval(cohort) == 1
+    return cohort.observer is None and not cohort.space.phases and steps_in_interval(cohort) == 1
 
 
 def pack(cohort: Cohort, records: Records, nodes: int) -> Packed:
     if nodes:
-        return _pooled(cohort, records, nodes)
+        return (_pooled if takes_bridges(cohort) else _pooled_exits)(cohort, records, nodes)
     subjects = len(records.profile)
     terms = (_bridges if takes_bridges(cohort) else _chains)(cohort, records)
     if cohort.prior is None:
@@ -163,10 +164,22 @@ def _pooled(cohort: Cohort, records: Records, nodes: int) -> Packed:
     return Packed(SumOfTerms(cohort.lift, (terms,), 1), 1, shortfall)
 
 
+def _pooled_exits(cohort: Cohort, records: Records, nodes: int) -> Packed:
+    exits, subjects = Exits.of(cohort, records, nodes), len(records.profile)
+    terms = _chains(cohort, records._replace(time=records.time.at[-1].set(exits.time)))
+    each = SumOfTerms(cohort.lift, (terms,), subjects)
+    pooled = replace(terms, subject=np.zeros(subjects, int), multiple=exits.weight)
+    return Packed(
+        SumOfTerms(cohort.lift, (pooled,), 1),
+        1,
+        lambda position: (0.0, exits.error(each.by_subject(position))),
+    )
+
+
 def _chains(cohort: Cohort, records: Records) -> Terms:
     """A chain for each distinct history, without its empty slots."""
     latent, subjects = cohort.space.latent, len(records.profile)
-    parts = _steps_in_interval(cohort)
+    parts = steps_in_interval(cohort)
     lanes = Stowage.of(records, parts)
     first, time = lanes.first.ravel(), records.time[lanes.slot, lanes.subject]
     code, value = (x[lanes.slot, lanes.subject].ravel() for x in (records.code, records.value))
@@ -184,7 +197,7 @@ def _chains(cohort: Cohort, records: Records) -> Terms:
     )(np.arange(parts) == parts - 1)
     shapes = jax.tree.map(lambda field: jnp.moveaxis(field, 1, -1), shapes)
     marks = None if marks is None else jnp.broadcast_to(marks, (parts, *marks.shape))
-    chunks = jax.tree.map(lanes.chunked, Chunk(shapes, gaps, features, marks))
+    chunks = jax.tree.map(lanes.chunked, stored(Chunk(shapes, gaps, features, marks)))
     return Terms(
         ChainTerms(cohort.rates, cohort.observer),
         chunks._replace(layout=lanes.layout()),

@@ -37,7 +37,7 @@ class Stowage(NamedTuple):
         height = 2 * slots
         width = max(8 * rows // (height * parts), rows // 16)
         room = -(-(subjects // 2 + slots + 1) // width) * width
-        order, fresh = _sorted(records)
+        order, fresh = in_order(records)
         length, fit = records.seen.sum(axis=0)[order], height // np.arange(slots + 1).clip(1)
         counts = jnp.zeros(slots + 1, int).at[length].add(fresh)
         lanes = -(-counts // fit)
@@ -77,7 +77,7 @@ class Stowage(NamedTuple):
         return Layout(owner, *(jnp.repeat(part, len(owner), axis=0) for part in one[1:]))
 
 
-def _sorted(records: Records) -> tuple[Int[Array, " subject"], Bool[Array, " subject"]]:
+def in_order(records: Records) -> tuple[Int[Array, " subject"], Bool[Array, " subject"]]:
     """Subjects by length with equal ones together, and whether each differs from the one before.
 
     The hash only orders them: equality is checked in full.
