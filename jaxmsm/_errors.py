@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
 
 class InputError(ValueError):
@@ -91,8 +93,24 @@ def whole_number(value: Any, what: str, least: int) -> int:
     return int(value)
 
 
+def probability(value: Any, what: str, example: str = "") -> float:
+    if not 0 < finite_number(value, what) < 1:
+        raise InputError(f"{what} must lie between 0 and 1{example}, not {value!r}.")
+    return float(value)
+
+
 def confidence_level(value: Any) -> float:
-    level = finite_number(value, "level")
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {value!r}.")
-    return level
+    return probability(value, "level", ", such as 0.95")
+
+
+def require_distribution(chances: Iterable[float], what: str) -> None:
+    given = [float(chance) for chance in chances]
+    if min(given, default=0) < 0 or abs(sum(given) - 1) > 1e-6:
+        raise InputError(f"The probabilities {what} must be 0 or more and sum to 1, not {given}.")
+
+
+def null_values(null: Any, count: int, nouns: str) -> Float[np.ndarray, " term"]:
+    values = [finite_number(value, "null") for value in np.atleast_1d(null)]
+    if len(values) not in (1, count):
+        raise InputError(f"null must be one number, or one for each of the {count} {nouns}.")
+    return np.broadcast_to(values, count)

@@ -1,14 +1,16 @@
 """Running compiled programs over blocks of work."""
 
-from jaxmsm.batch._checkpoint import digest
-from jaxmsm.batch._devices import Job, Numbered, call_budget
+from jaxmsm.batch._checkpoint import Checkpoint, digest
+from jaxmsm.batch._devices import Devices, Job, Numbered, call_budget
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
 from jaxmsm.batch._platform import Tuning, map_together, tuning
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
-from jaxmsm.batch._runner import run_blocks, stream_blocks
+from jaxmsm.batch._runner import joined, run_blocks, stream_blocks
 
 __all__ = [
+    "Checkpoint",
+    "Devices",
     "Dispatch",
     "Job",
     "Numbered",
@@ -16,6 +18,7 @@ __all__ = [
     "call_budget",
     "compiled",
     "digest",
+    "joined",
     "map_together",
     "progress_bar",
     "run_blocks",

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch._checkpoint import Checkpoint, alike
-from jaxmsm.batch._devices import Devices, Done, Job, Numbered
+from jaxmsm.batch._devices import Devices, Done, Numbered
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import in_order, joined
 from jaxmsm.batch._workers import check_executor, workers
@@ -69,17 +69,16 @@ class _Block(NamedTuple):
 
 
 def stream_job(
-    job: Job,
+    local: Devices,
     blocks: Callable[[Callable[[], int]], Iterable[tuple[range, Any]]],
     how: Dispatch,
     checkpoint: Checkpoint | None,
-    local: Devices | None = None,
 ) -> Generator[tuple[range, Done], None, None]:
     """Each block's result, in order. A saved one has a `size` of 0.
 
     `blocks` is told how many can run at once, and gives each with its place in the whole.
     """
-    with workers(local or Devices(job, how.memory), how.executor, how.memory) as team:
+    with workers(local, how.executor, how.memory) as team:
 
         def start(span: range, block: Any) -> _Block:
             if checkpoint is None or (saved := checkpoint.read(span)) is None:
@@ -132,7 +131,7 @@ def run_replicates(
     if checkpoint is not None and recheck is not None:
         _require_repeatable(local, checkpoint, recheck)
     pace, parts = _Pace(count, local.size, checkpoint.blocks if checkpoint else {}), []
-    results = stream_job(job, pace, how, checkpoint, local)
+    results = stream_job(local, pace, how, checkpoint)
     with progress_bar(count, title, how.progress) as advance, closing(results):
         for span, done in results:
             pace.note(span, done)

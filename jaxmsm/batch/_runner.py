@@ -42,7 +42,12 @@ def stream_blocks(
 
 
 def run_blocks(
-    work: Callable[[range], Any], count: int, block: int, *, progress: bool | None, title: str
+    work: Callable[[range], Any],
+    count: int,
+    block: int,
+    *,
+    progress: bool | None = False,
+    title: str = "",
 ) -> Any:
     """Call `work` on consecutive ranges of at most `block` jobs, and join the results in order.
 

@@ -11,6 +11,8 @@ from jaxmsm.data._packing import (
     in_lanes,
     padded,
     positions_within,
+    renumbered,
+    rounded_up,
     sequence_ids,
 )
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
@@ -43,6 +45,8 @@ __all__ = [
     "positions_within",
     "read_panel",
     "read_table",
+    "renumbered",
+    "rounded_up",
     "sequence_ids",
     "with_newcomer",
 ]

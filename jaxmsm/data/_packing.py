@@ -30,6 +30,20 @@ def capacity(need: int, least: int, use: Hashable) -> int:
     return size
 
 
+def rounded_up(count: int, least: int = 1) -> int:
+    """A power of two, so that arrays of many sizes share a few programs."""
+    return max(least, 1 << int(count - 1).bit_length())
+
+
+def renumbered(
+    chosen: Int[np.ndarray, " chosen"], count: int, rest: int
+) -> Int[np.ndarray, " item"]:
+    """For each of `count` items, its position among the chosen ones, or else `rest`."""
+    numbers = np.full(count, rest)
+    numbers[chosen] = np.arange(len(chosen))
+    return numbers
+
+
 def padded(values: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     return np.concatenate([values, np.full(length - len(values), fill, values.dtype)])
 

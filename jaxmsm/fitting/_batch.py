@@ -13,7 +13,7 @@ from jaxmsm.fitting._replicates import Outcome
 from jaxmsm.inference import Affine, Problem, Variance, solve
 
 
-class Job(NamedTuple):
+class Task(NamedTuple):
     problem: Problem
     start: Float[Any, " free"]
     estimator: Variance
@@ -21,33 +21,33 @@ class Job(NamedTuple):
 
 
 @compiled("together")
-def _solved(jobs: Job, *, together: int) -> Outcome:
-    def one(job: Job) -> Outcome:
-        solution = solve(job.problem, job.start)
-        covariance = job.estimator(job.problem, solution, jnp.ones_like(job.problem.weights))
-        return Outcome.of(solution, covariance, job.values)
+def _solved(tasks: Task, *, together: int) -> Outcome:
+    def one(task: Task) -> Outcome:
+        solution = solve(task.problem, task.start)
+        covariance = task.estimator(task.problem, solution, jnp.ones_like(task.problem.weights))
+        return Outcome.of(solution, covariance, task.values)
 
-    return map_together(one, jobs, together)
+    return map_together(one, tasks, together)
 
 
-def solve_all(jobs: Sequence[Job]) -> list[Outcome]:
+def solve_all(tasks: Sequence[Task]) -> list[Outcome]:
     """Those with the same shapes share a program."""
     kinds: dict[Any, list[int]] = {}
-    for number, job in enumerate(jobs):
-        leaves, structure = jax.tree.flatten(job)
+    for number, task in enumerate(tasks):
+        leaves, structure = jax.tree.flatten(task)
         kinds.setdefault((structure, *map(np.shape, leaves)), []).append(number)
     found: dict[int, Outcome] = {}
     for numbers in kinds.values():
-        outcomes = _solve_alike([jobs[number] for number in numbers])
+        outcomes = _solve_alike([tasks[number] for number in numbers])
         found |= {n: Outcome(*(field[i] for field in outcomes)) for i, n in enumerate(numbers)}
-    return [found[number] for number in range(len(jobs))]
+    return [found[number] for number in range(len(tasks))]
 
 
-def _solve_alike(jobs: list[Job]) -> Outcome:
-    block = min(tuning().together, len(jobs))
+def _solve_alike(tasks: list[Task]) -> Outcome:
+    block = min(tuning().together, len(tasks))
 
     def work(numbers: range) -> Outcome:
-        chosen = (jobs[number] for number in np.resize(numbers, block))
+        chosen = (tasks[number] for number in np.resize(numbers, block))
         return _solved(jax.tree.map(lambda *parts: np.stack(parts), *chosen), together=block)
 
-    return run_blocks(work, len(jobs), block, progress=False, title="Fits")
+    return run_blocks(work, len(tasks), block)

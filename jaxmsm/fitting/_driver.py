@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
-from jaxmsm.batch import compiled
+from jaxmsm.batch import compiled, joined
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _problems, _search
 from jaxmsm.fitting._fit import Fit
@@ -136,7 +136,7 @@ def _attempts(
     # A flat tail can pass for a boundary, a boundary can be a local maximum, and a user's start
     # can be hopeless.
     if count is None and wanted == 1 and STATUSES[attempts.solutions.status[0]] in retried:
-        attempts = attempts.join(solve(_search.scattered(candidates, _SECOND_OPINIONS)[1:]))
+        attempts = joined([attempts, solve(_search.scattered(candidates, _SECOND_OPINIONS)[1:])])
     return attempts
 
 

@@ -193,5 +193,5 @@ def _drawn(forecast: Forecast, positions: np.ndarray) -> np.ndarray:
     def work(jobs: range) -> Any:
         return _evaluate(forecast.function, positions[np.resize(jobs, _BLOCK)])
 
-    found = run_blocks(work, len(positions), _BLOCK, progress=False, title="Draws")
+    found = run_blocks(work, len(positions), _BLOCK)
     return np.stack([one[forecast.pick] for one in jax.device_get(found)])

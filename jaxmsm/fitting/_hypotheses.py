@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from jaxmsm._errors import InputError, finite_number
+from jaxmsm._errors import InputError, finite_number, null_values
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.models import Parameters
 
@@ -31,9 +31,7 @@ def wald(fitted: Fitted, terms: Any, null: Any) -> ChiSquareTest:
             '{"1->2:sex": 1, "2->3:sex": -1}, '
             "or a list of those."
         )
-    nulls = [finite_number(value, "null") for value in np.atleast_1d(null)]
-    if len(nulls) not in (1, len(terms)):
-        raise InputError(f"null must be one number, or one for each of the {len(terms)} terms.")
+    nulls = null_values(null, len(terms), "terms")
     contrasts = np.array([_contrast(parameters, term) for term in terms])
     gradients = contrasts @ parameters.values.matrix
     se = np.sqrt(np.maximum((gradients @ covariance * gradients).sum(axis=1), 0.0))

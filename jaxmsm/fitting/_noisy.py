@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxmsm._errors import FitWarning, InputError, listing, warn
 from jaxmsm.data import Panel
-from jaxmsm.fitting._batch import Job, solve_all
+from jaxmsm.fitting._batch import Task, solve_all
 from jaxmsm.fitting._driver import fit
 from jaxmsm.fitting._likelihood import require_model, require_panel
 from jaxmsm.fitting._sensitivity import summaries
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import STATUSES, Observed
+from jaxmsm.inference import STATUSES, STOPPED, Observed
 from jaxmsm.models import BoundTransitions, TransitionGLM
 
 _WIDEST = (3, 4)
@@ -69,7 +69,7 @@ def _pseudo_fits(full: Fitted, orders: list[tuple[int, int]]) -> list[dict[str, 
     """Each holds the labels of longer lags at 0, and any error variance at its estimate."""
     bound, parameters = cast(BoundTransitions, full.bound), full.parameters
     problem = full.problem._replace(objective=bound.pseudo_likelihood(full.solution.position))
-    slopes, jobs, counts = parameters.values.matrix, [], []
+    slopes, tasks, counts = parameters.values.matrix, [], []
     for order in orders:
         beyond = np.isin(parameters.labels, bound.terms.beyond(order))
         held = beyond | (np.array(parameters.labels) == "error_variance")
@@ -78,13 +78,13 @@ def _pseudo_fits(full: Fitted, orders: list[tuple[int, int]]) -> list[dict[str, 
             (parameters.values.offset * beyond)[held] / np.linalg.norm(slopes[held], axis=1)
         )
         free = np.eye(len(start)) - inverse @ np.linalg.pinv(inverse)
-        jobs.append(Job(problem._replace(free=free), start, Observed(), parameters.values))
+        tasks.append(Task(problem._replace(free=free), start, Observed(), parameters.values))
         counts.append(int((~held).sum()))
     return [
         {
             "n_parameters": count,
-            "pseudo_loglik": np.nan if STATUSES[found.status] == "stopped" else found.loglik,
+            "pseudo_loglik": np.nan if found.status == STOPPED else found.loglik,
             "status": STATUSES[found.status],
         }
-        for count, found in zip(counts, solve_all(jobs), strict=True)
+        for count, found in zip(counts, solve_all(tasks), strict=True)
     ]

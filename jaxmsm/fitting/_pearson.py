@@ -17,7 +17,8 @@ from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.fitting._bootstrap import working_bytes
 from jaxmsm.fitting._replicates import BATCH_TOLERANCE
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import STATUSES, Problem, solve
+from jaxmsm.inference import STOPPED, Problem, solve
+from jaxmsm.kernels import random_key
 from jaxmsm.models import Intervals, Rehearsal
 
 _MOST_GROUPS = 20
@@ -117,13 +118,12 @@ class _Job(Numbered):
 @compiled("together", hot=True)
 def simulated_statistics(job: _Job, numbers: Array, *, together: int) -> Float[Array, " replicate"]:
     def one(number: Array) -> Array:
-        key = jax.random.fold_in(jax.random.key(job.seed, impl="threefry2x32"), number)
-        seen = job.rehearsal.simulate(key, job.truth)
+        seen = job.rehearsal.simulate(random_key(job.seed, number), job.truth)
         problem = job.problem._replace(objective=job.rehearsal.objective(seen))
         solution = solve(problem, job.start, tolerance=BATCH_TOLERANCE)
         counts = job.cells.counts(job.rehearsal, solution.position, seen)
         statistic = (_residuals(_pooled(counts, job.sparse)) ** 2).sum()
-        return jnp.where(solution.status == STATUSES.index("stopped"), jnp.nan, statistic)
+        return jnp.where(solution.status == STOPPED, jnp.nan, statistic)
 
     return map_together(one, numbers, together)
 

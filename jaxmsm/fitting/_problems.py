@@ -82,22 +82,15 @@ def _flat(fitted: Fitted) -> list[str]:
         else f"The data cannot identify {group[0]}: other values fit as well. Remove it, hold it "
         "with fixed=, or give it a penalty=."
         for group in (
-            _linked(labels[tangled], gradients[tangled] @ _flat_axes(fitted))
-            if tangled.any()
-            else []
+            _linked(labels[tangled], gradients[tangled] @ fitted.flat_axes) if tangled.any() else []
         )
     ]
-
-
-def _flat_axes(fitted: Fitted) -> np.ndarray:
-    doubt = np.asarray(fitted.solution.doubt)
-    return np.linalg.qr(doubt[:, doubt.any(axis=0)])[0]
 
 
 def _unseen(fitted: Fitted) -> Bool[np.ndarray, " label"]:
     """The labels along which, with all others held, the likelihood is flat."""
     own = fitted.parameters.scaling
-    inside = ((_flat_axes(fitted).T @ own) ** 2).sum(axis=0) / (own**2).sum(axis=0)
+    inside = ((fitted.flat_axes.T @ own) ** 2).sum(axis=0) / (own**2).sum(axis=0)
     return np.append(inside > 1 - _ALONG**2, False)[fitted.parameters.slot]
 
 

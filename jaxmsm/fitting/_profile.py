@@ -11,7 +11,7 @@ from jaxmsm._errors import FitWarning, InputError, listing, warn
 from jaxmsm.fitting._estimate import normal_quantile
 from jaxmsm.fitting._search import DISTINCT, newton
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import STATUSES
+from jaxmsm.inference import STOPPED
 
 _LONGEST_STEP = 2.0  # in position units, so that each fit starts near its answer
 _FURTHEST = 40.0  # a profile still within the limit this far out has no limit on that side
@@ -96,7 +96,7 @@ class _Side:
             nearest = min(self.visited, key=lambda known: abs(known - distance))
             start = self.visited[nearest][0] + (distance - nearest) * self.direction
             found, _ = newton(self.problem, start[None], 200).best()
-            if STATUSES[found.status] == "stopped":
+            if found.status == STOPPED:
                 raise _Unfinished
             drop = float(self.fitted.solution.loglik - found.loglik)
             self.found_higher |= drop < -DISTINCT

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, confidence_level, counted, warn
-from jaxmsm.inference import STATUSES, Affine, Solution
+from jaxmsm.inference import STATUSES, STOPPED, Affine, Solution
 
 BATCH_TOLERANCE = 1e-8  # of the log-likelihood, before the last Newton step
 
@@ -30,9 +30,7 @@ class Outcome(NamedTuple):
         variances = (values.matrix @ covariance * values.matrix).sum(axis=1)
         known = solution.estimable(values.matrix) & (values.matrix != 0).any(axis=1)
         se = jnp.where(known, jnp.sqrt(jnp.maximum(variances, 0.0)), jnp.nan)
-        drifting = (solution.drifting(values.matrix) != 0) & (
-            solution.status != STATUSES.index("stopped")
-        )
+        drifting = (solution.drifting(values.matrix) != 0) & (solution.status != STOPPED)
         return cls(values(solution.position), se, drifting, solution.loglik, solution.status)
 
 

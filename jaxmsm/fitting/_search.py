@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxmsm.batch import compiled, map_together, run_blocks, tuning
 from jaxmsm.inference import (
+    CONVERGED,
     ROUGH,
     ROUND,
-    STATUSES,
+    STOPPED,
     Louis,
     Objective,
     Problem,
@@ -38,12 +39,9 @@ class Attempts(NamedTuple):
     solutions: Solution
     history: Float[np.ndarray, "start iteration"]
 
-    def join(self, other: "Attempts") -> "Attempts":
-        return jax.tree.map(lambda *parts: np.concatenate(parts), self, other)
-
     @property
     def _finished(self) -> np.ndarray:
-        return np.asarray(self.solutions.status) != STATUSES.index("stopped")
+        return np.asarray(self.solutions.status) != STOPPED
 
     def best(self) -> tuple[Solution, Float[np.ndarray, " iteration"]]:
         """The highest that finished. Ties go to the cleaner status, then the earlier start."""
@@ -87,20 +85,20 @@ def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int)
         chosen = np.resize(jobs, block)
         return _newton(problem, starts[chosen], tolerances[chosen], limit, together=block)
 
-    return run_blocks(work, len(starts), block, progress=False, title="Starts")
+    return run_blocks(work, len(starts), block)
 
 
 def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
     """Later starts are first run roughly. Those that land on the first one's peak need no more."""
     tolerances = np.where(np.arange(len(starts)) == 0, _TOLERANCE, ROUGH)
     found: Any = _batch(problem, starts, tolerances, limit)
-    rough = np.flatnonzero((tolerances == ROUGH) & (found.status == STATUSES.index("converged")))
+    rough = np.flatnonzero((tolerances == ROUGH) & (found.status == CONVERGED))
     if len(rough):
         scale = found.root[0] + found.doubt[0]
         errors = np.linalg.norm(
             np.linalg.solve(scale, (found.position[rough] - found.position[0]).T), axis=0
         )
-        merged = (errors < _SAME_PEAK) & (STATUSES[found.status[0]] == "converged")
+        merged = (errors < _SAME_PEAK) & (found.status[0] == CONVERGED)
         for field in found:
             field[rough[merged]] = field[0]
         if len(others := rough[~merged]):
@@ -117,7 +115,7 @@ def _one_by_one(run: Callable[[np.ndarray], Attempts], starts: Starts) -> Attemp
     def work(jobs: range) -> Attempts:
         return jax.tree.map(lambda array: np.asarray(array)[None], run(starts[jobs[0]]))
 
-    return run_blocks(work, len(starts), 1, progress=False, title="Starts")
+    return run_blocks(work, len(starts), 1)
 
 
 _optax = compiled("optimiser")(maximise_with)

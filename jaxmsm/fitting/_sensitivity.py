@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmsm._errors import FitWarning, InputError, confidence_level, listing, warn
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _summary
-from jaxmsm.fitting._batch import Job, solve_all
+from jaxmsm.fitting._batch import Task, solve_all
 from jaxmsm.fitting._likelihood import bind, require_model
 from jaxmsm.fitting._variances import default_variance, estimator_for
 from jaxmsm.inference import STATUSES, Problem
@@ -42,16 +42,16 @@ def summaries(
     models: list[Model], panel: Panel, names: list[Any], level: float
 ) -> list[pd.DataFrame]:
     """A warning gives the `names` of those that did not plainly converge."""
-    bounds, jobs = [bind(model, panel) for model in models], []
+    bounds, tasks = [bind(model, panel) for model in models], []
     for bound in bounds:
         size, estimator = (
             len(bound.parameters.scaling),
             estimator_for(default_variance(bound), bound),
         )
         problem = Problem.of(bound.objective, bound.sample.weights, size)
-        jobs.append(Job(problem, np.zeros(size), estimator, bound.parameters.values))
+        tasks.append(Task(problem, np.zeros(size), estimator, bound.parameters.values))
     tables, troubled = [], []
-    for name, bound, outcome in zip(names, bounds, solve_all(jobs), strict=True):
+    for name, bound, outcome in zip(names, bounds, solve_all(tasks), strict=True):
         parameters, status = bound.parameters, STATUSES[outcome.status]
         labels = pd.Index(parameters.labels, name="label")
         coef = pd.Series(np.nan if status == "stopped" else outcome.coef, labels)

@@ -113,9 +113,13 @@ class Fitted(NamedTuple):
                 "dropped rows with missing covariates, remove those rows and fit both again."
             )
 
+    @property
+    def flat_axes(self) -> Float[np.ndarray, "free flat"]:
+        """An orthonormal basis of the directions in which the likelihood is flat."""
+        doubt = np.asarray(self.solution.doubt)
+        return np.linalg.qr(doubt[:, doubt.any(axis=0)])[0]
+
     def restart(self) -> Float[np.ndarray, " free"]:
         """The solution, drawn back to the default start along directions in which it is flat."""
-        position, doubt = np.asarray(self.solution.position), np.asarray(self.solution.doubt)
-        flat = doubt[:, doubt.any(axis=0)]
-        flat = flat / np.linalg.norm(flat, axis=0)
+        position, flat = np.asarray(self.solution.position), self.flat_axes
         return position - flat @ (flat.T @ position)

@@ -1,6 +1,6 @@
 """Solvers and information, for any objective."""
 
-from jaxmsm.inference._curvature import STATUSES, Solution
+from jaxmsm.inference._curvature import CONVERGED, STATUSES, STOPPED, Solution
 from jaxmsm.inference._em import ROUND, Louis, em_round
 from jaxmsm.inference._equations import Equations, solve
 from jaxmsm.inference._newton import ROUGH, maximise, remaining_gain
@@ -20,9 +20,11 @@ from jaxmsm.inference._sums import LatentSum, ScoredSum, SumOfTerms, Terms
 from jaxmsm.inference._variance import Expected, Observed, Robust, Variance, responses
 
 __all__ = [
+    "CONVERGED",
     "ROUGH",
     "ROUND",
     "STATUSES",
+    "STOPPED",
     "Affine",
     "Equations",
     "Expand",

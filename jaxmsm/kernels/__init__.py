@@ -23,7 +23,7 @@ from jaxmsm.kernels._occupancy import (
     totals,
 )
 from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights
-from jaxmsm.kernels._random import choose
+from jaxmsm.kernels._random import choose, random_key
 from jaxmsm.kernels._series import logarithm, reciprocal, stored, times
 from jaxmsm.kernels._sweep import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
@@ -56,6 +56,7 @@ __all__ = [
     "log_chi_square_tail",
     "logarithm",
     "probabilities_after",
+    "random_key",
     "reciprocal",
     "softplus",
     "stationary",

@@ -2,7 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
+
+
+def random_key(seed: ArrayLike, number: ArrayLike) -> Array:
+    """The key of one replicate, whichever generator the user has made JAX's default."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
 
 
 def choose(key: Array, weights: Float[Array, "option row"]) -> Int[Array, " row"]:

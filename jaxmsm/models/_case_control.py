@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn, whole_number
-from jaxmsm.data import Panel, label_text, padded, positions_within
+from jaxmsm.data import Panel, label_text, padded, positions_within, renumbered
 from jaxmsm.inference import Objective, SumOfTerms, Terms
 from jaxmsm.models._arguments import as_list, increasing
 from jaxmsm.models._onset_chain import Chain, ScoredChain, chain_block, chain_values
 from jaxmsm.models._onset_plan import onset_plan
-from jaxmsm.models._onset_rows import CountPanel, Visits, count_panel, read_levels, read_visits
+from jaxmsm.models._onset_rows import CountPanel, OnsetRows, count_panel, read_levels, read_visits
 from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Constraints, Parameters
 from jaxmsm.models._plan import Plan, Setting
@@ -116,7 +116,7 @@ class CaseControl(Model):
         tables = {"controls": controls, "cases": cases, "transitions": transitions}
         return count_panel(tables, self.lookback, self.onset, self.diseased, self.levels)
 
-    def read(self, panel: Panel) -> tuple[Visits, tuple[str, ...]]:
+    def read(self, panel: Panel) -> tuple[OnsetRows, tuple[str, ...]]:
         """The checked rows, and the levels."""
         level, levels = read_levels(panel, self.levels, self.cuts, self.descending)
         return read_visits(panel, level, self.onset, self.diseased, self.lookback), levels
@@ -169,7 +169,7 @@ class CaseControl(Model):
         return onset_plan(setting, parameters, levels, self.lookback, self.onset, self.diseased)
 
 
-def _warn_of_gaps(visits: Visits, levels: tuple[str, ...], counted: np.ndarray) -> None:
+def _warn_of_gaps(visits: OnsetRows, levels: tuple[str, ...], counted: np.ndarray) -> None:
     if len(unseen := np.delete(levels, visits.level[counted])):
         warn(
             f"Nobody is seen at level {listing(unseen)}. It would act as a hidden state in the "
@@ -201,12 +201,11 @@ def _start(counts: np.ndarray, size: int) -> np.ndarray:
 class _BoundCaseControl(Bound):
     chain: Chain
     data: Panel
-    visits: Visits
+    visits: OnsetRows
     cells: Int[np.ndarray, " row"]
 
     def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
-        number = np.full(self.data.n_subjects, size)
-        number[subjects] = np.arange(len(subjects))
+        number = renumbered(subjects, self.data.n_subjects, size)
         subject = number[self.visits.subject]
         rows = (subject < size) & ~self.visits.given
         length = room(int(rows.sum()), 4096, (self.chain, "rows"))

@@ -26,7 +26,7 @@ _SIZES = ((8, 2**11), (256, 2**14), (1024, 2**18 + 2**15))
 TOGETHER = 16  # profiles under one vmap, where the tree is small
 
 
-class Tree(NamedTuple):
+class PathTree(NamedTuple):
     """Level k holds the nodes after k visits, from chunk `bounds[k]` up to `bounds[k + 1]`.
 
     Attributes:
@@ -43,7 +43,7 @@ def living(cohort: Cohort) -> Int[np.ndarray, " reading"]:
 
 def grow(
     cohort: Cohort, sources: Bool[np.ndarray, "recorded state"], visits: int, levels: int, most: int
-) -> Tree | None:
+) -> PathTree | None:
     """The tree for this many visits, padded to `levels`, unless it has more than `most` nodes.
 
     Level 0 has a node for each state. Histories that leave one state possible share a node.
@@ -72,28 +72,28 @@ def grow(
             table = np.full((room, len(readings)), room, np.int32)
             for level, low, high in zip(children, bounds * width, bounds[1:] * width, strict=False):
                 table[low : low + len(level)] = np.where(level < 0, room, high + level)
-            return Tree(
+            return PathTree(
                 np.pad(bounds, (0, levels + 1 - len(bounds))),
                 table.reshape(-1, width, len(readings)),
             )
     return None
 
 
-class Design(NamedTuple):
+class Course(NamedTuple):
     """What stays the same as the visit times vary. `cuts` are where the rates may jump."""
 
     cohort: Cohort
     position: Float[Any, " free"]
     profiles: Int[Any, " profile"]
     weights: Float[Any, " profile"]
-    tree: Tree
+    tree: PathTree
     visits: int
     dropout_rate: float
     cuts: Float[Any, " cut"]
 
 
 @compiled("points", "slopes")
-def information(design: Design, times: Float[Array, " time"], *, points: int, slopes: bool) -> Any:
+def information(design: Course, times: Float[Array, " time"], *, points: int, slopes: bool) -> Any:
     """`times` are the visits, then copies of the end. `points` is the quadrature's order."""
 
     def total(times: Array) -> Exact:
@@ -133,7 +133,7 @@ def _gain(chances: Float[Array, "jet outcome node"], weights: Float[Array, " out
     return jnp.einsum("pon,qon->pq", scaled, chances[1:])
 
 
-def _of_profile(design: Design, edges: Array, points: int, profile: Array) -> Exact:
+def _of_profile(design: Course, edges: Array, points: int, profile: Array) -> Exact:
     cohort, tree, rate = design.cohort, design.tree, design.dropout_rate
     initial, readings = _jets(partial(_constants, cohort, profile), design.position)
     chunks, width, _ = tree.child.shape

@@ -7,12 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.data import DEATH, Formula, Panel
-from jaxmsm.kernels import Graph, choose, logarithm
+from jaxmsm.kernels import Graph, choose, logarithm, stored
 from jaxmsm.models._arguments import as_list
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._linear import Linear, LinearMap, columns_of, formula_arguments, formulas_for
@@ -199,7 +198,7 @@ class _Readings(eqx.Module):
         inside, sums = list(jnp.unstack(marks[:size])), [jnp.ones_like(odds[0])] * size
         for line, (true, recorded) in zip(odds, self.errors.edges, strict=True):
             inside[true], sums[true] = inside[true] + line * marks[recorded], sums[true] + line
-        return logarithm(lax.optimization_barrier(jnp.stack(inside))) - jnp.log(jnp.stack(sums))
+        return logarithm(stored(jnp.stack(inside))) - jnp.log(jnp.stack(sums))
 
     def record(
         self, key: Array, coefficients: Array, state: Array, marks: Array

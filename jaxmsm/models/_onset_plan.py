@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
-from jaxmsm.data import as_numbers
+from jaxmsm.data import as_numbers, rounded_up
 from jaxmsm.inference import Affine, SumOfTerms
 from jaxmsm.kernels import choose
 from jaxmsm.models._onset_chain import Chain
@@ -82,7 +82,7 @@ class _OnsetPlan(Plan):
     ) -> Callable[[np.ndarray, bool], Any]:
         def evaluate(times: np.ndarray, _slopes: bool) -> Exact:
             own, attending = self.simulator, np.exp(-table.dropout_rate * times)
-            exposure = np.zeros((max(16, 1 << len(times).bit_length()), 2))
+            exposure = np.zeros((rounded_up(len(times) + 1, 16), 2))
             exposure[0, 0], exposure[1 : len(times) + 1, 1] = 1.0, attending
             exposure = np.array([1 - own.share, own.share])[:, None, None] * exposure
             return Exact(

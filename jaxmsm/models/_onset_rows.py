@@ -26,7 +26,7 @@ class CountPanel(Panel):
     visits: float
 
 
-class Visits(NamedTuple):
+class OnsetRows(NamedTuple):
     """The rows used, in order. `onset` is 0 for a control. A `given` row is conditioned on."""
 
     rows: Int[np.ndarray, " row"]
@@ -103,7 +103,7 @@ def _in_order(panel: Panel, texts: list[str]) -> tuple[str, ...]:
 
 def read_visits(
     panel: Panel, level: np.ndarray, onset: str, diseased: str, lookback: int
-) -> Visits:
+) -> OnsetRows:
     time = panel.row_time
     whole = (time == np.round(time)) & (time >= 0) & (time <= _LAST_VISIT)
     panel.refuse(~whole, panel.time, "Times must number the visits 0, 1, 2 and so on.")
@@ -133,7 +133,7 @@ def read_visits(
     lacking = [(str(panel.state), level < 0), *lacking_on(panel, [diseased], everywhere)]
     rows = usable_rows(panel, lacking, least=1)
     fields = (panel.row_subject, time.astype(int), level, status == 1, began, given)
-    return Visits(rows, *(field[rows] for field in fields))
+    return OnsetRows(rows, *(field[rows] for field in fields))
 
 
 def _onsets(panel: Panel, name: str, lookback: int) -> Int[np.ndarray, " row"]:

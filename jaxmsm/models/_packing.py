@@ -13,7 +13,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm.batch import tuning
-from jaxmsm.data import distinct, in_chunks, in_lanes, padded, positions_within, sequence_ids
+from jaxmsm.data import (
+    distinct,
+    in_chunks,
+    in_lanes,
+    padded,
+    positions_within,
+    renumbered,
+    sequence_ids,
+)
 from jaxmsm.inference import Terms
 from jaxmsm.kernels import Layout
 from jaxmsm.models._histories import Histories
@@ -85,8 +93,7 @@ class StepTable:
         self, subjects: Int[np.ndarray, " chosen"], size: int, room: Room, merge_stays: bool = True
     ) -> tuple[Terms, ...]:
         """The terms of these subjects, numbered from 0 and padded to `size`."""
-        number = np.full(self.histories.panel.n_subjects, size)
-        number[subjects] = np.arange(len(subjects))
+        number = renumbered(subjects, self.histories.panel.n_subjects, size)
         runs, single = self._runs()
         table = self
         if merge_stays:

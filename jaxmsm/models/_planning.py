@@ -158,7 +158,7 @@ class _CohortPlan(Plan):
             min(_POINTS * 2 ** np.ceil(np.log2(max(norm / _NORM_PER_POINTS, 1))), _MOST_POINTS)
         )
         points //= 4 if len(self.cuts) > _MANY_CUTS else 1
-        design = _enumeration.Design(
+        design = _enumeration.Course(
             self.cohort,
             position,
             np.resize(profiles, room),

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, choices
-from jaxmsm.data import label_text
+from jaxmsm.data import label_text, padded, rounded_up
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_items
 from jaxmsm.models._classes import Membership
@@ -223,8 +223,7 @@ class MultistatePredictor(Predictor):
         edges = np.union1d(grid, question.times[question.times < end])
         spans, clock = self.schedule.split(np.append(start, edges), np.append(edges, end))
         kept = np.flatnonzero((spans.end > spans.start) | (np.arange(len(clock)) == len(clock) - 1))
-        index = np.append(kept, [kept[-1]] * ((1 << len(kept).bit_length()) - len(kept) - 1))
-        index = np.append(index[0], index).astype(int)
+        index = padded(np.append(kept[0], kept), rounded_up(len(kept) + 1), kept[-1])
         low, high = spans.start[index], spans.end[index]
         high[0] = low[0] = start
         return Spans(spans.interval[index], low, high), clock[index]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmsm._errors import InputError, choices, finite_number
+from jaxmsm._errors import InputError, choices, finite_number, require_distribution
 from jaxmsm.data import as_numbers
 from jaxmsm.models._arguments import as_items, as_list
 from jaxmsm.models._emissions import Distribution
@@ -130,8 +130,7 @@ def initial_process(initial: Any) -> Any:
     values, chances = (
         np.array([[finite_number(x, "initial") for x in pair] for pair in pairs]).reshape(-1, 2).T
     )
-    if (chances < 0).any() or abs(chances.sum() - 1) > 1e-6:
-        raise InputError(f"The probabilities in initial must sum to 1, not {chances.tolist()}.")
+    require_distribution(chances, "in initial")
     return _Independent(values, np.cumsum(chances))
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.batch import tuning
-from jaxmsm.data import DEATH, PANEL
+from jaxmsm.data import DEATH, PANEL, renumbered
 from jaxmsm.inference import SumOfTerms, Terms
 from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, chebyshev_weights, stored
 from jaxmsm.models._classes import ClassSum
@@ -132,8 +132,7 @@ def _pooled(cohort: Cohort, records: Records, nodes: int) -> Packed:
         pairs
     ]
     groups = cohort.clock.profiles * len(pairs)
-    number = np.full(len(shapes.stay), -1)
-    number[pairs] = np.arange(len(pairs))
+    number = renumbered(pairs, len(shapes.stay), -1)
     intervals = _Intervals.of(cohort, records, records.seen)
     kind = jnp.asarray(number)[intervals.pair]
     group = jnp.where(intervals.seen, records.profile[None] * len(pairs) + kind, groups).ravel()

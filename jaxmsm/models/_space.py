@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm._errors import InputError, choices, finite_number, whole_number
+from jaxmsm._errors import InputError, choices, finite_number, require_distribution, whole_number
 from jaxmsm.data import MOST_STATES, label_text
 from jaxmsm.kernels import Graph
 from jaxmsm.models._arguments import as_items, as_list
@@ -220,11 +220,7 @@ class StateSpace:
         probabilities = np.zeros(len(self.states))
         for state, value in given.items():
             probabilities[self.find(state, what)] += finite_number(value, f"{what}[{state!r}]")
-        if probabilities.min() < 0 or abs(probabilities.sum() - 1) > 1e-6:
-            raise InputError(
-                f"The probabilities in {what} must be 0 or more and sum to 1, not "
-                f"{list(given.values())}."
-            )
+        require_distribution(given.values(), f"in {what}")
         return probabilities
 
     def arguments(self) -> dict[str, Any]:

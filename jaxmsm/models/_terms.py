@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.inference import Affine
-from jaxmsm.kernels import Bridge, Chains, Graph, Route, log_bridge, log_chains
+from jaxmsm.kernels import Bridge, Chains, Graph, Route, log_bridge, log_chains, stored
 
 LogRates = Float[Array, "edge row"]
 
@@ -137,7 +137,7 @@ class ChainTerms(_Trials):
 
     def inputs(self, natural: _Natural, chunk: Chunk) -> tuple[Array, Array, Array]:
         """The rates and weights of `log_chains`, and the log scale taken out of the weights."""
-        log_rates, log_seen = lax.optimization_barrier(natural[:2])
+        log_rates, log_seen = stored(natural[:2])
         peak = lax.stop_gradient(log_seen).max(axis=0)
         peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
         return (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm._errors import InputError, choices, finite_number, whole_number
-from jaxmsm.data import Formula, Panel, padded, positions_within
+from jaxmsm.data import Formula, Panel, padded, positions_within, renumbered
 from jaxmsm.inference import Objective
 from jaxmsm.models._arguments import as_list
 from jaxmsm.models._conditional import FAMILIES, SCORES, Conditional, Errors
@@ -96,7 +96,7 @@ class TransitionGLM(Model):
             )
         if finite_number(step, "step") <= 0:
             raise InputError(f"step must be the time between visits, above 0, not {step!r}.")
-        order = checked_order(order, "order")
+        order = _checked_order(order)
         if structural and (
             family != "gaussian" or order[1] != 1 or error_variance is None or error[1]
         ):
@@ -181,11 +181,11 @@ class TransitionGLM(Model):
         return lag_plan(setting, self.settings)
 
 
-def checked_order(order: Any, what: str) -> tuple[int, int]:
-    pair = as_list(order, what, "(1, 1)")
+def _checked_order(order: Any) -> tuple[int, int]:
+    pair = as_list(order, "order", "(1, 1)")
     if len(pair) != 2:
-        raise InputError(f"{what} must be a pair (q, r) such as (1, 1), not {order!r}.")
-    return whole_number(pair[0], f"q in {what}", 0), whole_number(pair[1], f"r in {what}", 1)
+        raise InputError(f"order must be a pair (q, r) such as (1, 1), not {order!r}.")
+    return whole_number(pair[0], "q in order", 0), whole_number(pair[1], "r in order", 1)
 
 
 def _transform(given: Any) -> Any:
@@ -212,8 +212,7 @@ class BoundTransitions(Bound):
         return self._has_likelihood
 
     def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
-        number = np.full(len(self.sample.subjects), size)
-        number[subjects] = np.arange(len(subjects))
+        number = renumbered(subjects, len(self.sample.subjects), size)
 
         def chosen(subject: np.ndarray, use: str) -> tuple[np.ndarray, np.ndarray]:
             kept = np.flatnonzero(number[subject] < size)

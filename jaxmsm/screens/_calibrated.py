@@ -17,8 +17,8 @@ from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.kernels import Rows, log_chi_square_tail, sweep
 from jaxmsm.models import whiten
-from jaxmsm.screens._null import Cohort, Null
-from jaxmsm.screens._saddlepoint import Design, Marker, saddlepoints
+from jaxmsm.screens._null import Null, NullArrays
+from jaxmsm.screens._saddlepoint import Marker, Regressors, saddlepoints
 from jaxmsm.screens._sums import Columns, Sums
 from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
 
@@ -48,7 +48,7 @@ class _Fit(NamedTuple):
     doubtful: Bool[Array, "member marker"]
 
 
-class Calibrated(Test):
+class CalibratedTest(Test):
     """The linear columns are those of the design. Only `corrected` gives effects in their units.
 
     Attributes:
@@ -58,18 +58,18 @@ class Calibrated(Test):
             fourth power of their length.
     """
 
-    design: Design
+    design: Regressors
     second: Float[Any, "product covariate covariate"]
     third: Float[Any, "component component component covariate"]
     fourth: Float[Any, " covariate"]
 
     @staticmethod
-    def cohort(null: Null) -> Cohort:
+    def cohort(null: Null) -> NullArrays:
         white = whiten(null.extension.covariates()[null.match.subjects])[0]
         return null.cohort(white[:, white.any(axis=0)])
 
     @classmethod
-    def of(cls, null: Cohort, share: np.ndarray) -> tuple[Test, Columns]:
+    def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:
         weights = null.copies * share
         white = _orthonormal(null, null.scores * (null.weights / weights)[:, None], weights)
         covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
@@ -79,7 +79,7 @@ class Calibrated(Test):
         rows, columns, _ = triangle(len(scores))
         pairs = [null.copies, *(weights * scores[rows] * scores[columns])]
         test = cls(
-            Design(design, design.like(null.copies), units),
+            Regressors(design, design.like(null.copies), units),
             np.stack([covariates * line @ covariates.T for line in pairs]),
             np.stack([[scores * (weights * a * b) @ covariates.T for b in scores] for a in scores]),
             covariates @ (weights * (scores**2).sum(axis=0) ** 2),
@@ -153,7 +153,7 @@ class Calibrated(Test):
         return result
 
 
-def _orthonormal(null: Cohort, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _orthonormal(null: NullArrays, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The columns of a `Design`."""
     columns = np.column_stack([np.ones(len(weights)), *null.own, scores])
     root, count = np.sqrt(weights / weights.sum()), scores.shape[1]
@@ -168,7 +168,7 @@ def _orthonormal(null: Cohort, scores: np.ndarray, weights: np.ndarray) -> np.nd
 
 
 @compiled()
-def _prepare(test: Calibrated, sums: Sums) -> tuple[Marker, Array, Array, Array]:
+def _prepare(test: CalibratedTest, sums: Sums) -> tuple[Marker, Array, Array, Array]:
     """The markers for `saddlepoints`, about how far that would move log p, and the effects.
 
     The deviance is the statistic less κ₃(t, t, t)/3 and terms in κ₄, for the tilt t = V⁻¹ U.

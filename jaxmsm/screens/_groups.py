@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, listing
+from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block, Selection
 from jaxmsm.models import as_list, whiten
-from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, rounded_up, tested
+from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, tested
 
 Groups = dict[str, list[str]]
 _MOST_MEMBERS = 64

@@ -4,44 +4,50 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxmsm.batch import Job, tuning
-from jaxmsm.data.genotypes import Block, Request, Selection, Source, Unread
+from jaxmsm.batch import Dispatch, Job, call_budget, tuning
+from jaxmsm.data import rounded_up
+from jaxmsm.data.genotypes import Block, Selection, Source, Unread
 from jaxmsm.screens._groups import scan_group
-from jaxmsm.screens._null import Cohort, Null
+from jaxmsm.screens._null import Null, NullArrays
 from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
-from jaxmsm.screens._scan import Filters, Scan, Scanned, rounded_up
+from jaxmsm.screens._scan import Filters, Scan, Scanned
 
-_MOST_IN_BLOCK = 2048
+_LEAST_IN_BLOCK, _MOST_IN_BLOCK = 16, 2048
 _WORKING = 8  # a call needs about this many times the bytes of its genotypes
 _LEAST_PERMUTED = 32
+_SPREAD = 16  # blocks of permuted markers to aim at for an executor
 
 
-def request(null: Null, selection: Selection, packable: bool, budget: int, parts: int) -> Request:
-    """Blocks as long as the memory for one allows, and no longer than there are variants.
+def block_sizes(
+    null: Null, selection: Selection, how: Dispatch, *, grouped: bool, permuted: bool
+) -> tuple[int, int]:
+    """Of dense and packed blocks: as long as memory allows, and no longer than there are variants.
 
-    Where it costs little, there are at least `parts` of them.
+    A block's permutations share one device, so where it costs little there is a block for each.
     """
+    packable, parts = not (grouped or permuted), 1
+    if permuted:
+        parts = _SPREAD if how.executor else jax.local_device_count()
     source = null.source
     count = len(selection.names) if selection.names else source.count or _MOST_IN_BLOCK
     share = count if parts == 1 else min(count, max(count // parts, _LEAST_PERMUTED))
-    most = min(rounded_up(share), _MOST_IN_BLOCK if packable else MOST_MARKERS)
-    room = min(tuning().block_bytes, budget // _WORKING)
+    most = min(rounded_up(share, _LEAST_IN_BLOCK), _MOST_IN_BLOCK if packable else MOST_MARKERS)
+    room = min(tuning().block_bytes, call_budget(how.memory) // _WORKING)
     dense, packed = (
-        min(most, rounded_up(max(room // line // 2, 1), 1))
+        min(most, rounded_up(max(room // line // 2, 1)))
         for line in (4 * len(null.weights), len(source.spellings[0]) // 4 + 1)
     )
-    return Request(
-        null.match.samples, selection, dense, packed * bool(packable and (null.copies == 1).all())
-    )
+    return dense, packed * bool(packable and (null.copies == 1).all())
 
 
 class Parts(NamedTuple):
     """`sizes` are the lengths of dense and packed blocks. `source` is for those yet `Unread`."""
 
-    cohort: Cohort
+    cohort: NullArrays
     test: str
     filters: Filters
     sizes: tuple[int, int]
@@ -62,7 +68,7 @@ class Screening(Job):
         """Blocks were cut to the client's budget, or a checkpoint's. A smaller one splits them."""
         (dense, packed), samples = self.parts.sizes, len(self.parts.cohort.samples)
         need = _WORKING * max(4 * dense, packed // 4) * samples
-        return max(self.parts.sizes) // rounded_up(-(-need // max(budget, 1)), 1)
+        return max(self.parts.sizes) // rounded_up(-(-need // max(budget, 1)))
 
     def __call__(self, block: Any, size: int) -> dict[str, Any]:
         permute, tables, least = self.parts.permutations, [], np.zeros(1)

@@ -37,7 +37,7 @@ def _informations(objective: Objective, position: Array, components: int) -> Arr
     return lax.map(along, jnp.eye(len(extended))[len(position) :])
 
 
-class Cohort(NamedTuple):
+class NullArrays(NamedTuple):
     """What a test needs of the null fit, as arrays by subject that can be sent to a worker.
 
     `own` is what that kind of test adds.
@@ -92,8 +92,10 @@ class Null:
         counts = self.fitted.bound.sample.whole_weights and not self.fitted.robust
         return self.weights if counts else np.ones(len(self.weights))
 
-    def cohort(self, *own: np.ndarray) -> Cohort:
-        return Cohort(self.names, self.match.samples, self.weights, self.copies, self.scores, own)
+    def cohort(self, *own: np.ndarray) -> NullArrays:
+        return NullArrays(
+            self.names, self.match.samples, self.weights, self.copies, self.scores, own
+        )
 
     def _derivatives(self, program: Any) -> np.ndarray:
         position = self.fitted.solution.position

@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxmsm._errors import InputError
 from jaxmsm.fitting import refitted
-from jaxmsm.screens._null import Cohort, Null
+from jaxmsm.screens._null import Null, NullArrays
 from jaxmsm.screens._sums import Columns, Sums
 from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
 
 
-class Observed(Test):
+class ObservedTest(Test):
     """The linear columns are R, then B times a root of the null fit's covariance."""
 
     components: int = eqx.field(static=True)
 
     @staticmethod
-    def cohort(null: Null) -> Cohort:
+    def cohort(null: Null) -> NullArrays:
         if null.fitted.robust:
             raise InputError(
                 "Where a robust variance is needed, the observed information is not the variance "
@@ -37,7 +37,7 @@ class Observed(Test):
         return null.cohort(linear, informations[..., -count:][:, rows, columns])
 
     @classmethod
-    def of(cls, null: Cohort, share: np.ndarray) -> tuple[Test, Columns]:
+    def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:
         linear, quadratic = null.own
         return cls(len(null.names)), Columns(linear, quadratic, null.copies * share, null.copies)
 

@@ -14,8 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.batch import compiled, map_together, tuning
-from jaxmsm.inference import STATUSES, Affine, Expand, Objective, Problem, Quadratic, maximise
+from jaxmsm.batch import compiled, joined, map_together, tuning
+from jaxmsm.inference import (
+    STOPPED,
+    Affine,
+    Expand,
+    Objective,
+    Problem,
+    Quadratic,
+    maximise,
+)
 from jaxmsm.kernels import Rows, binomial_cumulant
 from jaxmsm.screens._test import Result
 
@@ -27,7 +35,7 @@ _NOTABLE = 10.0  # under this deviance no component has p < 0.001, and Wald's SE
 _BATCH = 32
 
 
-class Design(NamedTuple):
+class Regressors(NamedTuple):
     """Covariates and then scores, orthonormal with weighted mean squares of 1, a constant first.
 
     Attributes:
@@ -101,7 +109,7 @@ def _adjusted(full: _Maximum, held: _Maximum, df: Any, dispersion: Array) -> Flo
     return jnp.where(full.found & held.found, adjusted, jnp.nan)
 
 
-def _dispersion(design: Design, marker: Marker, null: Array) -> Float[Array, ""]:
+def _dispersion(design: Regressors, marker: Marker, null: Array) -> Float[Array, ""]:
     """About the binomial fit, by moments, unless that about the least-squares fit is larger.
 
     The two part where a covariate all but fixes the marker.
@@ -113,7 +121,7 @@ def _dispersion(design: Design, marker: Marker, null: Array) -> Float[Array, ""]
     return jnp.maximum(residual / spread, marker.dispersion)
 
 
-def _one(design: Design, marker: Marker) -> Result:
+def _one(design: Regressors, marker: Marker) -> Result:
     """Fits with no effect, with all, and if there are several and they matter, all but each."""
     size, count = len(marker.coefficients), len(design.units)
     share, unit = marker.coefficients / marker.trials, np.eye(size)
@@ -131,7 +139,7 @@ def _one(design: Design, marker: Marker) -> Result:
         found = maximise(problem._replace(free=free[model]), maxima.position[0], 200, _TOLERANCE)
         point, finished = (
             problem.expansion()(found.position),
-            found.status != STATUSES.index("stopped"),
+            found.status != STOPPED,
         )
         best = _Maximum(found.position, point, finished)
         return model + 1, jax.tree.map(lambda every, new: every.at[model].set(new), maxima, best)
@@ -156,7 +164,9 @@ def _one(design: Design, marker: Marker) -> Result:
 
 
 @compiled("together", hot=True)
-def saddlepoint_batch(design: Design, markers: Marker, wanted: Array, *, together: int) -> Result:
+def saddlepoint_batch(
+    design: Regressors, markers: Marker, wanted: Array, *, together: int
+) -> Result:
     def one(item: tuple[Marker, Array]) -> Result:
         nothing = Result(jnp.zeros(()), *jnp.zeros((2, len(design.units))))
         return lax.cond(item[1], lambda: _one(design, item[0]), lambda: nothing)
@@ -164,7 +174,7 @@ def saddlepoint_batch(design: Design, markers: Marker, wanted: Array, *, togethe
     return map_together(one, (markers, wanted), together)
 
 
-def saddlepoints(design: Design, markers: Marker) -> Result:
+def saddlepoints(design: Regressors, markers: Marker) -> Result:
     """With the markers on the first axis. A component's SE is that which gives its own p-value."""
     count, parts = len(markers.trials), []
     for low in range(0, count, _BATCH):
@@ -172,4 +182,4 @@ def saddlepoints(design: Design, markers: Marker) -> Result:
         batch = Marker(*(field[numbers % count] for field in markers))
         own = jax.device_put((batch, numbers < count))
         parts.append(saddlepoint_batch(design, *own, together=tuning().together))
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *jax.device_get(parts))
+    return Result(*(field[:count] for field in joined(jax.device_get(parts))))

@@ -11,14 +11,15 @@ from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
+from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block
-from jaxmsm.screens._calibrated import ROUNDING, Calibrated
-from jaxmsm.screens._null import Cohort
-from jaxmsm.screens._observed import Observed
+from jaxmsm.screens._calibrated import ROUNDING, CalibratedTest
+from jaxmsm.screens._null import NullArrays
+from jaxmsm.screens._observed import ObservedTest
 from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums
 from jaxmsm.screens._test import Result, Test, varies
 
-TESTS: dict[str, Any] = {"calibrated": Calibrated, "observed": Observed}
+TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
 _MANY_MISSING = 0.1
 _LARGE_EFFECT = 3.0
@@ -57,15 +58,10 @@ def tested(test: Test, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums,
     return sums, test(sums)
 
 
-def rounded_up(count: int, least: int = 16) -> int:
-    """A power of two, so that blocks of many sizes share a few programs."""
-    return max(least, 1 << int(count - 1).bit_length())
-
-
 class Scan:
     """A test made ready on the default device."""
 
-    def __init__(self, null: Cohort, test: str, filters: Filters) -> None:
+    def __init__(self, null: NullArrays, test: str, filters: Filters) -> None:
         self.null, self.kind, self.filters = null, test, filters
         self._prepared: dict[Any, tuple[Test, Any]] = {}
         self._lock = threading.RLock()
@@ -92,7 +88,7 @@ class Scan:
         room = len(columns.linear) // 4 if block.packed else width
         calls = np.pad(
             block.calls,
-            ((0, max(size, rounded_up(count, 1)) - count), (0, room - width)),
+            ((0, max(size, rounded_up(count)) - count), (0, room - width)),
         )
         sent = jax.device_put(calls if block.packed else calls[None])
         sums, plain = jax.device_get(tested(test, columns, sent, chunk=tuning().markers))

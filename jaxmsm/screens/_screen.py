@@ -8,17 +8,23 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, choices, warn, whole_number
-from jaxmsm.batch import Dispatch, call_budget, digest, progress_bar, stream_job
+from jaxmsm.batch import (
+    Checkpoint,
+    Devices,
+    Dispatch,
+    digest,
+    progress_bar,
+    stream_job,
+)
 from jaxmsm.data.genotypes import Request, Selection, Source
 from jaxmsm.fitting import Fit
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._groups import Groups, gathered, selection_of
-from jaxmsm.screens._job import Parts, Screening, request
+from jaxmsm.screens._job import Parts, Screening, block_sizes
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation, probability
 from jaxmsm.screens._null import Null
 from jaxmsm.screens._output import Output
@@ -30,7 +36,6 @@ _ORDER = (
     *("effect_allele_frequency", "n", "statistic", "df", "p_value", "neg_log_10_p_value"),
     *("q_value", "permutation_p", "note"),
 )
-_SPREAD = 16  # blocks of permuted markers to aim at for an executor
 
 
 def screen(
@@ -92,14 +97,13 @@ def screen(
             "Give out=, use a genotype file, and leave out groups=."
         )
     output = None if out is None else Output(out, null.names if ssf else (), null.source.files)
-    permute, lanes = None, 1
-    if permutations:  # a block's permutations share one device; other devices need other blocks
+    permute = None
+    if permutations:
         permute = Permutations(null, permutations, strata, seed, stop_after, executor and 1)
-        lanes = _SPREAD if executor else jax.local_device_count()
-    wanted = request(null, selection, not (named or permute), call_budget(how.memory), lanes)
     source = null.source if null.source.seekable else None
-    parts = Parts(TESTS[test].cohort(null), test, filters, wanted[2:], source, permute)
-    saved = how.opened(lambda: _fingerprint(null, parts, selection, named), list(parts.sizes))
+    sizes = block_sizes(null, selection, how, grouped=bool(named), permuted=bool(permute))
+    parts = Parts(TESTS[test].cohort(null), test, filters, sizes, source, permute)
+    saved = how.opened(lambda: _fingerprint(null, parts, selection, named), list(sizes))
     if saved is not None:
         parts = parts._replace(sizes=tuple(saved.layout))
     if null.fitted.bound.sample.clustered:
@@ -109,12 +113,7 @@ def screen(
             DataWarning,
         )
     with _spool(output) as spool:
-        wanted = Request(null.match.samples, selection, *parts.sizes)
-        blocks: Any = (
-            gathered(null.source.blocks(wanted), named) if named else null.source.listed(wanted)
-        )
-        placed = ((range(n, n + 1), block) for n, block in enumerate(blocks))
-        results = stream_job(Screening(parts), lambda _lanes: placed, how, saved)
+        results = _results(null, parts, selection, named, how, saved)
         ranked, least = _first_pass(null.source, results, selection, named, spool, progress)
         tables = (_finished(table, ranked, least) for table in spool)
         if output is not None:
@@ -129,6 +128,20 @@ def _check_permutations(permutations: Any, strata: Any, stop_after: Any) -> None
         whole_number(stop_after, "stop_after", 1)
     if not whole_number(permutations, "permutations", 0) and not (strata is stop_after is None):
         raise InputError("strata and stop_after are for permutations. Add permutations=1000, say.")
+
+
+def _results(
+    null: Null,
+    parts: Parts,
+    selection: Selection,
+    groups: Groups | None,
+    how: Dispatch,
+    saved: Checkpoint | None,
+) -> Any:
+    source, wanted = null.source, Request(null.match.samples, selection, *parts.sizes)
+    blocks: Any = gathered(source.blocks(wanted), groups) if groups else source.listed(wanted)
+    placed = ((range(n, n + 1), block) for n, block in enumerate(blocks))
+    return stream_job(Devices(Screening(parts), how.memory), lambda _lanes: placed, how, saved)
 
 
 def _fingerprint(null: Null, parts: Parts, selection: Selection, groups: Any) -> dict[str, Any]:

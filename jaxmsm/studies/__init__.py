@@ -4,7 +4,7 @@ from jaxmsm.studies._case_control import CaseControlStudy, case_control_study
 from jaxmsm.studies._costs import Design
 from jaxmsm.studies._illness_death import illness_death_study
 from jaxmsm.studies._protocol import PoissonVisits, Protocol
-from jaxmsm.studies._replicate import StudyReplicates
+from jaxmsm.studies._results import StudyReplicates
 from jaxmsm.studies._study import Study
 
 __all__ = [

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from jaxmsm._errors import InputError, finite_number
+from jaxmsm._errors import InputError, finite_number, probability
 from jaxmsm.models import Bernoulli, Hidden, Markov, Misclassification, Model
-from jaxmsm.studies._power import probability
 from jaxmsm.studies._protocol import Protocol
 from jaxmsm.studies._study import Study
 

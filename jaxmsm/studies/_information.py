@@ -82,7 +82,7 @@ def _block_means(program: Any, source: Source, draws: int) -> list[np.ndarray]:
     def work(jobs: range) -> list[np.ndarray]:
         return [np.asarray(total)[None] / _BLOCK for total in program(source, jobs[0])]
 
-    return run_blocks(work, -(-draws // _BLOCK), 1, progress=False, title="")
+    return run_blocks(work, -(-draws // _BLOCK), 1)
 
 
 def _godambe(outer: np.ndarray, slopes: np.ndarray) -> Float[np.ndarray, "part free free"]:

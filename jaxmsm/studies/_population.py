@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from jaxmsm._errors import InputError, finite_number
+from jaxmsm._errors import InputError, finite_number, require_distribution
 from jaxmsm.data import as_pandas
 from jaxmsm.models import Distribution
 
@@ -76,11 +76,7 @@ def _margin(name: str, given: Any) -> _Margin:
         chances = np.array(
             [finite_number(p, f"The probability of {name} = {v!r}") for v, p in given.items()]
         )
-        if (chances < 0).any() or abs(chances.sum() - 1) > 1e-6:
-            raise InputError(
-                f"The probabilities of {name} must be 0 or more and sum to 1, not "
-                f"{chances.tolist()}."
-            )
+        require_distribution(chances, f"of {name}")
         return _Margin(
             pd.Series(list(given)).to_numpy()[chances > 0], chances[chances > 0] / chances.sum()
         )

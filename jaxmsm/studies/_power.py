@@ -7,17 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
-from jaxmsm._errors import InputError, finite_number, listing
+from jaxmsm._errors import InputError, listing, null_values, probability
 from jaxmsm.models import Parameters
 from jaxmsm.studies._information import Information
 
 _MOST_SUBJECTS = 1e10
-
-
-def probability(value: Any, what: str) -> float:
-    if not 0 < finite_number(value, what) < 1:
-        raise InputError(f"{what} must lie between 0 and 1, not {value!r}.")
-    return float(value)
 
 
 def free_labels(parameters: Parameters, labels: Any) -> list[int]:
@@ -42,12 +36,7 @@ class Test(NamedTuple):
         cls, parameters: Parameters, truth: np.ndarray, labels: Any, null: Any, alpha: float
     ) -> "Test":
         indices = np.array(free_labels(parameters, labels))
-        nulls = np.array([finite_number(value, "null") for value in np.atleast_1d(null)])
-        if len(nulls) not in (1, len(indices)):
-            raise InputError(
-                f"null must be one number, or one for each of the {len(indices)} labels."
-            )
-        nulls = np.broadcast_to(nulls, indices.shape)
+        nulls = null_values(null, len(indices), "labels")
         _, kept, copies = np.unique(
             parameters.slot[indices], return_index=True, return_inverse=True
         )

@@ -1,25 +1,26 @@
 """Simulating and fitting many data sets, in compiled blocks."""
 
+import math
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array
-from scipy.special import ndtri
 
-from jaxmsm._errors import InputError, choices, confidence_level, finite_number, whole_number
-from jaxmsm.batch import Numbered, compiled, map_together, tuning
-from jaxmsm.data import Panel
-from jaxmsm.fitting import BATCH_TOLERANCE, Outcome, Replicates
-from jaxmsm.inference import STATUSES, Observed, Problem, Robust, solve
-from jaxmsm.models import Records
-from jaxmsm.studies._analysis import Analysis
+from jaxmsm._errors import InputError
+from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
+from jaxmsm.fitting import BATCH_TOLERANCE, Outcome
+from jaxmsm.inference import STOPPED, Observed, Problem, Robust, solve
+from jaxmsm.models import Model, Records, has_functions, outline
+from jaxmsm.studies._analysis import Analysis, prepare
+from jaxmsm.studies._results import StudyReplicates
+from jaxmsm.studies._scenario import Scenario
 from jaxmsm.studies._source import Source
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
@@ -141,88 +142,43 @@ class Simulation(Numbered):
         return found
 
 
-def steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The results that rounding cannot move: not a label that has no standard error."""
-    outcome, statistics = parted(found)
+    outcome, statistics = _parted(found)
     coef = np.where(np.isnan(outcome.se), np.nan, outcome.coef)
-    ended = outcome.status != STATUSES.index("stopped")
+    ended = outcome.status != STOPPED
     kept = statistics | {"coef": coef, "loglik": outcome.loglik}
     return {name: values[ended | ~ended.any()] for name, values in kept.items()}
 
 
-def parted(found: dict[str, np.ndarray]) -> tuple[Outcome, dict[str, np.ndarray]]:
+def _parted(found: dict[str, np.ndarray]) -> tuple[Outcome, dict[str, np.ndarray]]:
     """A simulation's fits, and its statistics."""
     names = (name for name in found if name.startswith(_STATISTIC))
     statistics = {name.removeprefix(_STATISTIC): found[name] for name in names}
     return Outcome(*(found[name] for name in Outcome._fields)), statistics
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class StudyReplicates(Replicates):
-    """The fits of simulated data sets, one row each. None is left out, whatever its status."""
-
-    _statistics: dict[str, np.ndarray]
-    _panel: Callable[[int], Panel]
-
-    @property
-    def statistics(self) -> pd.DataFrame:
-        """What `statistic=` returned for each replicate."""
-        return pd.DataFrame(self._statistics, self._index, copy=True)
-
-    def panel(self, replicate: int) -> Panel:
-        """The data of one replicate."""
-        if whole_number(replicate, "replicate", 0) >= len(self):
-            raise InputError(
-                f"There is no replicate {replicate}. They are numbered 0 to {len(self) - 1}."
-            )
-        return self._panel(replicate)
-
-    def summary(
-        self,
-        *,
-        level: float = 0.95,
-        null: float | Mapping[str, float] = 0.0,
-        truth: Mapping[str, float] | None = None,
-    ) -> pd.DataFrame:
-        """A row per label, with Monte Carlo errors, from the fits in which it is estimable.
-
-        `rejection` is for the Wald test of `null`, at a size of 1 - `level`. `truth` gives values
-        to labels that the true model lacks, or overrides its own.
-        """
-        limit = float(ndtri((1 + confidence_level(level)) / 2))
-        se, true = self.se, self._by_label(self._reference, {} if truth is None else truth, "truth")
-        zero = pd.Series(0.0, true.index)
-        nulls = (
-            self._by_label(zero, null, "null")
-            if hasattr(null, "items")
-            else zero + finite_number(null, "null")
-        )
-        coef = self.coef.where(se.notna())
-        covered, rejected = (((coef - centre).abs() / se) for centre in (true, nulls))
-        covered, rejected = (
-            (covered <= limit).astype(float).where(covered.notna()),
-            (rejected > limit).astype(float).where(rejected.notna()),
-        )
-        used, spread = coef.count(), coef.std()
-        moment = ((coef - coef.mean()) ** 2).sem()
-        columns = {
-            "truth": true,
-            "mean": coef.mean(),
-            "bias": coef.mean() - true,
-            "bias_mcse": coef.sem(),
-        }
-        columns |= {"empirical_se": spread, "empirical_se_mcse": moment / (2 * spread)}
-        for name, values in (("model_se", se), ("coverage", covered), ("rejection", rejected)):
-            columns |= {name: values.mean(), f"{name}_mcse": values.sem()}
-        counts = {f"n_{status}": self.counts[status] for status in STATUSES}
-        return pd.DataFrame(columns | {"n_used": used, "n_failed": len(self) - used} | counts)
-
-    def _by_label(self, values: pd.Series, changes: Any, what: str) -> pd.Series:
-        values = values.copy()
-        for label, value in changes.items():
-            if label not in values:
-                raise InputError(
-                    f"{what} names {label!r}, which is no parameter. {choices(label, values.index)}"
-                )
-            values[label] = finite_number(value, f"{what}[{label!r}]")
-        return values
+def replicate(
+    scenario: Scenario,
+    n: int,
+    count: int,
+    seed: int,
+    how: Dispatch,
+    analysis: Model | None,
+    variance: str | None,
+    statistic: Any,
+) -> StudyReplicates:
+    protocol, setting = scenario.protocol, scenario.setting
+    plan, fitting = prepare(scenario, analysis, n, variance, statistic)
+    nodes = 0 if fitting.robust else plan.nodes(fitting.start, n)
+    slots = 2 + max(setting.visits, math.ceil(2 * getattr(protocol.visits, "mean", 0)))
+    source = scenario.source(protocol, scenario.position)
+    job = Simulation(source, fitting, seed, n, slots, nodes, scenario.model.stepwise)
+    settings = {"n": n, "seed": seed, "analysis": outline(analysis), "variance": fitting.robust}
+    saved = how.opened(lambda: scenario.fingerprint() | settings | {"statistic": bool(statistic)})
+    own = (scenario.model, analysis, statistic, setting.initial, *setting.processes.values())
+    recheck = _steady if has_functions(*own) else None
+    outcomes, statistics = _parted(run_replicates(job, count, how, "Replicates", saved, recheck))
+    truth = scenario.truth.reindex(fitting.labels)
+    panel = partial(scenario.panel, seed, subjects=n, known=plan.known)
+    return StudyReplicates(outcomes, truth, statistics, panel)._warn_if_stopped()

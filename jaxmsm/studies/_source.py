@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
+from jaxmsm.kernels import random_key
 from jaxmsm.models import Follow, Plan, Records, Simulator
 from jaxmsm.studies._protocol import Calendar
 
@@ -27,8 +28,7 @@ class Source(eqx.Module):
     cumulative: Float[Any, " profile"]
 
     def draw(self, seed: ArrayLike, number: Array, subjects: int) -> Records:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
-        profile_key, calendar_key, model_key = jax.random.split(key, 3)
+        profile_key, calendar_key, model_key = jax.random.split(random_key(seed, number), 3)
         levels = jax.random.uniform(profile_key, (subjects,)) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
         profile = jnp.searchsorted(self.cumulative, levels, side="right", method=method).astype(int)

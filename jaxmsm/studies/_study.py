@@ -1,10 +1,8 @@
 """A study: a model, its true parameters, a protocol and a population."""
 
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +14,10 @@ from jaxmsm._errors import (
     require_float64,
     whole_number,
 )
-from jaxmsm.batch import Dispatch, run_replicates
+from jaxmsm.batch import Dispatch
 from jaxmsm.data import Panel
-from jaxmsm.models import Model, has_functions, outline
+from jaxmsm.models import Model
 from jaxmsm.studies import _costs
-from jaxmsm.studies._analysis import prepare
 from jaxmsm.studies._costs import Design
 from jaxmsm.studies._information import (
     LEAST_DRAWS,
@@ -33,7 +30,8 @@ from jaxmsm.studies._protocol import (
     Protocol,
     timetable,
 )
-from jaxmsm.studies._replicate import Simulation, StudyReplicates, parted, steady
+from jaxmsm.studies._replicate import replicate
+from jaxmsm.studies._results import StudyReplicates
 from jaxmsm.studies._scenario import Scenario
 
 Labels = str | Sequence[str]
@@ -305,35 +303,8 @@ class Study:
             whole_number(replicates, "replicates", 1),
             _below(seed, "seed", 63),
         )
-        scenario, how = self._scenario, Dispatch(progress, executor, checkpoint, memory)
-        plan, fitting = prepare(scenario, analysis, n, variance, statistic)
-        nodes = 0 if fitting.robust else plan.nodes(fitting.start, n)
-        source = scenario.source(self.protocol, scenario.position)
-        slots = 2 + max(
-            scenario.setting.visits, math.ceil(2 * getattr(self.protocol.visits, "mean", 0))
-        )
-        job = Simulation(source, fitting, seed, n, slots, nodes, self.model.stepwise)
-        settings = {"n": n, "seed": seed, "analysis": outline(analysis), "variance": fitting.robust}
-        saved = how.opened(
-            lambda: scenario.fingerprint() | settings | {"statistic": bool(statistic)}
-        )
-        own = (
-            self.model,
-            analysis,
-            statistic,
-            scenario.setting.initial,
-            *scenario.setting.processes.values(),
-        )
-        outcomes, statistics = parted(
-            run_replicates(
-                job, count, how, "Replicates", saved, steady if has_functions(*own) else None
-            )
-        )
-        truth, panel = (
-            self.truth.reindex(fitting.labels),
-            partial(scenario.panel, seed, subjects=n, known=plan.known),
-        )
-        return StudyReplicates(outcomes, truth, statistics, panel)._warn_if_stopped()
+        how = Dispatch(progress, executor, checkpoint, memory)
+        return replicate(self._scenario, n, count, seed, how, analysis, variance, statistic)
 
     # Shared steps
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, extra
-from jaxmsm.data.genotypes._records import Calls, Entry, Records
+from jaxmsm.data.genotypes._records import Calls, Entry, RecordFile
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, reading, variant_name
 
 _QUIET = threading.Lock()  # the filters of warnings are the whole process's
 
 
-class Bgen(Records):
+class Bgen(RecordFile):
     """A variant's place is its offset in bytes."""
 
     seekable = True

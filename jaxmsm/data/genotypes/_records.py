@@ -57,7 +57,7 @@ class _Sexes:
         return males
 
 
-class Records(Source):
+class RecordFile(Source):
     def __init__(self, path: Path) -> None:
         self.path, self.name, self._own = path.absolute(), str(path), threading.local()
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, extra
-from jaxmsm.data.genotypes._records import Calls, Entry, Records
+from jaxmsm.data.genotypes._records import Calls, Entry, RecordFile
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, reading, variant_name
 
@@ -20,7 +20,7 @@ _NO_ALLELE = -2  # after the alleles of a sample whose ploidy is below the recor
 _WINDOW = 2**14  # bases. An index leads to the start of a window, and the rest is read through.
 
 
-class Vcf(Records):
+class Vcf(RecordFile):
     """It is seekable if it has an index."""
 
     def __init__(self, path: Path) -> None:
