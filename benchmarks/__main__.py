@@ -5,7 +5,18 @@ import sys
 
 import jax
 
-from benchmarks import growth, hidden, markov, peer, running, screens, startup, stepwise, studies
+from benchmarks import (
+    growth,
+    hidden,
+    limits,
+    markov,
+    peer,
+    running,
+    screens,
+    startup,
+    stepwise,
+    studies,
+)
 from jaxmsm.batch import tuning
 
 BENCHMARKS = {
@@ -22,6 +33,7 @@ BENCHMARKS = {
     "permutations": screens.permutations,
     "startup": startup.startup,
     "growth": growth.growth,
+    "limits": limits.limits,
     "runner": running.runner,
     "biobank": running.biobank,
 }

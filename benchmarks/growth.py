@@ -1,12 +1,13 @@
 """The peak memory of each headline job, and its time and memory at ten times the size."""
 
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import pandas as pd
 
 import jaxmsm as jm
+from benchmarks import screens
 from benchmarks.markov import CAV, as_panel, cav
 from benchmarks.studies import N, jittered, moon
 from benchmarks.timing import duration, in_new_process, peak_memory, timed
@@ -14,26 +15,16 @@ from benchmarks.timing import duration, in_new_process, peak_memory, timed
 MARKOV = jm.Markov(list(CAV), covariates="dage", deaths=[4])
 
 
-def _copies(count: int, **options: Any) -> jm.Panel:
-    """Of cav, with times stretched a little, so that no two copies share their work."""
-    frame = cav()
-    parts = (
-        frame.assign(id=frame["id"] * count + n, time=frame["time"] * (1 + n / 1000))
-        for n in range(count)
-    )
-    return as_panel(pd.concat(parts), **options)
-
-
 def _kernel(times: int) -> Callable[[], Any]:
     lik, both = (
-        jm.likelihood(MARKOV, _copies(times)),
+        jm.likelihood(MARKOV, as_panel(cav(times))),
         jax.jit(jax.value_and_grad(lambda t, f: f(t))),
     )
     return lambda: both(lik.start, lik)
 
 
 def _fit(times: int) -> Callable[[], Any]:
-    panel = _copies(times)
+    panel = as_panel(cav(times))
     return lambda: jm.fit(MARKOV, panel).se
 
 
@@ -42,12 +33,18 @@ def _hidden(times: int) -> Callable[[], Any]:
         jm.Markov(["1->2", "1->4", "2->3", "2->4", "3->4"], deaths=[4]),
         jm.Misclassification(["1->2", "2->1", "2->3", "3->2"]),
     )
-    panel = _copies(times, known="firstobs")
+    panel = as_panel(cav(times), known="firstobs")
     return lambda: jm.fit(model, panel).se
 
 
 def _replicates(study: jm.Study, count: int, times: int) -> Callable[[], Any]:
     return lambda: study.replicate(times * N, count, progress=False)
+
+
+def _screen(times: int) -> Callable[[], Any]:
+    folder, (fit, people) = tempfile.TemporaryDirectory(), screens.cohort(times * 20_000, 2)
+    path = screens.bed(folder.name, people.index, 20_000, next(iter(screens.SPECTRA)))
+    return lambda: jm.screen(fit, path, on="0->1", out=f"{folder.name}/hits.tsv", progress=False)
 
 
 JOBS: dict[str, Callable[[int], Callable[[], Any]]] = {
@@ -59,6 +56,7 @@ JOBS: dict[str, Callable[[int], Callable[[], Any]]] = {
     "Misread replicates": lambda times: _replicates(
         moon(false_positive=0.1, false_negative=0.1), 8, times
     ),
+    "A screen": _screen,
 }
 
 

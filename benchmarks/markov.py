@@ -24,8 +24,14 @@ CAV = {
 }
 
 
-def cav() -> pd.DataFrame:
-    return peer.dataset("cav").rename(columns={"PTNUM": "id", "years": "time"})
+def cav(copies: int = 1) -> pd.DataFrame:
+    """The times of further copies are stretched a little, so that no two share their work."""
+    frame = peer.dataset("cav").rename(columns={"PTNUM": "id", "years": "time"})
+    parts = (
+        frame.assign(id=frame["id"] * copies + n, time=frame["time"] * (1 + n / 1000))
+        for n in range(copies)
+    )
+    return pd.concat(parts, ignore_index=True)
 
 
 def as_panel(frame: pd.DataFrame, **more: str) -> jm.Panel:

@@ -54,9 +54,19 @@ def extra(module: str, name: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f'{purpose} needs the {name} extra: run pip install ".[{name}]" in the folder of '
-            f"jaxmsm. ({error})"
+            f"{purpose} needs the {name} extra: {installing(name)}. ({error})"
         ) from error
+
+
+def installing(name: str) -> str:
+    """The advice on how to get an extra. It names the packages, so it works from any folder."""
+    from importlib import metadata
+
+    try:
+        listed = [line.partition(";") for line in metadata.requires("jaxmsm") or ()]
+    except metadata.PackageNotFoundError:
+        return f'run pip install ".[{name}]" in the source folder of jaxmsm'
+    return "run pip install " + " ".join(f'"{a.strip()}"' for a, _, b in listed if f'"{name}"' in b)
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

@@ -276,7 +276,7 @@ def test_a_damaged_file_is_an_error_and_writes_nothing(fit, folder, name):
 
 def test_a_missing_reader_names_the_extra(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "pgenlib", None)
-    with pytest.raises(jm.InputError, match="genetics extra"):
+    with pytest.raises(jm.InputError, match='genetics extra: run pip install "bgen'):
         jm.screen(fit, FOLDER / "calls.pgen", on=ON)
 
 

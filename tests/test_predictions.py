@@ -205,6 +205,16 @@ def test_rates_that_change_with_time():
     assert fit.rates(time=2).value[0, 1] == pytest.approx(rate * shape * 2 ** (shape - 1))
 
 
+def test_a_forecast_reads_dates_as_the_panel_did():
+    seen = {"id": [1, 1, 2, 2], "seen": ["25/01/2020", "04/02/2020"] * 2, "state": [1, 2, 1, 1]}
+    panel = jm.Panel(seen, subject="id", time="seen", state="state", unit="days")
+    fit = jm.fit(jm.Markov(["1->2"]), panel)  # half stay for 10 days
+    for dates, stayed in ((["01/03/2021"], 0.25), (["01/03/2021", "11/03/2021"], 0.5)):
+        found = fit.forecast({"seen": dates, "state": 1}, [20])
+        assert found.value[0, 0] == pytest.approx(stayed)
+    assert fit.prevalence([0], by="state").index.names == ["by_state", "time", "state"]
+
+
 def test_a_forecast_from_one_visit(fit):
     found = fit.forecast({"time": [1], "state": [2], "age": [70]}, [6])
     np.testing.assert_allclose(
@@ -225,7 +235,9 @@ def test_a_forecast_from_one_visit(fit):
         (lambda f: f.occupancy([1], state=9), "state names 9"),
         (lambda f: f.time_in_states(5, discount=-1), "discount"),
         (lambda f: f.forecast(1000, [9]), "no rows of subject 1000"),
-        (lambda f: f.forecast(2, [0]), "before start"),
+        (lambda f: f.forecast(2, [0]), "last visit is at time"),
+        (lambda f: f.forecast(2, ["2025-01-01"]), "from the subject's time 0"),
+        (lambda f: f.prevalence([1], by=["age", "id"]), "one column"),
         (lambda f: f.forecast({"time": [0, 1], "state": [3, 1], "age": 60}, [9]), r"\(new\).*3->1"),
         (lambda f: f.estimate(lambda coef: coef["9->9"]), "pure JAX function"),
         (lambda f: f.estimate(lambda coef: coef["1->2"], bounds=(0, 1)), "not within"),

@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from jaxmsm._errors import InputError
+from jaxmsm._errors import InputError, installing
 from jaxmsm.batch._devices import Devices, Done, Job, on_host
 from jaxmsm.batch._platform import tuning
 
@@ -81,7 +81,7 @@ class Parcel(NamedTuple):
         except (AttributeError, TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"Your function cannot be sent to workers ({error}). Define it at the top of a "
-                'module, or for a lambda run pip install ".[cluster]".'
+                f"module, or for a lambda {installing('cluster')}."
             ) from error
         return cls(hashlib.sha256(content).hexdigest(), content)
 

@@ -51,11 +51,11 @@ def holds_dates(column: pd.Series) -> bool:
 
 def seconds(
     column: pd.Series, day_first: bool | None, refuse: Refuse
-) -> Float[np.ndarray, " cell"]:
-    """Since 1970, or the length of a duration; NaN where missing."""
+) -> tuple[Float[np.ndarray, " cell"], bool | None]:
+    """Since 1970, or the length of a duration; NaN where missing. Then `day_first`, if known."""
     if column.dtype.kind in "mM":
         lengths = column if column.dtype.kind == "m" else pd.to_datetime(column, utc=True) - _EPOCH
-        return lengths.dt.total_seconds().to_numpy(float, na_value=np.nan)
+        return lengths.dt.total_seconds().to_numpy(float, na_value=np.nan), day_first
     codes, values = pd.factorize(column)
     texts = [label_text(value) for value in values.tolist()]
 
@@ -63,21 +63,21 @@ def seconds(
         refuse(np.append(bad, False).astype(bool)[codes], problem)
 
     day_first = _day_first(texts, day_first, refuse_among)
-    found = np.array([_instant(text, day_first) for text in texts], float)
+    found = np.array([_instant(text, bool(day_first)) for text in texts], float)
     refuse_among(np.isnan(found), "That is no date. Write it as 2021-03-25, or correct it.")
-    return np.append(found, np.nan)[codes]
+    return np.append(found, np.nan)[codes], day_first
 
 
-def _day_first(texts: list[str], given: bool | None, refuse: Refuse) -> bool:
+def _day_first(texts: list[str], given: bool | None, refuse: Refuse) -> bool | None:
     parts = [_YEAR_LAST.fullmatch(text) for text in texts]
     a, b = np.array([(p[1], p[2]) if p else (0, 0) for p in parts], int).reshape(-1, 2).T
     if given is None and (a > 12).any() == (b > 12).any():
         refuse(
             b > 12 if (b > 12).any() else a != b,
-            "The dates do not show whether the day or the month comes first. Give day_first=True "
-            "or False, or write them as 2021-03-25.",
+            "The dates do not show whether the day or the month comes first. Give the panel "
+            "day_first=True or False, or write them as 2021-03-25.",
         )
-    return bool((a > 12).any()) if given is None else given
+    return bool((a > 12).any()) if given is None and (np.maximum(a, b) > 12).any() else given
 
 
 def _instant(text: str, day_first: bool) -> float:

@@ -15,7 +15,7 @@ class _Joined(Panel):
         return self.row_subject[rows] > 0
 
 
-def with_newcomer(panel: Panel, rows: pd.DataFrame) -> Panel:
+def with_newcomer(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel:
     if panel.subject in rows and rows[panel.subject].nunique() > 1:
         raise InputError(f"The table has more than one value of {panel.subject}. Give one's rows.")
     for name in (panel.time, panel.state):
@@ -23,7 +23,7 @@ def with_newcomer(panel: Panel, rows: pd.DataFrame) -> Panel:
             raise InputError(f"The new subject needs one or more rows, with the column {name!r}.")
     if panel.unit is not None or panel.origin is not None:
         rows = _timed_like(panel, rows)
-    old = panel.frame
+    old, rows = panel.frame, pd.concat([rows] * copies)
     old[panel.subject] = [f"{number:012d}" for number in panel.row_subject]
     own = {name: panel.column(name).name for name in rows if panel.has(name)}
     new = rows[list(own)].rename(columns=own).assign(**{"<row>": np.arange(len(rows))})

@@ -152,6 +152,8 @@ class Panel:
         """The position of each of these rows among the column's sorted values on them."""
         if name is None:
             return np.zeros(len(rows), int), [None]
+        if isinstance(name, list | set | np.ndarray):
+            raise InputError("by= names one column. To group by several, join them in a new one.")
         column = self.column(name, "by= names")
         used = np.bincount(rows, minlength=self.n_rows) > 0
         self.refuse(used & column.isna().to_numpy(), name, "Give every such row a group.")
@@ -229,7 +231,10 @@ class Panel:
 
     def where(self, row: int) -> str:
         """The opening of a message about one row."""
-        return f"Subject {self.subjects[self.row_subject[row]]}, {self.row_name(row)}"
+        name = self.subjects[self.row_subject[row]]
+        return (
+            f"Subject {label_text(name) if isinstance(name, float) else name}, {self.row_name(row)}"
+        )
 
     def refuse(self, bad: Bool[np.ndarray, " row"], name: Hashable, problem: str) -> None:
         """Raise for the first bad cell of a column, if there is one."""
@@ -324,7 +329,8 @@ class Panel:
                 self.refuse(part, name, problem)
 
         cells = pd.concat(map(self.column, names), ignore_index=True)
-        return np.split(_dates.seconds(cells, self.day_first, refuse), len(names))
+        seconds, self.day_first = _dates.seconds(cells, self.day_first, refuse)
+        return np.split(seconds, len(names))
 
     def _take(self, rows: Int[np.ndarray, " kept"]) -> None:
         self._frame, self._cleaned = self._frame.take(rows), {}

@@ -245,14 +245,19 @@ class Fit(Predictions):
         _saved.write(path, vars(self), {"coef": self.coef.to_dict(), "se": self.se.to_dict()})
 
     def _heading(self) -> list[str]:
-        return [
+        lines = [
             f"{type(self.model).__name__} model: {counted(self.n_subjects, 'subject')}, "
             f"{counted(self.n_rows, 'row')}, {counted(self.n_parameters, 'free parameter')}",
             f"Status: {self.status} after {counted(self.iterations, 'iteration')}; {self.variance} "
             "variance",
-        ] + [
-            f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
-        ] * self._fitted.has_likelihood
+        ]
+        if self._fitted.has_likelihood:
+            lines.append(
+                f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
+            )
+        if any(":" in label for label in self._fitted.parameters.labels):
+            lines.append("Baselines are at covariates of 0, and each factor's reference level")
+        return lines
 
     def __repr__(self) -> str:
         return _summary.as_text(self._heading(), self.summary(), self.problems)

@@ -8,11 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxmsm._errors import DataWarning, InputError, warn
+from jaxmsm._errors import DataWarning, InputError, finite_number, warn
 from jaxmsm.data import NEWCOMER, as_pandas, label_text, with_newcomer
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine
-from jaxmsm.models import Bound, Forecast, Model, Scope, as_items
+from jaxmsm.models import Bound, Forecast, Model, Scope, as_items, as_list
+
+_TIME = "Each time, counted from the subject's time 0,"
 
 
 class _Moved(eqx.Module):
@@ -46,13 +48,20 @@ def subject_forecast(
     predictor, origin = fitted.predictor, _Moved(latest.filter, own.into(other))
     known = {name: panel.column(name).take(latest.rows).dropna() for name in predictor.typical}
 
+    listed = [finite_number(t, _TIME) for t in as_list(times, "times", "[1, 5]")]
+
     def build(scope: Scope) -> Forecast:
         given = dict(as_items(scope.at, "at", '{"dose": 2}'))
         if scope.population is not None or "class" in given:
             raise InputError("A forecast is for one subject, so it takes no population or class.")
+        if min(listed, default=latest.time) < latest.time:
+            raise InputError(
+                f"The subject's last visit is at time {latest.time:g}, and a forecast is for then "
+                "or later. Times count from the panel's time 0."
+            )
         last = {name: values.tolist()[-1] for name, values in known.items() if len(values)}
         return predictor.predict(
-            lambda ask: ask.occupancy(times, latest.time, None),
+            lambda ask: ask.occupancy(listed, latest.time, None),
             scope._replace(at=last | given),
             origin,
         )
@@ -65,7 +74,7 @@ def _with_rows(model: Model, bound: Bound, rows: Any) -> Bound:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         again = model.bind(with_newcomer(bound.panel, rows))
         if len(rows) == 1 and again.latest(0) is None:  # a state seen twice makes an interval
-            again = model.bind(with_newcomer(bound.panel, rows.iloc[[0, 0]]))
+            again = model.bind(with_newcomer(bound.panel, rows, copies=2))
     for label in set(again.parameters.labels) - set(bound.parameters.labels):
         raise InputError(f"The new rows need the parameter {label}, which the fit lacks.")
     return again

@@ -191,7 +191,8 @@ def _grouped(
     group = (own * len(times) + time) * len(risks) + risk
     room = capacity(len(real), 1024, "intervals")
     shape = (len(names) * len(times) * len(risks), len(gaps) + 1)
-    levels = [(groups.by, names), ("time", times), ("risk", risks), ("gap", [*gaps, "any"])]
+    by = f"by_{groups.by}" if groups.by in ("time", "risk", "gap", "from", "to") else groups.by
+    levels = [(by, names), ("time", times), ("risk", risks), ("gap", [*gaps, "any"])]
     return _Cells(padded(group, room), padded(gap, room), shape), levels
 
 

@@ -40,7 +40,8 @@ def prevalence(
             ("upper", shares.upper),
         )
     }
-    index = pd.MultiIndex.from_product([names, times, found.states], names=[by, "time", "state"])
+    level = f"by_{by}" if by in ("time", "state") else by
+    index = pd.MultiIndex.from_product([names, times, found.states], names=[level, "time", "state"])
     return pd.DataFrame(columns, index.droplevel(0) if by is None else index)
 
 
