@@ -66,7 +66,8 @@ def installing(name: str) -> str:
         listed = [line.partition(";") for line in metadata.requires("jaxmsm") or ()]
     except metadata.PackageNotFoundError:
         return f'run pip install ".[{name}]" in the source folder of jaxmsm'
-    return "run pip install " + " ".join(f'"{a.strip()}"' for a, _, b in listed if f'"{name}"' in b)
+    packages = (package.strip() for package, _, marker in listed if name in marker)
+    return "run pip install " + " ".join(f'"{package}"' for package in packages)
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

@@ -1,6 +1,6 @@
 """`python -m tests.make_genotypes` has plink2 write simulated genotypes in each format.
 
-bcftools indexes two more. The files go in tests/data/genotypes, so that the tests need neither.
+bcftools indexes three more. The files go in tests/data/genotypes, so that the tests need neither.
 """
 
 import subprocess
@@ -71,12 +71,26 @@ def spread():
     return lines, calls, single
 
 
+def telomere():
+    """The first lines of `spread`, on two contigs that begin at position 0."""
+    places = [(contig, position) for contig in ("1", "HLA-A*01:01") for position in (0, 1, 10)]
+    return [
+        ((*place, *line[0][2:]), *line[1:])
+        for place, line in zip(places, spread()[0], strict=False)
+    ]
+
+
 def main():
     subjects, male, calls = simulated()
     FOLDER.mkdir(exist_ok=True)
-    for name, options in (("spread.vcf.gz", ("-Oz", "--tbi")), ("spread.bcf", ("-Ob", "--csi"))):
+    indexed = (
+        ("spread.vcf.gz", ("-Oz", "--tbi"), spread()[0]),
+        ("spread.bcf", ("-Ob", "--csi"), spread()[0]),
+        ("telomere.bcf", ("-Ob", "--csi"), telomere()),
+    )
+    for name, options, lines in indexed:
         command = ["bcftools", "view", "--no-version", options[0], "-o", FOLDER / name]
-        subprocess.run(command, input=vcf(subjects, spread()[0]), text=True, check=True)
+        subprocess.run(command, input=vcf(subjects, lines), text=True, check=True)
         subprocess.run(["bcftools", "index", "-f", options[1], FOLDER / name], check=True)
     with tempfile.TemporaryDirectory() as folder:
         genotypes.write_bed(Path(folder, "in.bed"), [calls], subjects, CHROMOSOMES, male)

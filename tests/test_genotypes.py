@@ -1,6 +1,7 @@
 """Genotype files in, and tables out."""
 
 import gzip
+import os
 import pickle
 import shutil
 import sys
@@ -179,6 +180,21 @@ def test_the_index_of_another_file_is_an_error(fit, folder):
     shutil.copy(folder / "spread.vcf.gz.tbi", folder / "calls.vcf.gz.tbi")
     with pytest.raises(jm.InputError, match=r"index of .* does not find|does not match"):
         jm.screen(fit, folder / "calls.vcf.gz", on=ON)
+
+
+def test_an_index_older_than_its_file_does_not_choose_a_regions_variants(fit, folder):
+    index = shutil.copy(folder / "telomere.bcf.csi", folder / "spread.bcf.csi")
+    os.utime(index, (0, 0))
+    with pytest.raises(jm.InputError, match=r"index of .* does not find|does not match"):
+        jm.screen(fit, folder / "spread.bcf", on=ON, region="1:20000-90000")
+
+
+def test_position_0_and_a_contig_with_a_colon(fit):
+    found = jm.screen(fit, FOLDER / "telomere.bcf", on=ON)
+    places = ["chromosome", "base_pair_location", "q_value"]
+    same(found, jm.screen(fit, FOLDER / "spread.bcf", on=ON)[:6], ignore=places)
+    part = jm.screen(fit, FOLDER / "telomere.bcf", on=ON, region="HLA-A*01:01:1-")
+    same(part, found[4:], ignore=["q_value"])
 
 
 @pytest.mark.parametrize("end", FORMATS)

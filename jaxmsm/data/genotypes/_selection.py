@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 
-_REGION = re.compile(r"([^:\s]+)(?::(\d+)(?:(-)(\d*))?)?")
+_REGION = re.compile(r"([^:\s]+|\S+(?=:\d+-\d*$))(?::(\d+)(?:(-)(\d*))?)?")  # as in HLA-A*01:01:1-
 _NUMBERED = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT", "PAR1": "XY", "PAR2": "XY"}
 
 

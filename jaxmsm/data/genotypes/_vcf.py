@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain, starmap
+from itertools import chain, dropwhile, starmap, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, readi
 
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _NO_ALLELE = -2  # after the alleles of a sample whose ploidy is below the record's; -1 is missing
+_COPYING = 2  # seconds by which a copied index may precede its file
 _WINDOW = 2**14  # bases. An index leads to the start of a window, and the rest is read through.
 
 
 class Vcf(RecordFile):
-    """It is seekable if it has an index."""
+    """It is seekable if it has an index. One that is older than the file may lack variants, so it
+    lists none, and what it finds is checked against a list made without it."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -29,6 +31,8 @@ class Vcf(RecordFile):
         self.files = (path, Path(f"{path}.tbi"), Path(f"{path}.csi"))
         self.seekable = any(index.exists() for index in self.files[1:])
         _require_whole(path)
+        indexed = (index.stat().st_mtime for index in self.files[1:] if index.exists())
+        self._fresh = min(indexed, default=-math.inf) > path.stat().st_mtime - _COPYING
         with reading(path), closing(self._opened()) as reader:
             self.spellings = joined_spellings(list(reader.samples))
         if not self.spellings[0]:
@@ -40,7 +44,7 @@ class Vcf(RecordFile):
     def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
         with closing(self.open(self.path, samples=None if calls else [])) as reader:
             variants = reader
-            if selection.region is not None and self.seekable:
+            if selection.region is not None and self._fresh:
                 end = "" if selection.end == math.inf else selection.end
                 variants = chain.from_iterable(
                     reader(f"{name}:{max(selection.start, 1)}-{end}")
@@ -56,8 +60,8 @@ class Vcf(RecordFile):
         chromosome, names = variants["chromosome"].iloc[0], set(variants["marker"])
         positions = variants["base_pair_location"].to_numpy(int)
         for near in np.split(positions, np.flatnonzero(np.diff(positions) > _WINDOW) + 1):
-            found = 0
-            for variant in opened(f"{chromosome}:{max(near[0], 1)}-{max(near[-1], 1)}"):
+            found, query = 0, f"{chromosome}:{near[0]}-{near[-1]}"
+            for variant in opened(query) if near[0] else self._from_telomere(chromosome, near[-1]):
                 entry = _entry(found, variant)
                 if near[0] <= entry.row[2] <= near[-1] and entry.row[0] in names:
                     found += 1
@@ -67,6 +71,12 @@ class Vcf(RecordFile):
                     f"The index of {self.name} does not find its variants from {chromosome}:"
                     f"{near[0]}. Make it again, with bcftools index --force, or remove it."
                 )
+
+    def _from_telomere(self, chromosome: str, end: int) -> Iterator[Any]:
+        """The index of a BCF file cannot find position 0."""
+        with closing(self._opened()) as reader:
+            own = dropwhile(lambda variant: chromosome != variant.CHROM, reader)
+            yield from takewhile(lambda v: chromosome == v.CHROM and end >= v.POS, own)
 
     def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
         fields = variant.FORMAT
