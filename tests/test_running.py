@@ -100,6 +100,8 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypat
             assert any(each)
             assert all(len(set(names)) == len(names) for names in each), each
         assert max(client.run(held).values()) == len(JOBS)
+        shares = client.run(os.getenv, "PJRT_NPROC").values()
+        assert sum(map(int, shares)) <= max(os.cpu_count(), 2)
         for end, expected in others.items():
             assert_same(jobs.screen(jobs.BED.with_name(end), **how), expected)
 

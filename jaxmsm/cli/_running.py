@@ -13,6 +13,7 @@ import cyclopts
 import jax
 
 from jaxmsm._errors import InputError, extra, whole_number
+from jaxmsm.batch import tuning
 
 _PATIENCE = 10  # seconds, for a scheduler to answer
 _LEAN = {  # monitors that nobody would read, and a setting that makes each large array slow to get
@@ -71,7 +72,10 @@ class Running:
             ) from None
 
     def _cluster(self, distributed: Any, stack: ExitStack) -> Any:
-        """On loopback only, with the command's compile cache."""
+        """On loopback only, with the command's compile cache.
+
+        Each worker's XLA gets a share of the cores, or its idle threads would spin on the others'.
+        """
         cache = jax.config.values["jax_compilation_cache_dir"]
         if cache:
             os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
@@ -81,6 +85,7 @@ class Running:
             cluster = distributed.LocalCluster(
                 n_workers=self.workers,
                 threads_per_worker=1,
+                env={"PJRT_NPROC": str(max(tuning().threads // (self.workers or 1), 1))},
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
