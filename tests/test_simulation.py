@@ -10,6 +10,7 @@ import scipy.stats
 
 import jaxmsm as jm
 from jaxmsm.batch import _platform
+from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, likely_tail
 from jaxmsm.studies._source import draw_records
 from tests import cohort, oracle, test_mixture
 from tests.compiles import compilations
@@ -138,6 +139,14 @@ def test_a_misread_study():
     runs = study.replicate(1000, 30)
     assert_calibrated(runs)
     assert_replicate_is_the_fit_of_its_panel(runs, study.model)
+
+
+@pytest.mark.parametrize(("norm", "nodes"), [(0.3, 8), (1, 8), (1, 10), (4, 10), (4, 20)])
+def test_the_likely_error_of_pooling_bounds_that_of_two_competing_paths(norm, nodes):
+    odds = np.linspace(-6, 6, 49)[:, None]
+    tails = chebyshev_tail(np.logaddexp(odds, -norm * chebyshev_nodes(nodes)))
+    bound = likely_tail(norm, nodes)  # it leaves out the 1/k in the series of a logarithm
+    assert bound / (2 * nodes) < tails.max() < bound
 
 
 @pytest.mark.parametrize("direct", [["0->2"], []])

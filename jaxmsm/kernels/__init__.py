@@ -22,7 +22,7 @@ from jaxmsm.kernels._occupancy import (
     stationary,
     totals,
 )
-from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights
+from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights, likely_tail
 from jaxmsm.kernels._random import choose, random_key
 from jaxmsm.kernels._series import logarithm, reciprocal, stored, times
 from jaxmsm.kernels._sweep import Swept, sweep
@@ -51,6 +51,7 @@ __all__ = [
     "for_ever",
     "generator",
     "in_planes",
+    "likely_tail",
     "log_bridge",
     "log_chains",
     "log_chi_square_tail",

@@ -39,3 +39,12 @@ def chebyshev_weights(
 def chebyshev_tail(values: Float[Array, "group node"]) -> Float[Array, " group"]:
     """The size of the last two coefficients, which estimates the error of interpolation."""
     return jnp.abs(values @ _to_coefficients(values.shape[1])[-2:].T).sum(axis=1)
+
+
+def likely_tail(norm: float, nodes: int) -> float:
+    """About `chebyshev_tail` of a log-likelihood in a gap, where no rate * gap exceeds `norm`.
+
+    The log of a sum of such exponentials is analytic within π/norm of the real line, so its
+    coefficients fall by norm/4π with each degree.
+    """
+    return min(norm / (4 * np.pi), 1.0) ** (nodes - 2)

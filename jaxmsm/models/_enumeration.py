@@ -93,16 +93,16 @@ class Course(NamedTuple):
 
 
 @compiled("points", "slopes")
-def information(design: Course, times: Float[Array, " time"], *, points: int, slopes: bool) -> Any:
+def information(course: Course, times: Float[Array, " time"], *, points: int, slopes: bool) -> Any:
     """`times` are the visits, then copies of the end. `points` is the quadrature's order."""
 
     def total(times: Array) -> Exact:
-        edges, count = jnp.append(0.0, times), len(design.profiles)
-        together = 1 if design.tree.child.shape[1] > _SIZES[0][0] else min(count, TOGETHER)
+        edges, count = jnp.append(0.0, times), len(course.profiles)
+        together = 1 if course.tree.child.shape[1] > _SIZES[0][0] else min(count, TOGETHER)
         each = lax.map(
-            partial(_of_profile, design, edges, points), design.profiles, batch_size=together
+            partial(_of_profile, course, edges, points), course.profiles, batch_size=together
         )
-        return jax.tree.map(lambda part: jnp.tensordot(design.weights, part, 1), each)
+        return jax.tree.map(lambda part: jnp.tensordot(course.weights, part, 1), each)
 
     return with_jacobian(total, times) if slopes else total(times)
 
@@ -133,9 +133,9 @@ def _gain(chances: Float[Array, "jet outcome node"], weights: Float[Array, " out
     return jnp.einsum("pon,qon->pq", scaled, chances[1:])
 
 
-def _of_profile(design: Course, edges: Array, points: int, profile: Array) -> Exact:
-    cohort, tree, rate = design.cohort, design.tree, design.dropout_rate
-    initial, readings = _jets(partial(_constants, cohort, profile), design.position)
+def _of_profile(course: Course, edges: Array, points: int, profile: Array) -> Exact:
+    cohort, tree, rate = course.cohort, course.tree, course.dropout_rate
+    initial, readings = _jets(partial(_constants, cohort, profile), course.position)
     chunks, width, _ = tree.child.shape
     size = initial.shape[1]
     nodes = (
@@ -145,10 +145,10 @@ def _of_profile(design: Course, edges: Array, points: int, profile: Array) -> Ex
     )
 
     def level(index: Array, state: tuple[Array, Exact]) -> tuple[Array, Exact]:
-        start, end, last = edges[index], edges[index + 1], index == design.visits
-        times, lengths = _quadrature(start, end, design.cuts, points)
+        start, end, last = edges[index], edges[index + 1], index == course.visits
+        times, lengths = _quadrature(start, end, course.cuts, points)
         moved, exits = _jets(
-            partial(_interval, cohort, profile, start, jnp.append(times, end)), design.position
+            partial(_interval, cohort, profile, start, jnp.append(times, end)), course.position
         )
         staying = jnp.append(lengths * jnp.exp(-rate * times), 0.0)
         followed = jnp.exp(-rate * end)
@@ -172,7 +172,7 @@ def _of_profile(design: Course, edges: Array, points: int, profile: Array) -> Ex
         return lax.fori_loop(tree.bounds[index], tree.bounds[index + 1], visit, state)
 
     first = Exact(_gain(initial[..., None], jnp.ones(size)), jnp.zeros(()))
-    return lax.fori_loop(0, design.visits + 1, level, (nodes, first))[1]
+    return lax.fori_loop(0, course.visits + 1, level, (nodes, first))[1]
 
 
 def _children(

@@ -13,13 +13,15 @@ from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import padded
 from jaxmsm.inference import Affine
+from jaxmsm.kernels import likely_tail
 from jaxmsm.models import _enumeration, _records, _simulation
 from jaxmsm.models._classes import Membership
 from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._parameters import Block, Constraints, Parameters
 from jaxmsm.models._plan import Follow, Packed, Plan, Records, Setting, Simulator, Timetable
 
-_POOLED_NORMS = ((0.4, 10), (4.0, 20))  # up to this rate * gap, so many Chebyshev nodes
+_NODES = (8, 10, 20)  # few choices, so that studies share programs
+_LIKELY_ERROR = 1e-8  # of pooling, at the true rates; estimates can be larger
 _MOST_POOLED = 4096  # rows, and no more than there are subjects
 _CROWD = 25  # subjects for each node and profile, with fewer of whom few histories are alike
 _MOST_NUMBERS = 4e7  # in the tree of one profile
@@ -131,7 +133,7 @@ class _CohortPlan(Plan):
         if self.sources is None or _records.steps_in_interval(cohort) > 1:
             return 0
         norm = self._fastest(self._hazards(position)) * self.setting.longest
-        nodes = next((nodes for limit, nodes in _POOLED_NORMS if norm <= limit), 0)
+        nodes = next((k for k in _NODES if subjects * likely_tail(norm, k) <= _LIKELY_ERROR), 0)
         if _records.takes_bridges(cohort):
             rows = nodes * profiles * len(_records.possible_pairs(cohort))
             return nodes if rows <= min(subjects, _MOST_POOLED) else 0
@@ -158,7 +160,7 @@ class _CohortPlan(Plan):
             min(_POINTS * 2 ** np.ceil(np.log2(max(norm / _NORM_PER_POINTS, 1))), _MOST_POINTS)
         )
         points //= 4 if len(self.cuts) > _MANY_CUTS else 1
-        design = _enumeration.Course(
+        course = _enumeration.Course(
             self.cohort,
             position,
             np.resize(profiles, room),
@@ -173,7 +175,7 @@ class _CohortPlan(Plan):
             length = 8 * (1 + visits // 8) if slopes else levels  # each time is a tangent
             times = np.pad(times, (0, length - visits), constant_values=table.end)
             found = jax.device_get(
-                _enumeration.information(design, times, points=points, slopes=slopes)
+                _enumeration.information(course, times, points=points, slopes=slopes)
             )
             return (found[0], found[1].information[..., :visits]) if slopes else found
 
