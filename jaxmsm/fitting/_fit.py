@@ -108,17 +108,22 @@ class Fit(Predictions):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `coef`: 0 for a fixed label, NaN for one that cannot be estimated."""
+        labels = self._labels
+        return pd.DataFrame(self._covariance, labels, labels.copy())
+
+    @property
+    def _covariance(self) -> Float[np.ndarray, "label label"]:
         gradients = self._fitted.parameters.values.matrix
         known: Bool[np.ndarray, " label"] = self._fitted.solution.estimable(gradients)
         matrix = np.where(
             np.outer(known, known), gradients @ self._fitted.covariance @ gradients.T, np.nan
         )
-        return pd.DataFrame((matrix + matrix.T) / 2, self._labels, self._labels)
+        return (matrix + matrix.T) / 2
 
     @property
     def se(self) -> pd.Series:
         """Standard errors: NaN for a label that is fixed or cannot be estimated."""
-        variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self.cov))
+        variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self._covariance))
         return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._labels, name="se")
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:

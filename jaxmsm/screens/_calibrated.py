@@ -64,9 +64,9 @@ class CalibratedTest(Test):
     fourth: Float[Any, " covariate"]
 
     @staticmethod
-    def cohort(null: Null) -> NullArrays:
+    def arrays(null: Null) -> NullArrays:
         white = whiten(null.extension.covariates()[null.match.subjects])[0]
-        return null.cohort(white[:, white.any(axis=0)])
+        return null.arrays(white[:, white.any(axis=0)])
 
     @classmethod
     def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:
@@ -154,7 +154,7 @@ class CalibratedTest(Test):
 
 
 def _orthonormal(null: NullArrays, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The columns of a `Design`."""
+    """The columns of `Regressors`."""
     columns = np.column_stack([np.ones(len(weights)), *null.own, scores])
     root, count = np.sqrt(weights / weights.sum()), scores.shape[1]
     factor = np.asarray(np.linalg.qr(columns * root[:, None], mode="r"))

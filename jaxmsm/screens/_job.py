@@ -47,7 +47,7 @@ def block_sizes(
 class Parts(NamedTuple):
     """`sizes` are the lengths of dense and packed blocks. `source` is for those yet `Unread`."""
 
-    cohort: NullArrays
+    null: NullArrays
     test: str
     filters: Filters
     sizes: tuple[int, int]
@@ -66,7 +66,7 @@ class Screening(Job):
 
     def size(self, budget: int) -> int:
         """Blocks were cut to the client's budget, or a checkpoint's. A smaller one splits them."""
-        (dense, packed), samples = self.parts.sizes, len(self.parts.cohort.samples)
+        (dense, packed), samples = self.parts.sizes, len(self.parts.null.samples)
         need = _WORKING * max(4 * dense, packed // 4) * samples
         return max(self.parts.sizes) // rounded_up(-(-need // max(budget, 1)))
 

@@ -92,7 +92,7 @@ class Null:
         counts = self.fitted.bound.sample.whole_weights and not self.fitted.robust
         return self.weights if counts else np.ones(len(self.weights))
 
-    def cohort(self, *own: np.ndarray) -> NullArrays:
+    def arrays(self, *own: np.ndarray) -> NullArrays:
         return NullArrays(
             self.names, self.match.samples, self.weights, self.copies, self.scores, own
         )

@@ -21,7 +21,7 @@ class ObservedTest(Test):
     components: int = eqx.field(static=True)
 
     @staticmethod
-    def cohort(null: Null) -> NullArrays:
+    def arrays(null: Null) -> NullArrays:
         if null.fitted.robust:
             raise InputError(
                 "Where a robust variance is needed, the observed information is not the variance "
@@ -34,7 +34,7 @@ class ObservedTest(Test):
         cross = (informations[..., :-count] @ np.asarray(root)).reshape(len(weights), -1)
         rows, columns, _ = triangle(count)
         linear = np.hstack([null.scores * weights[:, None], cross])
-        return null.cohort(linear, informations[..., -count:][:, rows, columns])
+        return null.arrays(linear, informations[..., -count:][:, rows, columns])
 
     @classmethod
     def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:

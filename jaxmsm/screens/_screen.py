@@ -102,7 +102,7 @@ def screen(
         permute = Permutations(null, permutations, strata, seed, stop_after, executor and 1)
     source = null.source if null.source.seekable else None
     sizes = block_sizes(null, selection, how, grouped=bool(named), permuted=bool(permute))
-    parts = Parts(TESTS[test].cohort(null), test, filters, sizes, source, permute)
+    parts = Parts(TESTS[test].arrays(null), test, filters, sizes, source, permute)
     saved = how.opened(lambda: _fingerprint(null, parts, selection, named), list(sizes))
     if saved is not None:
         parts = parts._replace(sizes=tuple(saved.layout))
