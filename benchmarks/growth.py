@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,7 +44,8 @@ def _replicates(study: jm.Study, count: int, times: int) -> Callable[[], Any]:
 
 def _screen(times: int) -> Callable[[], Any]:
     folder, (fit, people) = tempfile.TemporaryDirectory(), screens.cohort(times * 20_000, 2)
-    path = screens.bed(folder.name, people.index, 20_000, next(iter(screens.SPECTRA)))
+    write = partial(screens.bed, folder.name, people.index, 20_000)
+    path = in_new_process(write, next(iter(screens.SPECTRA)))  # it takes more memory than a screen
     return lambda: jm.screen(fit, path, on="0->1", out=f"{folder.name}/hits.tsv", progress=False)
 
 
@@ -54,7 +56,7 @@ JOBS: dict[str, Callable[[int], Callable[[], Any]]] = {
     "Replicates": lambda times: _replicates(moon(), 128, times),
     "Jittered replicates": lambda times: _replicates(jittered(moon()), 128, times),
     "Misread replicates": lambda times: _replicates(
-        moon(false_positive=0.1, false_negative=0.1), 8, times
+        moon(false_positive=0.1, false_negative=0.1), 64, times
     ),
     "A screen": _screen,
 }

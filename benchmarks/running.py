@@ -64,7 +64,7 @@ def _compare(title: str, run: Callable[..., Any], warm: Callable[..., Any]) -> N
         print(f"    {name}: {duration(seconds)}, {extra:+.1%} (target 10%: {verdict})", flush=True)
 
 
-def runner(replicates: int = 10_000) -> None:
+def runner(replicates: int = 30_000) -> None:
     study = moon()
     _compare(
         f"{replicates:,} replicates of {N:,} subjects",
@@ -85,15 +85,21 @@ def biobank(subjects: int = 500_000, variants: int = 12_000) -> None:
             options = {"variants": names[:count], "out": out, "progress": False} | how
             return _seconds(lambda: jm.screen(fit, path, on="0->1", **options))
 
+        def cost(**how: Callable[[], Any]) -> tuple[float, float]:
+            """The seconds of preparing and of a variant, each screen being the better of two."""
+            short, long = (
+                min(run(count, **{name: new() for name, new in how.items()}) for _ in range(2))
+                for count in (few, variants)
+            )
+            each = (long - short) / (variants - few)
+            return short - few * each, each
+
         few = variants // 6
-        run(few)
-        short, long = run(few), run(variants)
-        kept = run(variants, checkpoint=Path(folder, "checkpoint"))
-    each = (long - short) / (variants - few)
+        (before, each), kept = cost(), cost(checkpoint=lambda: tempfile.mkdtemp(dir=folder))
     print(
         f"A screen of {subjects:,} subjects with 12 covariates, on {jax.devices()[0].device_kind}\n"
-        f"    {duration(each)} a variant, after {duration(short - few * each)} of preparing; "
-        f"with a checkpoint {duration(kept)} against {duration(long)}\n"
+        f"    {duration(each)} a variant, after {duration(before)} of preparing; "
+        f"with a checkpoint {duration(kept[1])}, after {duration(kept[0])}\n"
         f"    10 million variants, extrapolated: {each * 1e7 / 3600:.1f} hours",
         flush=True,
     )

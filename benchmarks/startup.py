@@ -71,7 +71,7 @@ def _compare(work: str, copies: int, repeats: int) -> None:
     theirs = statistics.median(seconds["msm"])
     print(
         f"The whole process on {work}; Rscript with msm: {duration(theirs)}; "
-        f"{agree('-2 log L', found['msm'] - found['cached'], 0.05)}"
+        f"{agree('-2 log L', found['msm'] - found['cached'], 0.05 * copies)}"
     )
     rows = (("cached", "compile cache filled", 2, -1), ("first", "first run", 5, -2))
     for name, title, target, place in rows:

@@ -70,7 +70,9 @@ def replicates() -> None:
     _compare("Jittered visits", jittered(moon()), 2000, 300, 3)
     errors = np.pad(peer.rate_matrix({"1->2": 0.1, "2->1": 0.1}), (0, 1))
     misread = {"ematrix": errors, "fixedpars": [5, 6], "obstrue": peer.Code("quote(known)")}
-    _compare("Misread states", moon(false_positive=0.1, false_negative=0.1), 120, 300, 2, **misread)
+    _compare(
+        "Misread states", moon(false_positive=0.1, false_negative=0.1), 1000, 300, 3, **misread
+    )
     for count in (2000, 20_000):
         peak = in_new_process(_peak_memory, count) / 1e6
         print(f"Peak memory for {count:,} replicates: {peak:,.0f} MB", flush=True)
