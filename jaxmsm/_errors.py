@@ -98,9 +98,11 @@ def finite_number(value: Any, what: str) -> float:
     return float(scalar)
 
 
-def whole_number(value: Any, what: str, least: int) -> int:
+def whole_number(value: Any, what: str, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{what} is {int(value):,}, and the limit is {most:,}. Ask for fewer.")
     return int(value)
 
 
