@@ -2,7 +2,17 @@
 
 from jaxmsm.data._encoding import Encoding, encode
 from jaxmsm.data._formula import Formula
-from jaxmsm.data._limits import MOST_PARAMETERS, MOST_STATES
+from jaxmsm.data._limits import (
+    MOST_CUTS,
+    MOST_DRAWS,
+    MOST_PARAMETERS,
+    MOST_PERMUTATIONS,
+    MOST_REPLICATES,
+    MOST_ROWS,
+    MOST_STARTS,
+    MOST_STATES,
+    MOST_VISITS,
+)
 from jaxmsm.data._newcomer import NEWCOMER, with_newcomer
 from jaxmsm.data._packing import (
     capacity,
@@ -23,8 +33,15 @@ from jaxmsm.data._values import as_numbers, as_pandas, finite_numbers, label_tex
 __all__ = [
     "DEATH",
     "EXACT",
+    "MOST_CUTS",
+    "MOST_DRAWS",
     "MOST_PARAMETERS",
+    "MOST_PERMUTATIONS",
+    "MOST_REPLICATES",
+    "MOST_ROWS",
+    "MOST_STARTS",
     "MOST_STATES",
+    "MOST_VISITS",
     "NEWCOMER",
     "PANEL",
     "Encoding",
