@@ -1,6 +1,7 @@
 """`python -m tests.make_genotypes` has plink2 write simulated genotypes in each format.
 
-bcftools indexes three more. The files go in tests/data/genotypes, so that the tests need neither.
+bcftools and tabix index four more. The files go in tests/data/genotypes, so that the tests need
+none of these programs.
 """
 
 import subprocess
@@ -80,9 +81,22 @@ def telomere():
     ]
 
 
+def write_marked():
+    """The lines of `spread`, most with a phase mark before each call, as VCF 4.4 allows."""
+    lines = [
+        (*line[:2], [f"/{cell}" for cell in line[2]] if i > 4 else line[2])
+        for i, line in enumerate(spread()[0])
+    ]
+    text = vcf(simulated()[0], lines).replace("VCFv4.2", "VCFv4.4")
+    with open(FOLDER / "marked.vcf.gz", "wb") as file:
+        subprocess.run(["bgzip"], input=text.encode(), stdout=file, check=True)
+    subprocess.run(["tabix", "-f", FOLDER / "marked.vcf.gz"], check=True)
+
+
 def main():
     subjects, male, calls = simulated()
     FOLDER.mkdir(exist_ok=True)
+    write_marked()
     indexed = (
         ("spread.vcf.gz", ("-Oz", "--tbi"), spread()[0]),
         ("spread.bcf", ("-Ob", "--csi"), spread()[0]),

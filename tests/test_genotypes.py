@@ -88,6 +88,14 @@ def test_results_do_not_depend_on_the_blocks(fit, hits, monkeypatch):
     same(jm.screen(fit, BED, on=ON, groups=group), joint)
 
 
+def test_a_group_may_name_a_variant_by_one_of_its_ids(fit, folder):
+    bim = folder / "calls.bim"
+    bim.write_text(bim.read_text().replace("\trs1\t", "\trs1;rs101\t"))
+    groups = {"a": ["rs0", "rs101"], "b": ["rs1", "rs2"]}
+    found = jm.screen(fit, folder / "calls.bed", on=ON, groups=groups)
+    same(found, jm.screen(fit, BED, on=ON, groups=groups | {"a": ["rs0", "rs1"]}))
+
+
 def test_males_count_once_on_x(hits):
     calls = np.where(CALLS == genotypes.MISSING, np.nan, CALLS)[CHROMOSOMES == "X"]
     alleles = np.where(MALE, 1, 2) * ~np.isnan(calls)

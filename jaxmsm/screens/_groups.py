@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.data import rounded_up
-from jaxmsm.data.genotypes import Block, Selection
+from jaxmsm.data.genotypes import Block, Selection, variant_ids
 from jaxmsm.models import as_list, whiten
 from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, tested
 
@@ -56,8 +56,10 @@ def gathered(blocks: Iterable[Block], groups: Groups) -> Iterator[tuple[str, Blo
         for member in members:
             waiting.setdefault(member, []).append(name)
     found: dict[str, dict[str, Block]] = {}
+    asked = set(waiting)
     for block in blocks:
-        for place, member in enumerate(block.variants["marker"]):
+        ids = enumerate(map(variant_ids, block.variants["marker"]))
+        for place, member in ((n, x) for n, own in ids for x in own if x in asked):
             if member not in waiting:
                 raise InputError(f"Two variants have the ID {member}. Give each its own.")
             one = block.only(place)

@@ -2,7 +2,7 @@
 
 from jaxmsm.data.genotypes._matching import Match, match_subjects
 from jaxmsm.data.genotypes._open import open_genotypes
-from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
 from jaxmsm.data.genotypes._source import Block, Request, Source, Unread, require_file
 
 __all__ = [
@@ -16,4 +16,5 @@ __all__ = [
     "match_subjects",
     "open_genotypes",
     "require_file",
+    "variant_ids",
 ]

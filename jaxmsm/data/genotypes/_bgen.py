@@ -1,4 +1,7 @@
-"""BGEN files, which name no reference. The first allele is counted, which is PLINK 2's ALT."""
+"""BGEN files, which name no reference allele. The first is counted.
+
+That is the alternative in PLINK 2's exports, and the reference in UK Biobank's imputed files.
+"""
 
 import threading
 import warnings
@@ -10,44 +13,60 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, extra
-from jaxmsm.data.genotypes._records import Calls, Entry, RecordFile
-from jaxmsm.data.genotypes._selection import Selection, chromosome_code
-from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, reading, variant_name
+from jaxmsm._files import DamageError
+from jaxmsm.data.genotypes._records import POLYPLOID, Calls, Entry, RecordFile
+from jaxmsm.data.genotypes._samples import joined_spellings, oxford_samples
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
+from jaxmsm.data.genotypes._source import MULTI_ALLELIC, reading, variant_name
 
 _QUIET = threading.Lock()  # the filters of warnings are the whole process's
 
 
 class Bgen(RecordFile):
-    """A variant's place is its offset in bytes."""
+    """A variant's place is its offset in bytes. `sample` is by default the file beside it."""
 
     seekable = True
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, sample: Path | None = None) -> None:
         super().__init__(path)
         self.open = extra("bgen", "genetics", "A BGEN file").BgenReader
-        beside = path.with_suffix(".sample")
-        self.files = (path, beside)
+        sample = sample or path.with_suffix(".sample")
+        self.files = (path, sample)
+        _require_bgen(path)
         with reading(path), self.open(path, delay_parsing=True) as reader:
             header, names = reader.header, reader.samples
         self.count, self.spellings = header.nvariants, []
-        self.male = np.zeros(header.nsamples, bool)
-        if beside.exists():
-            with reading(beside):
-                self.spellings, self.male = _read_samples(beside, header.nsamples)
+        self.male = np.full(header.nsamples, np.nan)
+        if sample.exists():
+            with reading(sample):
+                self.spellings, self.male = oxford_samples(sample, header.nsamples)
         if header.has_sample_ids:
             own = joined_spellings(names)
-            _require_same_order(beside, self.spellings, own)
+            _require_same_order(sample, self.spellings, own)
             self.spellings += own
         if not self.spellings:
-            raise InputError(f"{path} holds no sample IDs. Put {beside.name} beside it.")
+            raise InputError(
+                f"{path} holds no sample IDs. Put {sample.name} beside it, or name its .sample "
+                "file in sample=."
+            )
+
+    def _arguments(self) -> tuple[Path, ...]:
+        return tuple(path.absolute() for path in self.files)
 
     def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
-        size = self.path.stat().st_size
+        size, asked = self.path.stat().st_size, () if self.legacy else selection.names or ()
         with self.open(self.path, delay_parsing=True) as reader:
             for variant in reader:
                 if variant.next_variant_offset > size:
-                    raise ValueError(f"the variant {variant.rsid} runs past the end of the file")
-                yield _entry(variant)
+                    raise DamageError(f"the variant {variant.rsid} runs past the end of the file")
+                entry = _entry(variant)
+                if (
+                    asked
+                    and variant.varid in asked
+                    and variant.varid not in variant_ids(entry.row[0])
+                ):
+                    entry = entry._replace(row=(f"{entry.row[0]};{variant.varid}", *entry.row[1:]))
+                yield entry
 
     def _opened(self) -> Any:
         """The reader, and how it would pickle a variant: its class, stream, offset and the rest.
@@ -61,40 +80,49 @@ class Bgen(RecordFile):
 
     def _sought(self, opened: Any, variants: pd.DataFrame) -> Iterator[Entry]:
         _, (make, (stream, _, *rest)) = opened
-        return (_entry(make(stream, offset, *rest)) for offset in variants.index)
+        for offset, name in variants["marker"].items():
+            entry = _entry(make(stream, offset, *rest))
+            yield entry._replace(row=(name, *entry.row[1:]))
 
     def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
         if len(variant.alleles) != 2:
-            return Calls.untested(MULTI_ALLELIC, len(samples))
-        ploidy, second = variant.ploidy[samples], variant.alt_dosage[samples]
-        first = np.where(ploidy > 0, ploidy - second, np.nan)
-        if variant.layout == 1 and chromosome_code(variant.chrom) == "X":  # it has no ploidy
-            return Calls(np.where(self.male[samples], first / 2, first), self.male[samples])
-        return Calls(first, ploidy == 1)
+            note = MULTI_ALLELIC if len(variant.alleles) > 2 else "monomorphic"
+            return Calls.untested(note, len(samples))
+        everyone = variant.ploidy
+        ploidy = everyone[samples]
+        if everyone.max() <= 2:
+            second = variant.alt_dosage[samples]
+        elif ploidy.max() <= 2:
+            second = _second_allele(variant.probabilities[samples], ploidy, variant.is_phased)
+        else:
+            return Calls.untested(POLYPLOID, len(samples))
+        first, single = np.where(ploidy > 0, ploidy - second, np.nan), ploidy == 1
+        if self.legacy and variant.layout == 1 and chromosome_code(variant.chrom) == "X":
+            return Calls(first, self.male[samples] == 1)
+        return Calls(np.where(single, 2 * first, first), single)
+
+
+def _second_allele(chances: np.ndarray, ploidy: np.ndarray, phased: bool) -> np.ndarray:
+    """Its dosage in calls of one or two copies. The library gives none if any call has more."""
+    more = chances[:, 3] if phased else 2 * chances[:, 2]
+    return np.clip(chances[:, 1] + np.where(ploidy == 2, more, 0), 0, ploidy)
 
 
 def _entry(variant: Any) -> Entry:
     effect, *others = variant.alleles
-    row = (variant.chrom, variant.pos, effect, ",".join(others))
+    row = (variant.chrom, variant.pos, effect, ",".join(others) or ".")
     name = variant_name(variant.rsid if variant.rsid.strip(".") else variant.varid, *row)
     return Entry(variant.fileoffset, (name, *row), variant)
 
 
-def _read_samples(path: Path, count: int) -> tuple[list[list[str]], np.ndarray]:
-    """The IDs, and who is male. Two lines of headings come before a line for each sample."""
-    headings, _, *rows = (
-        line.split() for line in path.read_text("utf-8-sig").splitlines() if line.strip()
-    )
-    if len(rows) != count:
-        raise InputError(
-            f"{path} lists {len(rows):,} samples, and its BGEN file has {count:,}. Use the "
-            ".sample file that was made with it."
-        )
-    firsts, names = [row[0] for row in rows], [heading.lower() for heading in headings]
-    male = np.array(["sex" in names and row[names.index("sex")] in ("1", "M") for row in rows])
-    if headings[1:2] != ["ID_2"]:
-        return joined_spellings(firsts), male
-    return [[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows], firsts], male
+def _require_bgen(path: Path) -> None:
+    """The header starts with the offset of the variants. Older files have zeros for its mark."""
+    with reading(path), open(path, "rb") as file:
+        head = file.read(20)
+        if head[16:] not in (b"bgen", bytes(4)):
+            raise InputError(f"Cannot read {path}: it is no BGEN file. Check its name and ending.")
+        if 4 + int.from_bytes(head[:4], "little") > path.stat().st_size:
+            raise DamageError("its header runs past the end of the file")
 
 
 def _require_same_order(path: Path, listed: list[list[str]], own: list[list[str]]) -> None:

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any
 
 from jaxmsm._errors import InputError
+from jaxmsm._files import expanded
 from jaxmsm.data.genotypes._bgen import Bgen
 from jaxmsm.data.genotypes._plink import Bed, Pgen
 from jaxmsm.data.genotypes._source import Source, require_file
@@ -17,11 +17,32 @@ _FORMATS: dict[str, Any] = {".bed": Bed, ".pgen": Pgen, ".bgen": Bgen}
 _FORMATS |= dict.fromkeys((".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"), Vcf)
 
 
-def open_genotypes(given: Any, subject: Hashable, dosages_only: bool) -> Source:
-    """`subject` is the panel's column. With `dosages_only`, a table must lie between 0 and 2."""
-    if not isinstance(given, str | os.PathLike):
+def open_genotypes(
+    given: Any,
+    subject: Hashable,
+    dosages_only: bool,
+    *,
+    sample: str | os.PathLike[str] | None = None,
+) -> Source:
+    """Open a genotype file, or a table of markers.
+
+    Args:
+        subject: The panel's column of IDs, which a table may share.
+        dosages_only: Whether the values of a table must lie between 0 and 2.
+        sample: For a BGEN file, its .sample file, if that is not the one of the same name.
+    """
+    path = expanded(given) if isinstance(given, str | os.PathLike) else None
+    if sample is not None:
+        if not isinstance(sample, str | os.PathLike):
+            raise InputError(f"sample must be the path of a .sample file, not {sample!r}.")
+        if path is None or path.suffix.lower() != ".bgen":
+            raise InputError(
+                "sample= names the .sample file of a BGEN file. Leave it out for other genotypes, "
+                "and give sex= if they do not say who is male."
+            )
+        return Bgen(require_file(path), require_file(expanded(sample)))
+    if path is None:
         return Table(given, subject, dosages_only)
-    path = Path(given).expanduser()
     for ending, source in _FORMATS.items():
         if path.name.lower().endswith(ending):
             return source(require_file(path))

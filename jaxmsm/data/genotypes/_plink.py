@@ -2,18 +2,24 @@
 
 import csv
 import os
+import re
+import struct
 import threading
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from jaxmsm._errors import InputError, extra
+from jaxmsm._errors import InputError, counted, extra
+from jaxmsm._files import DamageError
+from jaxmsm.data.genotypes._samples import plink_samples
 from jaxmsm.data.genotypes._selection import chromosome_code
+from jaxmsm.data.genotypes._sex import pseudo_autosomal
 from jaxmsm.data.genotypes._source import (
     MULTI_ALLELIC,
     Block,
@@ -30,20 +36,19 @@ _BED_MAGIC = b"\x6c\x1b\x01"
 _DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[
     np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 ]
-_FAM_COLUMNS = ("FID", "IID", "PAT", "MAT", "SEX")
+_BAD_BYTES = re.compile(r"error [46]$")  # pgenlib's codes for a short read and malformed input
 _LINES = 16384  # of a list of variants, held at once
 
 
 class _Fileset(Source):
     seekable = True
-    male: Bool[np.ndarray, " sample"]
 
     def __init__(self, path: Path, variants: Path, samples: Path) -> None:
         role = f"It must lie beside {path.name}."
         self.path, self.name = path, str(path)
         self.files = (path, require_file(variants, role), require_file(samples, role))
         with reading(samples):
-            self.spellings, self.male = _read_samples(samples)
+            self.spellings, self.male = plink_samples(samples)
 
     @abstractmethod
     def _variants(self) -> Iterator[pd.DataFrame]:
@@ -65,10 +70,13 @@ class _Fileset(Source):
             variants = block.variants.iloc[low : low + size]
             with reading(self.path):
                 calls = self._read(variants, None if block.packed else samples)
-            yield Block(variants, calls, block.haploid)
+            if block.haploid is None or self.legacy:
+                yield Block(variants, calls, block.haploid)
+            else:
+                yield from _by_ploidy(variants, calls, block.haploid)
 
     def listed(self, request: Request) -> Iterator[Unread]:
-        males = self.male[request.samples]
+        males = self.male[request.samples] == 1
         for run, on_x in self._runs(request):
             haploid = males if on_x and males.any() else None
             packed = haploid is None and self._packs(request)
@@ -81,34 +89,25 @@ class _Fileset(Source):
         for table in self._variants():
             if not request.selection.everything:
                 keys = (table[name].tolist() for name in table.columns[:3])
-                table = table[np.fromiter(map(request.selection.keeps, *keys), bool)]
+                table = table[np.fromiter(map(self._keeps(request.selection), *keys), bool)]
             codes, names = pd.factorize(table["chromosome"])
             on_x = np.array([chromosome_code(name) == "X" for name in names], bool)[codes]
-            edges = [0, *(np.flatnonzero(np.diff(on_x)) + 1), len(table)]
-            for low, high in pairwise(edges):
-                if high > low:
-                    yield table.iloc[low:high], bool(on_x[low])
+            for part in _stretches(on_x):
+                yield table.iloc[part], bool(on_x[part.start])
 
 
-def _read_samples(path: Path) -> tuple[list[list[str]], Bool[np.ndarray, " sample"]]:
-    """A .psam file's last line that starts with # names its columns. A .fam file has none."""
-    lines = [line.split() for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
-    headers = [line for line in lines if line[0] in ("#FID", "#IID")]
-    names = [name.lstrip("#") for name in headers[-1]] if headers else _FAM_COLUMNS
-    rows = [line for line in lines if not line[0].startswith("#")]
-    for row in rows:
-        if len(row) < len(names):
-            raise InputError(
-                f"{path} has a line with {len(row)} fields where {len(names)} are needed: "
-                f"{' '.join(row)[:60]!r}. Export the files again."
-            )
-    columns = {name: [row[index] for row in rows] for index, name in enumerate(names[:6])}
-    if "SEX" in names:
-        columns["SEX"] = [row[names.index("SEX")] for row in rows]
-    spellings = [columns["IID"]]
-    if "FID" in columns:
-        spellings.append([f"{a}_{b}" for a, b in zip(columns["FID"], columns["IID"], strict=True)])
-    return spellings, np.isin(columns.get("SEX", [""] * len(rows)), ("1", "M", "m"))
+def _stretches(flags: np.ndarray) -> Iterator[slice]:
+    """Those over which the flags do not change."""
+    edges = [0, *(np.flatnonzero(np.diff(flags)) + 1), len(flags)]
+    return (slice(low, high) for low, high in pairwise(edges) if high > low)
+
+
+def _by_ploidy(variants: pd.DataFrame, calls: np.ndarray, males: np.ndarray) -> Iterator[Block]:
+    """Variants of chromosome X, split where a pseudo-autosomal region begins or ends."""
+    lines = zip(variants["base_pair_location"].tolist(), calls, strict=True)
+    diploid = np.array([pseudo_autosomal(position, line, males) for position, line in lines])
+    for part in _stretches(diploid):
+        yield Block(variants.iloc[part], calls[part], None if diploid[part.start] else males)
 
 
 class Bed(_Fileset):
@@ -149,6 +148,8 @@ class Bed(_Fileset):
         )
 
     def _variants(self) -> Iterator[pd.DataFrame]:
+        if not self.count:
+            return
         with (
             reading(self.files[1]),
             pd.read_csv(
@@ -159,6 +160,7 @@ class Bed(_Fileset):
                 na_filter=False,
                 quoting=csv.QUOTE_NONE,
                 chunksize=_LINES,
+                encoding_errors="replace",
             ) as chunks,
         ):
             yield from map(_of_bim, chunks)
@@ -179,7 +181,7 @@ class Bed(_Fileset):
 def _of_bim(lines: pd.DataFrame) -> pd.DataFrame:
     """The column of centimorgans may be absent."""
     if lines.shape[1] not in (5, 6) or (lines.iloc[:, -1].to_numpy() == "").any():
-        raise ValueError("a line does not have the six fields of a .bim file")
+        raise DamageError("a line does not have the six fields of a .bim file")
     chromosome, name, *_, position, effect, other = lines.to_numpy().T
     table = {
         "marker": list(map(variant_name, name, chromosome, position, effect, other)),
@@ -192,21 +194,56 @@ def _of_bim(lines: pd.DataFrame) -> pd.DataFrame:
     return variant_table(table).set_axis(lines.index)
 
 
+def _beside(path: Path, *endings: str) -> Path:
+    """The first of these files that exists, or else the first."""
+    others = [path.with_suffix(ending) for ending in endings]
+    return next(filter(Path.exists, others), others[0])
+
+
+@contextmanager
+def _decoding(number: int) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if _BAD_BYTES.search(str(error)):
+            raise DamageError(f"variant number {number + 1:,} cannot be decoded") from error
+        raise
+
+
 class Pgen(_Fileset):
     """Counts the alternative allele, by its dosage where the file has one."""
 
     def __init__(self, path: Path) -> None:
         pgenlib = extra("pgenlib", "genetics", "A .pgen file")
-        plain, packed = path.with_suffix(".pvar"), path.with_suffix(".pvar.zst")
-        variants = packed if packed.exists() and not plain.exists() else plain
-        super().__init__(path, variants, path.with_suffix(".psam"))
+        variants = _beside(path, ".pvar", ".pvar.zst", ".bim")
+        super().__init__(path, variants, _beside(path, ".psam", ".fam"))
         self._lock = threading.Lock()  # the reader has one buffer
         with reading(variants):
             self.pvar = pgenlib.PvarReader(os.fsencode(variants))
+        self.count: int = self.pvar.get_variant_ct()
+        self._require_same_counts()
         with reading(path):
             self.reader = pgenlib.PgenReader(os.fsencode(path), len(self.male), pvar=self.pvar)
-            self.count: int = self.pvar.get_variant_ct()
-            self.reader.count(self.count - 1, np.empty(4, np.uint32))  # fails if it is truncated
+            with _decoding(self.count - 1):  # the last variant shows whether it is truncated
+                self.reader.count(self.count - 1, np.empty(4, np.uint32))
+
+    def _require_same_counts(self) -> None:
+        """The header holds them, unless it is that of a .bed file."""
+        with open(self.path, "rb") as file:
+            head = file.read(11)
+        if not head.startswith(_BED_MAGIC[:2]):
+            raise InputError(f"Cannot read {self.path}: it is no .pgen file. Check its name.")
+        if head.startswith(_BED_MAGIC) or len(head) < 11:
+            return
+        listed = zip(
+            self.files[1:], ("variant", "sample"), (self.count, len(self.male)), strict=True
+        )
+        for held, (other, noun, count) in zip(struct.unpack("<II", head[3:]), listed, strict=True):
+            if held != count:
+                raise InputError(
+                    f"{self.path} holds {counted(held, noun)}, and so does not match {other.name}, "
+                    f"which lists {count:,}. Copy or export them again."
+                )
 
     def _variants(self) -> Iterator[pd.DataFrame]:
         for low in range(0, self.count, _LINES):
@@ -238,7 +275,7 @@ class Pgen(_Fileset):
             if note:
                 line[:] = np.nan
             else:
-                with self._lock:
+                with self._lock, _decoding(number):
                     self.reader.read_dosages(number, line)
             dosages[place] = line[samples]
         dosages[dosages < 0] = np.nan

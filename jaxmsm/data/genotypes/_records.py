@@ -11,9 +11,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+from jaxmsm.data.genotypes._sex import Males
 from jaxmsm.data.genotypes._source import Block, Request, Source, Unread, reading, variant_table
 
-_ENOUGH = 8  # calls on chromosome X that settle a sample's sex, since a miscall may look diploid
+POLYPLOID = "more than two copies in a call"
 
 
 class Entry(NamedTuple):
@@ -25,7 +26,7 @@ class Entry(NamedTuple):
 
 
 class Calls(NamedTuple):
-    """The dosages of those with a `single` copy are not yet doubled."""
+    """Dosages run from 0 to 2, also for those to whom the file gives a `single` copy."""
 
     dosages: Float[np.ndarray, " subject"]
     single: Bool[np.ndarray, " subject"]
@@ -34,27 +35,6 @@ class Calls(NamedTuple):
     @classmethod
     def untested(cls, note: str, subjects: int) -> "Calls":
         return cls(np.full(subjects, np.nan, np.float32), np.zeros(subjects, bool), note)
-
-
-class _Sexes:
-    """Who is male, learnt from the variants of chromosome X that have haploid calls.
-
-    Writers differ on the ploidy of a missing call, so after the first such variant only calls
-    that were made are believed. Once settled it never changes, so any worker can go on from it.
-    """
-
-    def __init__(self, males: Bool[np.ndarray, " subject"] | None = None) -> None:
-        self.males, self.settled, self._calls = males, males is not None, np.zeros(1, int)
-
-    def haploid(self, calls: Calls) -> Bool[np.ndarray, " subject"] | None:
-        called = ~np.isnan(calls.dosages)
-        if not (made := calls.single & called).any():
-            return None
-        males = calls.single if self.males is None else self.males | made
-        if not self.settled:
-            self.males, self._calls = males, self._calls + called
-            self.settled = self._calls.min() >= _ENOUGH
-        return males
 
 
 class RecordFile(Source):
@@ -79,26 +59,28 @@ class RecordFile(Source):
         return True
 
     def _selected(self, selection: Selection, calls: bool) -> Iterator[Entry]:
+        keeps = self._keeps(selection)
         with reading(self.path):
-            yield from (e for e in self._entries(selection, calls) if selection.keeps(*e.row[:3]))
+            yield from (e for e in self._entries(selection, calls) if keeps(*e.row[:3]))
 
     def blocks(self, request: Request) -> Iterator[Block]:
         entries = self._selected(request.selection, calls=True)
-        return self._decoded(entries, request.samples, request.size, _Sexes())
+        males = Males(self._stated(request.samples), None)
+        return self._decoded(entries, request.samples, request.size, males)
 
     def listed(self, request: Request) -> Iterator[Block | Unread]:
         if not self.seekable:
             yield from self.blocks(request)
             return
-        sexes = _Sexes()
+        males = Males(self._stated(request.samples), None)
         for run in self._runs(request):
             table = variant_table([(*entry.row, "") for entry in run])
             table.index = [entry.place for entry in run]
             on_x = chromosome_code(run[0].row[1]) == "X"
-            if on_x and not sexes.settled:
-                yield from self._decoded(self._found(table), request.samples, request.size, sexes)
+            if on_x and not males.settled:
+                yield from self._decoded(self._found(table), request.samples, request.size, males)
             else:
-                yield Unread(table, False, sexes.males if on_x else None)
+                yield Unread(table, False, males.known if on_x else None)
 
     def _runs(self, request: Request) -> Iterator[list[Entry]]:
         """Each lies on one chromosome."""
@@ -113,7 +95,8 @@ class RecordFile(Source):
             yield run
 
     def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[Block]:
-        return self._decoded(self._found(block.variants), samples, size, _Sexes(block.haploid))
+        males = Males(self._stated(samples), block.haploid)
+        return self._decoded(self._found(block.variants), samples, size, males)
 
     def _found(self, variants: pd.DataFrame) -> Iterator[Entry]:
         if not hasattr(self._own, "opened"):
@@ -121,7 +104,7 @@ class RecordFile(Source):
         yield from self._sought(self._own.opened, variants)
 
     def _decoded(
-        self, entries: Iterable[Entry], samples: np.ndarray, size: int, sexes: _Sexes
+        self, entries: Iterable[Entry], samples: np.ndarray, size: int, males: Males
     ) -> Iterator[Block]:
         """A block ends early where the haploid samples change."""
         rows: list[tuple[Any, ...]] = []
@@ -129,13 +112,14 @@ class RecordFile(Source):
         current = None
         with reading(self.path):
             for _, row, variant in entries:
-                calls = self._calls(variant, samples)
-                haploid = sexes.haploid(calls) if chromosome_code(row[1]) == "X" else None
+                calls, haploid = self._calls(variant, samples), None
+                if chromosome_code(row[1]) == "X":
+                    haploid = males.haploid(row[2], calls.dosages, calls.single)
                 if rows and (len(rows) == size or not np.array_equal(haploid, current)):  # type: ignore[arg-type]
                     yield Block(variant_table(rows), np.stack(lines), current)
                     rows, lines = [], []
                 current = haploid
                 rows.append((*row, calls.note))
-                lines.append(np.where(calls.single, 2 * calls.dosages, calls.dosages))
+                lines.append(calls.dosages)
         if rows:
             yield Block(variant_table(rows), np.stack(lines), current)

@@ -3,13 +3,15 @@
 import math
 import os
 import re
+from collections.abc import Sequence
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
+from jaxmsm._files import expanded
 
 _REGION = re.compile(r"([^:\s]+|\S+(?=:\d+-\d*$))(?::(\d+)(?:(-)(\d*))?)?")  # as in HLA-A*01:01:1-
+_RS_LIST = re.compile(r"rs\d+(?:,rs\d+)+")
 _NUMBERED = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT", "PAR1": "XY", "PAR2": "XY"}
 
 
@@ -18,6 +20,12 @@ def chromosome_code(name: str) -> str:
     """One spelling for "chrX", "x" and PLINK's "23". XY is the pseudo-autosomal part of X."""
     code = name.upper().removeprefix("CHR").lstrip("0")
     return _NUMBERED.get(code, code)
+
+
+def variant_ids(name: str) -> list[str]:
+    """The name, then each ID if it lists several: with semicolons, or rsIDs with commas."""
+    parts = name.split("," if _RS_LIST.fullmatch(name) else ";")
+    return list(dict.fromkeys([name, *parts]))
 
 
 def _names_of(chromosome: str) -> tuple[str, ...]:
@@ -41,14 +49,23 @@ class Selection:
     def covers(self, chromosome: str) -> bool:
         return self.chromosome in (None, *_names_of(chromosome))
 
-    def keeps(self, name: str, chromosome: Any, position: Any) -> bool:
-        if self.names is not None and name not in self.names:
-            return False
-        if self.region is not None and not (
+    def spans(self, chromosome: Any, position: Any) -> bool:
+        return self.region is None or (
             self.covers(chromosome) and self.start <= position <= self.end
-        ):
+        )
+
+    def keeps(self, name: str, chromosome: Any, position: Any, by_any_id: bool = True) -> bool:
+        asked: Sequence[str] = ()
+        if self.names is not None:
+            several = by_any_id and (";" in name or "," in name)
+            if not several and name not in self.names:
+                return False
+            if not (asked := [x for x in variant_ids(name) if x in self.names]):
+                return False
+        if not self.spans(chromosome, position):
             return False
-        self._unseen.pop(name, None)
+        for found in asked:
+            self._unseen.pop(found, None)
         self._kept += 1
         return True
 
@@ -85,7 +102,7 @@ def _names(variants: Any) -> dict[str, None] | None:
         return None
     if isinstance(variants, os.PathLike):
         try:
-            variants = Path(variants).expanduser().read_text(encoding="utf-8-sig").split()
+            variants = expanded(variants).read_text(encoding="utf-8-sig").split()
         except (OSError, UnicodeDecodeError) as error:
             raise InputError(f"Cannot read the list of variants {variants}: {error}.") from None
     if isinstance(variants, str) or not hasattr(variants, "__iter__"):

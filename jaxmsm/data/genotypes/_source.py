@@ -2,17 +2,20 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxmsm._errors import InputError
-from jaxmsm.data.genotypes._selection import Selection
+from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
+from jaxmsm._files import unreadable
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code
+from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal
 
 MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
 _PIECE, _PIECES = 2**20, 256
@@ -46,7 +49,12 @@ class Block(NamedTuple):
 
 
 class Unread(NamedTuple):
-    """Variants without their calls, indexed by their place in the file."""
+    """Variants without their calls, indexed by their place in the file.
+
+    Attributes:
+        haploid: On chromosome X, the requested samples who are male. The blocks that are read
+            from it leave that out where the variants are pseudo-autosomal.
+    """
 
     variants: pd.DataFrame
     packed: bool
@@ -69,6 +77,10 @@ class Source(ABC):
         spellings: The samples' IDs, then other ways to write them, to try if none matches.
         count: The number of variants, where it is known beforehand.
         seekable: Whether it lists `Unread` blocks, and can be pickled for workers to read them.
+        male: By sample, 1 if male, 0 if female, and NaN if neither the files nor `set_sex` say.
+        legacy: Set it to resume a checkpoint that was begun without the rules for males coded as
+            diploid, HDS, GP and a variant's several IDs. The blocks are then cut and read as that
+            checkpoint's were.
     """
 
     name: str
@@ -77,6 +89,9 @@ class Source(ABC):
     count: int | None = None
     has_positions: bool = True
     seekable: bool = False
+    male: Float[np.ndarray, " sample"]
+    legacy: bool = False
+    _sex_given: bool = False
 
     @abstractmethod
     def blocks(self, request: Request) -> Iterator[Block]: ...
@@ -91,8 +106,58 @@ class Source(ABC):
         """In blocks of at most `size`. Any thread may call it."""
         raise NotImplementedError
 
-    def __reduce__(self) -> tuple[type, tuple[Path]]:
-        return type(self), (self.files[0].absolute(),)
+    def set_sex(
+        self, samples: Int[np.ndarray, " subject"], male: Float[np.ndarray, " subject"]
+    ) -> None:
+        """State who is male, before any block is listed. Pickled copies and `digest` include it.
+
+        Args:
+            samples: Positions in the source, such as `Match.samples`.
+            male: For each, 1 or True if male, 0 or False if female, and NaN to keep what the files
+                say. It overrides the files, with a warning where the two differ.
+        """
+        given, own = np.asarray(male, float), self.male[samples]
+        if len(differ := samples[given == 1 - own]):
+            names = listing((self.spellings[0][sample] for sample in differ), 5)
+            warn(
+                f"The sex given for {counted(len(differ), 'subject')} is not that in the files of "
+                f"{self.name}: {names}. The given sex is used.",
+                DataWarning,
+            )
+        self.male[samples], self._sex_given = np.where(np.isnan(given), own, given), True
+
+    def lacking_sex(
+        self, block: Block | Unread, samples: Int[np.ndarray, " subject"]
+    ) -> Bool[np.ndarray, " subject"]:
+        """Who was taken as female in this block for want of a stated sex or of haploid calls.
+
+        Nobody, unless it has a variant to test on X, outside the pseudo-autosomal regions.
+        """
+        male, variants = self.male[samples], block.variants
+        shown = block.haploid is not None and (block.haploid & (male != 1)).any()
+        if not self.has_positions or shown or not np.isnan(male).any():
+            return np.zeros(len(samples), bool)
+        tested = (variants["note"] == "").to_numpy()
+        on_x = variants["chromosome"].map(chromosome_code).to_numpy() == "X"
+        places = np.flatnonzero(tested & on_x)
+        if isinstance(block, Block) and not block.packed:
+            places = places[~np.isnan(block.calls[places]).all(axis=1)]
+        positions = variants["base_pair_location"].iloc[places]
+        return np.isnan(male) & (not all(map(perhaps_pseudo_autosomal, positions)))
+
+    def _stated(self, samples: Int[np.ndarray, " subject"]) -> Float[np.ndarray, " subject"]:
+        return np.full(len(samples), np.nan) if self.legacy else self.male[samples]
+
+    def _keeps(self, selection: Selection) -> Callable[..., bool]:
+        return partial(selection.keeps, by_any_id=not self.legacy)
+
+    def _arguments(self) -> tuple[Path, ...]:
+        """Those that open it again, from any folder."""
+        return (self.files[0].absolute(),)
+
+    def __reduce__(self) -> tuple[type, tuple[Path, ...], dict[str, Any]]:
+        given = {"male": self.male, "_sex_given": True} if self._sex_given else {}
+        return type(self), self._arguments(), {"legacy": self.legacy} | given
 
     def digest(self) -> str:
         """Of its files: whole, or for a large one its size and evenly spaced pieces."""
@@ -104,6 +169,8 @@ class Source(ABC):
                 for offset in range(0, size, max(_PIECE, size // _PIECES)):
                     file.seek(offset)
                     found.update(file.read(_PIECE))
+        if self._sex_given:
+            found.update(np.nan_to_num(self.male, nan=2).astype(np.uint8).tobytes())
         return found.hexdigest()
 
 
@@ -115,16 +182,6 @@ def variant_table(rows: Any) -> pd.DataFrame:
 
 def variant_name(name: str | None, chromosome: str, position: int, effect: str, other: str) -> str:
     return name if name and name != "." else f"{chromosome}:{position}:{other}:{effect}"
-
-
-def joined_spellings(names: list[str]) -> list[list[str]]:
-    """For formats with one ID, in which PLINK joins the family's and the individual's with _."""
-
-    def individual(name: str) -> str:
-        half = name[: len(name) // 2]
-        return half if name == f"{half}_{half}" else name.partition("_")[2] or name
-
-    return [names, [individual(name) for name in names]]
 
 
 def require_file(path: Path, role: str = "Check the path.") -> Path:
@@ -143,9 +200,4 @@ def reading(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        told = error.args[0] if error.args else ""
-        reason = told.decode(errors="replace") if isinstance(told, bytes) else str(error)
-        raise InputError(
-            f"Cannot read {path}: {reason.strip().rstrip('.')}. It is truncated, damaged or "
-            "does not match the files beside it. Copy or export it again."
-        ) from error
+        raise unreadable(path, error) from error

@@ -22,6 +22,7 @@ class Table(Source):
         self.name, self.files = str(path or "the table of markers"), (path,) if path else ()
         self.frame, self.dosages_only = self._indexed(given, subject), dosages_only
         self.spellings, self.count = [self.frame.index.tolist()], self.frame.shape[1]
+        self.male = np.full(len(self.frame), np.nan)
         if self.frame.empty:
             raise InputError(f"There are no subjects or no markers in {self.name}.")
 
@@ -55,7 +56,8 @@ class Table(Source):
         if request.selection.region is not None:
             raise InputError(f"There are no positions in {self.name}. Use variants=, not region=.")
         names = np.array([str(name) for name in self.frame.columns.tolist()], object)
-        chosen = np.flatnonzero([request.selection.keeps(name, None, None) for name in names])
+        keeps = self._keeps(request.selection)
+        chosen = np.flatnonzero([keeps(name, None, None) for name in names])
         for low in range(0, len(chosen), request.size):
             columns = chosen[low : low + request.size]
             variants = variant_table({"marker": names[columns], "note": ""})

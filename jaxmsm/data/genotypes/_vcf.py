@@ -1,9 +1,11 @@
-"""VCF and BCF files. The alternative allele is counted, by DS where given and else by GT."""
+"""VCF and BCF files. The alternative allele is counted."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from itertools import chain, dropwhile, starmap, takewhile
+from functools import partial
+from itertools import chain, dropwhile, islice, starmap, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,18 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, extra
+from jaxmsm.data.genotypes import _vcf_text
 from jaxmsm.data.genotypes._records import Calls, Entry, RecordFile
+from jaxmsm.data.genotypes._samples import joined_spellings
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
-from jaxmsm.data.genotypes._source import MULTI_ALLELIC, joined_spellings, reading, variant_name
+from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal, surely_pseudo_autosomal
+from jaxmsm.data.genotypes._source import MULTI_ALLELIC, reading, variant_name
+from jaxmsm.data.genotypes._vcf_fields import ABOVE_ONE, DOSAGE_FIELDS, record_calls
 
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_NO_ALLELE = -2  # after the alleles of a sample whose ploidy is below the record's; -1 is missing
 _COPYING = 2  # seconds by which a copied index may precede its file
 _WINDOW = 2**14  # bases. An index leads to the start of a window, and the rest is read through.
+_PROBED = 500  # variants of chromosome X that show the scale of the males' dosages
+_NUMBER = re.compile(r"^##FORMAT=<ID=(\w+),.*?\bNumber=([^,>]+)", re.MULTILINE)
 
 
 class Vcf(RecordFile):
@@ -27,43 +33,94 @@ class Vcf(RecordFile):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.open = extra("cyvcf2", "genetics", "A VCF or BCF file").VCF
+        self.library = extra("cyvcf2", "genetics", "A VCF or BCF file")
         self.files = (path, Path(f"{path}.tbi"), Path(f"{path}.csi"))
         self.seekable = any(index.exists() for index in self.files[1:])
-        _require_whole(path)
         indexed = (index.stat().st_mtime for index in self.files[1:] if index.exists())
         self._fresh = min(indexed, default=-math.inf) > path.stat().st_mtime - _COPYING
-        with reading(path), closing(self._opened()) as reader:
-            self.spellings = joined_spellings(list(reader.samples))
-        if not self.spellings[0]:
+        with reading(path):
+            _vcf_text.require_whole(path)
+            self._text = _vcf_text.is_text(path)
+            self._by_line = self._text and _vcf_text.starts_irregularly(path)
+            names, header = next(self._either(self._header, self._header_by_line))
+        if not names:
             raise InputError(f"{path} lists sites only. Use a file with the samples' genotypes.")
+        self.spellings, self.male = joined_spellings(names), np.full(len(names), np.nan)
+        declared = dict(_NUMBER.findall(header))
+        self._numbers = {name: declared.get(name, ".") for name in DOSAGE_FIELDS}
+        self._halved: dict[bytes, bool] = {}
 
-    def _opened(self) -> Any:
-        return self.open(self.path)
+    def _header(self) -> Iterator[tuple[list[str], str]]:
+        with closing(self.library.VCF(self.path)) as reader:
+            found = list(reader.samples), reader.raw_header
+        yield found
+
+    def _header_by_line(self) -> Iterator[tuple[list[str], str]]:
+        lines = self._lines()
+        yield lines.samples, "\n".join(lines.declared)
+
+    def _either(
+        self, directly: Callable[[], Iterator[Any]], by_line: Callable[[], Iterator[Any]]
+    ) -> Iterator[Any]:
+        """The same items by two ways. Once htslib has refused the text, the second takes over."""
+        done = 0
+        if not self._by_line:
+            try:
+                for item in directly():
+                    yield item
+                    done += 1
+                return
+            except Exception:
+                if not self._text:
+                    _vcf_text.require_sound_compression(self.path)
+                    raise
+                self._by_line = True
+        yield from islice(by_line(), done, None)
+
+    def _reader(self, calls: bool = True) -> Any:
+        reader = self.library.VCF(self.path, samples=None if calls else [])
+        for name in DOSAGE_FIELDS if self._text else ():  # a declaration that is there stays
+            reader.add_to_header(f'##FORMAT=<ID={name},Number=.,Type=Float,Description="">')
+        return reader
+
+    def _lines(self) -> _vcf_text.Lines:
+        return _vcf_text.Lines(self.path, self.library)
+
+    def _opened(self) -> dict[str, Any]:
+        """The readers, each made when it is first needed."""
+        return {}
 
     def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
-        with closing(self.open(self.path, samples=None if calls else [])) as reader:
-            variants = reader
-            if selection.region is not None and self._fresh:
-                end = "" if selection.end == math.inf else selection.end
-                variants = chain.from_iterable(
-                    reader(f"{name}:{max(selection.start, 1)}-{end}")
-                    for name in filter(selection.covers, reader.seqnames)
-                )
-            yield from starmap(_entry, enumerate(variants))
+        def directly() -> Iterator[Any]:
+            with closing(self._reader(calls)) as reader:
+                if selection.region is None or not self._fresh:
+                    variants = reader
+                else:
+                    end = "" if selection.end == math.inf else selection.end
+                    variants = chain.from_iterable(
+                        reader(f"{name}:{max(selection.start, 1)}-{end}")
+                        for name in filter(selection.covers, reader.seqnames)
+                    )
+                for variant in variants:
+                    if self._text and variant.end <= variant.start:  # asking for REF would crash
+                        raise ValueError("a line has no alleles")
+                    if selection.spans(variant.CHROM, variant.POS):
+                        yield variant
+
+        variants = self._either(directly, lambda: self._lines().variants(selection.spans, calls))
+        return starmap(_entry, enumerate(variants))
 
     def _may_part(self, before: Entry, after: Entry) -> bool:
         return (before.row[2] - 1) // _WINDOW != (after.row[2] - 1) // _WINDOW
 
     def _sought(self, opened: Any, variants: pd.DataFrame) -> Iterator[Entry]:
-        """A region also gives what only reaches into it, as a long deletion does."""
         chromosome, names = variants["chromosome"].iloc[0], set(variants["marker"])
         positions = variants["base_pair_location"].to_numpy(int)
         for near in np.split(positions, np.flatnonzero(np.diff(positions) > _WINDOW) + 1):
-            found, query = 0, f"{chromosome}:{near[0]}-{near[-1]}"
-            for variant in opened(query) if near[0] else self._from_telomere(chromosome, near[-1]):
-                entry = _entry(found, variant)
-                if near[0] <= entry.row[2] <= near[-1] and entry.row[0] in names:
+            found, stretch = 0, (opened, chromosome, near[0], near[-1])
+            ways = (partial(way, *stretch) for way in (self._by_index, self._by_reading_on))
+            for variant in self._either(*ways):
+                if (entry := _entry(found, variant)).row[0] in names:
                     found += 1
                     yield entry
             if found != len(near):
@@ -72,49 +129,72 @@ class Vcf(RecordFile):
                     f"{near[0]}. Make it again, with bcftools index --force, or remove it."
                 )
 
-    def _from_telomere(self, chromosome: str, end: int) -> Iterator[Any]:
-        """The index of a BCF file cannot find position 0."""
-        with closing(self._opened()) as reader:
-            own = dropwhile(lambda variant: chromosome != variant.CHROM, reader)
-            yield from takewhile(lambda v: chromosome == v.CHROM and end >= v.POS, own)
+    def _by_index(self, opened: Any, chromosome: str, start: int, end: int) -> Iterator[Any]:
+        """A region also gives what only reaches into it, as a long deletion does."""
+        if not start:  # the index of a BCF file cannot find position 0
+            with closing(self._reader()) as reader:
+                own = dropwhile(lambda variant: chromosome != variant.CHROM, reader)
+                yield from takewhile(lambda v: chromosome == v.CHROM and end >= v.POS, own)
+            return
+        if "index" not in opened:
+            opened["index"] = self._reader()
+        yield from (
+            v for v in opened["index"](f"{chromosome}:{start}-{end}") if start <= v.POS <= end
+        )
+
+    def _by_reading_on(self, opened: Any, chromosome: str, start: int, end: int) -> Iterator[Any]:
+        if "lines" not in opened:
+            opened["lines"] = self._lines()
+        return opened["lines"].between(chromosome, start, end)
 
     def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
-        fields = variant.FORMAT
         if len(variant.ALT) > 1:
             return Calls.untested(MULTI_ALLELIC, len(samples))
-        if "GT" not in fields and "DS" not in fields:
-            return Calls.untested("no GT or DS field", len(samples))
-        calls = _genotypes(variant, samples) if "GT" in fields else Calls.untested("", len(samples))
-        if "DS" not in fields or calls.note:
+        numbers = {"DS": self._numbers["DS"]} if self.legacy else self._numbers
+        calls = record_calls(variant, samples, numbers)
+        if self.legacy or not _lacks_ploidy(variant) or calls.single.any():
             return calls
-        given = variant.format("DS")[samples, 0].astype(np.float32)
-        return calls._replace(dosages=np.where(np.isnan(given), calls.dosages, given))
+        males = self.male[samples] == 1
+        two_copies = surely_pseudo_autosomal(variant.POS) or (
+            perhaps_pseudo_autosomal(variant.POS) and (calls.dosages[males] > ABOVE_ONE).any()
+        )
+        if two_copies or not males.any() or not self._males_reach_one():
+            return calls
+        return calls._replace(
+            dosages=np.where(males, 2, 1).astype("f4") * calls.dosages, single=males
+        )
+
+    def _males_reach_one(self) -> bool:
+        """Whether the males' DS on X runs from 0 to 1 and not to 2, as its first variants show.
+
+        One rare variant cannot show it, and every worker must come to the same answer.
+        """
+        males = np.flatnonzero(self.male == 1)
+        if (key := males.tobytes()) not in self._halved:
+            variants = (entry.variant for entry in self._entries(Selection("X"), calls=True))
+            telling = (
+                variant
+                for variant in variants
+                if _lacks_ploidy(variant)
+                and len(variant.ALT) == 1
+                and not perhaps_pseudo_autosomal(variant.POS)
+            )
+            carriers = above = 0
+            for variant in islice(telling, _PROBED):
+                dosages = record_calls(variant, males, self._numbers).dosages
+                carriers += int((dosages > 0.5).sum())
+                above += int((dosages > ABOVE_ONE).sum())
+            self._halved[key] = above < 0.05 * carriers  # a few may be women recorded as men
+        return self._halved[key]
+
+
+def _lacks_ploidy(variant: Any) -> bool:
+    """Whether it is on X and has DS alone."""
+    return chromosome_code(variant.CHROM) == "X" and {"GT", *DOSAGE_FIELDS}.intersection(
+        variant.FORMAT
+    ) == {"DS"}
 
 
 def _entry(place: int, variant: Any) -> Entry:
     row = (variant.CHROM, variant.POS, ",".join(variant.ALT) or ".", variant.REF)
     return Entry(place, (variant_name(variant.ID, *row), *row), variant)
-
-
-def _genotypes(variant: Any, samples: np.ndarray) -> Calls:
-    alleles = variant.genotype.array()[:, :-1].T.take(samples, axis=1)
-    if len(alleles) > 2 and (alleles[2] != _NO_ALLELE).any():
-        return Calls.untested("more than two copies in a call", len(samples))
-    dosages = (alleles > 0).sum(axis=0, dtype=np.float32)
-    missing = (alleles == -1).any(axis=0) | (alleles[0] == _NO_ALLELE)
-    dosages[missing] = np.nan
-    single = (alleles[1:] == _NO_ALLELE).all(axis=0)
-    if chromosome_code(variant.CHROM) not in ("X", "Y", "MT"):
-        single &= ~missing  # a lone full stop often stands for ./.
-    return Calls(dosages, single)
-
-
-def _require_whole(path: Path) -> None:
-    """Blocked gzip ends with an empty block, and text with a line break. Plain gzip has a sum."""
-    with open(path, "rb") as file:
-        head = file.read(16)
-        file.seek(max(path.stat().st_size - len(_BGZF_END), 0))
-        tail = file.read()
-    blocked = head[:4] == _BGZF_END[:4] and head[12:14] == b"BC"
-    if (blocked and tail != _BGZF_END) or (head.startswith(b"##") and not tail.endswith(b"\n")):
-        raise InputError(f"{path} is truncated: it lacks its ending. Copy or export it again.")
