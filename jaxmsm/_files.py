@@ -32,7 +32,7 @@ def expanded(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def unreadable(path: str | os.PathLike[str], error: Exception) -> InputError:
+def unreadable(path: str | os.PathLike[str], error: BaseException) -> InputError:
     """The error to raise for one that a reader raised. It claims damage only on evidence."""
     if isinstance(error, OSError) and error.strerror:
         return InputError(f"Cannot read {path}: {error.strerror}. Check the path.")

@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmsm._errors import DataWarning, warn
 from jaxmsm.data._panel import Panel
+from jaxmsm.data._values import find_label_text
 from jaxmsm.data.tables import Reading, Roles, table_from
 
 
@@ -29,10 +31,23 @@ def read_panel(
     missing: Any = None,
     value_labels: bool = True,
 ) -> Panel:
-    """Read a file as a `Panel`. The arguments are that class's, then those of `read_table`."""
+    """Read a file as a `Panel`. The arguments are that class's, then those of `read_table`.
+
+    If the file stores the times as dates or durations and there is no `unit`, they are counted in
+    days, with a warning.
+    """
     roles = Roles((subject, cluster), (state,), (time, weights, known, obstype, origin))
+    table = table_from(path, roles, Reading(sheet, encoding, decimal, missing, value_labels))
+    place = find_label_text(time, list(table.columns))
+    if unit is None and place is not None and table.dtypes.iloc[place].kind in "mM":
+        unit = "days"
+        warn(
+            f"The time column {time!r} holds dates or durations. They are counted in days, so "
+            'rates are per day. Give unit="days" to say so, or another such as "years".',
+            DataWarning,
+        )
     return Panel(
-        table_from(path, roles, Reading(sheet, encoding, decimal, missing, value_labels)),
+        table,
         subject=subject,
         time=time,
         state=state,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError
 from jaxmsm.data._values import find_label_text, label_text
+from jaxmsm.data.tables._times import clock_text, from_clock_text
 
 _MISSING = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "#null!", "\\n"}
 # These could be levels of a factor, so they count only among numbers. .a is Stata's and SAS's.
@@ -52,6 +53,8 @@ def _read(cell: Any) -> tuple[str | None, float, float]:
     """Its text, and its value if the decimal mark is a point, and if it is a comma."""
     if isinstance(cell, int | float):
         return label_text(cell), cell, cell
+    if isinstance(cell, datetime.time | datetime.timedelta):
+        return clock_text(cell), math.nan, math.nan
     text = cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
     text = text.strip().strip("\u200b\ufeff")
     if text.startswith("=") and (inner := _EXCEL_TEXT.fullmatch(text)):
@@ -111,9 +114,16 @@ _AMBIGUOUS = ', whose mark could be decimal or part the thousands. Give decimal=
 
 
 def typed(
-    table: pd.DataFrame, roles: Roles, decimal: str | None, separator: str | None
+    table: pd.DataFrame,
+    roles: Roles,
+    decimal: str | None,
+    separator: str | None,
+    workbook: bool = False,
 ) -> pd.DataFrame:
-    """Floats where every cell is a number or missing, and otherwise text."""
+    """Floats where every cell is a number or missing, and otherwise text.
+
+    Clock readings are durations where numbers are wanted, and in a workbook.
+    """
     cells = _Cells(table)
     identifier, label = (marked(table.columns, names) for names in roles[:2])
     if separator is not None:
@@ -124,12 +134,15 @@ def typed(
     some = ~lacking.all(axis=0) | ~cells.in_columns(cells.present)
     numeric = some & ~(lacking & (cells.present & ~cells.vague)[cells.code]).any(axis=0)
     numeric &= ~identifier & ~label
-    others = {}
+    others, timed = {}, marked(table.columns, roles.numbers) | (workbook & ~identifier & ~label)
     for place in np.flatnonzero(~numeric):
         codes, rows = np.unique(cells.code[:, place], return_inverse=True)
         texts = cells.text[codes]
         if not identifier[place]:
             texts = np.array([*map(_plain, texts, cells.value[int(comma[place]), codes])], object)
+        if timed[place] and (lengths := from_clock_text(pd.Series(texts))) is not None:
+            others[place] = lengths[rows]
+            continue
         others[place] = (_labels(texts) if identifier[place] or label[place] else texts)[rows]
     parts = [
         pd.DataFrame(values[:, numeric], columns=np.flatnonzero(numeric)),
@@ -176,6 +189,9 @@ def with_typed_text(table: pd.DataFrame, roles: Roles, decimal: str | None) -> p
             absent = [level for level in levels if _read(level)[0] is None]
             table.isetitem(place, column.cat.remove_categories(absent))
     kinds = [pd.api.types.infer_dtype(column) for _, column in table.items()]
+    for place in (place for place, kind in enumerate(kinds) if kind == "time"):
+        readings = table.iloc[:, place].map(clock_text, na_action="ignore")
+        table.isetitem(place, from_clock_text(readings))
     text = [place for place, kind in enumerate(kinds) if kind == "string"]
     if text:
         found = typed(table.iloc[:, text], roles, decimal, None).reindex(table.index)

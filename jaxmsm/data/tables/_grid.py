@@ -9,15 +9,18 @@ import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
 from jaxmsm.data._values import folded, label_text
+from jaxmsm.data.tables._sizes import require_rows
 
 HEAD = 200  # rows in which the header is looked for
 
 
 class Grid(NamedTuple):
-    """A workbook's has no `separator`, and its cells may be numbers and dates."""
+    """A workbook's has no `separator`, its cells may be numbers and dates, and it leaves out its
+    empty rows, so it gives the `numbers` of the others."""
 
     rows: list[list[Any]]
     separator: str | None
+    numbers: Sequence[int] | None = None
 
 
 def named(row: Sequence[Any], wanted: Collection[Hashable]) -> int:
@@ -45,16 +48,19 @@ def below_header(grid: Grid, wanted: Collection[Hashable]) -> pd.DataFrame:
     """Its cells, indexed by row number, without the columns that have no name."""
     top = _header(grid.rows[:HEAD], wanted)
     header = grid.rows[top]
-    numbered = enumerate(grid.rows[top + 1 :], start=top + 2)
+    numbers = grid.numbers or range(1, len(grid.rows) + 1)
+    numbered = zip(numbers[top + 1 :], grid.rows[top + 1 :], strict=True)
     rows = {number: row for number, row in numbered if row != header and row.count("") < len(row)}
     names = [""] * _has_row_names(header, list(rows.values()), grid.separator) + header
+    require_rows(len(rows), len(names))
     _even_out(rows, len(names), grid.separator)
     cells = np.empty((len(rows), len(names)), object)
     if rows:
         cells[:] = list(rows.values())
     names = [" ".join(label_text(name).split()) for name in names]
     kept = np.flatnonzero(names)
-    return pd.DataFrame(cells[:, kept], list(rows), [names[place] for place in kept], dtype=object)
+    table = pd.DataFrame(cells[:, kept], list(rows), [names[place] for place in kept], dtype=object)
+    return table if len(kept) == len(names) else table[(cells[:, kept] != "").any(axis=1)]
 
 
 def _has_row_names(header: list[Any], rows: list[list[Any]], separator: str | None) -> bool:

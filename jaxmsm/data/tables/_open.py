@@ -1,9 +1,6 @@
 """The one reader of tables: it tells the format, and hands the file to its library."""
 
-import gzip
-import io
 import os
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,19 +9,23 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxmsm._errors import InputError
-from jaxmsm.data._limits import MOST_BYTES
+from jaxmsm._files import expanded, unreadable
 from jaxmsm.data._values import find_label_text, label_text
-from jaxmsm.data.tables import _binary, _r, _text
+from jaxmsm.data.tables import _r, _text
 from jaxmsm.data.tables._cells import Roles, typed, with_typed_text
 from jaxmsm.data.tables._grid import below_header
+from jaxmsm.data.tables._labels import labelled
+from jaxmsm.data.tables._parquet import parquet
+from jaxmsm.data.tables._readstat import READSTAT, readstat
+from jaxmsm.data.tables._streams import within_limits
+from jaxmsm.data.tables._workbook import WORKBOOK_MAGIC, workbook
 
 _TYPED: dict[str, Callable[..., pd.DataFrame]] = {
-    **dict.fromkeys((".parquet", ".pq"), _binary.parquet),
-    **dict.fromkeys(_binary.READSTAT, _binary.readstat),
+    **dict.fromkeys((".parquet", ".pq"), parquet),
+    **dict.fromkeys(READSTAT, readstat),
     **dict.fromkeys((".rds", ".rda", ".rdata"), _r.data_frame),
 }
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 class Reading(NamedTuple):
@@ -44,7 +45,7 @@ def table_from(path: Any, roles: Roles, how: Reading) -> pd.DataFrame:
     if how.decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {how.decimal!r}.')
     with _failing(path):
-        return _without_codes(_read(Path(path).expanduser(), roles, how), roles, how)
+        return _without_codes(_read(expanded(path), roles, how), roles, how)
 
 
 def _read(path: Path, roles: Roles, how: Reading) -> pd.DataFrame:
@@ -52,38 +53,30 @@ def _read(path: Path, roles: Roles, how: Reading) -> pd.DataFrame:
     ending = path.suffix.lower()
     if ending in _TYPED:
         path.open("rb").close()
-        _unused(how.encoding, "encoding", ending not in (".parquet", ".pq"))
+        _unused(how.encoding, "encoding", ending not in (".parquet", ".pq", ".por"))
         _unused(how.sheet, "sheet", ending in (".rda", ".rdata"))
-        table = _without_codes(_TYPED[ending](path, how.sheet, how.encoding), roles, how)
-        return with_typed_text(_binary.labelled(table, roles, how.value_labels), roles, how.decimal)
-    content = _content(path)
-    if content.startswith(_WORKBOOK_MAGIC):
+        table = _TYPED[ending](path, how.sheet, how.encoding)
+        _require_plain(roles, table.attrs.get(_r.LEFT_OUT, []))
+        table = labelled(_without_codes(table, roles, how), roles, how.value_labels)
+        return with_typed_text(table, roles, how.decimal)
+    with within_limits(path, text=True) as file:
+        content = file.read()
+    if content.startswith(WORKBOOK_MAGIC):
         _unused(how.encoding, "encoding", False)
-        grid = _binary.workbook(io.BytesIO(content), how.sheet, roles.names)
+        grid = workbook(content, how.sheet, roles.names)
     else:
         _unused(how.sheet, "sheet", False)
         grid = _text.split(_text.decode(content, how.encoding, ending in _WORKBOOKS), roles.names)
     cells = _without_codes(below_header(grid, roles.names), roles, how)
-    return typed(cells, roles, how.decimal, grid.separator)
+    return typed(cells, roles, how.decimal, grid.separator, workbook=grid.separator is None)
 
 
-def _content(path: Path) -> bytes:
-    content = b""
-    with path.open("rb") as file:
-        source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        if path.stat().st_size <= MOST_BYTES:
-            content = b"".join(_at_most(source))
-        if max(path.stat().st_size, len(content)) > MOST_BYTES:
-            raise InputError(
-                f"It holds over {MOST_BYTES >> 30} GiB. Keep only the columns that you use, or "
-                "save it as Parquet."
-            )
-    return content
-
-
-def _at_most(source: Any, piece: int = 2**24) -> Iterator[bytes]:
-    for _ in range(MOST_BYTES // piece + 1):
-        yield source.read(piece)
+def _require_plain(roles: Roles, left_out: list[str]) -> None:
+    for name in (name for name in roles.names if name in left_out):
+        raise InputError(
+            f"The column {name!r} is a matrix, a table or a list of objects. Save each of its "
+            "parts as a column, with one value for each row."
+        )
 
 
 def _unused(value: Any, option: str, applies: bool) -> None:
@@ -98,20 +91,10 @@ def _failing(path: Any) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except MemoryError:
+    except (KeyboardInterrupt, MemoryError, SystemExit, Warning):
         raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        reason = (
-            "its compression is broken"
-            if isinstance(error, zlib.error)
-            else str(error) or repr(error)
-        )
-        raise InputError(
-            f"Cannot read {path}: {reason.strip().rstrip('.')[:200]}. It is damaged, or not of the "
-            "format that its name says. Copy or export it again."
-        ) from error
+    except BaseException as error:  # a panic in a library written in Rust is no Exception
+        raise unreadable(path, error) from error
 
 
 def _without_codes(table: pd.DataFrame, roles: Roles, how: Reading) -> pd.DataFrame:

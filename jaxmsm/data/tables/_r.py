@@ -1,30 +1,37 @@
 """The data frames in R's own files."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import extra
-from jaxmsm.data.tables._binary import VALUE_LABELS, chosen
+from jaxmsm.data.tables._choice import chosen
+from jaxmsm.data.tables._labels import VALUE_LABELS
+from jaxmsm.data.tables._r_classes import CLASSES, Labelled, floats
+from jaxmsm.data.tables._r_parser import parsed
+from jaxmsm.data.tables._sizes import require_rows
+from jaxmsm.data.tables._streams import within_limits
 
-_UNITS: dict[str, Any] = {"secs": "s", "mins": "min", "hours": "h", "days": "D", "weeks": "W"}
+LEFT_OUT = "left_out"  # in a table's attrs: the columns that do not hold one value for each row
 
 
 def data_frame(path: Path, sheet: str | None, encoding: str | None) -> pd.DataFrame:
-    rdata = extra("rdata", "files", "An R data file")
+    conversion = extra("rdata.conversion", "files", "An R data file")
+    converter = conversion.SimpleConverter(CLASSES, default_encoding=encoding or "utf-8")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of other classes
-        parsed = rdata.parser.parse_file(path, extension=path.suffix.lower())
-        converter = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=encoding or "utf-8")
+        with within_limits(path, text=False) as file:
+            content, longest = parsed(file)
         found = {
             str(converter.convert(tag) if tag else path.stem): value
-            for tag, value in _objects(parsed.object)
-            if _is_frame(converter, value)
+            for tag, value in _objects(content)
+            if value.info.type.name == "VEC"
+            and "data.frame" in _attribute(converter, value, b"class")
         }
-        return converter.convert(found[chosen([*found], [*found], sheet, "data frame")])
+        return _frame(converter, found[chosen([*found], [*found], sheet, "data frame")], longest)
 
 
 def _objects(node: Any) -> Iterator[tuple[Any, Any]]:
@@ -36,76 +43,52 @@ def _objects(node: Any) -> Iterator[tuple[Any, Any]]:
         node = node.value[1]
 
 
-def _is_frame(converter: Any, node: Any) -> bool:
-    attributes = (
-        _objects(node.attributes) if node.info.type.name == "VEC" and node.attributes else ()
-    )
-    return any(
-        tag.value.value == b"class" and "data.frame" in converter.convert(value)
-        for tag, value in attributes
-    )
+def _attribute(converter: Any, node: Any, name: bytes) -> Any:
+    for tag, value in _objects(node.attributes) if node.attributes else ():
+        if tag is not None and tag.value.value == name:
+            return converter.convert(value)
+    return ()
 
 
-class _Labelled(NamedTuple):
-    values: Any
-    labels: dict[Any, str]
-
-
-def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-
-
-def _frame(columns: Mapping[str, Any], _attributes: Any) -> pd.DataFrame:
-    """A column that is a matrix of several, or a table, is left out."""
-    kept, labels = {}, {}
-    for name, values in columns.items():
-        if isinstance(values, _Labelled):
-            values, labels[str(name)] = values
-        if isinstance(values, list):
-            values = pd.Series(values, dtype=object)
-        if getattr(values, "ndim", 0) == 2 and values.shape[1] == 1:
-            values = np.asarray(values)[:, 0]
-        if getattr(values, "ndim", 0) == 1:
-            kept[str(name)] = _unmasked(values)
-    table = pd.DataFrame(kept)
-    table.attrs[VALUE_LABELS] = labels
+def _frame(converter: Any, node: Any, longest: int) -> pd.DataFrame:
+    """Each column is converted alone, so that none which is not used can stop the rest."""
+    row_names = _attribute(converter, node, b"row.names")
+    rows = len(row_names)
+    if rows == 2 and np.ma.is_masked(row_names):  # R's short form: NA, then the count
+        rows = abs(int(row_names[1]))
+    require_rows(rows or longest, len(node.value))
+    kept, labels, left_out = [], {}, []
+    for name, given in zip(
+        map(str, _attribute(converter, node, b"names")), node.value, strict=True
+    ):
+        values = _column(converter, given)
+        if isinstance(values, Labelled):
+            values, labels[name] = values
+        if getattr(values, "ndim", 0) == 1 and len(values) == rows:
+            kept.append(pd.Series(values, name=name))
+        else:
+            left_out.append(name)
+    table = pd.concat(kept, axis=1) if kept else pd.DataFrame()
+    table.attrs = {VALUE_LABELS: labels, LEFT_OUT: left_out}
     return table
 
 
-def _unmasked(values: Any) -> Any:
+def _column(converter: Any, node: Any) -> Any:
+    """A matrix of one column is that column. None for a table, or a list that cannot be read."""
+    is_list = node.info.type.name not in ("LGL", "INT", "REAL", "STR")
+    classes = set(_attribute(converter, node, b"class"))
+    if "data.frame" in classes:
+        return None
+    try:
+        values = converter.convert(node)
+    except Exception:
+        if not is_list or "POSIXlt" in classes:
+            raise
+        return None
+    if isinstance(values, list):
+        return pd.Series(values, dtype=object)
     if isinstance(values, np.ma.MaskedArray):
-        return _floats(values)
-    return np.asarray(values) if hasattr(values, "coords") else values
-
-
-def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
-    levels = np.array([None, *(x and str(x) for x in attributes["levels"])], object)
-    return pd.Categorical(levels[np.ma.filled(codes, 0)], levels[pd.notna(levels)])
-
-
-def _long(bits: Any, _attributes: Any) -> Any:
-    whole = np.ascontiguousarray(np.ma.getdata(bits), float).view(np.int64)
-    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
-
-
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """As haven keeps Stata's and SPSS's columns."""
-    if np.asarray(values).dtype.kind not in "fiu":
-        return values
-    values, (low, high) = _floats(values), attributes.get("na_range", (np.inf, np.inf))
-    absent = np.isin(values, attributes.get("na_values", ())) | ((low <= values) & (values <= high))
-    codes = attributes.get("labels")
-    names = [] if codes is None else codes.coords[codes.dims[0]].values.tolist()
-    labels = dict(zip(() if codes is None else codes.values.tolist(), names, strict=True))
-    return _Labelled(np.where(absent, np.nan, values), labels)
-
-
-_CLASSES = {
-    "data.frame": _frame,
-    "factor": _factor,
-    "integer64": _long,
-    "haven_labelled": _labelled,
-    "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D"),
-    "POSIXct": lambda seconds, _: pd.to_datetime(_floats(seconds), unit="s"),
-    "difftime": lambda n, about: pd.to_timedelta(_floats(n), _UNITS[about["units"][0]]),
-}
+        values = floats(values)
+    elif hasattr(values, "coords"):
+        values = np.asarray(values)
+    return values[:, 0] if getattr(values, "ndim", 0) == 2 and values.shape[1] == 1 else values
