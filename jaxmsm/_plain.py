@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import InputError
-from jaxmsm._files import replacing
+from jaxmsm._files import expanded, replacing
 
 _TAG = "$"
 _DTYPES = ("float64", "int64", "bool")
@@ -80,7 +80,7 @@ def read_json(path: Path, kind: str, version: int) -> Iterator[dict[str, Any]]:
     """An error in using the content also counts as damage."""
     damaged = f"{path} is damaged, or was edited. Use a copy of the original."
     try:
-        text = path.read_bytes()
+        text = expanded(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jaxmsm as jm
 from jaxmsm._errors import choices
+from jaxmsm._files import expanded
 from jaxmsm.cli._design import answers
 from jaxmsm.models import Model
 
@@ -167,7 +168,7 @@ def _emissions(table: Any) -> Any:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(expanded(path).read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise jm.InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError:
