@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn
-from jaxmsm._files import replacing
+from jaxmsm._files import expanded, replacing
 from jaxmsm._plain import read_json, write_json
 
 _FORMAT, _VERSION = "jaxmsm checkpoint", 1
 _BLOCK = re.compile(r"(\d+)-(\d+)\.npz")
 _PARTIAL = re.compile(r"\.(job\.json|\d+-\d+\.npz)\.[\d.]+\.part")
-_CONTENTS = "contents"
+_CONTENTS, _JOB = "contents", "job.json"
 
 
 def digest(*arrays: Any) -> str:
@@ -38,6 +38,16 @@ def alike(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
+def saved_fingerprint(folder: Any) -> dict[str, Any]:
+    """That of the job which this folder is the checkpoint of; empty if it is none."""
+    if not isinstance(folder, str | os.PathLike):
+        return {}
+    if not os.path.isfile(job := expanded(folder) / _JOB):
+        return {}
+    with read_json(job, _FORMAT, _VERSION) as saved:
+        return dict(saved["fingerprint"])
+
+
 class Checkpoint:
     """`layout` says how the work is cut into blocks. The first run's is kept.
 
@@ -48,8 +58,8 @@ class Checkpoint:
     def __init__(self, folder: Any, fingerprint: Mapping[str, Any], layout: Any = None) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self.folder, self.layout = Path(folder).expanduser(), layout
-        names, job = self._names(), self.folder / "job.json"
+        self.folder, self.layout = expanded(folder), layout
+        names, job = self._names(), self.folder / _JOB
         if job.name in names:
             with read_json(job, _FORMAT, _VERSION) as saved:
                 old, self.layout = saved["fingerprint"], saved["layout"]

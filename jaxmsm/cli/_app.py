@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import cyclopts
 
 import jaxmsm as jm
-from jaxmsm._files import require_writable
+from jaxmsm._files import expanded, require_writable
 from jaxmsm.cli import _cache, _config, _demo, _design, _figures, _hits, _json, _output
 from jaxmsm.cli._running import HERE, Running
 from jaxmsm.data.genotypes import require_file
@@ -68,7 +68,7 @@ def fit(
         )
     _figures.require(plot, (model, data, out))
     if out is not None:
-        require_writable(out.expanduser(), (model, data))
+        require_writable(out, (model, data))
     config = _config.read_fit(model)
     result = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
     if out is not None:
@@ -168,9 +168,12 @@ def screen(
     *,
     on: Annotated[list[str], _SEVERAL],
     out: Path,
+    adjust_for: Annotated[list[str] | None, _SEVERAL] = None,
     test: str | None = None,
     region: str | None = None,
     variants: Path | None = None,
+    sex: str | None = None,
+    sample: Path | None = None,
     min_frequency: float | None = None,
     min_count: float | None = None,
     max_missing: float | None = None,
@@ -197,12 +200,18 @@ def screen(
         Classes or transitions. Those joined by commas share an effect: --on left,right both
     out
         The TSV file of results; gzipped if it ends in .gz.
+    adjust_for
+        What a marker may also act on; by default every other transition. Alone, it means none.
     test
         calibrated (the default) or observed.
     region
         A chromosome, or a stretch such as 6:29000000-34000000.
     variants
         A file of the IDs to read.
+    sex
+        A column of the data that says who is male, for chromosome X.
+    sample
+        The .sample file of a BGEN file, if it is not the one of the same name.
     min_frequency
         Leave untested a marker whose minor allele frequency is under this.
     min_count
@@ -225,9 +234,12 @@ def screen(
         A .png, .pdf or .svg file for the Manhattan and Q-Q plots.
     """
     flags: dict[str, Any] = {
+        "adjust_for": adjust_for and _tied(adjust_for),
         "test": test,
         "region": region,
         "variants": variants,
+        "sex": sex,
+        "sample": sample,
         "min_frequency": min_frequency,
         "min_count": min_count,
         "max_missing": max_missing,
@@ -238,21 +250,25 @@ def screen(
         "ssf": ssf or None,
     }
     running.check()
-    config, out = _config.read_fit(model), out.expanduser()
-    require_writable(out, (model, data, variants))
-    _figures.require(plot, (model, data, variants, out))
-    require_file(genotypes.expanduser())
+    config, out = _config.read_fit(model), expanded(out)
+    require_writable(out, (model, data, variants, sample))
+    _figures.require(plot, (model, data, variants, sample, out))
+    require_file(expanded(genotypes))
     null = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
     if not null.converged:
         return STOPPED
     options = config.screen | {name: value for name, value in flags.items() if value is not None}
     with running.options() as how:
-        jm.screen(null, genotypes, on=[names.split(",") for names in on], out=out, **options | how)
+        jm.screen(null, genotypes, on=_tied(on), out=out, **options | how)
     report = _hits.overview(out)
     print(_json.dumps(report) if json else _hits.as_text(report))
     if plot is not None:
         _figures.of_hits(out, plot)
     return 0
+
+
+def _tied(components: list[str]) -> list[list[str]]:
+    return [names.split(",") for names in components]
 
 
 @app.command

@@ -13,8 +13,9 @@ _COLUMNS = ["marker", "statistic", "p_value", "neg_log_10_p_value", "q_value"]
 
 
 def overview(path: Path) -> dict[str, Any]:
-    best, p_values = [], []
-    for chunk in hits_in_chunks(path, _COLUMNS):
+    best, p_values, adjusted = [], [], None
+    for chunk in hits_in_chunks(path, [*_COLUMNS, "adjusted_for"]):
+        adjusted = chunk.pop("adjusted_for").iloc[0]
         best.append(chunk.dropna().nlargest(_SHOWN, "neg_log_10_p_value"))
         p_values.append(chunk[["p_value"]])
     every = pd.concat(p_values)
@@ -22,6 +23,7 @@ def overview(path: Path) -> dict[str, Any]:
         "out": str(path),
         "markers": len(every),
         "tested": int(every["p_value"].count()),
+        "adjusted_for": adjusted,
         "genomic_inflation": jm.genomic_inflation(every),
         "top": pd.concat(best).nlargest(_SHOWN, "neg_log_10_p_value").to_dict("records"),
     }
@@ -34,4 +36,5 @@ def as_text(report: dict[str, Any]) -> str:
     if not report["tested"]:
         return f"{heading} Its notes say why."
     table = pd.DataFrame(report["top"]).to_string(index=False, float_format="{:.4g}".format)
-    return f"{heading}\nGenomic inflation: {report['genomic_inflation']:.3f}\n\n{table}"
+    inflation = f"Genomic inflation: {report['genomic_inflation']:.3f}"
+    return f"{heading}\n{inflation}\n\n{table}\n\nAdjusted for effects on: {report['adjusted_for']}"

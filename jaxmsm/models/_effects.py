@@ -1,60 +1,24 @@
-"""A fitted model extended by the effects of markers on its rates or on class membership."""
+"""A fitted model extended by the effects of markers on its rates, classes or initial states."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxmsm._errors import InputError, choices
-from jaxmsm.data import Panel, as_numbers, capacity, distinct, label_text
+from jaxmsm.data import Panel, as_numbers, capacity, distinct
 from jaxmsm.inference import Affine, Objective, SumOfTerms, Terms
-from jaxmsm.models._arguments import as_list
 from jaxmsm.models._classes import ClassSum, Membership
 from jaxmsm.models._linear import LinearMap
 from jaxmsm.models._packing import Columns, StepTable
-from jaxmsm.models._protocol import Extension
-from jaxmsm.models._space import StateSpace
-from jaxmsm.models._terms import LogRates, RateFunction
-
-
-class Targets(NamedTuple):
-    """What one copy of a marker adds to, for each tested component.
-
-    Attributes:
-        logits: Those of the classes after the first, against it.
-    """
-
-    names: tuple[str, ...]
-    rates: Float[np.ndarray, "class edge component"]
-    logits: Float[np.ndarray, "other component"]
-
-    @classmethod
-    def of(cls, on: Any, space: StateSpace, classes: tuple[str, ...]) -> "Targets":
-        example = '["1->2"]' if not classes else f"{list(classes[1:])}"
-        components = [as_list(item, "on", example) for item in as_list(on, "on", example)]
-        if not components or not all(components):
-            raise InputError(f"on must name classes or transitions to test, such as {example}.")
-        count = max(len(classes), 1)
-        rates = np.zeros((count, len(space.latent.graph.edges), len(components)))
-        logits = np.zeros((count, len(components)))
-        for index, members in enumerate(components):
-            for text in map(label_text, members):
-                if text in classes:
-                    logits[classes.index(text), index] = 1
-                    continue
-                if "->" not in text:
-                    hint = choices(text, classes + space.transitions)
-                    raise InputError(f"on names {text!r}, which is no class or transition. {hint}")
-                within = [c for c, name in enumerate(classes) if text.endswith(f"[{name}]")]
-                transition = text.removesuffix(f"[{classes[within[0]]}]") if within else text
-                edges = space.find_edges(transition, "on")
-                rates[np.array(within or range(count))[:, None], edges, index] = 1
-        names = tuple("+".join(map(label_text, members)) for members in components)
-        return cls(names, rates, logits[1:] - logits[:1])
+from jaxmsm.models._protocol import Components, Extension
+from jaxmsm.models._targets import Targets
+from jaxmsm.models._terms import LogRates, Observer, RateFunction
 
 
 class _MarkedRates(RateFunction):
@@ -72,6 +36,33 @@ class _MarkedRates(RateFunction):
         return super().__call__(coefficients, features) + effects @ features[-self.count :]
 
 
+class _MarkedObserver(Observer):
+    """Markers add to the logits of the initial states. The first mark says which rows are first.
+
+    Attributes:
+        count: The last so many marks are markers. If it is 0, one marker is 1 in everyone.
+        after: The number of coefficients that follow the markers'.
+    """
+
+    inner: Any
+    count: int = eqx.field(static=True)
+    after: int = eqx.field(static=True)
+
+    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, "state row"]:
+        own, markers = jnp.split(marks, [len(marks) - self.count])
+        markers = markers if self.count else jnp.ones_like(marks[:1])
+        log_initial = self.inner.log_initial(coefficients)[:, None]
+        effects = coefficients[-self.after - len(log_initial) * len(markers) : -self.after]
+        shift = effects.reshape(len(log_initial), -1) @ markers
+        shift -= jax.nn.logsumexp(log_initial + shift, axis=0, keepdims=True)
+        return self.inner(coefficients, own) + own[:1] * shift[np.array(self.inner.parent)]
+
+
+def _with_marked_observer(terms: Terms, count: int, after: int) -> Terms:
+    observer = _MarkedObserver(terms.function.observer, count, after)
+    return replace(terms, function=replace(terms.function, observer=observer))
+
+
 def _objective(lifts: Affine, groups: tuple[Terms, ...], prior: Any, size: int) -> Objective:
     if prior is None:
         return SumOfTerms(Affine(lifts.matrix[0], lifts.offset[0]), groups, size)
@@ -79,33 +70,41 @@ def _objective(lifts: Affine, groups: tuple[Terms, ...], prior: Any, size: int) 
 
 
 class _Marked(eqx.Module):
-    """If `on_rates`, the last feature of each step is the number of its subject."""
+    """If `on_steps`, the last feature of each step is the number of its subject."""
 
     lifts: Affine
     groups: tuple[Terms, ...]
     prior: Membership | None
-    on_rates: bool = eqx.field(static=True)
+    on_steps: bool = eqx.field(static=True)
+    on_initial: bool = eqx.field(static=True)
 
     def __call__(self, markers: Float[Array, "member subject"]) -> Objective:
-        def filled(terms: Terms) -> Terms:
-            features = terms.chunks.features
-            own = jnp.moveaxis(markers[:, features[:, -1].astype(int)], 0, 1)
-            features = jnp.concatenate([features[:, :-1], own], axis=1)
-            return replace(terms, chunks=terms.chunks._replace(features=features))
-
         prior = self.prior and replace(
             self.prior, features=jnp.hstack([self.prior.features, markers.T])
         )
-        groups = tuple(map(filled, self.groups)) if self.on_rates else self.groups
+        groups = self.groups
+        if self.on_steps:
+            groups = tuple(self._filled(terms, markers) for terms in groups)
         return _objective(self.lifts, groups, prior, markers.shape[1])
 
+    def _filled(self, terms: Terms, markers: Float[Array, "member subject"]) -> Terms:
+        chunks, rates, count = terms.chunks, terms.function.rates, len(markers)
+        own = jnp.moveaxis(markers[:, chunks.features[:, -1].astype(int)], 0, 1)
+        chunks = chunks._replace(features=jnp.concatenate([chunks.features[:, :-1], own], axis=1))
+        if self.on_initial:
+            chunks = chunks._replace(marks=jnp.concatenate([chunks.marks, own], axis=1))
+            terms = _with_marked_observer(terms, count, len(rates.graph.edges) * (count + 1))
+        marked = _MarkedRates(rates.graph, rates.size, rates, count)
+        return replace(terms, function=replace(terms.function, rates=marked), chunks=chunks)
 
-def _widened(lift: Affine, effects: np.ndarray, place: int, insert: bool) -> Affine:
-    """With more columns, by which `effects` add to the rows from `place` or to new rows there."""
-    matrix, offset = lift
-    if insert:
-        places = [place] * effects.shape[-2]
-        matrix, offset = np.insert(matrix, places, 0.0, -2), np.insert(offset, places, 0.0, -1)
+
+def _widened(lift: Affine, effects: np.ndarray, place: int, inserted: int) -> Affine:
+    """With more columns, by which `effects` add to the rows from `place`, of which some are new."""
+    places = np.full(inserted, place)
+    matrix, offset = (
+        np.insert(lift.matrix, places, 0.0, -2),
+        np.insert(lift.offset, places, 0.0, -1),
+    )
     columns = np.zeros((*offset.shape, effects.shape[-1]))
     columns[..., place : place + effects.shape[-2], :] = effects
     return Affine(np.concatenate([matrix, columns], -1), offset)
@@ -127,46 +126,89 @@ class MultistateExtension(Extension):
         return self.targets.names
 
     @property
+    def components(self) -> Components:
+        return self.targets.components
+
+    @property
     def panel(self) -> Panel:
         return self.table.histories.panel
+
+    def other_transitions(self) -> Components:
+        return self.targets.other_transitions()
+
+    @property
+    def _initial_states(self) -> dict[str, int]:
+        observer: Any = self.table.observer
+        states = [] if observer is None else np.flatnonzero(observer.initial).tolist()
+        return {f"initial[{self.targets.space.states[state]}]": state for state in states[1:]}
+
+    def initial_states(self) -> Components:
+        return [[name] for name in self._initial_states]
+
+    def adjusted(self, components: Any) -> Extension:
+        targets = self.targets.joined(components, "adjust_for", self._initial_states)
+        return replace(self, targets=targets)
 
     @property
     def _gates(self) -> int:
         return self.lifts.offset.shape[1] - self.targets.rates.shape[1]
 
+    @property
+    def _on_initial(self) -> bool:
+        return bool(self.targets.initial.any())
+
+    def _effects(self) -> Float[np.ndarray, "class coefficient component"]:
+        """On the initial states if any component acts there, and then on the edges."""
+        rates, initial = self.targets.rates, self.targets.initial
+        if not self._on_initial:
+            return rates
+        return np.concatenate([np.broadcast_to(initial, (len(rates), *initial.shape)), rates], 1)
+
     def common(self) -> Objective:
-        lifts = _widened(self.lifts, self.targets.rates, self._gates, insert=False)
+        effects, edges, groups = self._effects(), self.targets.rates.shape[1], self.groups
+        lifts = _widened(self.lifts, effects, self._gates, effects.shape[1] - edges)
+        if self._on_initial:
+            groups = tuple(_with_marked_observer(terms, 0, edges) for terms in groups)
         prior = self.prior and replace(
-            self.prior, lift=_widened(self.prior.lift, self.targets.logits, 0, insert=False)
+            self.prior, lift=_widened(self.prior.lift, self.targets.logits, 0, 0)
         )
-        return _objective(lifts, self.groups, prior, self.size)
+        return _objective(lifts, groups, prior, self.size)
 
     def marked(self, count: int) -> _Marked:
-        on_rates = bool(self.targets.rates.any())
-        effects = np.kron(self.targets.rates, np.eye(count)[None])
-        lifts = _widened(self.lifts, effects, self._gates, insert=True)
-        groups = self._by_subject(count) if on_rates else self.groups
-        return _Marked(lifts, groups, self.prior and self._prior(self.prior, count), on_rates)
+        on_steps = bool(self.targets.rates.any()) or self._on_initial
+        effects = np.kron(self._effects(), np.eye(count)[None])
+        lifts = _widened(self.lifts, effects, self._gates, effects.shape[1])
+        groups = self._by_subject if on_steps else self.groups
+        prior = self.prior and self._prior(self.prior, count)
+        return _Marked(lifts, groups, prior, on_steps, self._on_initial)
 
     def _prior(self, prior: Membership, count: int) -> Membership:
         used, others = len(prior.lift.offset), len(self.targets.logits)
-        lift = _widened(prior.lift, np.kron(self.targets.logits, np.eye(count)), used, insert=True)
+        effects = np.kron(self.targets.logits, np.eye(count))
+        lift = _widened(prior.lift, effects, used, len(effects))
         index = np.hstack(
             [prior.logits.index, used + np.arange(others * count).reshape(others, -1)]
         )
         return Membership(lift, LinearMap(tuple(map(tuple, index.tolist()))), prior.features)
 
-    def _by_subject(self, count: int) -> tuple[Terms, ...]:
+    @cached_property
+    def _by_subject(self) -> tuple[Terms, ...]:
         """Terms that no two subjects share."""
-        table, rates = self.table, self.table.rates
+        table = self.table
         subject = table.histories.subject[table.steps.row]
         features = Columns(
             np.column_stack([table.features.values, subject]),
             distinct([table.features.ids, subject]),
         )
-        marked = _MarkedRates(rates.graph, rates.size, rates, count)
         everyone = np.arange(self.panel.n_subjects)
-        return replace(table, rates=marked, features=features).pack(everyone, self.size, capacity)
+        return replace(table, features=features).pack(everyone, self.size, capacity)
+
+    def entry(self) -> Int[np.ndarray, " subject"]:
+        h = self.table.histories
+        subjects, firsts = np.unique(h.subject, return_index=True)
+        codes = np.full(h.panel.n_subjects, -1)
+        codes[subjects] = h.code[firsts]
+        return codes
 
     def covariates(self) -> Float[np.ndarray, "subject column"]:
         table, h = self.table, self.table.histories

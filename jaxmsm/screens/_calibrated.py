@@ -3,7 +3,8 @@
 With ĝ the least-squares fit of g on the covariates, and R the subjects' scores less their own such
 fit, U = Σ g R has the variance φ Σ v R R', where v = ĝ(1 - ĝ/n) for n trials and φ makes that the
 size of the residuals. Sums over subjects are polynomials in the coefficients of ĝ, so they follow
-from moments computed once.
+from moments computed once. The covariates are the model's, the state at entry, sex on chromosome X,
+and the scores of the effects that are adjusted for.
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ ROUNDING = 1e-4  # of a stored dosage
 _LEAST_SHARE = 0.1  # of the variance with no covariates, under which ĝ may have left (0, n)
 _EXPLAINED_SHARE = 0.9
 _CHANGE = 0.1  # in log p, under which a small p-value is not worth correcting
+_SECOND_ORDER = 0.5  # an adjusted effect times its z-score; a fifth of it can bias the tested one
 _SMALL = 0.01  # a p-value for which twice that change is needed; a larger one needs more
 
 
@@ -56,33 +58,41 @@ class CalibratedTest(Test):
             covariates.
         third, fourth: The sums with each covariate of the scores' triple products, and of the
             fourth power of their length.
+        spreads: Of the scores of the adjusted transitions, which are the last covariates.
+        tails: The parts of those covariates' skewness that lie above 0, and below.
     """
 
     design: Regressors
     second: Float[Any, "product covariate covariate"]
     third: Float[Any, "component component component covariate"]
     fourth: Float[Any, " covariate"]
+    spreads: Float[Any, " adjusted"]
+    tails: Float[Any, "2 adjusted"]
 
     @staticmethod
     def arrays(null: Null) -> NullArrays:
-        white = whiten(null.extension.covariates()[null.match.subjects])[0]
-        return null.arrays(white[:, white.any(axis=0)])
+        return null.arrays(null.baseline, *null.adjusted_scores, np.array(null.given_entry))
 
     @classmethod
     def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:
         weights = null.copies * share
-        white = _orthonormal(null, null.scores * (null.weights / weights)[:, None], weights)
+        given, spreads = _covariates(null, share)
+        white = _orthonormal(null, given, null.scores * (null.weights / weights)[:, None], weights)
         covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
         # An effect moves a genotype's logit by its unweighted score, twice that if it is haploid.
         units = np.linalg.inv(scores * null.copies @ null.scores / weights.sum())
         design = Rows.of(white, weights, 16 * tuning().rows)
         rows, columns, _ = triangle(len(scores))
         pairs = [null.copies, *(weights * scores[rows] * scores[columns])]
+        others = covariates[len(covariates) - len(spreads) :]
+        adjusted = any(scores.size for scores in null.own[1:3])
         test = cls(
-            Regressors(design, design.like(null.copies), units),
+            Regressors(design, design.like(null.copies), units, np.array(adjusted)),
             np.stack([covariates * line @ covariates.T for line in pairs]),
             np.stack([[scores * (weights * a * b) @ covariates.T for b in scores] for a in scores]),
             covariates @ (weights * (scores**2).sum(axis=0) ** 2),
+            spreads,
+            np.maximum([others, -others], 0.0) ** 3 @ weights / weights.sum(),
         )
         return test, Columns(
             white * weights[:, None], np.zeros((len(weights), 0)), weights, null.copies
@@ -140,6 +150,25 @@ class CalibratedTest(Test):
         spread = sums.gram[0, 0] - raw[0] ** 2 / total
         return (raw[1:] ** 2).sum(axis=0) / total > _EXPLAINED_SHARE * spread
 
+    def log_p_of_adjusted(self, sums: Sums) -> np.ndarray:
+        """Each score is taken as Poisson, with the skewness of the tail that the marker is in."""
+        spreads, tails = (np.asarray(x)[..., None] for x in (self.spreads, self.tails))
+        if not len(spreads):
+            return super().log_p_of_adjusted(sums)
+        last, total = sums.linear.shape[1] - self._components, np.sum(self.design.rows.weights)
+        baseline, scores = np.split(sums.linear[:, :last], [last - len(spreads)], axis=1)
+        squares = np.einsum("ggm->gm", sums.gram) - (baseline**2).sum(axis=1) / total
+        squares = np.maximum(squares, ROUNDING)[:, None]
+        above = (scores > 0) == (sums.counts.mean < (sums.counts.low + sums.counts.high) / 2)[
+            :, None
+        ]
+        z, skew = np.abs(scores) / np.sqrt(squares), np.where(above, *tails) / np.sqrt(squares)
+        deviance = 2 * ((1 + skew * z) * np.log1p(skew * z) - skew * z) / skew**2
+        deviance = np.maximum(deviance.sum(axis=1), 0.0)
+        log_p = log_chi_square_tail(deviance.ravel(), np.full(deviance.size, len(spreads)))
+        large = (z**2 / (spreads * np.sqrt(squares))).sum(axis=1) > _SECOND_ORDER
+        return np.where(large, log_p.reshape(deviance.shape), 0.0)
+
     def corrected(self, sums: Sums, result: Result, wanted: np.ndarray) -> Result:
         markers, change, beta, se = jax.device_get(_prepare(self, jax.device_put(sums)))
         df = np.full(len(wanted), self._components)
@@ -153,16 +182,36 @@ class CalibratedTest(Test):
         return result
 
 
-def _orthonormal(null: NullArrays, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _covariates(
+    null: NullArrays, share: np.ndarray
+) -> tuple[Float[np.ndarray, "subject column"], Float[np.ndarray, " adjusted"]]:
+    """Those that add to the ones before, and how much the adjusted scores at their end vary.
+
+    An effect moves a genotype's mean by the unweighted score, twice that if it is haploid.
+    """
+    baseline, initial, others, conditional = null.own
+    sex = np.zeros((len(share), 0)) if not conditional or np.ptp(share) == 0 else share[:, None]
+    added = np.hstack([sex, initial / share[:, None], others / share[:, None]])
+    if not added.size:
+        return baseline, np.zeros(0)
+    white, factor = whiten(np.hstack([baseline, added]))
+    kept, first = white.any(axis=0), white.shape[1] - others.shape[1]
+    return white[:, kept], np.diag(factor)[1:][first:][kept[first:]]
+
+
+def _orthonormal(
+    null: NullArrays, covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """The columns of `Regressors`."""
-    columns = np.column_stack([np.ones(len(weights)), *null.own, scores])
+    columns = np.column_stack([np.ones(len(weights)), covariates, scores])
     root, count = np.sqrt(weights / weights.sum()), scores.shape[1]
     factor = np.asarray(np.linalg.qr(columns * root[:, None], mode="r"))
     left = np.abs(np.diag(factor))[-count:] / np.linalg.norm(factor[:, -count:], axis=0)
     if len(factor) < columns.shape[1] or left.min() < 1e-7:
         raise InputError(
             f"Among the {len(weights):,} subjects with genotypes, the covariates leave nothing of "
-            f"the scores of {listing(null.names)} to test. Check that the IDs match."
+            f"the scores of {listing(null.names)} to test. Check that the IDs match, or adjust "
+            "for fewer transitions."
         )
     return columns @ np.linalg.inv(factor * np.sign(np.diag(factor))[:, None])
 

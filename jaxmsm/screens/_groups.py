@@ -10,8 +10,10 @@ import pandas as pd
 from jaxmsm._errors import InputError, listing
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block, Selection, variant_ids
+from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list, whiten
-from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, tested
+from jaxmsm.screens._reading import listed_variants
+from jaxmsm.screens._scan import FEW_COPIES, NOT_RETESTED, Scan, Scanned, needs_retest, tested
 
 Groups = dict[str, list[str]]
 _MOST_MEMBERS = 64
@@ -19,7 +21,7 @@ _MOST_MEMBERS = 64
 
 def selection_of(region: Any, variants: Any, groups: Any) -> tuple[Selection, Groups | None]:
     if groups is None:
-        return Selection(region, variants), None
+        return Selection(region, listed_variants(variants)), None
     if region is not None or variants is not None:
         raise InputError("groups names the variants to read. Leave out region= and variants=.")
     named = _named(groups)
@@ -85,8 +87,11 @@ def _independent(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scan_group(scan: Scan, name: str, block: Block, size: int) -> Scanned:
-    """The joint statistic shrinks as the sum of its members' own does under their correction."""
-    singles = scan(block, size)
+    """The joint statistic shrinks as the sum of its members' own does under their correction.
+
+    If a member acts strongly on an adjusted transition, it comes from refits with them all.
+    """
+    singles = scan(block, size, refit=False)
     rows = singles.rows
     # An observed variance can be indefinite for one member and not for the group.
     indefinite = (rows["note"] == scan.singular) & (scan.kind == "observed")
@@ -96,20 +101,30 @@ def scan_group(scan: Scan, name: str, block: Block, size: int) -> Scanned:
     count, notes = int(usable.sum()), _left_out(rows[~usable])
     dosages = np.pad(block.calls[usable], ((0, rounded_up(count, 2) - count), (0, 0)))[:, None]
     plain = statistic = np.nan
+    df = count * len(scan.null.names)
     if count:
         test, columns = scan.prepared(block.haploid)
         plain = statistic = jax.device_get(tested(test, columns, dosages, chunk=1))[1].statistic[0]
         if (own := np.nansum(singles.plain[usable])) > 0:
             statistic *= rows["statistic"][usable].sum() / own
         notes += [scan.singular] if np.isnan(plain) else _cautions(filled[adds])
+        log_p = log_chi_square_tail(np.array([statistic]), np.array([df]))
+        adjusted = singles.adjusted[usable].min(keepdims=True)
+        if scan.second is not None and needs_retest(log_p, adjusted)[0]:
+            members = dosages[: rounded_up(count), 0]
+            again = scan.second(lambda _: members, np.ones(1, bool), block.haploid).statistic[0]
+            if np.isnan(again):
+                notes.append(NOT_RETESTED)
+            else:
+                plain = statistic = again
     row = _place(rows).assign(
         marker=name,
         n=rows["n"][usable].min() if count else 0,
         statistic=statistic,
-        df=count * len(scan.null.names),
+        df=df,
         note="; ".join(notes),
     )
-    return Scanned(row, np.array([plain]), dosages, block.haploid)
+    return Scanned(row, np.array([plain]), dosages, block.haploid, np.zeros(1))
 
 
 def _place(rows: pd.DataFrame) -> pd.DataFrame:

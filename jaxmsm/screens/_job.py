@@ -15,6 +15,7 @@ from jaxmsm.screens._groups import scan_group
 from jaxmsm.screens._null import Null, NullArrays
 from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
 from jaxmsm.screens._scan import Filters, Scan, Scanned
+from jaxmsm.screens._second_stage import SecondStage
 
 _LEAST_IN_BLOCK, _MOST_IN_BLOCK = 16, 2048
 _WORKING = 8  # a call needs about this many times the bytes of its genotypes
@@ -50,6 +51,7 @@ class Parts(NamedTuple):
     null: NullArrays
     test: str
     filters: Filters
+    second: SecondStage | None
     sizes: tuple[int, int]
     source: Source | None
     permutations: Permutations | None
@@ -62,7 +64,7 @@ class Screening(Job):
     scan: Scan | None = None
 
     def placed(self) -> Self:
-        return replace(self, scan=Scan(*self.parts[:3]))
+        return replace(self, scan=Scan(*self.parts[:4]))
 
     def size(self, budget: int) -> int:
         """Blocks were cut to the client's budget, or a checkpoint's. A smaller one splits them."""
@@ -80,7 +82,7 @@ class Screening(Job):
         return {"rows": tables[0] if len(tables) == 1 else pd.concat(tables), "least": least}
 
     def _scanned(self, scan: Scan, block: Any, pieces: int) -> Iterator[Scanned]:
-        _, _, _, sizes, source, _ = self.parts
+        sizes, source = self.parts.sizes, self.parts.source
         if not isinstance(block, Block | Unread):
             name, members = block
             yield scan_group(scan, name, members, max(sizes[0] // pieces, 1))

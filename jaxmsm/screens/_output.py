@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
-from jaxmsm._files import replacing, require_writable
+from jaxmsm._files import expanded, replacing, require_writable
 from jaxmsm.data.genotypes import chromosome_code
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._multiplicity import probability
+from jaxmsm.screens._table import published
 
 _UNSAFE = re.compile(r'["\t\n\r]|\0[=+\-@][^\0]')
 _CHROMOSOMES = {str(number): number for number in range(1, 23)} | {
@@ -31,7 +32,7 @@ class Output:
 
     def __init__(self, out: Any, components: Sequence[str], inputs: Sequence[Path]) -> None:
         try:
-            self.path = Path(out).expanduser()
+            self.path = expanded(out)
         except TypeError:
             raise InputError(f'out must be a path such as "hits.tsv", not {out!r}.') from None
         self.strict = {name: self._beside(name, components) for name in components}
@@ -55,7 +56,7 @@ class Output:
                 stack.enter_context(_opened(path)) for path in (self.path, *self.strict.values())
             )
             for number, table in enumerate(tables):
-                main.write(_text(table, number == 0, "NA"))
+                main.write(_text(published(table), number == 0, "NA"))
                 if others:
                     rows = _fit_for_strict(table)
                     omitted += table["statistic"].count() - len(rows)
@@ -119,7 +120,8 @@ def _fit_for_strict(table: pd.DataFrame) -> pd.DataFrame:
 def _strict(rows: pd.DataFrame, component: str) -> pd.DataFrame:
     """The p-value is the component's own."""
     beta, se = (rows[f"{name}[{component}]"] for name in ("beta", "standard_error"))
-    log_p = log_chi_square_tail(((beta / se) ** 2).to_numpy(), np.ones(len(rows), int))
+    statistic = rows.get(f"statistic[{component}]", rows["statistic"])
+    log_p = log_chi_square_tail(statistic.to_numpy(), np.ones(len(rows), int))
     return rows[["chromosome", "base_pair_location", "effect_allele", "other_allele"]].assign(
         beta=beta,
         standard_error=se,

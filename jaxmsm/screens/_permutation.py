@@ -11,8 +11,8 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, whole_number
-from jaxmsm.batch import compiled, stream_blocks
-from jaxmsm.data import distinct, label_text
+from jaxmsm.batch import call_budget, compiled, stream_blocks, tuning
+from jaxmsm.data import MOST_PERMUTATIONS, distinct, label_text
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
 from jaxmsm.screens._null import Null
@@ -22,6 +22,7 @@ from jaxmsm.screens._test import Test
 
 MOST_MARKERS = 256  # in a block
 _BATCH_ROWS = 2**16  # subjects times permutations in a batch
+_ALWAYS_ROOM = 2**28  # bytes, however small the budget
 _TIED = 1 - 1e-9  # a statistic this near the observed one equals it but for rounding
 
 
@@ -54,9 +55,27 @@ def permuted(
     return test(sums).statistic.reshape(width, count).T
 
 
+def check_permutations(permutations: Any, strata: Any, stop_after: Any, memory: int | None) -> None:
+    """Each block in flight holds a number for each permutation, unless they stop early."""
+    if stop_after is not None:
+        whole_number(stop_after, "stop_after", 1, MOST_PERMUTATIONS)
+    count = whole_number(permutations, "permutations", 0, MOST_PERMUTATIONS)
+    if not count and not (strata is stop_after is None):
+        raise InputError("strata and stop_after are for permutations. Add permutations=1000, say.")
+    threads = tuning().threads
+    need, room = 8 * count * (2 * threads + 4), threads * call_budget(memory)
+    if stop_after is None and need > max(room // 2, _ALWAYS_ROOM):
+        raise InputError(
+            f"family_wise_p needs about {need / 1e9:,.1f} GB for {count:,} permutations, which is "
+            "over a quarter of the memory. Ask for fewer, or add stop_after=20, which keeps only "
+            "each marker's own count."
+        )
+
+
 class Permutations:
     """A permutation with no statistic, its variance being indefinite, exceeds nothing.
 
+    A test that is given the state at entry permutes within those states, as well as the `strata`.
     `threads` share a block's permutations; by default one for each core.
     """
 
@@ -77,6 +96,7 @@ class Permutations:
             )
         self.count, self.seed, self.stop_after = count, whole_number(seed, "seed", 0), stop_after
         self.strata = _strata(null, strata)
+        self._within = distinct([self.strata, null.entry]) if null.entry.any() else self.strata
         self.batch = int(np.clip(_BATCH_ROWS // len(self.strata), 4, 256))
         self.threads = threads
 
@@ -94,7 +114,9 @@ class Permutations:
     ) -> Generator[np.ndarray, None, None]:
         """Of the chosen markers, batch by batch from the `first`."""
         test, columns = scan.prepared(block.haploid)
-        tables = _by_size(self.strata if block.haploid is None else 2 * self.strata + block.haploid)
+        tables = _by_size(
+            self._within if block.haploid is None else 2 * self._within + block.haploid
+        )
         width = 1 if len(block.dosages) > 1 else _width(len(chosen))
         markers = _markers(jax.device_put(block.dosages[:, np.resize(chosen, width)]), columns)
 
@@ -130,8 +152,9 @@ class Permutations:
         }
         if self.stop_after is None:
             columns["family_wise_p"] = log_chi_square_tail(_TIED * block.plain, df)
-        least = log_chi_square_tail(largest, np.full(len(largest), df[0]))
-        return block.rows.assign(**columns), least
+        for part in np.array_split(largest, len(largest) // _BATCH_ROWS + 1):
+            part[:] = log_chi_square_tail(part, np.full(len(part), df[0]))
+        return block.rows.assign(**columns), largest
 
 
 def family_wise(least: Float[np.ndarray, " permutation"], log_p: np.ndarray) -> np.ndarray:

@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxmsm._errors import InputError
+from jaxmsm._files import expanded
+from jaxmsm.models import Components
+from jaxmsm.screens._adjustment import from_text
 
 
 def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame]:
@@ -33,3 +37,44 @@ def read_hits(hits: Any, numbers: Sequence[str], optional: Sequence[str] = ()) -
         raise InputError(
             f"hits must be the result of jm.screen, with {', '.join(numbers)}: {error}"
         ) from None
+
+
+def listed_variants(variants: Any) -> Any:
+    """As `Selection` takes them. A screen's table or file stands for its markers."""
+    if isinstance(variants, str) and variants.startswith("~/"):
+        variants = Path(variants)
+    if (table := _hits_table(variants)) is None:
+        return variants
+    if "marker" not in table:
+        raise InputError("A table in variants= must have the column marker, as a screen's has.")
+    return table["marker"]
+
+
+def screened_as(variants: Any) -> tuple[list[str], Components] | None:
+    """The components that a screen tested and those it adjusted for, if these are its rows."""
+    known = getattr(variants, "attrs", {})
+    if "adjust_for" in known and "on" in known:
+        return ["+".join(members) for members in known["on"]], known["adjust_for"]
+    if (table := _hits_table(variants)) is None or "adjusted_for" not in table or table.empty:
+        return None
+    if table["adjusted_for"].nunique(dropna=False) > 1:
+        raise InputError(
+            "The rows in variants= come from screens with different adjustments. Refit each "
+            "screen's apart, or give adjust_for=."
+        )
+    tested = [name[5:-1] for name in map(str, table) if name.startswith("beta[")]
+    return tested, from_text(str(table["adjusted_for"].iloc[0]))
+
+
+def _hits_table(variants: Any) -> pd.DataFrame | None:
+    """None unless it is a DataFrame, or the path of a file that begins as a screen's does."""
+    if not isinstance(variants, os.PathLike):
+        return variants if isinstance(variants, pd.DataFrame) else None
+    try:
+        heading = pd.read_csv(expanded(variants), sep="\t", nrows=0).columns
+    except (EOFError, OSError, ValueError):
+        return None
+    if not {"marker", "p_value"} <= set(heading):
+        return None
+    wanted = [name for name in heading if name.startswith(("marker", "beta[", "adjusted_for"))]
+    return read_hits(variants, [], wanted)

@@ -1,13 +1,13 @@
 """Full fits of the model with each of a few markers in it, as one batch."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import chdtrc
 
 from jaxmsm._errors import (
@@ -19,15 +19,19 @@ from jaxmsm._errors import (
     listing,
     warn,
 )
-from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.batch import run_blocks, tuning
 from jaxmsm.data import label_text
 from jaxmsm.data.genotypes import Block, Request
 from jaxmsm.fitting import Fit, Outcome, normal_quantile
-from jaxmsm.inference import STATUSES, Affine, Observed, Problem, Variance, maximise
-from jaxmsm.models import as_items
+from jaxmsm.inference import STATUSES, STOPPED
+from jaxmsm.models import as_items, as_list
+from jaxmsm.screens._adjustment import as_text
 from jaxmsm.screens._groups import gathered, selection_of
+from jaxmsm.screens._marker_model import MarkerModel, Refit
 from jaxmsm.screens._multiplicity import SMALLEST_P
 from jaxmsm.screens._null import Null
+from jaxmsm.screens._reading import screened_as
+from jaxmsm.screens._sex import UnknownSex
 
 _READ = 64  # variants at a time
 
@@ -37,9 +41,12 @@ def refit_markers(
     genotypes: Any,
     *,
     on: Sequence[Any] | str,
-    variants: Iterable[str] | Path | None = None,
+    adjust_for: Sequence[Any] | str | None = None,
+    variants: Iterable[str] | Path | pd.DataFrame | None = None,
     region: str | None = None,
     groups: Mapping[str, Sequence[str]] | Sequence[Sequence[str]] | None = None,
+    sex: Hashable | None = None,
+    sample: str | os.PathLike[str] | None = None,
     contrasts: Mapping[str, Mapping[str, float]] | None = None,
     level: float = 0.95,
     progress: bool | None = None,
@@ -49,13 +56,26 @@ def refit_markers(
     The arguments are those of `screen`, and for a genotype file must choose some variants.
 
     Args:
+        adjust_for: The marker has an effect on each of these too, under both hypotheses. The
+            default is that of the screen whose rows are the `variants`, and otherwise every other
+            transition, as in `screen`. With `[]` it acts on nothing but `on`.
+        variants: IDs, the `Path` of a file of them, or rows of a screen's results.
         contrasts: By name, weights on components, as in `{"ratio": {"both": 1, "left+right": -1}}`.
 
     Returns:
         A row for each marker and each component or contrast, with its odds or hazard ratio.
     """
     level, (selection, named) = confidence_level(level), selection_of(region, variants, groups)
-    null = Null.of(fit, genotypes, on, dosages_only=False)
+    null = Null.of(
+        fit,
+        genotypes,
+        on,
+        adjust_for=_inherited(on, variants) if adjust_for is None else adjust_for,
+        given_entry=True,
+        dosages_only=False,
+        sex=sex,
+        sample=sample,
+    )
     if selection.everything and null.source.has_positions:
         raise InputError("Choose the variants to refit, with variants=, region= or groups=.")
     terms = _terms(null.names, contrasts)
@@ -67,12 +87,16 @@ def refit_markers(
     )
     selection.report(null.source.name, strict=True)
     sizes = np.array([len(block.calls) for _, block in units])
-    tables = []
+    model, sexes, tables = MarkerModel(null), UnknownSex(null.source, null.match.samples), []
+    for number, (name, block) in enumerate(units):
+        sexes.check(number, block)
+        units[number] = name, block._replace(variants=sexes.cautioned(number, block.variants))
+    sexes.report()
     for size in np.unique(sizes):
         numbers = np.flatnonzero(sizes == size)
         chosen = [units[number] for number in numbers]
-        outcomes = _fitted(null, [block for _, block in chosen], terms, progress)
-        table = _table(null, chosen, terms, outcomes, level)
+        outcomes, held = _fitted(null, model, [block for _, block in chosen], terms, progress)
+        table = _table(null, chosen, terms, outcomes, held, level)
         tables.append(table.set_axis(numbers.repeat(size * len(terms))))
     table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
     if len(lacking := table["marker"][table["se"].isna()].unique()):
@@ -82,6 +106,16 @@ def refit_markers(
             FitWarning,
         )
     return table
+
+
+def _inherited(on: Any, variants: Any) -> Any:
+    """The adjustment of the screen that found these variants, if it suits `on`; else None."""
+    if (screened := screened_as(variants)) is None:
+        return None
+    (tested, adjusted), example = screened, '["1->2"]'
+    own = [x for item in as_list(on, "on", example) for x in as_list(item, "on", example)]
+    asked, known = (set("+".join(map(label_text, names)).split("+")) for names in (own, tested))
+    return adjusted if asked == known or not adjusted or not tested else None
 
 
 def _terms(names: tuple[str, ...], contrasts: Any) -> pd.DataFrame:
@@ -104,71 +138,39 @@ def _terms(names: tuple[str, ...], contrasts: Any) -> pd.DataFrame:
     return terms
 
 
-def _markers(null: Null, block: Block) -> tuple[Float[np.ndarray, "member subject"], np.ndarray]:
-    """Imputed, for every subject, and divided by scales that leave them no larger than dosages."""
-    called = ~np.isnan(block.calls)
-    weights = called * null.copies * (1 if block.haploid is None else 1 - block.haploid / 2)
-    means = np.nansum(block.calls * weights, axis=1) / np.maximum(weights.sum(axis=1), 0.5)
-    markers = np.zeros((len(called), len(null.fitted.problem.weights)))
-    markers[:, null.match.subjects] = np.where(called, block.calls, means[:, None])
-    scales = np.abs(markers).max(axis=1)
-    scales[scales == 0] = 1.0
-    return markers / scales[:, None], scales
+def _fitted(
+    null: Null, model: MarkerModel, blocks: list[Block], terms: pd.DataFrame, progress: bool | None
+) -> tuple[Outcome, Float[np.ndarray, " fit"]]:
+    """The full fits, and the log-likelihoods under the null hypothesis.
 
+    The labels of the outcomes are the terms of the first member, then of the next.
+    """
+    members, adjusted = len(blocks[0].calls), model.components - model.tested
+    weights, shape = np.pad(terms, ((0, 0), (0, adjusted))), (model.components, members)
+    untested = np.broadcast_to(np.arange(model.components)[:, None] >= model.tested, shape)
 
-@compiled("together")
-def refits(
-    marked: Any,
-    problem: Problem,
-    estimator: Variance,
-    start: Array,
-    values: Affine,
-    markers: Float[Array, "fit member subject"],
-    *,
-    together: int,
-) -> Outcome:
-    def one(item: tuple[Affine, Array]) -> Outcome:
-        extended = problem._replace(objective=marked(item[1]))
-        solution = maximise(extended, start)
-        covariance = estimator(extended, solution, jnp.ones_like(problem.weights))
-        return Outcome.of(solution, covariance, item[0])
+    def task(block: Block) -> Refit:
+        markers, scales = model.markers(block.calls, block.haploid)
+        values = np.einsum("gh,tk->gtkh", np.diag(1 / scales), weights).reshape(-1, *shape)
+        return Refit(markers, np.ones(shape, bool), np.zeros(shape), values, model.start(members))
 
-    return map_together(one, (values, markers), together)
+    def work(jobs: range) -> tuple[Outcome, np.ndarray]:
+        tasks = [task(blocks[job]) for job in jobs]
+        if not adjusted:
+            return model(tasks)[0], np.full(len(jobs), null.fitted.solution.loglik)
+        held = model([task._replace(free=untested) for task in tasks])[0]
+        return model(tasks)[0], np.where(held.status == STOPPED, np.nan, held.loglik)
 
-
-def _fitted(null: Null, blocks: list[Block], terms: pd.DataFrame, progress: bool | None) -> Outcome:
-    """The labels of the outcomes are the terms of the first member, then of the next."""
-    fitted, members = null.fitted, len(blocks[0].calls)
-    added, start = members * len(null.names), fitted.restart()
-    penalty = Affine(*(np.pad(part, (0, added)) for part in fitted.problem.penalty))
-    problem = Problem(None, fitted.problem.weights, penalty, np.eye(len(start) + added))  # type: ignore[arg-type]
-    marked, together = null.extension.marked(members), tuning().together
-    estimator = fitted.estimator if fitted.robust else Observed()
-
-    def work(jobs: range) -> Outcome:
-        markers, scales = zip(
-            *(_markers(null, blocks[job]) for job in np.resize(jobs, together)), strict=True
-        )
-        units = np.eye(members) / np.array(scales)[:, None]
-        matrix = np.einsum("fgh,tk->fgtkh", units, terms).reshape(together, -1, added)
-        values = Affine(
-            np.pad(matrix, ((0, 0), (0, 0), (len(start), 0))), np.zeros(matrix.shape[:2])
-        )
-        return refits(
-            marked,
-            problem,
-            estimator,
-            np.pad(start, (0, added)),
-            values,
-            np.stack(markers),
-            together=together,
-        )
-
-    return run_blocks(work, len(blocks), together, progress=progress, title="Refits")
+    return run_blocks(work, len(blocks), tuning().together, progress=progress, title="Refits")
 
 
 def _table(
-    null: Null, units: list[tuple[Any, Block]], terms: pd.DataFrame, outcomes: Outcome, level: float
+    null: Null,
+    units: list[tuple[Any, Block]],
+    terms: pd.DataFrame,
+    outcomes: Outcome,
+    held: Float[np.ndarray, " fit"],
+    level: float,
 ) -> pd.DataFrame:
     names, blocks = zip(*units, strict=True)
     variants = pd.concat([block.variants for block in blocks], ignore_index=True)
@@ -178,11 +180,16 @@ def _table(
     coef = np.where(np.isnan(se), np.nan, outcomes.coef.ravel())
     coef = np.where(drifting, np.copysign(np.inf, outcomes.coef.ravel()), coef)
     df = len(blocks[0].calls) * len(null.names)
-    gain = np.maximum(2 * (outcomes.loglik - null.fitted.solution.loglik), 0.0)
+    gain = np.maximum(2 * (outcomes.loglik - held), 0.0)
     determined = (np.isfinite(outcomes.se) | outcomes.drifting).all(axis=1)
     comparable = determined & (not null.fitted.robust and not null.fitted.penalised)
     statistic = np.where(comparable, gain, np.nan).repeat(each)
-    note = np.select([drifting, np.isnan(se)], ["boundary", "not estimable"], "")
+    unfinished = (comparable & np.isnan(held)).repeat(each)
+    note = np.select(
+        [drifting, np.isnan(se), unfinished],
+        ["boundary", "not estimable", "the fit under the null hypothesis stopped"],
+        "",
+    )
     with np.errstate(over="ignore"):
         ratios = np.exp([coef, coef - half, coef + half])
     columns = {
@@ -196,6 +203,7 @@ def _table(
         "lr_p_value": np.maximum(chdtrc(df, statistic), SMALLEST_P),
         "status": status.repeat(each),
         "note": np.where(rows["note"] == "", note, rows["note"]),
+        "adjusted_for": as_text(null.adjustment.components),
     }
     table = rows[["marker", "effect_allele"]].assign(**columns)
     if names[0] is not None:

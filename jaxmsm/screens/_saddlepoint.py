@@ -40,11 +40,13 @@ class Regressors(NamedTuple):
 
     Attributes:
         units: Takes coefficients of the scores' columns to effects of the components.
+        adjusted: Whether the scores of other effects are among the covariates.
     """
 
     rows: Rows
     copies: Float[Any, "chunk row"]
     units: Float[Any, "component component"]
+    adjusted: Bool[Any, ""]
 
 
 class Marker(NamedTuple):
@@ -121,12 +123,26 @@ def _dispersion(design: Regressors, marker: Marker, null: Array) -> Float[Array,
     return jnp.maximum(residual / spread, marker.dispersion)
 
 
+def _excess(design: Regressors, marker: Marker, null: Quadratic) -> Float[Array, " column"]:
+    """The part of the tested sums to disregard, so that they are no larger than the linear test's.
+
+    An adjusted effect moves a genotype's mean nearly in proportion to its score. A logit that is
+    linear in a skewed score does not, and its misfit would count as evidence.
+    """
+    tested = np.arange(len(null.gradient)) >= len(null.gradient) - len(design.units)
+    sums = (
+        jnp.stack([null.gradient, marker.coefficients * design.rows.weights.sum()]) * tested[None]
+    )
+    logistic, linear = (sums.T * jnp.linalg.solve(null.information, sums.T)).sum(axis=0)
+    share = jnp.where(design.adjusted & (linear < logistic), 1 - jnp.sqrt(linear / logistic), 0.0)
+    return share * sums[0]
+
+
 def _one(design: Regressors, marker: Marker) -> Result:
     """Fits with no effect, with all, and if there are several and they matter, all but each."""
     size, count = len(marker.coefficients), len(design.units)
     share, unit = marker.coefficients / marker.trials, np.eye(size)
     ridge = Affine(np.sqrt(_RIDGE) * unit, np.zeros(size))
-    problem = Problem(_Binomial(design.rows, share), marker.trials[None], ridge, unit)
     effects = jnp.pad(design.units, ((0, 0), (size - count, 0)))
     held = effects / jnp.linalg.norm(effects, axis=1, keepdims=True)
     covariates = unit * (np.arange(size) < size - count)
@@ -134,15 +150,16 @@ def _one(design: Regressors, marker: Marker) -> Result:
         [np.stack([covariates, unit]), unit[None] - held[:, None] * held[:, :, None]]
     )
 
-    def solve(state: tuple[Array, _Maximum]) -> tuple[Array, _Maximum]:
-        model, maxima = state
+    def solve(state: tuple[Array, _Maximum, Array]) -> tuple[Array, _Maximum, Array]:
+        model, maxima, share = state
+        problem = Problem(_Binomial(design.rows, share), marker.trials[None], ridge, unit)
         found = maximise(problem._replace(free=free[model]), maxima.position[0], 200, _TOLERANCE)
-        point, finished = (
-            problem.expansion()(found.position),
-            found.status != STOPPED,
-        )
-        best = _Maximum(found.position, point, finished)
-        return model + 1, jax.tree.map(lambda every, new: every.at[model].set(new), maxima, best)
+        point = problem.expansion()(found.position)
+        excess = jnp.where(model == 0, _excess(design, marker, point), 0.0)
+        point = point._replace(gradient=point.gradient - excess)
+        best = _Maximum(found.position, point, found.status != STOPPED)
+        maxima = jax.tree.map(lambda every, new: every.at[model].set(new), maxima, best)
+        return model + 1, maxima, share - excess / (marker.trials * design.rows.weights.sum())
 
     def notable(maxima: _Maximum) -> Array:
         deviance = 2 * (maxima.point.value[1] - maxima.point.value[0])
@@ -150,8 +167,8 @@ def _one(design: Regressors, marker: Marker) -> Result:
 
     zeros = [jnp.zeros((len(free),) + (size,) * rank) for rank in (1, 0, 1, 2)]
     start = _Maximum(zeros[0], Quadratic(*zeros[1:]), jnp.zeros(len(free), bool))
-    solved, maxima = lax.while_loop(
-        lambda state: state[0] < 2 + count * notable(state[1]), solve, (jnp.array(0), start)
+    solved, maxima, _ = lax.while_loop(
+        lambda state: state[0] < 2 + count * notable(state[1]), solve, (jnp.array(0), start, share)
     )
     full, df = jax.tree.map(lambda every: every[1], maxima), np.array([count, *[1] * (count + 1)])
     dispersion = _dispersion(design, marker, maxima.position[0])

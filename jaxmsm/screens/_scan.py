@@ -7,22 +7,30 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block
+from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._calibrated import ROUNDING, CalibratedTest
 from jaxmsm.screens._null import NullArrays
 from jaxmsm.screens._observed import ObservedTest
-from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums
+from jaxmsm.screens._second_stage import SecondStage
+from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums, unpacked
 from jaxmsm.screens._test import Result, Test, varies
 
 TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
 _MANY_MISSING = 0.1
 _LARGE_EFFECT = 3.0
+_HIT = 1e-4  # the p-value under which a marker's effects come from a refit
+_RAREST_REFITTED = 0.001  # a frequency, for a marker that also has few copies
+# A marker is tested again if its p-value for the adjusted transitions is under the first of these,
+# and that times its own is under the second. Fewer than 2 in 10,000 null markers are.
+_ADJUSTED_P, _BOTH_P = 0.05, 2e-5
+NOT_RETESTED = "caution: it may act on an adjusted transition, and its refit did not converge"
 
 
 @dataclass(frozen=True)
@@ -37,17 +45,35 @@ class Filters:
                 raise InputError(f"{name} must lie from 0 to {most:g}, not {getattr(self, name)}.")
 
 
+class _Found(NamedTuple):
+    """A block's numbers, as each stage leaves them.
+
+    Attributes:
+        plain: As in `Scanned`.
+        alone: The statistic of each component, given the others.
+        refitted, retested: Whether the effects, and the statistic, come from refits.
+    """
+
+    result: Result
+    plain: Float[np.ndarray, " marker"]
+    alone: Float[np.ndarray, "component marker"]
+    refitted: Bool[np.ndarray, " marker"]
+    retested: Bool[np.ndarray, " marker"]
+
+
 class Scanned(NamedTuple):
     """Tests of one or more members each, with what their permutations need.
 
     Attributes:
-        plain: The statistics before any correction; NaN where there is none.
+        plain: The statistics before any correction of their tails; NaN where there is none.
+        adjusted: The log p-values of effects on the adjusted transitions.
     """
 
     rows: pd.DataFrame
     plain: Float[np.ndarray, " marker"]
     dosages: Float[np.ndarray, "member marker subject"]
     haploid: np.ndarray | None
+    adjusted: Float[np.ndarray, " marker"]
 
 
 @compiled("chunk", hot=True)
@@ -59,10 +85,12 @@ def tested(test: Test, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums,
 
 
 class Scan:
-    """A test made ready on the default device."""
+    """A test made ready on the default device. Without a `second` stage, nothing is refitted."""
 
-    def __init__(self, null: NullArrays, test: str, filters: Filters) -> None:
-        self.null, self.kind, self.filters = null, test, filters
+    def __init__(
+        self, null: NullArrays, test: str, filters: Filters, second: SecondStage | None
+    ) -> None:
+        self.null, self.kind, self.filters, self.second = null, test, filters, second
         self._prepared: dict[Any, tuple[Test, Any]] = {}
         self._lock = threading.RLock()
 
@@ -81,7 +109,7 @@ class Scan:
         test, columns = self.prepared(None)
         return test, PackedColumns.of(jax.device_get(columns), self.null.samples, width)
 
-    def __call__(self, block: Block, size: int) -> Scanned:
+    def __call__(self, block: Block, size: int, refit: bool = True) -> Scanned:
         """Blocks padded to one `size` share a program."""
         count, width = block.calls.shape
         test, columns = self.prepared(block.haploid, width if block.packed else None)
@@ -97,16 +125,66 @@ class Scan:
         wanted = np.pad(note == "", (0, len(calls) - count))
         result = test.corrected(sums, plain, wanted & ~np.isnan(plain.statistic))
         result = Result(*(np.where(note == "", field[..., :count], np.nan) for field in result))
+        adjusted = test.log_p_of_adjusted(sums)[0, :count]
+        adjusted[self._shares(counts)[1] < FEW_COPIES] = 0.0
+        found = _Found(
+            result,
+            np.where(note == "", plain.statistic[:count], np.nan),
+            (result.beta / result.se) ** 2,
+            *np.zeros((2, count), bool),
+        )
+        failures: dict[str, np.ndarray] = {}
+        if refit and self.second is not None:
+            found, failures = self._refitted(self.second, block, counts, found, adjusted)
         odd = {
             "caution: the covariates explain over 90% of the marker": test.explained(sums)[:count],
             "caution: heterozygous males; is it pseudo-autosomal?": _heterozygous_males(block),
         }
-        note = np.where(
-            note == "", self._remarks(counts, result, plain.statistic[:count], odd), note
+        note = np.where(note == "", self._remarks(counts, found, failures, odd), note)
+        rows = self._rows(block.variants, counts, found, note)
+        statistic = np.where(np.isnan(found.result.statistic), np.nan, found.plain)
+        return Scanned(rows, statistic, block.calls[None], block.haploid, adjusted)
+
+    def _refitted(
+        self, second: SecondStage, block: Block, counts: Counts, first: _Found, adjusted: np.ndarray
+    ) -> tuple[_Found, dict[str, np.ndarray]]:
+        """With the refits that converged, and by their cautions those that did not."""
+        (frequency, copies, _), result = self._shares(counts), first.result
+        statistic = np.where(np.isnan(result.statistic), first.plain, result.statistic)
+        log_p = log_chi_square_tail(statistic, np.full(len(statistic), len(self.null.names)))
+        rare = (copies < FEW_COPIES) & (np.minimum(frequency, 1 - frequency) < _RAREST_REFITTED)
+        again = needs_retest(log_p, adjusted)
+        wanted = again | ((log_p < np.log(_HIT)) & ~np.isnan(result.statistic) & ~rare)
+        if not len(chosen := np.flatnonzero(wanted)):
+            return first, {}
+        refits = second(lambda n: self._dosages(block, chosen[n]), again[chosen], block.haploid)
+        statistic, beta, se, alone = (_spread(field.T, wanted) for field in refits)
+        retested, refitted = ~np.isnan(statistic), ~np.isnan(se)
+        if len(alone) == 1:
+            alone = statistic[None]
+        found = _Found(
+            Result(
+                np.where(retested, statistic, result.statistic),
+                np.where(refitted, beta, result.beta),
+                np.where(refitted, se, result.se),
+            ),
+            np.where(retested, statistic, first.plain),
+            np.where(np.isnan(alone), first.alone, alone),
+            refitted.all(axis=0),
+            retested,
         )
-        rows = self._rows(block.variants, counts, result, note)
-        statistic = np.where(np.isnan(result.statistic), np.nan, plain.statistic[:count])
-        return Scanned(rows, statistic, block.calls[None], block.haploid)
+        return found, {
+            NOT_RETESTED: again & ~retested,
+            "caution: a refit finds no finite effect, so it is approximate": wanted
+            & ~found.refitted,
+            "caution: a refit did not converge, so a component's p-value is approximate": wanted
+            & np.isnan(alone).any(axis=0)
+            & (len(alone) > 1),
+        }
+
+    def _dosages(self, block: Block, place: int) -> Float[np.ndarray, "1 subject"]:
+        line, samples = block.calls[place], self.null.samples
+        return (unpacked(line, samples) if block.packed else line)[None]
 
     def _shares(self, counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effect allele's frequency, the minor allele's count, and the share missing."""
@@ -130,20 +208,24 @@ class Scan:
         return np.where(given == "", _first(reasons), given)
 
     def _remarks(
-        self, counts: Counts, result: Result, plain: np.ndarray, odd: dict[str, np.ndarray]
+        self,
+        counts: Counts,
+        found: _Found,
+        failures: dict[str, np.ndarray],
+        odd: dict[str, np.ndarray],
     ) -> np.ndarray:
         frequency, copies, missing = self._shares(counts)
+        large = (np.abs(found.result.beta) > _LARGE_EFFECT).any(axis=0) & ~found.refitted
         return _first(
             {
-                self.singular: np.isnan(plain),
-                "the saddlepoint was not found": np.isnan(result.statistic),
+                self.singular: np.isnan(found.plain),
+                "the saddlepoint was not found": np.isnan(found.result.statistic),
+                **failures,
                 "caution: values outside 0 to 2, so no frequency": np.isnan(frequency),
                 f"caution: minor allele count under {FEW_COPIES}": copies < FEW_COPIES,
                 f"caution: over {_MANY_MISSING:.0%} of calls imputed": missing > _MANY_MISSING,
                 **odd,
-                "caution: an effect is too large to approximate, so refit it": (
-                    np.abs(result.beta) > _LARGE_EFFECT
-                ).any(axis=0),
+                "caution: an effect is too large to approximate, so refit it": large,
             }
         )
 
@@ -154,8 +236,10 @@ class Scan:
         return "the covariates explain the marker"
 
     def _rows(
-        self, variants: pd.DataFrame, counts: Counts, result: Result, note: np.ndarray
+        self, variants: pd.DataFrame, counts: Counts, found: _Found, note: np.ndarray
     ) -> pd.DataFrame:
+        """The components of a joint test have statistics, from which their p-values will follow."""
+        result = found.result
         columns = {
             "effect_allele_frequency": self._shares(counts)[0],
             "n": counts.n.round().astype(int),
@@ -163,10 +247,24 @@ class Scan:
             "df": len(self.null.names),
             "note": pd.Series(note, variants.index, object),
         }
-        for name, *values in zip(self.null.names, result.beta, result.se, strict=True):
-            beta, se = np.where(np.isnan(result.statistic), np.nan, values)
+        for name, *values in zip(self.null.names, result.beta, result.se, found.alone, strict=True):
+            beta, se, alone = np.where(np.isnan(result.statistic), np.nan, values)
             columns |= {f"beta[{name}]": beta, f"standard_error[{name}]": se}
+            if len(self.null.names) > 1:
+                columns[f"statistic[{name}]"] = alone
         return variants.assign(**columns)
+
+
+def needs_retest(log_p: np.ndarray, adjusted: np.ndarray) -> Bool[np.ndarray, " marker"]:
+    """From the log p-values of the tested effects, and of the adjusted."""
+    return (adjusted < np.log(_ADJUSTED_P)) & (log_p + adjusted < np.log(_BOTH_P))
+
+
+def _spread(values: np.ndarray, chosen: Bool[np.ndarray, " marker"]) -> np.ndarray:
+    """With NaN for the markers that were not chosen, on the last axis."""
+    every = np.full((*values.shape[:-1], len(chosen)), np.nan)
+    every[..., chosen] = values
+    return every
 
 
 def _heterozygous_males(block: Block) -> np.ndarray:

@@ -3,7 +3,7 @@
 import os
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,31 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import DataWarning, InputError, choices, warn, whole_number
-from jaxmsm.batch import (
-    Checkpoint,
-    Devices,
-    Dispatch,
-    digest,
-    progress_bar,
-    stream_job,
-)
-from jaxmsm.data.genotypes import Request, Selection, Source
+from jaxmsm._errors import DataWarning, InputError, choices, warn
+from jaxmsm.batch import Checkpoint, Devices, Dispatch, progress_bar, stream_job
+from jaxmsm.data.genotypes import Block, Request, Selection, Unread
 from jaxmsm.fitting import Fit
 from jaxmsm.kernels import log_chi_square_tail
+from jaxmsm.models import as_list
+from jaxmsm.screens._fingerprint import begun_unadjusted, fingerprint
 from jaxmsm.screens._groups import Groups, gathered, selection_of
 from jaxmsm.screens._job import Parts, Screening, block_sizes
-from jaxmsm.screens._multiplicity import Ranked, genomic_inflation, probability
+from jaxmsm.screens._multiplicity import Ranked, genomic_inflation
 from jaxmsm.screens._null import Null
 from jaxmsm.screens._output import Output
-from jaxmsm.screens._permutation import Permutations, family_wise
+from jaxmsm.screens._permutation import Permutations, check_permutations
 from jaxmsm.screens._scan import TESTS, Filters
-
-_ORDER = (
-    *("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele"),
-    *("effect_allele_frequency", "n", "statistic", "df", "p_value", "neg_log_10_p_value"),
-    *("q_value", "permutation_p", "note"),
-)
+from jaxmsm.screens._second_stage import SecondStage
+from jaxmsm.screens._sex import UnknownSex
+from jaxmsm.screens._table import finished, published
 
 
 def screen(
@@ -43,10 +35,13 @@ def screen(
     genotypes: Any,
     *,
     on: Sequence[Any] | str,
+    adjust_for: Sequence[Any] | str | None = None,
     test: str = "calibrated",
     groups: Mapping[str, Sequence[str]] | Sequence[Sequence[str]] | None = None,
     region: str | None = None,
     variants: Iterable[str] | Path | None = None,
+    sex: Hashable | None = None,
+    sample: str | os.PathLike[str] | None = None,
     min_frequency: float = 0.0,
     min_count: float = 0.0,
     max_missing: float = 1.0,
@@ -67,10 +62,16 @@ def screen(
         genotypes: A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file; or a table with a column for
             each marker, as a file that `read_table` takes or a DataFrame indexed by subject.
         on: The classes or transitions that a marker may act on. An inner list shares one effect.
+        adjust_for: The transitions or classes that it may also act on, under the null hypothesis.
+            For the calibrated test of rates the default is every other transition, and `[]`
+            adjusts for none. That test is always conditional on the state at entry.
         test: "calibrated", or Jiang and Cook's "observed", which is liberal for rare markers.
         groups: Lists of markers to test jointly, each in one row, in place of single markers.
         region, variants: Read only a stretch such as "6:29000000-34000000", or only these IDs,
             which may be the `Path` of a file that lists them.
+        sex: A column of the panel, for chromosome X in files that do not say who is male. Males
+            and females are M and F, 1 and 2, 1 and 0, or True and False.
+        sample: The .sample file of a BGEN file, if it is not the one of the same name.
         min_frequency, min_count, max_missing: Leave a marker untested if its minor allele is
             rarer, or a larger share of its calls is missing.
         permutations: How many, for `permutation_p` and `family_wise_p`.
@@ -82,15 +83,28 @@ def screen(
         executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
 
     Returns:
-        A DataFrame with a row for each marker, or the path `out`.
+        A DataFrame with a row for each marker, or the path `out`. The effects of a marker with a
+        p-value under 1e-4 are those of `refit_markers`.
     """
     if not isinstance(test, str) or test not in TESTS:
         raise InputError(f"test={test!r} is unknown. {choices(test, TESTS)}")
     how = Dispatch(progress, executor, checkpoint, memory)
     filters = Filters(min_frequency, min_count, max_missing)
-    _check_permutations(permutations, strata, stop_after)
+    check_permutations(permutations, strata, stop_after, how.memory)
     selection, named = selection_of(region, variants, groups)
-    null = Null.of(fit, genotypes, on, dosages_only=test == "calibrated")
+    legacy = begun_unadjusted(checkpoint)
+    adjusts = _adjusts(test, adjust_for, legacy, checkpoint)
+    null = Null.of(
+        fit,
+        genotypes,
+        on,
+        adjust_for=adjust_for if adjusts else [],
+        given_entry=adjusts,
+        dosages_only=test == "calibrated",
+        sex=sex,
+        sample=sample,
+    )
+    null.source.legacy = legacy
     if ssf and (out is None or named or not null.source.has_positions):
         raise InputError(
             "ssf=True writes files beside out=, for single variants with positions and alleles. "
@@ -102,69 +116,73 @@ def screen(
         permute = Permutations(null, permutations, strata, seed, stop_after, executor and 1)
     source = null.source if null.source.seekable else None
     sizes = block_sizes(null, selection, how, grouped=bool(named), permuted=bool(permute))
-    parts = Parts(TESTS[test].arrays(null), test, filters, sizes, source, permute)
-    saved = how.opened(lambda: _fingerprint(null, parts, selection, named), list(sizes))
+    second = None if legacy else SecondStage(null, map(len, (named or {}).values()), executor and 1)
+    parts = Parts(TESTS[test].arrays(null), test, filters, second, sizes, source, permute)
+    saved = how.opened(lambda: fingerprint(null, parts, selection, named), list(sizes))
     if saved is not None:
         parts = parts._replace(sizes=tuple(saved.layout))
+    _warn_of_assumptions(null, test, saved)
+    with _spool(output) as spool:
+        sexes = UnknownSex(null.source, null.match.samples)
+        blocks = _blocks(null, parts, selection, named, sexes)
+        results = stream_job(Devices(Screening(parts), how.memory), lambda _: blocks, how, saved)
+        ranked, least = _first_pass(sexes, results, selection, named, spool, progress)
+        tables = (finished(table, null, ranked, least) for table in spool)
+        if output is not None:
+            return output.write(tables)
+        hits = published(pd.concat(tables, ignore_index=True))
+    hits.attrs = {
+        "genomic_inflation": genomic_inflation(hits),
+        "lost": null.match.lost,
+        "on": null.extension.components[: len(null.names)],
+        "adjust_for": null.adjustment.components,
+    }
+    return hits
+
+
+def _adjusts(test: str, adjust_for: Any, legacy: bool, checkpoint: Any) -> bool:
+    """Whether the test conditions on the state at entry and on other effects."""
+    if test == "calibrated" and not legacy:
+        return True
+    if not as_list(adjust_for, "adjust_for", '["1->2"]'):
+        return False
+    if test == "observed":
+        raise InputError(
+            'adjust_for is for test="calibrated". Jiang and Cook\'s test="observed" assumes that '
+            "the marker acts on nothing else. Leave out one of the two."
+        )
+    raise InputError(
+        f"{checkpoint} is the checkpoint of a different job: it was begun without adjust_for. "
+        "Leave that out to finish it, or give checkpoint= a new folder."
+    )
+
+
+def _warn_of_assumptions(null: Null, test: str, saved: Checkpoint | None) -> None:
     if null.fitted.bound.sample.clustered:
         warn(
             "The test ignores the panel's clusters. It holds if their members' genotypes are "
             "independent given the covariates, which those of relatives are not.",
             DataWarning,
         )
-    with _spool(output) as spool:
-        results = _results(null, parts, selection, named, how, saved)
-        ranked, least = _first_pass(null.source, results, selection, named, spool, progress)
-        tables = (_finished(table, ranked, least) for table in spool)
-        if output is not None:
-            return output.write(tables)
-        hits = pd.concat(tables, ignore_index=True)
-    hits.attrs = {"genomic_inflation": genomic_inflation(hits), "lost": null.match.lost}
-    return hits
+    if saved is not None and null.source.legacy and test == "calibrated":
+        extension = null.extension
+        if extension.other_transitions() or np.ptp(extension.entry()[null.match.subjects]):
+            warn(
+                f"{saved.folder} was begun by an earlier release, so the screen goes on as it "
+                "began: it adjusts neither for other transitions nor for the state at entry, and "
+                "its hits are not refitted. For those, give checkpoint= a new folder.",
+                DataWarning,
+            )
 
 
-def _check_permutations(permutations: Any, strata: Any, stop_after: Any) -> None:
-    if stop_after is not None:
-        whole_number(stop_after, "stop_after", 1)
-    if not whole_number(permutations, "permutations", 0) and not (strata is stop_after is None):
-        raise InputError("strata and stop_after are for permutations. Add permutations=1000, say.")
-
-
-def _results(
-    null: Null,
-    parts: Parts,
-    selection: Selection,
-    groups: Groups | None,
-    how: Dispatch,
-    saved: Checkpoint | None,
-) -> Any:
+def _blocks(
+    null: Null, parts: Parts, selection: Selection, groups: Groups | None, sexes: UnknownSex
+) -> Iterator[tuple[range, Any]]:
     source, wanted = null.source, Request(null.match.samples, selection, *parts.sizes)
     blocks: Any = gathered(source.blocks(wanted), groups) if groups else source.listed(wanted)
-    placed = ((range(n, n + 1), block) for n, block in enumerate(blocks))
-    return stream_job(Devices(Screening(parts), how.memory), lambda _lanes: placed, how, saved)
-
-
-def _fingerprint(null: Null, parts: Parts, selection: Selection, groups: Any) -> dict[str, Any]:
-    permute = parts.permutations
-    return null.fitted.fingerprint() | {
-        "kind": "screen",
-        "genotypes": [null.source.digest(), digest(np.array(null.match[:2], np.int64))],
-        "on": list(null.names),
-        "test": parts.test,
-        "filters": vars(parts.filters),
-        "variants": [
-            selection.region and str(selection.region),
-            digest("\0".join(selection.names or ())),
-        ],
-        "groups": groups,
-        "permutations": permute
-        and [
-            permute.count,
-            permute.seed,
-            permute.stop_after,
-            digest(permute.strata.astype(np.int64)),
-        ],
-    }
+    for number, block in enumerate(blocks):
+        sexes.check(number, block if isinstance(block, Block | Unread) else block[1])
+        yield range(number, number + 1), block
 
 
 class _Spool:
@@ -195,7 +213,7 @@ def _spool(output: Output | None) -> Iterator[Any]:
 
 
 def _first_pass(
-    source: Source,
+    sexes: UnknownSex,
     results: Any,
     selection: Selection,
     groups: Groups | None,
@@ -203,29 +221,17 @@ def _first_pass(
     progress: bool | None,
 ) -> tuple[Ranked, np.ndarray]:
     """The p-values, and each permutation's least, in order."""
-    log_p, least = [], np.zeros(1)
+    source, log_p, least = sexes.source, [], np.zeros(1)
     total = source.count if selection.everything else len(groups or selection.names or ()) or None
     with progress_bar(total, "Markers", progress) as advance, closing(results):
-        for _, done in results:
+        for span, done in results:
             rows, least = done.result["rows"], np.fmin(least, done.result["least"])
+            rows = sexes.cautioned(span.start, rows, rows["statistic"].notna())
             log_p.append(log_chi_square_tail(*(rows[c].to_numpy() for c in ("statistic", "df"))))
             spool.append(rows.assign(p_value=log_p[-1]))
             advance(len(rows))
     selection.report(source.name, strict=groups is not None)
+    sexes.report()
     if not log_p:
         raise InputError(f"There are no variants in {source.name}.")
     return Ranked(np.concatenate(log_p)), np.sort(least)
-
-
-def _finished(rows: pd.DataFrame, ranked: Ranked, least: np.ndarray) -> pd.DataFrame:
-    """Until now the p-values were logarithms."""
-    log_p = rows["p_value"].to_numpy()
-    columns = {
-        "p_value": probability(log_p),
-        "neg_log_10_p_value": np.abs(log_p) / np.log(10),
-        "q_value": ranked.q_values(log_p),
-    }
-    if "family_wise_p" in rows:
-        columns["family_wise_p"] = family_wise(least, rows["family_wise_p"].to_numpy())
-    rest = [name for name in rows if name not in _ORDER]
-    return rows.assign(**columns).reindex(columns=[*_ORDER, *rest])

@@ -52,6 +52,10 @@ class Test(eqx.Module):
         """Whether the covariates leave so little of a marker that its tail is in doubt."""
         return np.zeros(sums.gram.shape[-1], bool)
 
+    def log_p_of_adjusted(self, sums: Sums) -> Float[np.ndarray, "member marker"]:
+        """Roughly, of an effect on the adjusted transitions; 0 if that is too small to matter."""
+        return np.zeros(sums.counts.n.shape)
+
     def corrected(self, sums: Sums, result: Result, wanted: Bool[np.ndarray, " marker"]) -> Result:
         """For single markers, from Python. Only those `wanted` will be read."""
         return result

@@ -3,6 +3,7 @@
 from jaxmsm.data.genotypes._matching import Match, match_subjects
 from jaxmsm.data.genotypes._open import open_genotypes
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
+from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal
 from jaxmsm.data.genotypes._source import Block, Request, Source, Unread, require_file
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "chromosome_code",
     "match_subjects",
     "open_genotypes",
+    "perhaps_pseudo_autosomal",
     "require_file",
     "variant_ids",
 ]

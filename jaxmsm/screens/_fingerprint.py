@@ -1,0 +1,41 @@
+"""What a screen's checkpoint must agree with."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.batch import digest, saved_fingerprint
+from jaxmsm.data.genotypes import Selection
+from jaxmsm.screens._job import Parts
+from jaxmsm.screens._null import Null
+
+
+def begun_unadjusted(checkpoint: Any) -> bool:
+    """Whether it was begun by a release that neither adjusted its tests nor refitted its hits."""
+    saved = saved_fingerprint(checkpoint)
+    return saved.get("kind") == "screen" and "adjust_for" not in saved
+
+
+def fingerprint(null: Null, parts: Parts, selection: Selection, groups: Any) -> dict[str, Any]:
+    """The genotypes' digest covers any .sample file, and any sex that was given."""
+    permute = parts.permutations
+    return null.fitted.fingerprint() | {
+        "kind": "screen",
+        "genotypes": [null.source.digest(), digest(np.array(null.match[:2], np.int64))],
+        "on": list(null.names),
+        **({} if null.source.legacy else {"adjust_for": null.adjustment.components}),
+        "test": parts.test,
+        "filters": vars(parts.filters),
+        "variants": [
+            selection.region and str(selection.region),
+            digest("\0".join(selection.names or ())),
+        ],
+        "groups": groups,
+        "permutations": permute
+        and [
+            permute.count,
+            permute.seed,
+            permute.stop_after,
+            digest(permute.strata.astype(np.int64)),
+        ],
+    }

@@ -1,0 +1,149 @@
+"""Refits of the few markers of a screen for which one step from the null fit is not enough.
+
+A hit gets the effects of the full refit. A marker that acts strongly on an adjusted transition gets
+a likelihood-ratio test, since the scores of the null fit remove that effect only to first order.
+So does each component of a joint hit, whose other components may be as strong.
+
+Two things keep those tests near the first stage where the null model is wrong. The marker's fit on
+the covariates and the state at entry has effects of its own, under both hypotheses. And the
+statistic is divided by the ratio of the scores' variance to their information (Rao and Scott).
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmsm.batch import joined, stream_blocks, tuning
+from jaxmsm.data import rounded_up
+from jaxmsm.inference import STOPPED
+from jaxmsm.models import whiten
+from jaxmsm.screens._marker_model import MarkerModel, Refit
+from jaxmsm.screens._null import Null
+
+_RIDGE = 0.1  # on the effects of a marker's fit, which the model's own covariates may repeat
+_FLAT = 1e-9  # a standard deviation of that fit which is only rounding
+_NEAR = 5.0  # to the null fit, for a position that is on no boundary
+
+
+class Refitted(NamedTuple):
+    """Each is NaN where it was not asked for, or its fits did not converge.
+
+    Attributes:
+        alone: The statistic of each component, given the others.
+    """
+
+    statistic: Float[np.ndarray, " marker"]
+    beta: Float[np.ndarray, "marker component"]
+    se: Float[np.ndarray, "marker component"]
+    alone: Float[np.ndarray, "marker component"]
+
+
+class SecondStage:
+    """`groups` are the sizes of any groups. `threads` share a block's refits."""
+
+    def __init__(self, null: Null, groups: Iterable[int], threads: int | None) -> None:
+        self._baseline, self._threads = null.baseline, threads
+        largest = rounded_up(max(groups, default=1))
+        sizes = (2**power for power in range(largest.bit_length() + 1))
+        self.model = MarkerModel(null, sizes)
+        self._dispersions: Any = null.dispersions
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        needed = self.model.components > 1
+        return vars(self) | {"_dispersions": self.dispersions() if needed else None, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def dispersions(self) -> Float[np.ndarray, " 1+component"]:
+        with self._lock:
+            if callable(self._dispersions):
+                self._dispersions = self._dispersions()
+            return self._dispersions
+
+    def __call__(
+        self,
+        calls: Callable[[int], Float[np.ndarray, "member subject"]],
+        retested: Bool[np.ndarray, " marker"],
+        haploid: np.ndarray | None,
+    ) -> Refitted:
+        """For markers or groups of one size, read by number. Those that are equal share a fit."""
+        keys = [
+            (hashlib.sha256(calls(number).tobytes()).digest(), bool(again))
+            for number, again in enumerate(retested)
+        ]
+        owners = {key: number for number, key in enumerate(keys)}
+        numbers, size, basis = list(owners.values()), tuning().together, self._basis(haploid)
+
+        def work(batch: list[int]) -> Refitted:
+            tasks = [self._task(calls(number), haploid, basis) for number in batch]
+            return self._refitted(tasks, retested[batch])
+
+        batches = [numbers[low : low + size] for low in range(0, len(numbers), size)]
+        threaded = len(batches) > 1 and self._threads != 1
+        found = joined(stream_blocks(work, batches) if threaded else map(work, batches))
+        places = {key: place for place, key in enumerate(owners)}
+        return Refitted(*(field[[places[key] for key in keys]] for field in found))
+
+    def _basis(self, haploid: np.ndarray | None) -> Float[np.ndarray, "subject column"]:
+        if haploid is None:
+            return self._baseline
+        white = whiten(np.column_stack([self._baseline, haploid]))[0]
+        return white[:, white.any(axis=0)]
+
+    def _task(self, calls: np.ndarray, haploid: np.ndarray | None, basis: np.ndarray) -> Refit:
+        """The full refit. Any fits of the members on `basis` follow them, with effects held."""
+        model, count = self.model, len(calls)
+        markers, scales = model.markers(calls, haploid)
+        if basis.shape[1]:
+            fits = np.zeros_like(markers)
+            fits[:, model.subjects] = markers[:, model.subjects] @ basis @ basis.T / len(basis)
+            spread = fits[:, model.subjects].std(axis=1, keepdims=True)
+            markers = np.vstack([markers, fits / np.where(spread > _FLAT, spread, np.inf)])
+        own = np.tile(np.arange(len(markers)) < count, (model.components, 1))
+        values = np.zeros((model.tested, *own.shape))
+        values[:, : model.tested, 0] = np.eye(model.tested) / scales[0]
+        free = own & markers.any(axis=1)
+        return Refit(markers, free, _RIDGE * ~own, values, model.start(len(markers)))
+
+    def _refitted(self, tasks: list[Refit], retested: Bool[np.ndarray, " marker"]) -> Refitted:
+        count, single = self.model.tested, tasks[0].free.any(axis=0).sum() == 1
+        full, positions = self.model(tasks)
+        beta = np.where(np.isnan(full.se), np.nan, full.coef)
+        statistics = np.full((len(tasks), 1 + count), np.nan)
+        wanted = [0] * bool(retested.any()) + list(range(1, count + 1)) * bool(count > 1 and single)
+        if wanted:
+            tasks = [
+                task._replace(free=task.free | task.markers.any(axis=1), start=start)
+                for task, start in zip(tasks, positions, strict=True)
+            ]
+            top = full
+            if tasks[0].ridge.any():
+                top, positions = self.model(tasks)
+            for test in wanted:
+                held = self.model(
+                    [self._held(*pair, test) for pair in zip(tasks, positions, strict=True)]
+                )[0]
+                gain = np.maximum(2 * (top.loglik - held.loglik), 0.0) / self.dispersions()[test]
+                stopped = (top.status == STOPPED) | (held.status == STOPPED)
+                statistics[:, test] = np.where(stopped, np.nan, gain)
+        return Refitted(
+            np.where(retested, statistics[:, 0], np.nan), beta, full.se, statistics[:, 1:]
+        )
+
+    def _held(self, task: Refit, position: np.ndarray, test: int) -> Refit:
+        """Test 0 holds every tested component at 0, and test k only the kth.
+
+        A fit that starts where the other ran to a boundary could stay there, so then it starts
+        afresh.
+        """
+        components = np.arange(self.model.components)[:, None]
+        held = components < self.model.tested if test == 0 else components == test - 1
+        fresh = self.model.start(len(task.markers))
+        start = position if np.abs(position - fresh).max() < _NEAR else fresh
+        return task._replace(free=task.free & ~(held & (task.ridge == 0)), start=start)

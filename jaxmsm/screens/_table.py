@@ -1,0 +1,50 @@
+"""The columns of a screen's results, once every block has been tested."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.kernels import log_chi_square_tail
+from jaxmsm.screens._adjustment import as_text
+from jaxmsm.screens._multiplicity import Ranked, probability
+from jaxmsm.screens._null import Null
+from jaxmsm.screens._permutation import family_wise
+
+_ORDER = (
+    *("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele"),
+    *("effect_allele_frequency", "n", "statistic", "df", "p_value", "neg_log_10_p_value"),
+    *("q_value", "permutation_p", "note"),
+)
+_BY_COMPONENT = ("beta", "standard_error", "statistic", "p_value")
+
+
+def finished(rows: pd.DataFrame, null: Null, ranked: Ranked, least: np.ndarray) -> pd.DataFrame:
+    """Until now the p-values were logarithms."""
+    log_p = rows["p_value"].to_numpy()
+    columns = {
+        "p_value": probability(log_p),
+        "neg_log_10_p_value": np.abs(log_p) / np.log(10),
+        "q_value": ranked.q_values(log_p),
+        "adjusted_for": pd.Series(as_text(null.adjustment.components), rows.index, object),
+    }
+    if "family_wise_p" in rows:
+        columns["family_wise_p"] = family_wise(least, rows["family_wise_p"].to_numpy())
+    for name in null.names if len(null.names) > 1 else ():
+        columns |= _own_test(rows, name)
+    rows = rows.assign(**columns)
+    own = (f"{kind}[{name}]" for name in null.names for kind in _BY_COMPONENT)
+    order = [*_ORDER, *(name for name in own if name in rows)]
+    return rows.reindex(columns=[*order, *(name for name in rows if name not in order)])
+
+
+def _own_test(rows: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
+    """A saved block may lack the statistic. It has no refits then, so the effect gives it."""
+    wald = (rows[f"beta[{name}]"] / rows[f"standard_error[{name}]"]) ** 2
+    statistic = rows.get(f"statistic[{name}]", wald).to_numpy(float)
+    log_p = log_chi_square_tail(statistic, np.ones(len(rows), int))
+    return {f"statistic[{name}]": statistic, f"p_value[{name}]": probability(log_p)}
+
+
+def published(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the components' statistics, which only the GWAS-SSF files need."""
+    hidden = [name for name in table if name.startswith("statistic[")]
+    return table.drop(columns=hidden) if hidden else table
