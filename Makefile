@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench reproduce notebooks check-notebooks check-install clean
+.PHONY: demo test test-slow lint bench reproduce notebooks check-notebooks check-install check-lowest clean
 
 demo: $(VENV)/.package
 	$(BIN)/jaxmsm demo
@@ -38,6 +38,9 @@ check-notebooks: $(VENV)/.dev
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
+
+check-lowest:
+	PYTHON=$(PYTHON) bash .ci/check-lowest
 
 clean:
 	rm -rf $(VENV) build dist .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

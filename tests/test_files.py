@@ -81,10 +81,11 @@ WRITERS = {
     "dta": pyreadstat.write_dta,
     "sav": pyreadstat.write_sav,
     "xpt": pyreadstat.write_xport,
-    "sas7bdat": pyreadstat.write_sas7bdat,
     "rds": lambda frame, path: rdata.write_rds(path, frame),
     "RData": lambda frame, path: rdata.write_rda(path, {"visits": frame, "n": 6}),
 }
+if hasattr(pyreadstat, "write_sas7bdat"):  # its earlier releases only read them
+    WRITERS["sas7bdat"] = pyreadstat.write_sas7bdat
 
 
 @pytest.mark.parametrize("ending", WRITERS)
@@ -133,7 +134,7 @@ def test_options_settle_what_a_file_leaves_open(tmp_path):
         ("id,time,state\n1.23457E+17,0,well\n", {}, "may have lost digits"),
         ("id,time,state\n1,0,well\nTotal,,\n", {}, "row 3: time is missing"),
         (bytes(range(256)), {}, "not a table"),
-        (gzip.compress(CSV.encode())[:-20], {}, "damaged"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-20], {}, "damaged"),
         ("id;time;state\n1;ND;1\n1;1,250;1\n", {"missing": "ND"}, "whose mark could"),
         (CSV, {"sheet": "visits"}, "does not apply"),
         (CSV, {"encoding": "klingon"}, "unknown"),
