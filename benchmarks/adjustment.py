@@ -81,26 +81,23 @@ class Setting(NamedTuple):
         return float(odds / (1 + odds))
 
 
-SETTINGS = [
-    Setting("illness", ("entry",), ("2->3",)),
-    Setting("illness", ("1->2",), ("2->3",)),
-    Setting("illness", ("1->2",), ("1->3",)),
-    Setting("illness", ("1->3",), ("1->2",)),
-    Setting("illness", ("2->3",), ("1->2",)),
-    Setting("illness", ("2->3",), ("1->3",)),
-    Setting("illness", ("entry", "1->2"), ("2->3",)),
-    Setting("illness", ("1->2",), ("1->3", "2->3")),
-    Setting("illness", ("1->2",), ("2->3",), 0.4),
-    Setting("illness", ("1->2",), ("2->3",), 0.02),
-    Setting("illness", ("2->3",), ("1->2",), 0.02),
-    Setting("illness", (), ("2->3",), 0.02),
-    Setting("sampled", ("1->2",), ("2->3",)),
-    Setting("moves back", ("1->2",), ("2->1",)),
-    Setting("wrong model", ("2->3",), ("1->2",)),
-    Setting("mixture", ("1->2",), ("2->3",)),
-    Setting("hidden", ("initial[2]",), ("1->2",)),
-    Setting("hidden", ("initial[2]", "1->2"), ("2->3",)),
-]
+SETTINGS = {  # with the number of cohorts, each of which has 1,000 markers
+    Setting("illness", ("entry",), ("2->3",)): 100,
+    Setting("illness", ("1->2",), ("2->3",)): 60,
+    Setting("illness", ("1->2",), ("1->3",)): 20,
+    Setting("illness", ("1->3",), ("1->2",)): 20,
+    Setting("illness", ("2->3",), ("1->2",)): 30,
+    Setting("illness", ("entry", "1->2"), ("2->3",)): 20,
+    Setting("illness", ("1->2",), ("1->3", "2->3")): 20,
+    Setting("illness", ("1->2",), ("2->3",), 0.02): 20,
+    Setting("illness", ("2->3",), ("1->2",), 0.02): 30,
+    Setting("sampled", ("1->2",), ("2->3",)): 20,
+    Setting("moves back", ("1->2",), ("2->1",)): 20,
+    Setting("wrong model", ("2->3",), ("1->2",)): 20,
+    Setting("mixture", ("1->2",), ("2->3",)): 10,
+    Setting("hidden", ("initial[2]",), ("1->2",)): 30,
+    Setting("hidden", ("initial[2]", "1->2"), ("2->3",)): 10,
+}
 
 
 @cache
@@ -204,17 +201,17 @@ def _mean(values: Any, scale: float = 1.0) -> str:
     return f"{values.mean():8.2f} ±{values.std(ddof=1) / len(values) ** 0.5:5.2f}"
 
 
-def level(cohorts: int = 50, each: int = 2000, settings: list[Setting] = SETTINGS) -> None:
+def level(each: int = 1000, settings: dict[Setting, int] = SETTINGS) -> None:
     """Nearly every such marker is refitted, so those with a small rough z-score are passed over.
 
     The least rough z-score of any rejected marker shows how safe that is.
     """
     print(
-        f"Rejections at {LEVEL:g} over nominal: {cohorts * each:,} markers in {cohorts} cohorts of "
+        f"Rejections at {LEVEL:g} over nominal: {each:,} markers in each of several cohorts of "
         f"{SUBJECTS:,}\n{'model':12}{'acts on':18}{'tested':12}{'MAF':7}"
-        f"{'default':>15}{'permutations':>15}{'adjust_for=[]':>15}{'least z':>9}"
+        f"{'cohorts':>8}{'default':>15}{'permutations':>15}{'adjust_for=[]':>15}{'least z':>9}"
     )
-    for setting in settings:
+    for setting, cohorts in settings.items():
         counts, least = [], np.inf
         for cohort, markers in _cohorts(setting, cohorts, each):
             z = _rough_z(cohort, markers, setting.on)
@@ -226,7 +223,7 @@ def level(cohorts: int = 50, each: int = 2000, settings: list[Setting] = SETTING
             counts.append([*rejected.sum(axis=0) / each, (plain["p_value"] <= LEVEL).mean()])
             least = z[rejected[:, 0]].min(initial=least)
         cells = "".join(_mean(column, LEVEL) for column in np.transpose(counts))
-        print(f"{setting}{cells}{least:9.2f}", flush=True)
+        print(f"{setting}{cohorts:8}{cells}{least:9.2f}", flush=True)
 
 
 POWER = [
@@ -240,8 +237,8 @@ POWER = [
 ]
 
 
-def power(cohorts: int = 40, each: int = 50, settings: list[Setting] = POWER) -> None:
-    """The ratio of the mean noncentralities is the share of the subjects that adjusting is worth."""
+def power(cohorts: int = 20, each: int = 40, settings: list[Setting] = POWER) -> None:
+    """The efficiency is the ratio of the two tests' noncentralities."""
     print(
         f"Power (%) at {LEVEL:g}: {cohorts * each:,} markers in {cohorts} cohorts of {SUBJECTS:,}\n"
         f"{'model':12}{'acts on':18}{'tested':12}{'MAF':7}{'ratio':>6}"
@@ -270,7 +267,7 @@ EFFECTS = [
 ]
 
 
-def effects(cohorts: int = 40, each: int = 25, settings: list[Setting] = EFFECTS) -> None:
+def effects(cohorts: int = 30, each: int = 20, settings: list[Setting] = EFFECTS) -> None:
     """The effects are so large that most markers are hits, which leaves little winner's curse."""
     print(
         f"The effects of hits: {cohorts * each:,} markers in {cohorts} cohorts of {SUBJECTS:,}\n"

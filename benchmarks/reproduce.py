@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import jaxmsm as jm
+from benchmarks.adjustment import adjustment
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
 from benchmarks.checks import pearson, predictions
 from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
@@ -288,6 +289,7 @@ PARTS = {
     "jiang-1": jiang_1,
     "jiang-2": jiang_2,
     "calibration": calibration,
+    "adjustment": adjustment,
     "predictions": predictions,
     "pearson": pearson,
     "moon-figures": figures,

@@ -56,6 +56,16 @@ def permute(**how):
     return screen(permutations=300, region="1", seed=1, **how)
 
 
+def joint(**how):
+    """A calibrated screen with a hit, of subjects who enter in several states."""
+    frame = cohort.frame()
+    worst = frame.groupby("id")["state"].max()
+    markers = pd.DataFrame(np.random.default_rng(0).binomial(2, 0.2, (len(worst), 7)), worst.index)
+    markers.insert(6, "hit", (worst > 2) * 1)
+    null = jm.fit(cohort.model(), cohort.panel(frame))
+    return jm.screen(null, markers, on=["1->2", "2->3"], permutations=99, memory="300kB", **how)
+
+
 JOBS = {job.__name__: job for job in (bootstrap, replicate, screen, permute)}
 
 

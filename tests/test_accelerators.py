@@ -2,12 +2,13 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmsm as jm
 from jaxmsm.batch import _devices, _platform
 from jaxmsm.fitting import _bootstrap, _pearson, _search
-from jaxmsm.screens import _calibrated, _permutation, _saddlepoint, _scan
+from jaxmsm.screens import _calibrated, _marker_model, _permutation, _saddlepoint, _scan
 from jaxmsm.studies import _information, _replicate
 from tests import jobs, saved
 
@@ -95,6 +96,13 @@ def test_the_information_lowers(lowers):
     lowers(_enumeration, "information", lambda: STUDIES["hidden"]().information())
 
 
+def hit():
+    """A marker that is tested by refits, and is a hit."""
+    rows = jobs.rows().groupby("id")["state"]
+    markers = {"last": rows.last(), "returns": rows.agg(lambda states: (states.diff() < 0).any())}
+    return jm.screen(jobs.fit(), pd.DataFrame(markers) * 1, on="0->1")
+
+
 def calibrated():
     return jm.screen(jobs.fit(), jobs.BED, on="0->1", region="1")
 
@@ -107,6 +115,7 @@ def calibrated():
         (_scan, "tested", calibrated),
         (_scan, "tested", jobs.permute),
         (_saddlepoint, "saddlepoint_batch", calibrated),
+        (_marker_model, "refits", hit),
         (_permutation, "permuted", jobs.permute),
     ],
 )

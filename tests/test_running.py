@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
+from scipy.stats import chi2
 
 import jaxmsm as jm
 from jaxmsm.batch import _checkpoint, _devices, _workers
@@ -220,6 +221,22 @@ def test_version_1_opens(plain, tmp_path, computed, name):
     found = JOBS[name](checkpoint=folder)
     assert len(computed) == (name == "replicate")
     np.testing.assert_allclose(jobs.numbers([found]), jobs.numbers([plain[name]]), 1e-7, 1e-9)
+
+
+def test_a_screen_begun_without_adjustment_goes_on_without(tmp_path, computed):
+    """unadjusted.v1 and its table were written by commit 86d7ecf. The last block has a hit."""
+    folder = shutil.copytree(cohort.FOLDER / "saved" / "unadjusted.v1", tmp_path / "copy")
+    expected = pd.read_csv(cohort.FOLDER / "saved" / "unadjusted.v1.expected").select_dtypes(float)
+    finished(folder)[-1].unlink()
+    with pytest.warns(jm.DataWarning, match="goes on as it began"):
+        found = jobs.joint(checkpoint=folder)
+    assert len(computed) == 1
+    columns = expected.dropna(axis=1).columns
+    pd.testing.assert_frame_equal(found[columns], expected[columns], rtol=1e-6)
+    z = expected["beta[2->3]"] / expected["standard_error[2->3]"]
+    np.testing.assert_allclose(found["p_value[2->3]"], chi2.sf(z**2, 1), rtol=1e-4)
+    with pytest.raises(jm.InputError, match="begun without adjust_for"):
+        jobs.joint(checkpoint=folder, adjust_for="2->1")
 
 
 def test_the_folder_of_another_job_is_refused(tmp_path):

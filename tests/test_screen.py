@@ -14,7 +14,7 @@ import jaxmsm as jm
 from benchmarks import calibration
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES
 from jaxmsm.kernels import log_chi_square_tail, sweep
-from jaxmsm.screens import _calibrated, _permutation
+from jaxmsm.screens import _calibrated, _permutation, _scan
 from tests import cohort, genotypes
 
 ON = ["1->2", ["2->3", "2->4"]]
@@ -94,7 +94,10 @@ def test_observed_on_classes_and_a_rate_equals_brute_force():
     assert row["statistic"] == pytest.approx(statistic, rel=1e-8)
     np.testing.assert_allclose(row.filter(like="beta").astype(float), beta, rtol=1e-8)
 
-    found, full = jm.refit_markers(null, marker, on=on), jm.fit(model, panel, start=null.coef)
+    found, full = (
+        jm.refit_markers(null, marker, on=on, adjust_for=[]),
+        jm.fit(model, panel, start=null.coef),
+    )
     labels = ["1->3:g", "class[left]:g", "class[both]:g"]
     np.testing.assert_allclose(
         found[["coef", "se"]], full.summary().loc[labels, ["coef", "se"]], rtol=1e-5
@@ -203,6 +206,7 @@ def test_calibrated_equals_its_formulas(monkeypatch):
     wider = max(phi, (g**2 - mean**2).sum() / (mean @ (1 - mean / 2)))
     tilt = full[-1]
     r, u = np.sqrt(2 * (high - low) / wider), tilt * np.sqrt(large / small / wider)
+    monkeypatch.setattr(_scan, "_HIT", 1e-300)  # or the effects would be those of a refit
     monkeypatch.setattr(_calibrated, "_CHANGE", np.inf)
     row = jm.screen(fit, pd.DataFrame({"g": g}), on="0->1").iloc[0]
     assert row["statistic"] == pytest.approx(score**2 / variance, rel=1e-8)
@@ -357,7 +361,7 @@ def test_permutations_match_the_exact_law_with_its_ties():
 
 def test_refits_equal_fits_with_the_marker(fit):
     contrast = {"difference": {"1->2": 1, "2->3+2->4": -1}}
-    found = jm.refit_markers(fit, MARKERS, on=ON, contrasts=contrast, level=0.9)
+    found = jm.refit_markers(fit, MARKERS, on=ON, adjust_for=[], contrasts=contrast, level=0.9)
     panel = cohort.panel(with_markers(cohort.frame(), MARKERS))
     full, rows = jm.fit(extended(["rs1"]), panel), found[found["marker"] == "rs1"]
     columns = ["estimate", "lower", "upper", "coef", "se", "p_value"]
@@ -367,7 +371,7 @@ def test_refits_equal_fits_with_the_marker(fit):
     assert rows["p_value"].iloc[2] == pytest.approx(wald.p_value, rel=1e-5)
     np.testing.assert_allclose(rows["lr_p_value"], full.lr_test(fit).p_value, rtol=1e-6)
 
-    joint = jm.refit_markers(fit, MARKERS, on=ON, groups={"all": list(MARKERS)})
+    joint = jm.refit_markers(fit, MARKERS, on=ON, adjust_for=[], groups={"all": list(MARKERS)})
     labels = [f"{edge}:{name}" for name in MARKERS for edge in ("1->2", "2->3")]
     np.testing.assert_allclose(
         joint["coef"], jm.fit(extended(MARKERS.columns), panel).coef[labels], rtol=1e-6
@@ -404,6 +408,17 @@ def test_refits_that_fail_say_so():
         ({"strata": "sites", "permutations": 9}, "Did you mean 'site'"),
         ({"strata": "id", "permutations": 9}, "alone in their stratum"),
         ({"strata": pd.Series(1, SUBJECTS[1:]), "permutations": 9}, "Subject 1 has no stratum"),
+        ({"permutations": 10**12}, "the limit is 1,000,000,000"),
+        ({"permutations": 9, "stop_after": 10**12}, "stop_after is .* the limit"),
+        ({"permutations": 10**9, "memory": "8GB"}, "GB for 1,000,000,000 permutations"),
+        ({"adjust_for": ["1->9"]}, "adjust_for names '1->9'"),
+        ({"adjust_for": "left"}, "adjust_for names 'left'"),
+        ({"adjust_for": {"2->1": 1}}, "adjust_for must be a list"),
+        ({"adjust_for": ["1->2"]}, "Leave 1->2 out of adjust_for"),
+        ({"adjust_for": "2->1", "test": "observed"}, "adjust_for is for"),
+        ({"sex": "x"}, "names no chromosomes"),
+        ({"sample": "x.sample"}, "of a BGEN file"),
+        ({"variants": MARKERS}, "the column marker"),
         ({"ssf": True}, "Give out="),
         ({"out": "absent/hits.tsv"}, "Cannot write"),
     ],

@@ -173,13 +173,11 @@ class Scan:
             refitted.all(axis=0),
             retested,
         )
+        approximate, unsettled = ~found.refitted, np.isnan(alone).any(axis=0) & (len(alone) > 1)
         return found, {
             NOT_RETESTED: again & ~retested,
-            "caution: a refit finds no finite effect, so it is approximate": wanted
-            & ~found.refitted,
-            "caution: a refit did not converge, so a component's p-value is approximate": wanted
-            & np.isnan(alone).any(axis=0)
-            & (len(alone) > 1),
+            "caution: an effect is approximate, as its refit is not finite": wanted & approximate,
+            "caution: a component's p-value is approximate, as a refit stopped": wanted & unsettled,
         }
 
     def _dosages(self, block: Block, place: int) -> Float[np.ndarray, "1 subject"]:
