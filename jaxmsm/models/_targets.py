@@ -84,7 +84,7 @@ class Targets(NamedTuple):
 
         A move between phases counts as a transition, unless it hastens one that is among these.
         """
-        latent, covered = self.space.latent, self.rates.any(axis=-1)
+        latent, covered = self.space.latent, self.rates.sum(axis=-1) > 0
         if not covered.any():
             return []
         source = latent.parent[[edge[0] for edge in latent.graph.edges]]

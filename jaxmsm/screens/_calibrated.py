@@ -102,6 +102,11 @@ class CalibratedTest(Test):
     def _components(self) -> int:
         return len(self.third)
 
+    @property
+    def _total(self) -> float:
+        """Of the weights, for use from Python."""
+        return np.asarray(self.design.rows.weights).sum()
+
     def _fit(self, sums: Sums) -> _Fit:
         total, counts, count = self.design.rows.weights.sum(), sums.counts, self._components
         raw = sums.linear[:, :-count] / total
@@ -146,7 +151,7 @@ class CalibratedTest(Test):
         return Result.of(sums.linear[:, -count:], variance, least, kept)
 
     def explained(self, sums: Sums) -> np.ndarray:
-        raw, total = sums.linear[0, : -self._components], np.asarray(self.design.rows.weights).sum()
+        raw, total = sums.linear[0, : -self._components], self._total
         spread = sums.gram[0, 0] - raw[0] ** 2 / total
         return (raw[1:] ** 2).sum(axis=0) / total > _EXPLAINED_SHARE * spread
 
@@ -155,7 +160,7 @@ class CalibratedTest(Test):
         spreads, tails = (np.asarray(x)[..., None] for x in (self.spreads, self.tails))
         if not len(spreads):
             return super().log_p_of_adjusted(sums)
-        last, total = sums.linear.shape[1] - self._components, np.sum(self.design.rows.weights)
+        last, total = sums.linear.shape[1] - self._components, self._total
         baseline, scores = np.split(sums.linear[:, :last], [last - len(spreads)], axis=1)
         squares = np.einsum("ggm->gm", sums.gram) - (baseline**2).sum(axis=1) / total
         squares = np.maximum(squares, ROUNDING)[:, None]
@@ -195,7 +200,7 @@ def _covariates(
     if not added.size:
         return baseline, np.zeros(0)
     white, factor = whiten(np.hstack([baseline, added]))
-    kept, first = white.any(axis=0), white.shape[1] - others.shape[1]
+    kept, first = np.asarray(white.any(axis=0)), white.shape[1] - others.shape[1]
     return white[:, kept], np.diag(factor)[1:][first:][kept[first:]]
 
 

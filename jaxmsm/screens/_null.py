@@ -167,8 +167,8 @@ class Null:
         """
         fitted, count, size = self.fitted, len(self.names), len(self.extension.names)
         given = (self.extension.common(), fitted.problem.weights, fitted.solution.position)
-        with jax.transfer_guard("allow"):  # once, on the device of the fit
-            inverse = np.linalg.pinv(np.asarray(_information(*given, size)), hermitian=True)
+        information = jax.device_get(_information(*jax.device_put(given), size))
+        inverse = np.linalg.pinv(information, hermitian=True)
         scores = self.every_score[:, :size] - self.every_score[:, :size].mean(axis=0)
         scores -= self.baseline @ (self.baseline.T @ scores) / len(scores)
         influence = scores @ inverse[:, :count] * (self.weights / np.sqrt(self.copies))[:, None]

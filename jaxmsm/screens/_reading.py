@@ -68,7 +68,7 @@ def screened_as(variants: Any) -> tuple[list[str], Components] | None:
 
 def _hits_table(variants: Any) -> pd.DataFrame | None:
     """None unless it is a DataFrame, or the path of a file that begins as a screen's does."""
-    if not isinstance(variants, os.PathLike):
+    if not isinstance(variants, os.PathLike) or not os.path.isfile(expanded(variants)):
         return variants if isinstance(variants, pd.DataFrame) else None
     try:
         heading = pd.read_csv(expanded(variants), sep="\t", nrows=0).columns

@@ -80,7 +80,7 @@ def refit_markers(
         raise InputError("Choose the variants to refit, with variants=, region= or groups=.")
     terms = _terms(null.names, contrasts)
     blocks: Any = null.source.blocks(Request(null.match.samples, selection, _READ))
-    units = (
+    units: list[tuple[Any, Block]] = (
         list(gathered(blocks, named))
         if named
         else [(None, block.only(place)) for block in blocks for place in range(len(block.calls))]

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,11 @@ from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block
-from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._calibrated import ROUNDING, CalibratedTest
+from jaxmsm.screens._follow_up import Found
 from jaxmsm.screens._null import NullArrays
 from jaxmsm.screens._observed import ObservedTest
-from jaxmsm.screens._second_stage import SecondStage
+from jaxmsm.screens._second_stage import Refitted, SecondStage
 from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums, unpacked
 from jaxmsm.screens._test import Result, Test, varies
 
@@ -25,12 +26,7 @@ TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
 _MANY_MISSING = 0.1
 _LARGE_EFFECT = 3.0
-_HIT = 1e-4  # the p-value under which a marker's effects come from a refit
-_RAREST_REFITTED = 0.001  # a frequency, for a marker that also has few copies
-# A marker is tested again if its p-value for the adjusted transitions is under the first of these,
-# and that times its own is under the second. Fewer than 2 in 10,000 null markers are.
-_ADJUSTED_P, _BOTH_P = 0.05, 2e-5
-NOT_RETESTED = "caution: it may act on an adjusted transition, and its refit did not converge"
+_RAREST_REFITTED = 0.001  # a frequency, for a hit that also has few copies
 
 
 @dataclass(frozen=True)
@@ -43,22 +39,6 @@ class Filters:
         for name, most in (("min_frequency", 0.5), ("min_count", np.inf), ("max_missing", 1.0)):
             if not 0 <= finite_number(getattr(self, name), name) <= most:
                 raise InputError(f"{name} must lie from 0 to {most:g}, not {getattr(self, name)}.")
-
-
-class _Found(NamedTuple):
-    """A block's numbers, as each stage leaves them.
-
-    Attributes:
-        plain: As in `Scanned`.
-        alone: The statistic of each component, given the others.
-        refitted, retested: Whether the effects, and the statistic, come from refits.
-    """
-
-    result: Result
-    plain: Float[np.ndarray, " marker"]
-    alone: Float[np.ndarray, "component marker"]
-    refitted: Bool[np.ndarray, " marker"]
-    retested: Bool[np.ndarray, " marker"]
 
 
 class Scanned(NamedTuple):
@@ -127,62 +107,31 @@ class Scan:
         result = Result(*(np.where(note == "", field[..., :count], np.nan) for field in result))
         adjusted = test.log_p_of_adjusted(sums)[0, :count]
         adjusted[self._shares(counts)[1] < FEW_COPIES] = 0.0
-        found = _Found(
-            result,
-            np.where(note == "", plain.statistic[:count], np.nan),
-            (result.beta / result.se) ** 2,
-            *np.zeros((2, count), bool),
-        )
-        failures: dict[str, np.ndarray] = {}
+        found = Found.at_first(result, np.where(note == "", plain.statistic[:count], np.nan))
         if refit and self.second is not None:
-            found, failures = self._refitted(self.second, block, counts, found, adjusted)
+            refits = partial(self._refits, self.second, block)
+            found = found.followed_up(refits, adjusted, self._too_rare(counts))
         odd = {
             "caution: the covariates explain over 90% of the marker": test.explained(sums)[:count],
             "caution: heterozygous males; is it pseudo-autosomal?": _heterozygous_males(block),
         }
-        note = np.where(note == "", self._remarks(counts, found, failures, odd), note)
+        note = np.where(note == "", self._remarks(counts, found, odd), note)
         rows = self._rows(block.variants, counts, found, note)
         statistic = np.where(np.isnan(found.result.statistic), np.nan, found.plain)
         return Scanned(rows, statistic, block.calls[None], block.haploid, adjusted)
 
-    def _refitted(
-        self, second: SecondStage, block: Block, counts: Counts, first: _Found, adjusted: np.ndarray
-    ) -> tuple[_Found, dict[str, np.ndarray]]:
-        """With the refits that converged, and by their cautions those that did not."""
-        (frequency, copies, _), result = self._shares(counts), first.result
-        statistic = np.where(np.isnan(result.statistic), first.plain, result.statistic)
-        log_p = log_chi_square_tail(statistic, np.full(len(statistic), len(self.null.names)))
-        rare = (copies < FEW_COPIES) & (np.minimum(frequency, 1 - frequency) < _RAREST_REFITTED)
-        again = needs_retest(log_p, adjusted)
-        wanted = again | ((log_p < np.log(_HIT)) & ~np.isnan(result.statistic) & ~rare)
-        if not len(chosen := np.flatnonzero(wanted)):
-            return first, {}
-        refits = second(lambda n: self._dosages(block, chosen[n]), again[chosen], block.haploid)
-        statistic, beta, se, alone = (_spread(field.T, wanted) for field in refits)
-        retested, refitted = ~np.isnan(statistic), ~np.isnan(se)
-        if len(alone) == 1:
-            alone = statistic[None]
-        found = _Found(
-            Result(
-                np.where(retested, statistic, result.statistic),
-                np.where(refitted, beta, result.beta),
-                np.where(refitted, se, result.se),
-            ),
-            np.where(retested, statistic, first.plain),
-            np.where(np.isnan(alone), first.alone, alone),
-            refitted.all(axis=0),
-            retested,
-        )
-        approximate, unsettled = ~found.refitted, np.isnan(alone).any(axis=0) & (len(alone) > 1)
-        return found, {
-            NOT_RETESTED: again & ~retested,
-            "caution: an effect is approximate, as its refit is not finite": wanted & approximate,
-            "caution: a component's p-value is approximate, as a refit stopped": wanted & unsettled,
-        }
+    def _too_rare(self, counts: Counts) -> Bool[np.ndarray, " marker"]:
+        frequency, copies, _ = self._shares(counts)
+        return (copies < FEW_COPIES) & (np.minimum(frequency, 1 - frequency) < _RAREST_REFITTED)
 
-    def _dosages(self, block: Block, place: int) -> Float[np.ndarray, "1 subject"]:
-        line, samples = block.calls[place], self.null.samples
-        return (unpacked(line, samples) if block.packed else line)[None]
+    def _refits(
+        self, second: SecondStage, block: Block, places: np.ndarray, retested: np.ndarray
+    ) -> Refitted:
+        def dosages(number: int) -> Float[np.ndarray, "1 subject"]:
+            line = block.calls[places[number]]
+            return (unpacked(line, self.null.samples) if block.packed else line)[None]
+
+        return second(dosages, retested, block.haploid)
 
     def _shares(self, counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effect allele's frequency, the minor allele's count, and the share missing."""
@@ -205,20 +154,14 @@ class Scan:
         }
         return np.where(given == "", _first(reasons), given)
 
-    def _remarks(
-        self,
-        counts: Counts,
-        found: _Found,
-        failures: dict[str, np.ndarray],
-        odd: dict[str, np.ndarray],
-    ) -> np.ndarray:
+    def _remarks(self, counts: Counts, found: Found, odd: dict[str, np.ndarray]) -> np.ndarray:
         frequency, copies, missing = self._shares(counts)
         large = (np.abs(found.result.beta) > _LARGE_EFFECT).any(axis=0) & ~found.refitted
         return _first(
             {
                 self.singular: np.isnan(found.plain),
                 "the saddlepoint was not found": np.isnan(found.result.statistic),
-                **failures,
+                **found.failures,
                 "caution: values outside 0 to 2, so no frequency": np.isnan(frequency),
                 f"caution: minor allele count under {FEW_COPIES}": copies < FEW_COPIES,
                 f"caution: over {_MANY_MISSING:.0%} of calls imputed": missing > _MANY_MISSING,
@@ -234,7 +177,7 @@ class Scan:
         return "the covariates explain the marker"
 
     def _rows(
-        self, variants: pd.DataFrame, counts: Counts, found: _Found, note: np.ndarray
+        self, variants: pd.DataFrame, counts: Counts, found: Found, note: np.ndarray
     ) -> pd.DataFrame:
         """The components of a joint test have statistics, from which their p-values will follow."""
         result = found.result
@@ -251,18 +194,6 @@ class Scan:
             if len(self.null.names) > 1:
                 columns[f"statistic[{name}]"] = alone
         return variants.assign(**columns)
-
-
-def needs_retest(log_p: np.ndarray, adjusted: np.ndarray) -> Bool[np.ndarray, " marker"]:
-    """From the log p-values of the tested effects, and of the adjusted."""
-    return (adjusted < np.log(_ADJUSTED_P)) & (log_p + adjusted < np.log(_BOTH_P))
-
-
-def _spread(values: np.ndarray, chosen: Bool[np.ndarray, " marker"]) -> np.ndarray:
-    """With NaN for the markers that were not chosen, on the last axis."""
-    every = np.full((*values.shape[:-1], len(chosen)), np.nan)
-    every[..., chosen] = values
-    return every
 
 
 def _heterozygous_males(block: Block) -> np.ndarray:
