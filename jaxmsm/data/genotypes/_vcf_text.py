@@ -189,6 +189,7 @@ class Lines:
         try:
             return _Parsed(self._parser.variant_from_string("\t".join(fixed) + cells))
         except Exception as error:
+            require_sound_compression(self.path)
             raise InputError(
                 f"Cannot read {self.path}: htslib cannot parse {where}. Check that its values "
                 "have the types that the header declares, or remove it."
