@@ -65,6 +65,19 @@ KINDS = {
     "case_control": _case_control,
     "transition_glm": _glm,
 }
+
+
+def with_blanks(hidden):
+    """tests/data/saved has these as fitted by dropping every row that has a missing value."""
+    frame, markov = cohort.frame(), cohort.model(covariates={"1->2": "patchy_dose"})
+    if hidden:
+        model = cohort.MISREAD.replace(model=markov, initial=[1, 2, 3])
+        return model, cohort.panel(
+            frame.query("state < 4 or patchy_dose.shift().notna()"), state="misread"
+        )
+    return markov, cohort.panel(frame, state="patchy_state")
+
+
 FUNCTIONS = {"custom": rates, "subjects": loglik}
 AT = {
     "markov": {"age": 66, "site": "west", "dose": 3, "x": 1, "weight": 2},

@@ -135,3 +135,35 @@ def test_a_rehearsal_of_the_real_rows_has_the_fits_likelihood():
 def test_bad_input(fit, call, message):
     with pytest.raises(jm.InputError, match=message):
         call(fit)
+
+
+def ageing(subjects=1500):
+    """Yearly visits, with the rate held at the age of each."""
+    rng, years = np.random.default_rng(0), np.arange(13)
+    age = rng.uniform(70, 85, (subjects, 1)) + years
+    dies = rng.random(age.shape) < -np.expm1(-np.exp(-3.5 + 0.11 * (age - 70)))
+    dead = np.pad(dies.cumsum(axis=1)[:, :-1], ((0, 0), (1, 0))) > 0
+    who, time = np.nonzero(dead.cumsum(axis=1) < 2)
+    return pd.DataFrame(
+        {"id": who, "time": time, "state": 1 + dead[who, time], "age": age[who, time]}
+    )
+
+
+@pytest.mark.parametrize("written", [lambda x: x, np.floor, lambda x: (x / 10).round(3)])
+def test_the_dead_go_on_ageing_in_the_expected_prevalence(written):
+    frame = ageing()
+    entry = frame.groupby("id")["age"].first().to_numpy()
+    panel = cohort.panel(frame.assign(age=written(frame["age"])))
+    fit = jm.fit(jm.Markov(["1->2"], covariates="age"), panel)
+    rates = np.exp(fit.coef["1->2"] + fit.coef["1->2:age"] * written(entry[:, None] + range(12)))
+    alive = [np.exp(-rates[:, :years].sum(axis=1)).sum() for years in (5, 12)]
+    np.testing.assert_allclose(fit.prevalence([5, 12])["expected"][::2], alive, rtol=1e-6)
+
+
+def test_prevalence_says_when_a_covariates_path_is_unknown():
+    frame = ageing(400).eval("old = 1 * (age > 80)")
+    with pytest.warns(jm.DataWarning, match="later path of old cannot be known for"):
+        jm.fit(jm.Markov(["1->2"], covariates="old"), cohort.panel(frame)).prevalence([12])
+    fit = jm.fit(jm.Markov(["1->2"], covariates="bs(age, df=3)"), cohort.panel(frame))
+    with pytest.warns(jm.DataWarning, match="past the values of age"):
+        fit.prevalence([20])

@@ -248,3 +248,29 @@ def test_a_file_keeps_identifiers_and_row_numbers(tmp_path):
     assert list(panel.subjects) == ["007", "7"]
     with pytest.raises(jm.InputError, match="Subject 7, row 6"):
         jm.fit(ILLNESS, panel)
+
+
+@pytest.mark.parametrize(
+    ("formula", "advice"),
+    [
+        ("I(age^2)", "Write ** for a power, as in 'I(age**2)'"),
+        ("exp(-x^2) + site", "as in 'exp(-x**2) + site'"),
+        ("I(age > 60 & dose > 1)", "its own parentheses"),
+        ("I(age > 60 & (dose > 1))", "its own parentheses"),
+        ("I(60 < age < 70)", "its own parentheses"),
+        ("factor(dose)", "write C(dose)"),
+        ("splines::ns(age, 3)", "For a natural spline"),
+        ("I(dose %in% c(1, 2))", "one of several values"),
+        ("poly(age, 2, raw=TRUE)", "Write True and False"),
+    ],
+)
+def test_a_formula_as_r_would_have_it(formula, advice):
+    with pytest.raises(jm.InputError, match=re.escape(advice)):
+        jm.likelihood(cohort.model(covariates=formula), cohort.panel())
+
+
+def test_a_power_outside_i_and_conditions_that_are_joined():
+    with pytest.warns(jm.DataWarning, match=r"changes nothing. For a power, write I\(age\*\*2\)"):
+        cohort.model(covariates="age + age^2")
+    for formula in ("(age + x)^2", "I((age > 60) ^ (dose > 1))", "I(~(age > 60) & (dose > 1))"):
+        assert len(jm.likelihood(cohort.model(covariates=formula), cohort.panel()).names) > 6

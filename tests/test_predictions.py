@@ -246,3 +246,74 @@ def test_a_forecast_from_one_visit(fit):
 def test_bad_input(fit, call, message):
     with pytest.raises(jm.InputError, match=message):
         call(fit)
+
+
+@pytest.mark.parametrize(
+    ("end", "after", "discount"), [(8, 2, 0.0), (8, 5, 0.03), (np.inf, 6, 0.1)]
+)
+def test_totals_after_a_time(fit, end, after, discount):
+    options = {"start": 1, "after": after, "discount": discount, "at": AT}
+    whole, early = (
+        solved(in_periods(fit), 1, min(t, 300), discount=discount) for t in (end, after)
+    )
+    np.testing.assert_allclose(fit.time_in_states(end, **options).value, (whole - early)[1], 1e-6)
+    np.testing.assert_allclose(fit.expected_visits(end, **options).value, (whole - early)[2], 1e-6)
+    for wrong in (0.5, 9):
+        with pytest.raises(jm.InputError, match="must lie between start=1 and time=8"):
+            fit.time_in_states(8, start=1, after=wrong)
+
+
+def test_a_population_has_the_fits_weights(tmp_path):
+    fit = jm.fit(cohort.model(covariates={"1->2": "age"}), cohort.panel(weights="weight"))
+    people = pd.DataFrame(
+        {"age": [50, 70, 70, None], "Weight": [6, 1, 1, 0], "other": [1, 3, 0, 0]}
+    )
+    young, old = (expm(5 * matrix(fit.coef, age))[0] for age in (50, 70))
+    fit.save(tmp_path / "fit.json")
+    for one in (fit, jm.load(tmp_path / "fit.json")):
+        found = one.occupancy([5], population=people)
+        np.testing.assert_allclose(found.value[0], 0.75 * young + 0.25 * old)
+        assert found.at == {"age": "those of 3 rows weighted by Weight"}
+    for weights, share in (("other", 0.25), (False, 1 / 3)):
+        found = fit.occupancy([5], population=people.dropna(), weights=weights)
+        np.testing.assert_allclose(found.value[0], share * young + (1 - share) * old)
+    for options, message in (
+        ({"weights": "other"}, "Give that table too"),
+        ({"population": people, "weights": "w"}, "no column 'w'"),
+        ({"population": people.assign(Weight=[1, -1, 1, 0])}, "Weight is -1 in row 1"),
+    ):
+        with pytest.raises(jm.InputError, match=message):
+            fit.occupancy([5], **options)
+
+
+def test_bands_in_a_far_tail():
+    """Survival at one rate is monotone in it, so the rate's limits give the exact ones."""
+    life = np.random.default_rng(0).exponential(1, 30)
+    rows = {
+        "id": np.tile(range(30), 2),
+        "time": np.append(0 * life, life),
+        "state": np.repeat([1, 2], 30),
+    }
+    fit, times = (
+        jm.fit(jm.Markov(["1->2"], deaths=[2]), cohort.panel(rows)),
+        np.array([0.5, 8, 20, 40]),
+    )
+    found, rate = fit.occupancy(times), fit.summary().iloc[0]
+    exact = np.outer([rate["upper"], rate["lower"]], times)
+    # A percentile of 1,000 draws has an error of 0.085 SD, which is 1.6% of the rate.
+    np.testing.assert_allclose(-np.log([found.lower[:, 0], found.upper[:, 0]]), exact, rtol=0.05)
+    np.testing.assert_allclose(1 - found.lower[:3, 1], found.upper[:3, 0], rtol=1e-6)
+    assert found.lower[3, 1] < 1
+    np.testing.assert_allclose(fit.rates().upper[0, 1], rate["upper"], rtol=1e-12)
+
+
+def test_beyond_the_range_of_a_spline():
+    frame = cohort.frame().rename(columns={"age": "donor age"})
+    model = cohort.model(covariates={"1->2": "bs(`donor age`, df=3)"})
+    low, high = frame["donor age"].min(), frame["donor age"].max()
+    message = f"for `donor age` from {low:g} to {high:g}, and `donor age` reaches 100 .* fit again"
+    with pytest.raises(jm.InputError, match=message):
+        jm.fit(model, cohort.panel(frame)).rates(at={"donor age": 100})
+    clipped = {"1->2": "bs(`donor age`, df=3, extrapolation='clip')"}
+    fit = jm.fit(model.replace(covariates=clipped), cohort.panel(frame))
+    np.testing.assert_allclose(*(fit.rates(at={"donor age": x}).value for x in (100, high)))

@@ -157,3 +157,40 @@ def test_a_fit_is_the_same_in_any_units_or_names_its_problem(seed):
         moved = other.coef[labels] * factors + np.log(unit) * (labels != "0->1:x")
         np.testing.assert_allclose((moved - plain.coef[labels]) / plain.se[labels], 0, atol=1e-5)
         np.testing.assert_allclose(other.se[labels] * factors, plain.se[labels], rtol=1e-3)
+
+
+def study(visits=3, **options):
+    protocol = jm.Protocol(visits=visits, end=3)
+    return jm.Study(jm.Markov(["1->2"]), truth={"1->2": -1}, protocol=protocol, **options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit: study(10**9),
+        lambda fit: study(range(1, 10**12)),
+        lambda fit: study(jm.PoissonVisits(1e6)),
+        lambda fit: study(draws=10**12),
+        lambda fit: study().simulate(10**9),
+        lambda fit: study(5000).replicate(10**5, 1, analysis=fit.model),
+        lambda fit: study().replicate(50, 10**12),
+        lambda fit: study().power("1->2", n=10**400),
+        lambda fit: study().visits_needed("1->2", n=10, max_visits=10**9),
+        lambda fit: cohort.model(cuts=range(1, 10**12)),
+        lambda fit: jm.fit(
+            fit.model.replace(cuts=np.arange(1, 999) / 1000), chain([[1, 2]] * 2000)
+        ),
+        lambda fit: jm.fit(fit.model, chain([[1, 2]]), starts=10**9),
+        lambda fit: fit.bootstrap(10**10),
+        lambda fit: fit.pearson_test(10**10),
+        lambda fit: fit.occupancy(range(10**12)),
+        lambda fit: fit.prevalence(range(10**12)),
+        lambda fit: fit.rates(interval="normal", draws=10**9),
+        lambda fit: fit.rates(interval="bootstrap", draws=10**9),
+        lambda fit: fit.occupancy(range(100), interval="normal", draws=10**7),
+    ],
+)
+def test_oversized_work_is_refused(call):
+    fit = jm.fit(jm.Markov(["1->2"]), chain([[1, 2], [1, 1]]))
+    with pytest.raises(jm.InputError, match="limit"):
+        call(fit)

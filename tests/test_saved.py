@@ -30,6 +30,16 @@ def test_version_1_gives_what_the_fit_did(kind, tmp_path):
     pd.testing.assert_frame_equal(jm.load(path, panel=panel, model=model).cov, fit.cov)
 
 
+@pytest.mark.parametrize("name", ["blanks", "blanks_hidden"])
+def test_a_fit_that_dropped_incomplete_rows_opens_with_those_rows(name):
+    path, (_, panel) = saved.FOLDER / f"{name}.v1.json", saved.with_blanks("hidden" in name)
+    with pytest.warns(jm.DataWarning, match="refit with jm.fit"):
+        fit = jm.load(path, panel=panel)
+    assert str(fit) == str(jm.load(path))
+    assert len(fit.decode()) == fit.n_rows == json.loads(path.read_text())["sample"]["n_rows"]
+    np.testing.assert_allclose(fit.score_residuals().sum(), 0, atol=1e-6)
+
+
 def test_a_fit_takes_its_panel_again(tmp_path):
     frame = cohort.frame().assign(id=lambda rows: rows["id"] + 987_000)
     frame["band"] = pd.cut(frame["dose"], [-1, 1, 9])

@@ -140,3 +140,14 @@ def test_one_penalty_is_for_the_effects_in_their_own_units():
     for penalty in ({"1->2": 0}, {"1->3": 1}, {"1->2": (1, 2, 3)}):
         with pytest.raises(jm.InputError):
             jm.fit(model, cohort.panel(), penalty=penalty)
+
+
+def test_a_penalised_fit_says_so():
+    model = cohort.model(covariates={"1->2": "age"})
+    plain, fit = (jm.fit(model, cohort.panel(), penalty=penalty) for penalty in (None, 0.01))
+    assert (plain.penalised, fit.penalised) == (False, True)
+    assert "enalised" not in str(plain)
+    for text in (str(fit), fit._repr_html_()):
+        assert "Penalised fit: 1 estimate shrunk" in text
+        assert "AIC" not in text
+    assert fit.summary()["note"].tolist() == [""] * 6 + ["penalised"]

@@ -7,7 +7,7 @@ from typing import Any
 import jaxmsm as jm
 
 _FIELDS = ("status", "converged", "problems", "loglik", "aic", "bic", "variance", "iterations")
-_COUNTS = ("n_subjects", "n_rows", "n_parameters", "maxima")
+_COUNTS = ("n_subjects", "n_rows", "n_parameters", "maxima", "penalised")
 
 
 def of_fit(fit: jm.Fit, runs: jm.Replicates | None) -> str:

@@ -2,15 +2,19 @@
 
 from jaxmsm.data._encoding import Encoding, encode
 from jaxmsm.data._formula import Formula
+from jaxmsm.data._growth import growth_rate
 from jaxmsm.data._limits import (
+    MOST_CELLS,
     MOST_CUTS,
     MOST_DRAWS,
+    MOST_ESTIMATES,
     MOST_PARAMETERS,
     MOST_PERMUTATIONS,
     MOST_REPLICATES,
     MOST_ROWS,
     MOST_STARTS,
     MOST_STATES,
+    MOST_TIMES,
     MOST_VISITS,
 )
 from jaxmsm.data._newcomer import NEWCOMER, with_newcomer
@@ -28,19 +32,22 @@ from jaxmsm.data._packing import (
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
 from jaxmsm.data._read import read_panel, read_table
 from jaxmsm.data._reshape import panel_from_intervals, panel_from_wide
-from jaxmsm.data._values import as_numbers, as_pandas, finite_numbers, label_text
+from jaxmsm.data._values import as_numbers, as_pandas, find_label_text, finite_numbers, label_text
 
 __all__ = [
     "DEATH",
     "EXACT",
+    "MOST_CELLS",
     "MOST_CUTS",
     "MOST_DRAWS",
+    "MOST_ESTIMATES",
     "MOST_PARAMETERS",
     "MOST_PERMUTATIONS",
     "MOST_REPLICATES",
     "MOST_ROWS",
     "MOST_STARTS",
     "MOST_STATES",
+    "MOST_TIMES",
     "MOST_VISITS",
     "NEWCOMER",
     "PANEL",
@@ -52,7 +59,9 @@ __all__ = [
     "capacity",
     "distinct",
     "encode",
+    "find_label_text",
     "finite_numbers",
+    "growth_rate",
     "in_chunks",
     "in_lanes",
     "label_text",

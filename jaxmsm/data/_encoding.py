@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, choices, counted, listing, warn
 from jaxmsm.data._dates import holds_dates
-from jaxmsm.data._formula import MATH, Formula, Part
+from jaxmsm.data._formula import MATH, Formula, Part, as_written
 from jaxmsm.data._limits import MOST_CELLS, MOST_COLUMNS, MOST_LEVELS
 from jaxmsm.data._panel import Panel
 from jaxmsm.data._values import as_numbers, finite_numbers, folded, label_codes, label_text
@@ -47,11 +47,33 @@ class Encoding:
         if not self.formula.columns:
             return np.zeros((len(covariates), 0))
         frame = self._frame(covariates)
-        matrix = _evaluate(self.formula, self.spec, frame)[0]
+        try:
+            matrix = _evaluate(self.formula, self.spec, frame)[0]
+        except InputError:
+            self._require_within_splines(frame)
+            raise
         for row in np.flatnonzero(~np.isfinite(matrix).all(axis=1))[:1]:
             values = frame.iloc[row].to_dict()
             raise InputError(f"The formula {self.formula.text!r} is not finite at {values}.")
         return matrix
+
+    def _require_within_splines(self, frame: pd.DataFrame) -> None:
+        for key, state in self.spec.transform_state.items():
+            if not key.startswith("bs(") or "extrapolation" in key:
+                continue
+            call, name = as_written(key, self.formula.columns)
+            low, high = state["lower_bound"], state["upper_bound"]
+            inner = Formula(f"I({name})")
+            values = _evaluate(inner, inner.parsed, frame)[0]
+            if values.min() < low or values.max() > high:
+                reached = values.max() if values.max() > high else values.min()
+                raise InputError(
+                    f"The spline {call} was fitted for {name} from {low:.6g} to {high:.6g}, and "
+                    f"{name} reaches {reached:.6g} here, where it is not defined. Stay within that "
+                    "range, or change the formula and fit again: "
+                    f"cr({name}, df=3, constraints='center') goes on as a straight line, and "
+                    f"{call[:-1]}, extrapolation='clip') keeps its last value."
+                ) from None
 
     def saved(self) -> dict[str, Any]:
         """With the columns at the typical values, by which a later reading can check itself."""

@@ -2,6 +2,8 @@
 
 import ast
 import math
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
@@ -11,13 +13,31 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.utils.code import sanitize_variable_names
 
-from jaxmsm._errors import InputError, listing
+from jaxmsm._errors import DataWarning, InputError, listing, warn
 
 MATH = ("abs", "exp", "log", "log1p", "log2", "log10", "maximum", "minimum", "sqrt")
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 FUNCTIONS = ("C", "I", "bs", "cc", "cr", "poly", "center", "scale", *MATH, *_CONTRASTS)
 _MOST_PRODUCTS = 20_000
 _CALLABLE = {*FUNCTIONS, *(f"np.{name}" for name in MATH)}
+_FROM_R = {  # what an R user may type, and how it is written here
+    r"\b(as\.)?factor\(": "For a factor, write C(dose).",
+    r"\brelevel\(": "For another reference level, write C(site, contr.treatment('west')).",
+    r"\bns\(": "For a natural spline, write cr(age, df=3, constraints='center').",
+    r"\bsplines::": "Leave out splines::.",
+    r"\bp(min|max)\(": "Write minimum(a, b) or maximum(a, b).",
+    r"\b(ifelse|as\.numeric|as\.integer)\(": "A condition such as I(age > 60) counts as 0 or 1.",
+    r"%in%": "For one of several values, write I((dose == 1) | (dose == 2)).",
+    r"&&|\|\|": "Join conditions with & or |, each in parentheses.",
+    r"!(?!=)": "For not, write ~ before a condition in parentheses.",
+    r"\b(TRUE|FALSE)\b": "Write True and False.",
+    r"\boffset\(": "For an offset, add the term and hold its effect at 1 with fixed=.",
+}
+
+
+def advice_from_r(text: str) -> str:
+    """A sentence, after a space, for each of R's spellings in a formula."""
+    return "".join(f" {advice}" for form, advice in _FROM_R.items() if re.search(form, text))
 
 
 class Part(NamedTuple):
@@ -68,7 +88,8 @@ def _parse(text: str) -> SimpleFormula:
         raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
-        raise InputError(f"Cannot read the formula {text!r}: {reason}. {example}") from None
+        advice = advice_from_r(text) or f" {example}"
+        raise InputError(f"Cannot read the formula {text!r}: {reason}.{advice}") from None
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"The formula {text!r} must have a right-hand side only. {example}")
     if "1" not in map(str, parsed):
@@ -89,6 +110,12 @@ def _require_few_terms(text: str) -> None:
         if symbol in ("**", "^"):
             order = str(getattr(node.args[1], "token", ""))
             size, most = int(parts[0]), int(order) if order.isdecimal() else 1
+            if size == 1 < most:
+                warn(
+                    f"In the formula {text!r}, {symbol}{most} crosses a term with itself, which "
+                    f"changes nothing. For a power, write I(age**{most}).",
+                    DataWarning,
+                )
             return min(size ** min(most, 64), _MOST_PRODUCTS + 1)
         product = {"*": math.prod(n + 1 for n in parts) - 1, ":": math.prod(parts)}
         return min(product.get(symbol, sum(parts)), _MOST_PRODUCTS + 1)
@@ -155,7 +182,13 @@ class _Reader:
             case ast.UnaryOp(_, operand):
                 self._visit(operand)
             case ast.Compare(left, _, others):
+                self._require_parentheses(node)
                 self._visit_all([left, *others])
+            case ast.BinOp(left, ast.BitXor(), right) if not all(map(_is_condition, (left, right))):
+                raise InputError(
+                    f"In the formula {self.text!r}, ^ is not a power. Write ** for a power, as in "
+                    f"{self.text.replace('^', '**')!r}."
+                )
             case ast.BinOp(left, _, right):
                 before = len(self.columns)
                 self._visit_all([left, right])
@@ -176,6 +209,19 @@ class _Reader:
             case _:
                 self._refuse(node)
 
+    def _require_parentheses(self, node: ast.Compare) -> None:
+        """& and | bind more tightly than a comparison, where in R they bind less."""
+        joined = (
+            side
+            for side in (node.left, *node.comparators)
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        )
+        if len(node.ops) > 1 or any(not _is_condition(side) for side in joined):
+            raise InputError(
+                f"In the formula {self.text!r}, put each comparison in its own parentheses, as in "
+                "I((age > 60) & (age < 70))."
+            )
+
     def _measure(self, name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> None:
         self.coded |= name == "C" and not (arguments and _is_condition(arguments[0]))
         if name in ("bs", "cc", "cr", "poly"):
@@ -193,10 +239,24 @@ class _Reader:
 
     def _refuse(self, node: ast.expr) -> NoReturn:
         raise InputError(
-            f"The formula {self.text!r} cannot use {ast.unparse(node)}. A formula may use columns "
-            "(in `backticks` if the name is unusual), arithmetic on them, and the functions "
-            f"{listing(FUNCTIONS, 99)}. Compute anything else as a column of the table."
+            f"The formula {self.text!r} cannot use {ast.unparse(node)}.{advice_from_r(self.text)} "
+            "A formula may use columns (in `backticks` if the name is unusual), arithmetic on "
+            f"them, and the functions {listing(FUNCTIONS, 99)}. Compute anything else as a column "
+            "of the table."
         )
+
+
+def as_written(call: str, columns: Iterable[str]) -> tuple[str, str]:
+    """A call as the formula library keys it, and its first argument, with names in backticks."""
+    names = {sanitize_variable_names(f"`{name}`", {}, {}).strip(): name for name in columns}
+    node: Any = ast.parse(call, mode="eval").body
+
+    def spelt(text: str) -> str:
+        return re.sub(
+            r"\w+", lambda m: m[0] if names.get(m[0], m[0]) == m[0] else f"`{names[m[0]]}`", text
+        )
+
+    return spelt(call), spelt(ast.unparse(node.args[0] if node.args else node.keywords[0].value))
 
 
 def _adapts(function: str, keywords: set[str | None]) -> bool:
@@ -206,8 +266,10 @@ def _adapts(function: str, keywords: set[str | None]) -> bool:
 
 
 def _is_condition(node: ast.expr) -> bool:
+    if isinstance(node, ast.UnaryOp):
+        return isinstance(node.op, ast.Invert) and _is_condition(node.operand)
     if isinstance(node, ast.BinOp):
-        logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult)
+        logical = isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor | ast.Mult)
         return logical and _is_condition(node.left) and _is_condition(node.right)
     return isinstance(node, ast.Compare)
 

@@ -1,9 +1,10 @@
 """A table of visits, sorted and checked for everything that does not depend on the model."""
 
+import copy
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, choices, counted, warn
 from jaxmsm.data import _dates
-from jaxmsm.data._formula import Formula
+from jaxmsm.data._formula import Formula, advice_from_r
 from jaxmsm.data._limits import MOST_ROWS
 from jaxmsm.data._values import (
     STATE_CODES,
@@ -55,6 +56,8 @@ class Panel:
         frame: The sorted table.
         subjects: The subjects' identifiers, sorted. Results by subject come in this order.
     """
+
+    drops_incomplete_rows = False
 
     def __init__(
         self,
@@ -134,7 +137,8 @@ class Panel:
         names = list(self._frame.columns)
         if (place := find_label_text(name, names)) is None:
             raise InputError(
-                f"{role} the column {name!r}, which is not in the data. {choices(name, names)}"
+                f"{role} the column {name!r}, which is not in the data.{advice_from_r(str(name))} "
+                f"{choices(name, names)}"
             )
         if names.count(names[place]) > 1:
             raise InputError(f"The data have more than one column named {name!r}. Rename one.")
@@ -145,6 +149,26 @@ class Panel:
         if name not in self._cleaned:
             self._cleaned[name] = without_blanks(self._frame[self._name(name, role)])
         return self._cleaned[name]
+
+    def carried_forward(self, names: Iterable[Hashable], rows: Int[np.ndarray, " row"]) -> Self:
+        """A copy whose `column` fills the blanks on these rows from the subject's earlier ones."""
+        if not len(rows):
+            return self
+        filled, own = {}, np.arange(self.n_rows)
+        for name in names:
+            column = self.column(name)
+            source = np.maximum.accumulate(np.where(column.notna(), own, 0))
+            carried = np.isin(own, rows) & (self.row_subject[source] == self.row_subject)
+            filled[name] = column.take(np.where(carried, source, own)).set_axis(column.index)
+        other = copy.copy(self)
+        other._cleaned = self._cleaned | filled
+        return other
+
+    def dropping_incomplete_rows(self) -> Self:
+        """A copy from which every model drops each incomplete row, as some saved fits did."""
+        other = copy.copy(self)
+        other.drops_incomplete_rows = True
+        return other
 
     def groups(
         self, name: Hashable | None, rows: Int[np.ndarray, " row"]

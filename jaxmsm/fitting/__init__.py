@@ -9,7 +9,7 @@ from jaxmsm.fitting._likelihood import Likelihood, Solved, likelihood, minibatch
 from jaxmsm.fitting._markers import adjust_marker, markov_test
 from jaxmsm.fitting._noisy import compare_naive, select_order
 from jaxmsm.fitting._pearson import PearsonTest
-from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
+from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates, replicate_count
 from jaxmsm.fitting._sensitivity import sensitivity
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting._variances import check_variance
@@ -37,6 +37,7 @@ __all__ = [
     "minibatches",
     "normal_quantile",
     "refitted",
+    "replicate_count",
     "select_order",
     "sensitivity",
     "warm_start",

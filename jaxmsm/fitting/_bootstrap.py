@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, require_float64, whole_number
 from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
-from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates
+from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates, replicate_count
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine, Problem, Variance, solve
 from jaxmsm.models import Sample
@@ -47,7 +47,8 @@ def working_bytes(problem: Problem) -> int:
 
 def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Replicates:
     require_float64()
-    replicates, seed = whole_number(replicates, "replicates", 1), whole_number(seed, "seed", 0)
+    replicates = replicate_count(replicates, len(fitted.parameters.labels))
+    seed = whole_number(seed, "seed", 0)
     fitted.require_converged("the bootstrap")
     weights, unit, multiplicity = _units(fitted.bound.sample, fitted.robust)
     if multiplicity.sum() < 2:

@@ -4,21 +4,20 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
-from jaxmsm.batch import compiled, joined
-from jaxmsm.data import Panel
+from jaxmsm.batch import compiled
+from jaxmsm.data import MOST_STARTS, Panel
 from jaxmsm.fitting import _problems, _search
 from jaxmsm.fitting._fit import Fit
 from jaxmsm.fitting._likelihood import bind, require_incomplete
+from jaxmsm.fitting._multistart import Search
 from jaxmsm.fitting._penalty import normal_penalty
-from jaxmsm.fitting._search import Attempts, Starts
+from jaxmsm.fitting._search import ITERATIONS, Attempts, Starts
 from jaxmsm.fitting._state import Data, Fitted
 from jaxmsm.fitting._variances import VARIANCES, default_variance, estimator_for
 from jaxmsm.inference import (
-    STATUSES,
     Equations,
     Observed,
     Problem,
@@ -28,7 +27,6 @@ from jaxmsm.inference import (
 from jaxmsm.models import Bound, Model
 
 _METHODS = ("newton", "scoring", "em")
-_SECOND_OPINIONS = 4  # starts, once a single one has ended on a boundary or a ridge
 
 
 def fit(
@@ -53,8 +51,9 @@ def fit(
         method: "newton", "scoring" (Fisher scoring), "em", or an optax optimiser.
         penalty: A normal penalty. By label, a standard deviation about 0 or a pair (mean, standard
             deviation); or one standard deviation for every covariate effect.
-        starts: How many to try. By default 4 to 6 for hidden states, phases and mixtures, and
-            1 for other models or if `start` is given.
+        starts: How many to try. By default 4 to 6 for hidden states, phases and mixtures, with
+            short runs from more where there may be several maxima; and 1 for other models or if
+            `start` is given.
         max_iterations: By default 200, or 10,000 for EM and optax.
     """
     _check_choices(method, variance)
@@ -62,8 +61,9 @@ def fit(
         start is not None and max_iterations is None
     )
     if max_iterations is None:
-        max_iterations = 200 if method in ("newton", "scoring") else 10_000
+        max_iterations = ITERATIONS if method in ("newton", "scoring") else 10_000
     limit = whole_number(max_iterations, "max_iterations", 0)
+    starts = None if starts is None else whole_number(starts, "starts", 1, MOST_STARTS)
     bound = bind(model, panel)
     sample, parameters = bound.sample, bound.parameters
     variance = variance or default_variance(bound, method)
@@ -74,7 +74,8 @@ def fit(
         normal_penalty(parameters, penalty),
         np.eye(len(parameters.scaling)),
     )
-    attempts = _attempts(bound, _solver(method, bound, problem, limit), start, starts, retried)
+    search = Search(bound, problem, _solver(method, bound, problem, limit), limit)
+    attempts = search.attempts(start, starts, retried)
     solution, history = attempts.best()
     covariance = _covariance(estimator, problem, solution)
     fitted = Fitted.of(Data(bound, problem, estimator), solution, covariance)
@@ -89,7 +90,7 @@ def fit(
 def refitted(fitted: Fitted, weights: np.ndarray, start: Any) -> Fitted:
     """The same model solved again with these weights. `covariance` is left as it was."""
     problem = fitted.problem._replace(weights=weights)
-    solution, _ = _search.newton(problem, np.asarray(start)[None], 200).best()
+    solution, _ = _search.newton(problem, np.asarray(start)[None], ITERATIONS).best()
     return fitted._replace(data=fitted.held._replace(problem=problem), solution=solution)
 
 
@@ -116,40 +117,6 @@ def _solver(
         require_incomplete(bound.objective, 'method="em"')
         return partial(_search.em, problem, limit=limit)
     return partial(_search.with_optimiser, method, problem, limit=limit)
-
-
-def _attempts(
-    bound: Bound,
-    solve: Callable[[Starts], Attempts],
-    start: Any,
-    count: int | None,
-    retried: list[str],
-) -> Attempts:
-    own = bound.parameters.starts
-    candidates = own if start is None else np.vstack([bound.parameters.position(start), own])
-    wanted = (
-        (len(own) if start is None else 1) if count is None else whole_number(count, "starts", 1)
-    )
-    attempts = solve(_search.scattered(candidates, wanted))
-    if np.isinf(attempts.solutions.loglik[0 if start is not None else slice(None)]).all():
-        _require_finite_start(bound, candidates[0])
-    # A flat tail can pass for a boundary, a boundary can be a local maximum, and a user's start
-    # can be hopeless.
-    if count is None and wanted == 1 and STATUSES[attempts.solutions.status[0]] in retried:
-        attempts = joined([attempts, solve(_search.scattered(candidates, _SECOND_OPINIONS)[1:])])
-    return attempts
-
-
-def _require_finite_start(bound: Bound, start: np.ndarray) -> None:
-    values = np.asarray(jax.jit(type(bound.objective).by_subject)(bound.objective, start))
-    bad = np.flatnonzero(~np.isfinite(values) & bound.sample.used)
-    if len(bad):
-        raise InputError(
-            "At the starting values the log-likelihood is not finite for subject "
-            f"{listing(bound.sample.subjects[bad], 5)}. Check their rows for outliers, any "
-            "function of your own, and the values in start=, fixed= or params: rates are on the "
-            "log scale, and effects are per unit of each covariate."
-        )
 
 
 @compiled()

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, ndtri
 
 from jaxmsm._errors import InputError, choices, confidence_level, require_float64, whole_number
 from jaxmsm.batch import Dispatch, compiled, run_blocks
+from jaxmsm.data import MOST_DRAWS
 from jaxmsm.fitting._bootstrap import bootstrap
 from jaxmsm.fitting._replicates import Replicates
 from jaxmsm.fitting._state import Fitted
@@ -23,6 +24,10 @@ _INTERVALS = ("delta", "normal", "bootstrap")
 _CONTRASTS = ("difference", "ratio")
 _ROUNDING = 1e-13  # a value this near a bound, in units of its range, is on it
 _BLOCK = 50
+_DRAWS = 1000
+_MOST_NUMBERS = 200_000_000  # draws times the entries, or the parameters, of each
+_WIDE = (1.0, 1.25)  # half-widths on the log or logit scale, over which draws come to be consulted
+_CURVED = (0.05, 0.1)  # and the errors of a linear approximation there, over which they take over
 
 
 def normal_quantile(level: float) -> float:
@@ -108,11 +113,11 @@ _evaluate = compiled()(lambda function, positions: lax.map(function, positions))
 
 def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
     require_float64()
-    level, positions = confidence_level(how.level), _positions(fitted, how)
-    value, gradients = (
-        np.asarray(part)[forecast.pick]
-        for part in _linearise(forecast.function, fitted.solution.position)
-    )
+    level, draws = confidence_level(how.level), _draws(how)
+    whole, gradients = jax.device_get(_linearise(forecast.function, fitted.solution.position))
+    value, gradients = whole[forecast.pick], gradients[forecast.pick]
+    positions = _positions(fitted, how, draws, max(whole.size, len(fitted.covariance)))
+    known = fitted.solution.estimable(gradients) & (fitted.status != "stopped")
     low, high = (np.broadcast_to(bound, value.shape) for bound in forecast.bounds)
     with np.errstate(all="ignore"):
         near = np.where(np.isfinite(high - low), _ROUNDING * (high - low), 0.0)
@@ -120,14 +125,22 @@ def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
         certain = (value == low) | (value == high)
         if positions is None:
             se = np.sqrt(np.maximum((gradients @ fitted.covariance * gradients).sum(axis=-1), 0.0))
-            lower, upper = _limits(value, normal_quantile(level) * se, low, high)
+            scale, half = _Scale(value, low, high), normal_quantile(level) * se
+            lower, upper = scale.moved(-half), scale.moved(half)
+            usable = known & ~certain & ~np.asarray(forecast.infinite)
+            share = _share_of_draws(fitted, forecast, scale, gradients, np.where(usable, half, 0))
+            if share.any():
+                drawn = _drawn(forecast, _normal(fitted, _DRAWS, 0)).clip(low, high)
+                share = np.where(certain & known, 1.0, share) * np.isfinite(drawn).all(axis=0)
+                lower, upper = (
+                    np.select([share == 0, share == 1], [own, other], own + share * (other - own))
+                    for own, other in zip((lower, upper), _percentiles(drawn, level), strict=True)
+                )
+                lower, upper = np.minimum(lower, value), np.maximum(upper, value)
+                certain &= (share == 0) | (upper - lower <= near)
         else:
             drawn = _drawn(forecast, positions).clip(low, high)
-            se, (lower, upper) = (
-                drawn.std(axis=0, ddof=1),
-                np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], axis=0),
-            )
-        known = fitted.solution.estimable(gradients) & (fitted.status != "stopped")
+            se, (lower, upper) = drawn.std(axis=0, ddof=1), _percentiles(drawn, level)
     value = np.where(forecast.infinite, np.inf if forecast.versus is None else np.nan, value)
     se, lower, upper = (
         np.where(
@@ -140,42 +153,88 @@ def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
     )
 
 
-def _limits(
-    value: np.ndarray, half: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> list[np.ndarray]:
-    """Symmetric on the logit scale between two bounds, and on the log scale from one."""
-    above, below, span = value - low, high - value, high - low
-    return [
-        np.select(
-            [np.isfinite(span), np.isfinite(low), np.isfinite(high)],
-            [
-                low + span * expit(logit(above / span) + move * span / (above * below)),
-                low + above * np.exp(move / above),
-                high - below * np.exp(-move / below),
-            ],
-            value + move,
-        )
-        for move in (-half, half)
-    ]
+class _Scale(NamedTuple):
+    """The logit scale between two bounds, and the log scale from one, about some estimates."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def _by_bounds(self, both: Any, below: Any, above: Any, neither: Any) -> np.ndarray:
+        low, high = np.isfinite(self.low), np.isfinite(self.high)
+        return np.select([low & high, low, high], [both, below, above], neither)
+
+    @property
+    def slope(self) -> np.ndarray:
+        """0 where there is no bound."""
+        above, below = self.value - self.low, self.high - self.value
+        return self._by_bounds(1 / above + 1 / below, 1 / above, 1 / below, 0.0)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        above, below = np.log(values - self.low), np.log(self.high - values)
+        return self._by_bounds(above - below, above, -below, 0.0)
+
+    def moved(self, change: np.ndarray) -> np.ndarray:
+        """The estimates after the move on this scale that begins as `change` does."""
+        there = self(self.value) + self.slope * change
+        between = self.low + (self.high - self.low) * expit(there)
+        ends = (self.low + np.exp(there), self.high - np.exp(-there))
+        return self._by_bounds(between, *ends, self.value + change)
 
 
-def _positions(fitted: Fitted, how: Interval) -> Float[np.ndarray, "draw free"] | None:
+def _share_of_draws(
+    fitted: Fitted, forecast: Forecast, scale: _Scale, gradients: np.ndarray, half: np.ndarray
+) -> np.ndarray:
+    """From 0 where the delta method holds, to 1 where a wide interval is far from linear.
+
+    A probability in a far tail falls as exp(-exp(x)), and its logit limits would reach nearly 1.
+    """
+    share = np.interp(np.nan_to_num(scale.slope * half), _WIDE, (0, 1))
+    if not share.any():
+        return share
+    positions = _normal(fitted, _BLOCK, 0)
+    changes = np.tensordot(positions - np.asarray(fitted.solution.position), gradients, (1, -1))
+    drawn = scale(_drawn(forecast, positions).clip(scale.low, scale.high))
+    errors = np.sqrt(((drawn - scale(scale.value) - scale.slope * changes) ** 2).mean(axis=0))
+    return share * np.interp(np.nan_to_num(errors), _CURVED, (0, 1))
+
+
+def _percentiles(drawn: np.ndarray, level: float) -> np.ndarray:
+    return np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+
+
+def _normal(fitted: Fitted, draws: int, seed: int) -> Float[np.ndarray, "draw free"]:
+    values, axes = np.linalg.eigh(fitted.covariance)
+    deviates = np.random.default_rng(seed).normal(size=(draws, len(values)))
+    return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
+
+
+def _draws(how: Interval) -> int:
+    """The number that the interval rests on; 0 for the delta method."""
     runs = how.interval
     if not isinstance(runs, Replicates) and runs not in _INTERVALS:
         raise InputError(f"interval={runs!r} is unknown. {choices(runs, _INTERVALS)}")
     if runs == "delta" or isinstance(runs, Replicates):
         if how.draws is not None or how.seed is not None:
             raise InputError('draws and seed are for interval="normal" or "bootstrap".')
-        if runs == "delta":
-            return None
-    draws, seed = (
-        whole_number(1000 if how.draws is None else how.draws, "draws", 2),
-        whole_number(how.seed or 0, "seed", 0),
-    )
+        return len(runs) if isinstance(runs, Replicates) else 0
+    return whole_number(_DRAWS if how.draws is None else how.draws, "draws", 2, MOST_DRAWS)
+
+
+def _positions(
+    fitted: Fitted, how: Interval, draws: int, size: int
+) -> Float[np.ndarray, "draw free"] | None:
+    """`size` is the count of numbers that each draw takes."""
+    runs, seed = how.interval, whole_number(how.seed or 0, "seed", 0)
+    if draws * size > _MOST_NUMBERS:
+        raise InputError(
+            f"{draws:,} draws of {size:,} numbers each pass the limit of {_MOST_NUMBERS:,} in all. "
+            "Ask for fewer draws, or fewer times."
+        )
+    if not draws:
+        return None
     if runs == "normal":
-        values, axes = np.linalg.eigh(fitted.covariance)
-        deviates = np.random.default_rng(seed).normal(size=(draws, len(values)))
-        return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
+        return _normal(fitted, draws, seed)
     runs = runs if isinstance(runs, Replicates) else bootstrap(fitted, draws, seed, Dispatch())
     parameters = fitted.parameters
     if (

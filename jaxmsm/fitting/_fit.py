@@ -61,6 +61,11 @@ class Fit(Predictions):
         return self.status != "stopped"
 
     @property
+    def penalised(self) -> bool:
+        """Whether `penalty=` shrank the estimates. The summary's notes say which."""
+        return self._fitted.penalised
+
+    @property
     def problems(self) -> list[str]:
         """Sentences that say what is wrong with the fit, and name the parameters."""
         return list(self._problems)
@@ -256,7 +261,15 @@ class Fit(Predictions):
             f"Status: {self.status} after {counted(self.iterations, 'iteration')}; {self.variance} "
             "variance",
         ]
-        if self._fitted.has_likelihood:
+        if self.penalised:
+            lines.append(
+                f"Penalised fit: {counted(self._fitted.shrunk.sum(), 'estimate')} shrunk, so the "
+                "intervals and p-values are not those of maximum likelihood"
+            )
+            lines += [
+                f"-2 log L = {-2 * self.loglik:.3f} without the penalty"
+            ] * self._fitted.has_likelihood
+        elif self._fitted.has_likelihood:
             lines.append(
                 f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
             )

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxmsm._errors import DataWarning, InputError, finite_number, warn
-from jaxmsm.data import NEWCOMER, as_pandas, label_text, with_newcomer
+from jaxmsm._errors import DataWarning, InputError, finite_number, listing, warn
+from jaxmsm.data import MOST_TIMES, NEWCOMER, as_pandas, label_text, with_newcomer
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine
 from jaxmsm.models import Bound, Forecast, Model, Scope, as_items, as_list
@@ -48,7 +48,7 @@ def subject_forecast(
     predictor, origin = fitted.predictor, _Moved(latest.filter, own.into(other))
     known = {name: panel.column(name).take(latest.rows).dropna() for name in predictor.typical}
 
-    listed = [finite_number(t, _TIME) for t in as_list(times, "times", "[1, 5]")]
+    listed = [finite_number(t, _TIME) for t in as_list(times, "times", "[1, 5]", MOST_TIMES)]
 
     def build(scope: Scope) -> Forecast:
         given = dict(as_items(scope.at, "at", '{"dose": 2}'))
@@ -60,6 +60,12 @@ def subject_forecast(
                 "or later. Times count from the panel's time 0."
             )
         last = {name: values.tolist()[-1] for name, values in known.items() if len(values)}
+        if unknown := [name for name in known if name not in last | given]:
+            warn(
+                f"The subject has no value of {listing(unknown)}, so the forecast is at the mean, "
+                "or the reference level. Give theirs in at=.",
+                DataWarning,
+            )
         return predictor.predict(
             lambda ask: ask.occupancy(listed, latest.time, None),
             scope._replace(at=last | given),

@@ -15,7 +15,7 @@ from jaxmsm._errors import FitWarning, InputError, counted, require_float64, war
 from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.fitting._bootstrap import working_bytes
-from jaxmsm.fitting._replicates import BATCH_TOLERANCE
+from jaxmsm.fitting._replicates import BATCH_TOLERANCE, replicate_count
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import STOPPED, Problem, solve
 from jaxmsm.kernels import random_key
@@ -132,7 +132,7 @@ def pearson_test(
     fitted: Fitted, replicates: int, seed: int, groups: Groups, progress: bool | None
 ) -> PearsonTest:
     require_float64()
-    replicates, seed = whole_number(replicates, "replicates", 1), whole_number(seed, "seed", 0)
+    replicates, seed = replicate_count(replicates, 1), whole_number(seed, "seed", 0)
     fitted.require_converged("testing it")
     sample, position = fitted.bound.sample, np.asarray(fitted.solution.position)
     rehearsal, intervals = fitted.bound.rehearsal(position)

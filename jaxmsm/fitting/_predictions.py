@@ -16,7 +16,7 @@ from jaxmsm.fitting._forecast import subject_forecast
 from jaxmsm.fitting._replicates import Replicates
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine
-from jaxmsm.models import Forecast, Model, Opaque, Scope, as_items
+from jaxmsm.models import Forecast, Model, Opaque, Scope, as_items, population_weights
 
 
 class Limits(TypedDict, total=False):
@@ -29,6 +29,7 @@ class Limits(TypedDict, total=False):
 class Options(Limits, total=False):
     at: Mapping[str, Any] | None
     population: Any
+    weights: Any
     advancing: Sequence[str] | str | None
     versus: Mapping[str, Any] | None
     contrast: str
@@ -57,6 +58,8 @@ class Predictions:
         at: Covariate values. One left out takes its mean, or a factor its reference level. For a
             mixture, "class" names one.
         population: A table of covariates, over whose rows to average. `at` overrides its columns.
+        weights: The population's column of weights, or False for none. By default, the column that
+            weighted the fit, if the population has it.
         advancing: Covariates that grow with time, such as age. They are given as at `start`.
         versus, contrast: Changes to `at`, against which to take the "difference" or the "ratio".
         level, interval: "delta", "normal", "bootstrap", or the result of `bootstrap`.
@@ -69,6 +72,7 @@ class Predictions:
     def _report(self, build: Callable[[Scope], Forecast], options: Options) -> Estimate:
         given = only(options, Options)
         scope = Scope(*(given.pop(name, None) for name in Scope._fields))
+        scope = scope._replace(weights=population_weights(scope, self._fitted.weights))
         forecast, versus = build(scope), given.pop("versus", None)
         if versus is not None:
             at = dict(as_items(scope.at, "at", "") + as_items(versus, "versus", '{"sex": 0}'))
@@ -133,11 +137,18 @@ class Predictions:
         *,
         state: Any = None,
         start: float = 0.0,
+        after: float | None = None,
         discount: float = 0.0,
         **options: Unpack[Options],
     ) -> Estimate:
-        """The mean time spent in each state from `start` to `time`, discounted at this rate."""
-        return self._predict(lambda ask: ask.time_in_states(time, start, state, discount), options)
+        """The mean time spent in each state from `start` to `time`, discounted at this rate.
+
+        With `after`, the subject is still in `state` at `start`, and is discounted from then, but
+        only the time from `after` on is counted.
+        """
+        return self._predict(
+            lambda ask: ask.time_in_states(time, start, after, state, discount), options
+        )
 
     def expected_visits(
         self,
@@ -145,11 +156,14 @@ class Predictions:
         *,
         state: Any = None,
         start: float = 0.0,
+        after: float | None = None,
         discount: float = 0.0,
         **options: Unpack[Options],
     ) -> Estimate:
-        """The mean number of entries to each state after `start` and up to `time`."""
-        return self._predict(lambda ask: ask.expected_visits(time, start, state, discount), options)
+        """The mean number of entries to each state after `start`, or `after`, and up to `time`."""
+        return self._predict(
+            lambda ask: ask.expected_visits(time, start, after, state, discount), options
+        )
 
     def first_passage_time(
         self, to: Any, *, start: float = 0.0, **options: Unpack[Options]

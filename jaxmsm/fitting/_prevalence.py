@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, finite_number
-from jaxmsm.data import Panel
+from jaxmsm.data import MOST_ROWS, MOST_TIMES, Panel
 from jaxmsm.fitting._estimate import Interval, estimate
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.models import Census, Forecast, as_list
@@ -21,9 +21,8 @@ def prevalence(
     panel, used = fitted.bound.panel, np.flatnonzero(fitted.bound.sample.used)
     if times is None:
         times = np.linspace(panel.row_time.min(), panel.row_time.max(), _DEFAULT_TIMES)
-    times = np.unique(
-        [finite_number(time, "Each time") for time in as_list(times, "times", "[1, 5]")]
-    )
+    listed = as_list(times, "times", "[1, 5]", min(MOST_TIMES, MOST_ROWS // len(used)))
+    times = np.unique([finite_number(time, "Each time") for time in listed])
     if not len(times) or times.max() < panel.row_time[panel.first_rows()[used]].min():
         raise InputError("Give one or more times by which some subject has been seen.")
     group, ends = np.zeros(panel.n_subjects, int), np.zeros(panel.n_subjects)

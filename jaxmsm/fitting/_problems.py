@@ -20,11 +20,17 @@ _LINKED = 1e-3
 def describe(fitted: Fitted, attempts: Attempts, limit: int) -> tuple[str, ...]:
     if fitted.status == "stopped":
         return (_stopped(fitted, limit),)
-    return (*_flat(fitted), *_rivals(attempts), *_clusters(fitted))
+    return (*_flat(fitted), *_rivals(fitted, attempts), *_clusters(fitted))
 
 
 def _stopped(fitted: Fitted, limit: int) -> str:
     iterations, parameters = int(fitted.solution.iterations), fitted.parameters
+    if reason := fitted.bound.degenerate(fitted.solution):
+        return (
+            f"{reason}, so these values are not estimates. Use fewer states, share one SD with "
+            "equal=, give it a penalty=, or give a value that many rows share its own state with "
+            "jm.Exactly."
+        )
     opening = (
         f"The solver stopped after {counted(iterations, 'iteration')}, short of a maximum, so "
         "these values are not estimates."
@@ -59,7 +65,7 @@ def _flat(fitted: Fitted) -> list[str]:
     undetermined = lacking & (drifting == 0)
     unseen = undetermined & _unseen(fitted)
     tangled = undetermined & ~unseen
-    problems = [*own.values()] + [
+    problems = [*dict.fromkeys(own.values())] + [
         f"The likelihood keeps rising as {listing(labels[drifting == sign])} "
         f"{'runs' if (drifting == sign).sum() == 1 else 'run'} to {limit}: the estimate is on the "
         "boundary, and has no standard error. Remove the term, hold it with fixed=, or give it a "
@@ -103,7 +109,7 @@ def _linked(labels: np.ndarray, along: np.ndarray) -> list[list[str]]:
     return [labels[group == number].tolist() for number in range(count)]
 
 
-def _rivals(attempts: Attempts) -> list[str]:
+def _rivals(fitted: Fitted, attempts: Attempts) -> list[str]:
     maxima, problems = attempts.maxima(), []
     if len(maxima) > 1:
         problems.append(
@@ -111,11 +117,15 @@ def _rivals(attempts: Attempts) -> list[str]:
             f"{listing(f'{m:.3f}' for m in maxima)}. This is the highest; to search more widely, "
             f"pass starts={5 * len(attempts.history)}."
         )
-    if attempts.unfinished_gain() > DISTINCT:
+    highest = attempts.each()[int(np.nan_to_num(attempts.solutions.loglik, nan=-np.inf).argmax())]
+    if (gain := highest.loglik - fitted.solution.loglik) > DISTINCT:
+        reason = fitted.bound.degenerate(highest)
         problems.append(
-            f"Another start had climbed {attempts.unfinished_gain():.3g} higher when it stopped, "
-            "so this maximum is a local one. The likelihood may be unbounded, as when a state's "
-            "variance shrinks to 0."
+            f"Another start climbed {gain:.3g} higher, and was set aside. {reason}. This fit is "
+            "the highest maximum without such a state."
+            if reason
+            else f"Another start had climbed {gain:.3g} higher when it stopped, so this maximum is "
+            "a local one. The likelihood may be unbounded, as when a state's variance shrinks to 0."
         )
     return problems
 
@@ -151,7 +161,7 @@ def coarseness(fitted: Fitted, model: Model, panel: Panel) -> tuple[str, ...]:
 
 
 def notes(fitted: Fitted) -> list[str]:
-    """A word for each label that has no standard error."""
+    """A word for each label that has no standard error, or has a penalty."""
     gradients = fitted.parameters.values.matrix
     reasons = {
         "fixed": fitted.parameters.fixed,
@@ -159,5 +169,6 @@ def notes(fitted: Fitted) -> list[str]:
         "boundary": fitted.solution.drifting(gradients) != 0,
         "no information": _unseen(fitted),
         "unidentified": ~fitted.solution.estimable(gradients),
+        "penalised": fitted.shrunk,
     }
     return np.select(list(reasons.values()), list(reasons), "").tolist()

@@ -8,10 +8,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm._errors import FitWarning, confidence_level, counted, warn
+from jaxmsm._errors import FitWarning, InputError, confidence_level, counted, warn, whole_number
+from jaxmsm.data import MOST_ESTIMATES, MOST_REPLICATES
 from jaxmsm.inference import STATUSES, STOPPED, Affine, Solution
 
 BATCH_TOLERANCE = 1e-8  # of the log-likelihood, before the last Newton step
+
+
+def replicate_count(given: Any, parameters: int) -> int:
+    """Refused before the work if the results could not be held."""
+    count = whole_number(given, "replicates", 1, MOST_REPLICATES)
+    if count * parameters > MOST_ESTIMATES:
+        raise InputError(
+            f"{count:,} replicates of {counted(parameters, 'parameter')} pass the limit of "
+            f"{MOST_ESTIMATES:,} estimates. Ask for fewer, or make several runs with other seeds."
+        )
+    return count
 
 
 class Outcome(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm._errors import DataWarning, InputError, counted, require_float64
-from jaxmsm._files import require_writable
+from jaxmsm._errors import DataWarning, InputError, counted, require_float64, warn
+from jaxmsm._files import expanded, require_writable
 from jaxmsm._plain import read_json, write_json
 from jaxmsm.data import Panel
-from jaxmsm.fitting._likelihood import bind
+from jaxmsm.fitting._likelihood import bind, require_panel
 from jaxmsm.fitting._state import Data, Fitted, value_of
 from jaxmsm.fitting._variances import estimator_for
 from jaxmsm.inference import STATUSES, Affine, Problem, Solution
@@ -24,7 +24,7 @@ _FORMAT, _VERSION = "jaxmsm fit", 1
 def _path(given: Any) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise InputError(f'Give a path such as "fit.json", not {type(given).__name__}.')
-    return Path(given).expanduser()
+    return expanded(given)
 
 
 def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -> None:
@@ -40,6 +40,7 @@ def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -
         "maxima": list(fields["maxima"]),
         "history": fields["history"],
         "sample": fitted.tally._asdict(),
+        "weights": fitted.weights,
         "has_likelihood": fitted.has_likelihood,
         "objective": _objective(fitted),
         "parameters": fitted.parameters.saved(),
@@ -75,6 +76,7 @@ def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str
             solution,
             saved["covariance"],
             None,
+            saved.get("weights"),
             saved["objective"],
         )
         fields = {name: saved[name] for name in ("variance", "history")}
@@ -86,6 +88,25 @@ def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str
 
 def _with_data(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted:
     """The saved solution, in the coordinates that this release gives the model on these data."""
+    try:
+        return _rebound(saved, model, panel, variance)
+    except InputError as error:
+        try:
+            fitted = _rebound(
+                saved, model, require_panel(panel).dropping_incomplete_rows(), variance
+            )
+        except InputError:
+            raise error from None
+    warn(
+        "This fit was made by dropping every row with a missing value, which can change what the "
+        "other rows mean, and it opens with those same rows. To correct it, refit with "
+        "jm.fit(fit.model, panel).",
+        DataWarning,
+    )
+    return fitted
+
+
+def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
         bound = bind(model, panel)
     own, tally = bound.parameters, saved.tally

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, map_together, run_blocks, tuning
 from jaxmsm.inference import (
@@ -24,11 +24,14 @@ from jaxmsm.inference import (
 )
 
 DISTINCT = 1e-3  # log-likelihoods further apart than this belong to different maxima
+ITERATIONS = 200  # of Newton steps, by default
 _SAME = 1e-6
 _SAME_PEAK = 0.5  # standard errors
 _TOLERANCE = 1e-12
 _EM_NEAR = 1e-6  # the gain still to be had at which EM hands over to Newton steps
-_SCATTER = 1.0  # standard deviation of extra starts about the default, in position units
+HOPE = 3.0  # a run goes on if so many times its last gain would be enough
+_FIRST_STRETCH, _LATER_STRETCH = 30, 10  # iterations between looks at several runs
+_MOST_HISTORY = 1_000_000
 
 Starts = Float[np.ndarray, "start free"]
 
@@ -43,6 +46,14 @@ class Attempts(NamedTuple):
     def _finished(self) -> np.ndarray:
         return np.asarray(self.solutions.status) != STOPPED
 
+    def without(self, unwanted: Bool[np.ndarray, " start"]) -> "Attempts":
+        """With these counted as stopped."""
+        status = np.where(unwanted, STOPPED, self.solutions.status)
+        return self._replace(solutions=self.solutions._replace(status=status))  # type: ignore[arg-type]
+
+    def each(self) -> list[Solution]:
+        return [Solution(*fields) for fields in zip(*self.solutions, strict=True)]
+
     def best(self) -> tuple[Solution, Float[np.ndarray, " iteration"]]:
         """The highest that finished. Ties go to the cleaner status, then the earlier start."""
         loglik = np.nan_to_num(self.solutions.loglik, neginf=-np.inf)  # NaN where there is none
@@ -55,18 +66,6 @@ class Attempts(NamedTuple):
     def maxima(self) -> tuple[float, ...]:
         values = np.sort(np.asarray(self.solutions.loglik)[self._finished])[::-1]
         return tuple(values[np.diff(values, prepend=np.inf) < -DISTINCT].tolist())
-
-    def unfinished_gain(self) -> float:
-        """How far above the best maximum a start had climbed when it was stopped."""
-        return float(np.max(self.solutions.loglik) - self.best()[0].loglik)
-
-
-def scattered(starts: Starts, count: int) -> Starts:
-    """The first `count` of these starts, made up with random ones from a fixed seed."""
-    extra = np.random.default_rng(0).normal(
-        0, _SCATTER, (max(count - len(starts), 0), starts.shape[1])
-    )
-    return np.vstack([starts[:count], extra])
 
 
 @compiled("together")
@@ -88,27 +87,61 @@ def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int)
     return run_blocks(work, len(starts), block)
 
 
+def climbed(problem: Problem, starts: Starts, limit: int) -> Solution:
+    """Each start after at most `limit` iterations, or once it is near a peak."""
+    return _batch(problem, starts, np.full(len(starts), ROUGH), limit)
+
+
+def near(solution: Solution, positions: Starts) -> Bool[np.ndarray, " start"]:
+    """Which positions are on the peak of a solution."""
+    scale = np.asarray(solution.root + solution.doubt)
+    errors = np.linalg.norm(np.linalg.solve(scale, (positions - solution.position).T), axis=0)
+    return (errors < _SAME_PEAK) & (solution.status == CONVERGED)
+
+
 def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
     """Later starts are first run roughly. Those that land on the first one's peak need no more."""
     tolerances = np.where(np.arange(len(starts)) == 0, _TOLERANCE, ROUGH)
-    found: Any = _batch(problem, starts, tolerances, limit)
+    found = _while_hopeful(problem, starts, tolerances, limit, -np.inf)
     rough = np.flatnonzero((tolerances == ROUGH) & (found.status == CONVERGED))
     if len(rough):
-        scale = found.root[0] + found.doubt[0]
-        errors = np.linalg.norm(
-            np.linalg.solve(scale, (found.position[rough] - found.position[0]).T), axis=0
-        )
-        merged = (errors < _SAME_PEAK) & (found.status[0] == CONVERGED)
+        merged = near(Solution(*(field[0] for field in found)), found.position[rough])
         for field in found:
             field[rough[merged]] = field[0]
         if len(others := rough[~merged]):
-            polished = _batch(
-                problem, found.position[others], np.full(len(others), _TOLERANCE), limit
+            fine, top = np.full(len(others), _TOLERANCE), found.loglik.max()
+            _update(
+                found, others, _while_hopeful(problem, found.position[others], fine, limit, top)
             )
-            polished = polished._replace(iterations=polished.iterations + found.iterations[others])
-            for field, values in zip(found, polished, strict=True):
-                field[others] = values
     return Attempts(found, np.zeros((len(starts), 0)))
+
+
+def _while_hopeful(
+    problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int, top: float
+) -> Any:
+    """A run that crawls along a ridge well below the `top`, or below another run, is given up."""
+    alone = len(starts) == 1 and top == -np.inf
+    done = limit if alone else min(limit, _FIRST_STRETCH)
+    found: Any = _batch(problem, starts, tolerances, done)
+    gain = np.full(len(starts), np.inf)
+    while done < limit:
+        top, before = max(top, found.loglik.max()), found.loglik.copy()
+        unfinished = (found.status == STOPPED) & (found.iterations == done)
+        with np.errstate(invalid="ignore"):  # a start with no finite likelihood
+            going = np.flatnonzero(unfinished & (before + HOPE * gain >= top - DISTINCT))
+        if not len(going):
+            break
+        more = limit - done if len(going) == 1 and before[going] >= top else _LATER_STRETCH
+        more = min(more, limit - done)
+        _update(found, going, _batch(problem, found.position[going], tolerances[going], more))
+        gain[going], done = found.loglik[going] - before[going], done + more
+    return found
+
+
+def _update(found: Any, chosen: np.ndarray, later: Solution) -> None:
+    later = later._replace(iterations=later.iterations + found.iterations[chosen])
+    for field, values in zip(found, later, strict=True):
+        field[chosen] = values
 
 
 def _one_by_one(run: Callable[[np.ndarray], Attempts], starts: Starts) -> Attempts:
@@ -134,15 +167,16 @@ def em(problem: Problem, starts: Starts, limit: int) -> Attempts:
     louis = problem._replace(objective=Louis(problem.objective))  # type: ignore[arg-type]
 
     def run(position: np.ndarray) -> Attempts:
-        history, done, gain = np.full(limit, np.nan), 0, np.inf
+        history, done, gain = np.full(min(limit, _MOST_HISTORY), np.nan), 0, np.inf
         while done < limit and gain >= _EM_NEAR:
             steps = min(ROUND, limit - done)
             position, values = jax.device_get(_em_round(problem, position, steps))
-            history[done : done + steps], done = values[:steps], done + steps
+            room = history[done : done + steps]
+            room[:], done = values[: len(room)], done + steps
             if not np.isfinite(values[steps - 1]):
                 break
             gain = float(_remaining_gain(louis, position))
-        solution, _ = newton(louis, position[None], 200 if gain < _EM_NEAR else 0).best()
+        solution, _ = newton(louis, position[None], ITERATIONS if gain < _EM_NEAR else 0).best()
         return Attempts(solution._replace(iterations=solution.iterations + done), history)
 
     return _one_by_one(run, starts)

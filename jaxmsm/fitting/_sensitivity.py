@@ -10,6 +10,7 @@ from jaxmsm.data import Panel
 from jaxmsm.fitting import _summary
 from jaxmsm.fitting._batch import Task, solve_all
 from jaxmsm.fitting._likelihood import bind, require_model
+from jaxmsm.fitting._multistart import best_start
 from jaxmsm.fitting._variances import default_variance, estimator_for
 from jaxmsm.inference import STATUSES, Problem
 from jaxmsm.models import Model, as_list
@@ -18,8 +19,8 @@ from jaxmsm.models import Model, as_list
 def sensitivity(model: Model, panel: Panel, *, level: float = 0.95, **varied: Any) -> pd.DataFrame:
     """Fit the model at each of a list of values, as in `error_variance=[0, 0.2, 0.4]`.
 
-    The fits are one batch, each from its default start. The result has the columns of a fit's
-    summary and `status`, by value and label.
+    The fits are one batch, each from the start that `fit` would find best. The result has the
+    columns of a fit's summary and `status`, by value and label.
     """
     level, model = confidence_level(level), require_model(model)
     if len(varied) != 1:
@@ -49,7 +50,7 @@ def summaries(
             estimator_for(default_variance(bound), bound),
         )
         problem = Problem.of(bound.objective, bound.sample.weights, size)
-        tasks.append(Task(problem, np.zeros(size), estimator, bound.parameters.values))
+        tasks.append(Task(problem, best_start(bound, problem), estimator, bound.parameters.values))
     tables, troubled = [], []
     for name, bound, outcome in zip(names, bounds, solve_all(tasks), strict=True):
         parameters, status = bound.parameters, STATUSES[outcome.status]

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled, digest
@@ -24,7 +24,8 @@ class Data(NamedTuple):
 class Fitted(NamedTuple):
     """`covariance` is that of the solution's position.
 
-    A fit without its `data` keeps the value of their `objective` there.
+    A fit without its `data` keeps the value of their `objective` there. `weights` names the
+    panel's column of weights.
     """
 
     parameters: Parameters
@@ -36,13 +37,15 @@ class Fitted(NamedTuple):
     solution: Solution
     covariance: Float[np.ndarray, "free free"]
     data: Data | None
+    weights: Any = None
     objective: float | None = None
 
     @classmethod
     def of(cls, data: Data, solution: Solution, covariance: np.ndarray) -> "Fitted":
         bound, robust = data.bound, isinstance(data.estimator, Robust)
         known = (bound.parameters, bound.predictor, bound.sample.tally, bound.has_likelihood)
-        return cls(*known, robust, data.problem.penalty, solution, covariance, data)
+        penalty, weights = data.problem.penalty, bound.sample.weights_column
+        return cls(*known, robust, penalty, solution, covariance, data, weights)
 
     @property
     def held(self) -> Data:
@@ -78,6 +81,11 @@ class Fitted(NamedTuple):
     def penalised(self) -> bool:
         return bool(self.penalty.matrix.any())
 
+    @property
+    def shrunk(self) -> Bool[np.ndarray, " label"]:
+        """The labels that the penalty acts on."""
+        return np.append(self.penalty.matrix.any(axis=1), False)[self.parameters.slot]
+
     def fingerprint(self) -> dict[str, Any]:
         """For a checkpoint. The estimates stand for the covariates, and for any user's function."""
         values, sample = self.parameters.values, self.bound.sample
@@ -109,17 +117,16 @@ class Fitted(NamedTuple):
         if own.fingerprint != theirs.fingerprint:
             raise InputError(
                 f"The fits use different data ({own.n_rows:,} and {theirs.n_rows:,} rows), weights "
-                "or types of observation, so their likelihoods cannot be compared. If one model "
-                "dropped rows with missing covariates, remove those rows and fit both again."
+                "or types of observation, so their likelihoods cannot be compared. If only one "
+                "model has a covariate with blanks, give it to the other too, and hold its effects "
+                "at 0 with fixed=."
             )
 
     @property
     def flat_axes(self) -> Float[np.ndarray, "free flat"]:
         """An orthonormal basis of the directions in which the likelihood is flat."""
-        doubt = np.asarray(self.solution.doubt)
-        return np.linalg.qr(doubt[:, doubt.any(axis=0)])[0]
+        return self.solution.flat_axes()
 
     def restart(self) -> Float[np.ndarray, " free"]:
         """The solution, drawn back to the default start along directions in which it is flat."""
-        position, flat = np.asarray(self.solution.position), self.flat_axes
-        return position - flat @ (flat.T @ position)
+        return self.solution.restart()

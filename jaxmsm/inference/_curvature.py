@@ -7,6 +7,7 @@ weight if under 1, and grow with the largest curvature, which sets the size of r
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.inference._objective import Position, Quadratic
@@ -120,6 +121,16 @@ class Solution(NamedTuple):
             shape.axes @ jnp.where(shape.runaway & finished, shape.newton, 0.0) + bolted * position,
             (shape.flat & ~shape.runaway).sum() * (status == UNIDENTIFIED),
         )
+
+    def flat_axes(self) -> Float[np.ndarray, "free flat"]:
+        """An orthonormal basis of the directions in which the likelihood is flat. Not for `jit`."""
+        doubt = np.asarray(self.doubt)
+        return np.linalg.qr(doubt[:, doubt.any(axis=0)])[0]
+
+    def restart(self) -> Float[np.ndarray, " free"]:
+        """The position, drawn back to the default start along those directions. Not for `jit`."""
+        position, flat = np.asarray(self.position), self.flat_axes()
+        return position - flat @ (flat.T @ position)
 
     def estimable(self, gradients: Float[Any, "quantity free"]) -> Bool[Any, " quantity"]:
         """Whether the data determine the quantities that have these gradients in the position."""

@@ -93,11 +93,15 @@ def _iterate(expand: Expand, start: Position, tolerance: ArrayLike, state: _Stat
         (state.position, state.point),
     )
     shape = Curvature.of(point, unit)
-    radius = _next_radius(state, ratio, jnp.linalg.norm(position - start))
-    # On the tail of an exponential a Newton step gains 1.26 times what it promised.
-    step, expected = _propose(shape, radius, on_tail=(ratio > 1.15) & (gain < 0.02 * unit))
     left = jnp.abs(shape.slopes) @ jnp.minimum(jnp.abs(shape.newton), 1.0)
     idle = jnp.where(left < 200 * shape.small_slope, state.idle + 1, 0)
+    radius = _next_radius(state, ratio, jnp.linalg.norm(position - start))
+    # A long step on level ground could reach rates so high that their slopes are rounding errors.
+    radius = jnp.where(
+        (idle > 0) & ~shape.climbing.any(), jnp.minimum(radius, _LARGEST_RADIUS), radius
+    )
+    # On the tail of an exponential a Newton step gains 1.26 times what it promised.
+    step, expected = _propose(shape, radius, on_tail=(ratio > 1.15) & (gain < 0.02 * unit))
     finished = (_at_maximum(shape, tolerance) | (idle > _PATIENCE)) & jnp.isfinite(point.value)
     return _State(
         position, point, shape, radius, step, expected, state.iterations + 1, idle, finished

@@ -2,6 +2,7 @@
 
 from jaxmsm.models._arguments import as_items, as_list
 from jaxmsm.models._case_control import CaseControl
+from jaxmsm.models._covariates import population_weights
 from jaxmsm.models._custom import Custom
 from jaxmsm.models._description import described, has_functions, outline, restored
 from jaxmsm.models._emissions import Bernoulli, Density, Distribution, Exactly, Normal, Poisson
@@ -17,6 +18,7 @@ from jaxmsm.models._processes import Autoregressive, is_process
 from jaxmsm.models._protocol import (
     Bound,
     Census,
+    Components,
     Extension,
     Forecast,
     Intervals,
@@ -39,6 +41,7 @@ __all__ = [
     "BoundTransitions",
     "CaseControl",
     "Census",
+    "Components",
     "Constraints",
     "Custom",
     "Density",
@@ -78,6 +81,7 @@ __all__ = [
     "has_functions",
     "is_process",
     "outline",
+    "population_weights",
     "restored",
     "whiten",
 ]

@@ -1,13 +1,14 @@
 """Checks on the shapes of models' arguments, which come from people and from TOML files."""
 
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from jaxmsm._errors import InputError, finite_number
+from jaxmsm.data import MOST_CUTS
 
 
-def as_list(value: Any, what: str, example: str) -> list[Any]:
+def as_list(value: Any, what: str, example: str, most: int | None = None) -> list[Any]:
     """A list of the items; None is empty, and a lone label or number is a list of one."""
     if value is None:
         return []
@@ -19,11 +20,15 @@ def as_list(value: Any, what: str, example: str) -> list[Any]:
         or getattr(value, "shape", None) == ()
     ):
         return [value]
-    return sorted(value, key=str) if isinstance(value, set | frozenset) else list(value)
+    items = list(islice(value, None if most is None else most + 1))
+    if most is not None and len(items) > most:
+        raise InputError(f"{what} has more values than the limit of {most:,}. Give fewer.")
+    return sorted(items, key=str) if isinstance(value, set | frozenset) else items
 
 
 def increasing(value: Any, what: str) -> tuple[float, ...]:
-    numbers = [finite_number(x, f"Each of {what}") for x in as_list(value, what, "[5, 10]")]
+    listed = as_list(value, what, "[5, 10]", MOST_CUTS)
+    numbers = [finite_number(x, f"Each of {what}") for x in listed]
     if any(later <= earlier for earlier, later in pairwise(numbers)):
         raise InputError(f"{what} must increase, with none repeated, not {numbers}.")
     return tuple(numbers)

@@ -1,9 +1,11 @@
 """A continuous-time model applied to a panel."""
 
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -11,23 +13,29 @@ from jaxtyping import Float
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import PANEL, Panel, capacity
-from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, SumOfTerms
+from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, Solution, SumOfTerms
+from jaxmsm.models import _explanations
 from jaxmsm.models._classes import ClassSum, Membership
 from jaxmsm.models._decoding import decode
-from jaxmsm.models._effects import MultistateExtension, Targets
+from jaxmsm.models._effects import MultistateExtension
 from jaxmsm.models._filtering import Latest, latest
 from jaxmsm.models._packing import Room, StepTable
 from jaxmsm.models._prediction import Classes, MultistatePredictor
 from jaxmsm.models._prevalence import prevalence
 from jaxmsm.models._protocol import Bound, Census, Extension, Intervals, Prevalence, Rehearsal
 from jaxmsm.models._rehearsal import rehearsal
+from jaxmsm.models._restarts import Restarts, StateEmission
+from jaxmsm.models._targets import Targets
 from jaxmsm.models._walk import Walker
+
+_value = compiled()(Objective.value)
 
 
 @dataclass(frozen=True)
 class BoundMultistate(Bound):
     predictor: MultistatePredictor
     table: StepTable
+    emissions: tuple[StateEmission, ...]
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -47,6 +55,45 @@ class BoundMultistate(Bound):
     def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
         kind = SumOfTerms if self.table.observer is None else LatentSum
         return kind(self._lift, self.table.pack(subjects, size, room), size)
+
+    @property
+    def _restarts(self) -> Restarts:
+        return Restarts(self.parameters, self.emissions, self._names)
+
+    @property
+    def hides_maxima(self) -> bool:
+        return bool(self._restarts.by_class.any())
+
+    def assignments(self, position: np.ndarray) -> list[np.ndarray]:
+        return self._restarts.assignments(position)
+
+    def scattered(self, position: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        if len(self.parameters.starts) == 1:
+            return super().scattered(position, rng)
+        return self._restarts.scattered(position, rng)
+
+    def degenerate(self, solution: Solution) -> str | None:
+        if not self.emissions:
+            return None
+        values = self.parameters.values
+        errors = np.linalg.norm(values.matrix @ (solution.root + solution.doubt), axis=1)
+        return _explanations.collapsed(self._restarts, values(solution.position), errors)
+
+    def _loglik(self, position: np.ndarray, lifts: Affine) -> float:
+        objective = replace(cast(SumOfTerms, self.objective), lift=Affine(*(x[0] for x in lifts)))
+        return float(_value(objective, position, self.sample.weights))
+
+    def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
+        position, lifts = self.parameters.position(values), self.predictor.lifts
+        edges = len(self.table.histories.graph.edges)
+
+        def loss(edge: int) -> float:
+            closed = lifts._replace(offset=lifts.offset.copy())
+            closed.offset[:, edge - edges] = -np.inf
+            return self._loglik(position, lifts) - self._loglik(position, closed)
+
+        h, hidden = self.table.histories, self.table.observer is not None
+        return _explanations.unused_moves(self.predictor.space, h, lacking, loss, hidden)
 
     def scored(self) -> Objective:
         h, size = self.table.histories, len(self.sample.weights)
@@ -94,6 +141,7 @@ class BoundMultistate(Bound):
 
 
 _posterior = compiled()(ClassSum.posterior)
+_by_class = compiled()(ClassSum.by_class)
 
 
 class BoundMixture(BoundMultistate):
@@ -117,6 +165,20 @@ class BoundMixture(BoundMultistate):
         features = np.pad(prior.features[subjects], ((0, size - len(subjects)), (0, 0)))
         groups = self.table.pack(subjects, size, room)
         return ClassSum(self.predictor.lifts, groups, replace(prior, features=features))
+
+    def _loglik(self, position: np.ndarray, lifts: Affine) -> float:
+        objective = replace(cast(ClassSum, self.objective), lifts=lifts)
+        return float(_value(objective, position, self.sample.weights))
+
+    def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
+        found: Mapping[str, str] = {}
+        if any(label.startswith("class[") for label in lacking):
+            position, used = self.parameters.position(values), self.sample.used
+            logliks = np.asarray(_by_class(self.objective, position))[:, used]
+            prior = np.exp(self._prior(jnp.asarray(position)))
+            shares = np.broadcast_to(prior, (len(prior), len(used)))[:, used].mean(axis=1)
+            found = _explanations.redundant_classes(self._names, lacking, shares, logliks)
+        return {**found, **super().explain(values, [x for x in lacking if x not in found])}
 
     def classes(self, position: np.ndarray) -> pd.DataFrame:
         h = self.table.histories

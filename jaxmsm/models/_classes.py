@@ -50,10 +50,11 @@ class ClassSum(Incomplete):
     def _within(self, lift: Affine) -> SumOfTerms:
         return SumOfTerms(lift, self.groups, len(self.prior.features))
 
+    def by_class(self, position: Array) -> ByClass:
+        return lax.map(lambda lift: self._within(lift).by_subject(position), self.lifts)
+
     def _joint(self, position: Array) -> ByClass:
-        return self.prior(position) + lax.map(
-            lambda lift: self._within(lift).by_subject(position), self.lifts
-        )
+        return self.prior(position) + self.by_class(position)
 
     def by_subject(self, position: Array) -> Float[Array, " subject"]:
         return jax.nn.logsumexp(self._joint(position), axis=0)

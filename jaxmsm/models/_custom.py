@@ -16,11 +16,13 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import PANEL
 from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import logarithm
+from jaxmsm.models._dependence import dependent
 from jaxmsm.models._grid import Grid, split_on_grid
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._multistate import BoundRates, Process
 from jaxmsm.models._packing import Columns
 from jaxmsm.models._parameters import Constraints
+from jaxmsm.models._rows import complete_rows
 from jaxmsm.models._space import StateSpace, split_arrow
 from jaxmsm.models._terms import LogRates, RateFunction
 from jaxmsm.models._user import (
@@ -89,6 +91,9 @@ class Custom(Process):
     def columns(self) -> tuple[str, ...]:
         return self.function.columns
 
+    def edges_using(self, column: str) -> np.ndarray:
+        return self.function.edges_using(column, np.array(self.start.values))
+
     def unflatten(self, values: Any) -> Any:
         """The pytree `params` with new values: `fit.coef`, or a vector in label order."""
         return self.start.unflatten(values)
@@ -132,7 +137,7 @@ class Custom(Process):
         h, values = histories, np.array(self.start.values)
         step = (self.step or np.ptp(h.time) / _DEFAULT_STEPS or 1.0) / self.fineness
         step = step if self.function.uses_time(values) else None
-        covariates = numeric_columns(h.panel, self.columns, h.rows[begins])
+        covariates, typical = self._covariates(h, begins)
         spans, times = split_on_grid(
             step, h.time[begins], h.time[begins + 1], h.how[begins + 1] != PANEL
         )
@@ -152,16 +157,19 @@ class Custom(Process):
             function.unscaling if slopes is None else _scaling(slopes.reshape(-1, len(values)))
         )
         function = eqx.tree_at(lambda f: f.unscaling, function, np.linalg.inv(scaling))
-        typical = dict(
-            zip(
-                self.columns,
-                np.average(covariates, 0, h.panel.subject_weight[h.subject[begins]]).tolist(),
-                strict=True,
-            )
-        )
         return BoundRates(
             spans, Columns.of(features), self.start.block(scaling), Grid(function, typical, step)
         )
+
+    def _covariates(self, h: Histories, begins: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
+        """With their means. A blank, for which its row has no use, takes another row's value."""
+        rows, weights = h.rows[begins], h.panel.subject_weight[h.subject[begins]]
+        covariates, typical = np.zeros((len(rows), len(self.columns))), {}
+        for line, name in zip(covariates.T, self.columns, strict=True):
+            known = complete_rows(h.panel, [name], rows)
+            line[:] = numeric_columns(h.panel, [name], np.where(known, rows, rows[known][0]))[:, 0]
+            typical[name] = float(np.average(line, weights=weights * known))
+        return covariates, typical
 
 
 @dataclass(frozen=True)
@@ -192,10 +200,16 @@ class _Rates:
             )
         return rates.ravel()
 
+    def _jaxpr(self, values: np.ndarray) -> Any:
+        example = (values, np.zeros(len(self.columns)), np.zeros(()))
+        return traced(self, "rates", self.columns, *example).jaxpr
+
+    def edges_using(self, column: str, values: np.ndarray) -> np.ndarray:
+        marked = np.array([name == column for name in self.columns])
+        return dependent(self._jaxpr(values), np.zeros(len(values), bool), marked, np.False_)[0]
+
     def uses_time(self, values: np.ndarray) -> bool:
-        jaxpr = traced(
-            self, "rates", self.columns, values, np.zeros(len(self.columns)), np.zeros(())
-        ).jaxpr
+        jaxpr = self._jaxpr(values)
         read = [variable for equation in jaxpr.eqns for variable in equation.invars]
         return any(variable is jaxpr.invars[-1] for variable in read)
 

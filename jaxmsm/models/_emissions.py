@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -82,6 +82,10 @@ class Emission(Specification):
     @abstractmethod
     def bind(self, measured: Measured) -> BoundEmission: ...
 
+    def centred(self, value: float, spread: float) -> Sequence[float] | None:
+        """The intercept and any log SD with which the emission lies about this value."""
+        return None
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Distribution(Emission):
@@ -158,6 +162,9 @@ class Normal(Distribution):
     def _valid(self, mean: float, sd: float) -> bool:
         return sd > 0
 
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return value, math.log(spread or 1.0)
+
     def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
         return is_number(values)
 
@@ -189,6 +196,9 @@ class Poisson(Distribution):
     def _valid(self, mean: float) -> bool:
         return mean > 0
 
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return [math.log(value + 0.2)]
+
     def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
         return is_count(values)
 
@@ -210,6 +220,9 @@ class Bernoulli(Distribution):
 
     def _valid(self, p: float) -> bool:
         return 0 <= p <= 1
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return [logit(0.1 + 0.8 * value)]
 
     def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
         return is_binary(values)

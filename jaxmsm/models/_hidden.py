@@ -14,6 +14,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_list
+from jaxmsm.models._blanks import Needs, usable_histories
 from jaxmsm.models._crude import crude_log_rates
 from jaxmsm.models._emissions import Emission
 from jaxmsm.models._histories import Histories
@@ -27,7 +28,7 @@ from jaxmsm.models._plan import Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._prediction import MultistatePredictor
 from jaxmsm.models._protocol import Model
-from jaxmsm.models._rows import Lacking, lacking_for_intervals, usable_rows
+from jaxmsm.models._rows import Lacking
 from jaxmsm.models._space import StateSpace
 from jaxmsm.models._terms import Observer
 
@@ -107,7 +108,10 @@ class Hidden(Multistate):
         return self.replace(**changes)
 
     def draft(self, setting: Setting, panel: Panel) -> Draft:
-        inner, blank = self.model.draft(setting, panel), Histories.blank(panel, self.space.graph)
+        inner, blank = (
+            self.model.draft(setting, panel),
+            Histories.uninformative(panel, self.space.graph),
+        )
         function, marks, block, sources, recorded = self.observation.draft(
             blank, self.space, setting.spread
         )
@@ -125,17 +129,19 @@ class Hidden(Multistate):
         parent = tuple(self.space.latent.parent.tolist())
         return _Observer(function, block.size, parent, self.initial.allowed(self.space))
 
-    def assemble(self, panel: Panel, lacking: Lacking) -> Assembly:
+    def assemble(self, panel: Panel, membership: Lacking | None = None) -> Assembly:
         space, initial = self.space, self.initial.allowed(self.space)
-        reading = self.observation.read(panel, space)
-        own = [(str(panel.state), reading.code < 0), *reading.lacking]
-        rows = usable_rows(
-            panel, own + lacking_for_intervals(panel, self.model.columns) + lacking, least=1
+        reading, rows = self.observation.read(panel, space), np.arange(panel.n_rows)
+        whole = Histories(panel, space.graph, rows, reading.code, reading.members, reading.obstype)
+        needs = Needs(
+            self.model.states_needing(panel),
+            np.zeros_like(initial),
+            membership or [],
+            reading.lacking,
         )
-        seen = Histories(
-            panel, space.graph, rows, reading.code[rows], reading.members, reading.obstype[rows]
-        )
-        observation = self.observation.bind(seen, space, reading.noisy[rows], initial)
+        seen = usable_histories(whole, needs)
+        noisy = reading.noisy[seen.rows] & ~seen.blank
+        observation = self.observation.bind(seen, space, noisy, initial)
         guesses = observation.guesses
         crude = np.array([crude_log_rates(guess) for guess in guesses])
         rounds, turns = np.divmod(np.arange(max(STARTS, len(guesses))), len(guesses))
@@ -143,8 +149,8 @@ class Hidden(Multistate):
             seen, initial, crude[turns] + np.array(_RATE_SHIFTS)[rounds, None]
         )
         # A first row has probability 1 if it is read as it stands and only one state can start.
-        table = inner.table.with_first_rows(reading.noisy[rows] | seen.last | (initial.sum() > 1))
-        marks = Columns.of(np.column_stack([seen.first, reading.noisy[rows], observation.marks]))
+        table = inner.table.with_first_rows(noisy | seen.last | (initial.sum() > 1))
+        marks = Columns.of(np.column_stack([seen.first, noisy, observation.marks]))
         observer = self._observer(observation.function, observation.block)
         columns = tuple(dict(reading.lacking))
         return inner._replace(
@@ -152,6 +158,7 @@ class Hidden(Multistate):
             block=Block.join(inner.block, observation.block, self.initial.block(space, guesses)),
             constraints=inner.constraints + self.constraints,
             errors=observation.errors,
+            emissions=observation.emissions,
         )
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxmsm.data import Formula, encode
+from jaxmsm._errors import InputError
+from jaxmsm.data import MOST_CELLS, Encoding, Formula, encode
 from jaxmsm.models._arguments import increasing
 from jaxmsm.models._cohort import Clock, bounded
 from jaxmsm.models._histories import Histories
@@ -20,6 +21,7 @@ from jaxmsm.models._packing import Columns
 from jaxmsm.models._parameters import Constraints, Kind, require_few_parameters
 from jaxmsm.models._plan import Setting
 from jaxmsm.models._prediction import Schedule
+from jaxmsm.models._rows import complete_rows
 from jaxmsm.models._space import StateSpace
 from jaxmsm.models._steps import Spans, split_at
 from jaxmsm.models._terms import LogRates, RateFunction
@@ -74,6 +76,9 @@ class Markov(Process):
     def columns(self) -> tuple[str, ...]:
         return columns_of(self.formulas)
 
+    def edges_using(self, column: str) -> np.ndarray:
+        return np.array([column in formula.columns for formula in self.formulas])
+
     def arguments(self) -> dict[str, Any]:
         covariates = formula_arguments(self.space.latent.transitions, self.formulas)
         own = {"covariates": covariates, "cuts": list(self.cuts)}
@@ -88,7 +93,7 @@ class Markov(Process):
         period_names = tuple(f"period{number + 2}" for number in range(len(self.cuts)))
         formulas, designs = list(dict.fromkeys(self.formulas)), []
         for formula in formulas:
-            encoding, raw = encode(formula, h.panel, h.rows[begins], h.rows[h.last])
+            encoding, raw = _encoded(formula, h, begins)
             designs.append(
                 (encoding, encoding.names + period_names, np.hstack([raw[spans.interval], periods]))
             )
@@ -106,10 +111,27 @@ class Markov(Process):
         return _Periods(function, linear, self.cuts)
 
 
+def _encoded(formula: Formula, h: Histories, begins: np.ndarray) -> tuple[Encoding, np.ndarray]:
+    """A row that lacks a covariate has no use for the formula, and gets the others' mean."""
+    complete = complete_rows(h.panel, formula.columns, h.rows[begins])
+    encoding, raw = encode(formula, h.panel, h.rows[begins[complete]], h.rows[h.last])
+    if complete.all():
+        return encoding, raw
+    filled = np.tile(raw.mean(axis=0), (len(begins), 1))
+    filled[complete] = raw
+    return encoding, filled
+
+
 def _periods(
     cuts: tuple[float, ...], start: np.ndarray, end: np.ndarray
 ) -> tuple[Spans, np.ndarray]:
     """Intervals split at the cuts, with an indicator of each period after the first."""
+    crossed = (np.searchsorted(cuts, end) - np.searchsorted(cuts, start, side="right")).clip(0)
+    if (pieces := len(start) + int(crossed.sum())) * len(cuts) > MOST_CELLS:
+        raise InputError(
+            f"{len(cuts):,} cuts would split the intervals into {pieces:,} pieces, each with a "
+            f"column for every period, and the limit is {MOST_CELLS:,} cells. Use fewer cuts."
+        )
     spans = split_at(cuts, start, end)
     return spans, np.eye(len(cuts) + 1)[np.searchsorted(cuts, spans.start, side="right"), 1:]
 

@@ -23,6 +23,7 @@ from jaxmsm.models._observation import (
     spread_rows,
 )
 from jaxmsm.models._parameters import Block
+from jaxmsm.models._restarts import StateEmission
 from jaxmsm.models._rows import lacking_on, obstypes
 from jaxmsm.models._space import StateSpace
 
@@ -97,7 +98,7 @@ class Measurements(Observation):
             for s, e in enumerate(emissions)
             for x in lacking_on(panel, e.columns, noisy & sets[:, s])
         ]
-        how = obstypes(panel, ~(sets & ~np.isin(space.states, space.deaths)).any(axis=1))
+        how = obstypes(panel, present & ~(sets @ ~np.isin(space.states, space.deaths)))
         return Reading(
             np.where(present, code, -1),
             sets[np.unique(code, return_index=True)[1]],
@@ -114,7 +115,7 @@ class Measurements(Observation):
         allowed = h.members[h.code] & noisy[:, None]
         exact = np.array([isinstance(emission, Exactly) for emission in emissions])
         guesses = _guesses(h, values, noisy & ~(allowed & exact).any(axis=1), emissions, initial)
-        parts = []
+        parts, estimated = [], []
         for index, (state, emission) in enumerate(zip(space.states, emissions, strict=True)):
             rows = allowed[:, index] | (exact[index] & ~allowed[:, index].any())
             if not rows.any():
@@ -128,7 +129,10 @@ class Measurements(Observation):
                 Measured(state, h.panel, h.rows[rows], values[rows], groups, values[rows].std())
             )
             parts.append(part._replace(marks=spread_rows(part.marks, rows)))
-        return BoundObservation(*_joined(parts, space), guesses)
+            if labels := part.block.labels:
+                family = (type(emission), *(x.replace(f"[{state}]", "", 1) for x in labels))
+                estimated.append(StateEmission(state, emission, family, labels, values[rows]))
+        return BoundObservation(*_joined(parts, space), guesses, None, tuple(estimated))
 
     def draft(self, histories: Histories, space: StateSpace, spread: float) -> DraftObservation:
         values = np.ones(len(histories.rows))  # every family allows a 1

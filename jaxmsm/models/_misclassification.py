@@ -116,21 +116,22 @@ class Misclassification(Observation):
         return DraftObservation(*bound[:3], _sources(self._possible(space)), {})
 
     def read(self, panel: Panel, space: StateSpace) -> Reading:
-        """Codes are the model's own for rows read as they stand, then the same for noisy rows."""
+        """Codes are the model's own for rows read as they stand, then the same for noisy rows.
+
+        The last is for a reading that lacks a covariate: any state that is part of an error.
+        """
         errors = self._possible(space)
         recorded = recorded_codes(panel, space.codes)
-        how = obstypes(panel, np.isin(space.codes, space.deaths)[recorded])
+        how = obstypes(panel, np.isin(space.codes, space.deaths)[recorded] & (recorded >= 0))
         sources = space.members @ _sources(errors)
         noisy = (sources & ~errors.absorbing).any(axis=1)[recorded] & (recorded >= 0)
         noisy &= ~panel.row_known & ((how != DEATH) | (np.diff(panel.row_subject, prepend=-1) != 0))
         lacking = lacking_on(panel, columns_of(self.formulas), noisy)
-        return Reading(
-            recorded + len(sources) * noisy,
-            np.vstack([space.members, sources]),
-            noisy,
-            how,
-            lacking,
-        )
+        code = recorded + len(sources) * noisy
+        for _, rows in lacking:
+            code[rows] = 2 * len(sources)
+        involved = (errors.adjacent | errors.adjacent.T).any(axis=0)
+        return Reading(code, np.vstack([space.members, sources, involved]), noisy, how, lacking)
 
     def bind(
         self, histories: Histories, space: StateSpace, noisy: np.ndarray, initial: np.ndarray
@@ -154,7 +155,7 @@ class Misclassification(Observation):
             block = Block.constant(np.log(np.maximum(self.probabilities / correct, _NEVER)))
         model = self._error_model(space, linear)
         marks = np.hstack([space.members[recorded], spread_rows(features, rows)])
-        guess = replace(h, code=recorded, members=space.members)
+        guess = replace(h, code=np.where(h.blank, h.code, recorded))
         return BoundObservation(model.readings, marks, block, [guess], model)
 
     def error_model(self, space: StateSpace, saved: Any) -> ErrorModel:

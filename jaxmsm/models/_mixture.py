@@ -203,7 +203,7 @@ class Mixture(Model):
         predictor = MultistatePredictor(
             self.model.space, inner.schedule, inner.errors, lifts, Classes(names, linear, prior)
         )
-        return BoundMixture(parameters, inner.sample(), predictor, inner.table)
+        return BoundMixture(parameters, inner.sample(), predictor, inner.table, inner.emissions)
 
     def _by_class(self, inner: Block, is_open: np.ndarray) -> Block:
         """The inner coefficients once for each class, from shared and separate labels."""

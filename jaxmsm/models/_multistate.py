@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
+from jaxmsm.models._blanks import Needs, usable_histories
 from jaxmsm.models._bound import BoundMultistate
 from jaxmsm.models._cohort import Cohort
 from jaxmsm.models._crude import crude_log_rates, over_phases
@@ -21,14 +22,8 @@ from jaxmsm.models._planning import Draft
 from jaxmsm.models._possible import require_possible
 from jaxmsm.models._prediction import ErrorModel, MultistatePredictor, Schedule
 from jaxmsm.models._protocol import Bound, Model, Sample
-from jaxmsm.models._rows import (
-    Lacking,
-    lacking_for_intervals,
-    obstypes,
-    recorded_codes,
-    usable_rows,
-    warn_of_tied_covariates,
-)
+from jaxmsm.models._restarts import StateEmission
+from jaxmsm.models._rows import Lacking, obstypes, recorded_codes, warn_of_tied_covariates
 from jaxmsm.models._space import StateSpace
 from jaxmsm.models._steps import Spans, Steps
 from jaxmsm.models._terms import gated
@@ -46,11 +41,14 @@ class Assembly(NamedTuple):
     constraints: Constraints
     schedule: Schedule
     errors: ErrorModel | None = None
+    emissions: tuple[StateEmission, ...] = ()
 
     def sample(self) -> Sample:
         h = self.table.histories
-        outcome = np.stack([h.panel.state_codes()[0][h.rows], h.how * ~h.first])
-        return Sample.of(h.panel, h.rows, outcome, h.graph)
+        codes = np.where(h.blank, -1, h.panel.state_codes()[0][h.rows])
+        counts = ~(h.first & h.last) | h.entry
+        outcome = np.stack([codes[counts], (h.how * ~h.first)[counts]])
+        return Sample.of(h.panel, h.rows[counts], outcome, h.graph)
 
 
 class Multistate(Model):
@@ -67,8 +65,8 @@ class Multistate(Model):
         return self.space.transitions
 
     @abstractmethod
-    def assemble(self, panel: Panel, lacking: Lacking) -> Assembly:
-        """`lacking` adds the needs of an enclosing model."""
+    def assemble(self, panel: Panel, membership: Lacking | None = None) -> Assembly:
+        """Inside a mixture, `membership` has the rows of subjects who lack its covariates."""
 
     @abstractmethod
     def draft(self, setting: Setting, panel: Panel) -> Draft:
@@ -89,13 +87,15 @@ class Multistate(Model):
         )
 
     def bind(self, panel: Panel) -> Bound:
-        assembly = self.assemble(panel, [])
+        assembly = self.assemble(panel)
         parameters = Parameters.of(assembly.block, assembly.constraints)
         lift = gated(parameters.lift, np.ones(len(self.space.latent.graph.edges), bool))
         predictor = MultistatePredictor(
             self.space, assembly.schedule, assembly.errors, _one_class(lift)
         )
-        return BoundMultistate(parameters, assembly.sample(), predictor, assembly.table)
+        return BoundMultistate(
+            parameters, assembly.sample(), predictor, assembly.table, assembly.emissions
+        )
 
 
 class BoundRates(NamedTuple):
@@ -118,10 +118,26 @@ class Process(Multistate):
         """The covariates that the rates read."""
 
     @abstractmethod
+    def edges_using(self, column: str) -> Bool[np.ndarray, " edge"]:
+        """The latent edges whose rates may depend on a covariate."""
+
+    def states_needing(self, panel: Panel) -> dict[str, Bool[np.ndarray, " state"]]:
+        """For each covariate with blanks, the states with an exit whose rate may depend on it."""
+        latent, states = self.space.latent, np.arange(len(self.space.states))
+        return {
+            name: np.isin(states, latent.parent[latent.graph.sources[self.edges_using(name)]])
+            for name in self.columns
+            if panel.column(name).isna().any()
+        }
+
+    @abstractmethod
     def bind_rates(
         self, histories: Histories, begins: Int[np.ndarray, " interval"], guesses: np.ndarray
     ) -> BoundRates:
-        """For the intervals that begin on these rows; `guesses` are log rates to start from."""
+        """For the intervals that begin on these rows; `guesses` are log rates to start from.
+
+        A covariate may be blank on a row whose interval has no use for it.
+        """
 
     @abstractmethod
     def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Schedule: ...
@@ -131,17 +147,15 @@ class Process(Multistate):
         schedule = self.schedule(saved["schedule"], lifts(position)[0])
         return MultistatePredictor(self.space, schedule, None, lifts)
 
-    def assemble(self, panel: Panel, lacking: Lacking) -> Assembly:
+    def assemble(self, panel: Panel, membership: Lacking | None = None) -> Assembly:
         space = self.space
         code = recorded_codes(panel, space.codes)
-        lacking = [
-            (str(panel.state), code < 0),
-            *lacking_for_intervals(panel, self.columns),
-            *lacking,
-        ]
-        rows = usable_rows(panel, lacking, least=2)
-        how = obstypes(panel, np.isin(space.codes, space.deaths)[code])
-        seen = Histories(panel, space.graph, rows, code[rows], space.members, how[rows])
+        how = obstypes(panel, np.isin(space.codes, space.deaths)[code] & (code >= 0))
+        whole = Histories(panel, space.graph, np.arange(panel.n_rows), code, space.members, how)
+        resumable = (np.bincount(space.latent.parent) == 1) & (membership is None)
+        seen = usable_histories(
+            whole, Needs(self.states_needing(panel), resumable, membership or [])
+        )
         return self.assemble_on(seen, np.ones(len(space.states), bool), crude_log_rates(seen)[None])
 
     def for_study(self, initial: Any) -> Model:
@@ -149,7 +163,7 @@ class Process(Multistate):
 
     def draft(self, setting: Setting, panel: Panel) -> Draft:
         setting.require_constant_covariates()
-        space, histories = self.space, Histories.blank(panel, self.space.graph)
+        space, histories = self.space, Histories.uninformative(panel, self.space.graph)
         begins = np.flatnonzero(histories.first)
         rates = self.bind_rates(histories, begins, np.zeros((1, len(space.latent.graph.edges))))
         features = rates.features.values.reshape(
@@ -168,15 +182,14 @@ class Process(Multistate):
         self, seen: Histories, initial: np.ndarray, guesses: Float[np.ndarray, "start transition"]
     ) -> Assembly:
         """For histories over the model's own states, which begin in those marked `initial`."""
-        histories = seen.in_phases(self.space.latent, initial)
-        require_possible(histories)
+        latent = self.space.latent
+        histories = seen.in_phases(latent, initial)
+        require_possible(histories, np.isin(self.states, self.space.deaths)[latent.parent])
         warn_of_tied_covariates(seen.panel, seen.rows, self.columns)
         begins = np.flatnonzero(~histories.last)
         if not len(begins):
             raise InputError("No subject has two complete rows, so the rates cannot be estimated.")
-        rates = self.bind_rates(
-            histories, begins, over_phases(seen.graph, self.space.latent, guesses)
-        )
+        rates = self.bind_rates(histories, begins, over_phases(seen.graph, latent, guesses))
         steps = Steps.of(
             histories, begins[rates.spans.interval] + 1, rates.spans.end - rates.spans.start
         )

@@ -12,6 +12,7 @@ from jaxmsm.models._histories import Histories
 from jaxmsm.models._parameters import Block
 from jaxmsm.models._prediction import ErrorModel
 from jaxmsm.models._protocol import Specification
+from jaxmsm.models._restarts import StateEmission
 from jaxmsm.models._rows import Lacking
 from jaxmsm.models._space import StateSpace
 
@@ -24,6 +25,7 @@ class Reading(NamedTuple):
     Attributes:
         code: Its line of `members`, the states that it allows; -1 if nothing was recorded.
         noisy: Whether the parameters weigh those states. Otherwise each has weight 1.
+        lacking: The noisy rows that lack a covariate. Their code says what is known without it.
     """
 
     code: Int[np.ndarray, " row"]
@@ -44,6 +46,7 @@ class BoundObservation(NamedTuple):
     block: Block
     guesses: list[Histories]
     errors: ErrorModel | None = None
+    emissions: tuple[StateEmission, ...] = ()
 
 
 class DraftObservation(NamedTuple):

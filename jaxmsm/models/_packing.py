@@ -110,9 +110,9 @@ class StepTable:
     def whole(
         self, room: Room, subject: int | None = None
     ) -> tuple[Terms, Int[np.ndarray, " step"]]:
-        """One chain for each subject, or for one, and each step's place among the chunks' rows."""
+        """Every history as a chain, or one subject's last; and each step's place in the chunks."""
         runs, _ = self._runs()
-        runs = runs if subject is None else runs.only(runs.subject == subject)
+        runs = runs if subject is None else runs.only(np.flatnonzero(runs.subject == subject)[-1:])
         return self._whole(runs, self.histories.panel.n_subjects, room)
 
     def _whole(self, runs: _Runs, size: int, room: Room) -> tuple[Terms, np.ndarray]:
@@ -144,7 +144,7 @@ class StepTable:
     def _runs(self) -> tuple[_Runs, Bool[np.ndarray, " run"]]:
         """The runs, and which of them are bridges."""
         h, steps = self.histories, self.steps
-        opens = np.diff(h.subject[steps.row], prepend=-1) != 0
+        opens = np.diff(np.cumsum(h.first)[steps.row], prepend=0) != 0
         if not self.unbroken:
             opens |= (np.diff(steps.row, prepend=-1) != 0) & h.certain[steps.row - 1]
         begin = np.flatnonzero(opens)

@@ -43,10 +43,11 @@ def impossible_rows(histories: Histories, graph: Graph) -> Bool[np.ndarray, " ro
     return bad
 
 
-def require_possible(histories: Histories) -> None:
+def require_possible(histories: Histories, deaths: Bool[np.ndarray, " state"]) -> None:
+    """No row follows a death. Visits may go on in any other absorbing state."""
     h = histories
-    ended = (h.members.any(axis=1) & ~(h.members & ~h.graph.absorbing).any(axis=1))[h.code]
-    bad = impossible_rows(h, h.graph) | (~h.first & np.roll(ended, 1))
+    dead = h.absorbed & ~(h.members @ ~deaths)[h.code]
+    bad = impossible_rows(h, h.graph) | (~h.first & np.roll(dead, 1))
     if not bad.any():
         return
     row = int(bad.argmax())
@@ -58,7 +59,7 @@ def require_possible(histories: Histories) -> None:
             "data."
         )
     else:
-        problem = _explain(h, row, int(_kinds(h)[row]), bool(ended[row - 1]))
+        problem = _explain(h, row, int(_kinds(h)[row]), bool(h.absorbed[row - 1]))
     others = (
         f" The model cannot explain {counted(bad.sum(), 'row')} in all." if bad.sum() > 1 else ""
     )
@@ -68,7 +69,7 @@ def require_possible(histories: Histories) -> None:
 def _explain(h: Histories, row: int, how: int, ended: bool) -> str:
     panel, (before, here) = h.panel, h.rows[row - 1 : row + 1]
     codes, labels = panel.state_codes()
-    old, new = labels[codes[before]], labels[codes[here]]
+    old, new = ([*labels, "a blank"][codes[place]] for place in (before, here))
     earlier = f"{old} at time {h.time[row - 1]:.10g} ({panel.row_name(before)})"
     if how == _NO_TIME and old != new:
         problem = (

@@ -213,7 +213,7 @@ class MultistatePredictor(Predictor):
         """From a step of no length at the start, to as many at the end as make a power of two."""
         start, end = question.start, question.times.max()
         if end == math.inf:
-            end = max(start, self.schedule.settles)
+            end = max(start, self.schedule.settles, *question.times[question.times < end])
             if advancing or end == math.inf:
                 raise InputError(
                     "These rates never stop changing, so nothing can be said of all time. Ask "

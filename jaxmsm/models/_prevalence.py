@@ -1,19 +1,24 @@
 """How many subjects are in each state at given times, in the data and by the model."""
 
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.data import distinct
+from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
+from jaxmsm.data import PANEL, as_numbers, distinct, growth_rate, positions_within
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._packing import StepTable
 from jaxmsm.models._prediction import MultistatePredictor
 from jaxmsm.models._protocol import Census, Prevalence
 from jaxmsm.models._walk import Lanes, Track, Visits, Walker, carried
+
+_MOST_VISITS = 200  # at which a covariate advances after a subject's own rows
 
 
 class _Expected(eqx.Module):
@@ -38,54 +43,139 @@ class _Expected(eqx.Module):
         return lax.scan(visit, start, (self.track, self.cell, self.share))[0][1]
 
 
-class _Stops(NamedTuple):
-    """Rows and census times in order, each with the latest row; `which` is -1 for a row."""
+class _Changes(NamedTuple):
+    """The times from which subjects have other covariates, in order, each with its latest row."""
 
-    row: Int[np.ndarray, " stop"]
+    row: Int[np.ndarray, " change"]
+    time: Float[np.ndarray, " change"]
+
+    @classmethod
+    def of(cls, h: Histories, until: float, advancing: bool) -> "_Changes":
+        """Covariates that advance go on changing after a subject's rows, at visits like theirs."""
+        if not advancing:
+            return cls(np.arange(len(h.rows)), h.time)
+        later = np.flatnonzero(~h.first)
+        gaps = (h.time[later] - h.time[later - 1])[(h.how[later] == PANEL) | _all_timed(h)]
+        gap = max(gaps @ gaps / (gaps.sum() or 1.0), (until - h.time.min()) / _MOST_VISITS)
+        last = np.flatnonzero(np.roll(h.entry, -1))
+        last -= ~h.first[last] & (h.how[last] != PANEL)  # a death was no visit
+        counts = np.ceil((until - h.time[last]).clip(0) / (gap or 1.0)).astype(int)
+        row = np.append(np.arange(len(h.rows)), last.repeat(counts))
+        time = np.append(h.time, h.time[last].repeat(counts) + gap * positions_within(counts))
+        order = np.lexsort((time, h.subject[row]))
+        return cls(np.maximum.accumulate(row[order]), time[order])
+
+
+def _all_timed(h: Histories) -> bool:
+    return not (~h.first & (h.how == PANEL)).any()
+
+
+class _Stops(NamedTuple):
+    """Changes and census times in order, each with the latest change; `which` is -1 for those."""
+
+    change: Int[np.ndarray, " stop"]
     time: Float[np.ndarray, " stop"]
     which: Int[np.ndarray, " stop"]
 
     @classmethod
-    def of(cls, h: Histories, times: np.ndarray) -> "_Stops":
-        firsts = np.flatnonzero(h.first)
-        owner, which = np.nonzero(h.time[firsts, None] <= times)
-        row = np.append(np.arange(len(h.rows)), firsts[owner])
-        time = np.append(h.time, times[which])
-        order = np.lexsort((time, h.subject[row]))
-        which = np.append(np.full(len(h.rows), -1), which)
-        return cls(np.maximum.accumulate(row[order]), time[order], which[order])
+    def of(cls, subject: np.ndarray, changes: np.ndarray, times: np.ndarray) -> "_Stops":
+        firsts = np.flatnonzero(np.diff(subject, prepend=-1))
+        owner, which = np.nonzero(changes[firsts, None] <= times)
+        change = np.append(np.arange(len(changes)), firsts[owner])
+        time = np.append(changes, times[which])
+        order = np.lexsort((time, subject[change]))
+        which = np.append(np.full(len(changes), -1), which)
+        return cls(np.maximum.accumulate(change[order]), time[order], which[order])
+
+
+def _slopes(h: Histories, names: Iterable[str], until: float) -> dict[str, float]:
+    """Of the covariates that grow with time. A warning names the others that change."""
+    rates = {name: growth_rate(h.panel, name) for name in names}
+    unknown = [name for name, rate in rates.items() if rate is None]
+    ended = (h.time[np.roll(h.entry, -1)] < until).sum()
+    if unknown and ended:
+        warn(
+            f"The later path of {listing(unknown)} cannot be known for {counted(ended, 'subject')} "
+            f"whose rows end before time {until:g}, so they keep their last values. If a covariate "
+            "would have gone on changing, the expected counts are off even when the model is "
+            "right. fit.pearson_test() needs no such path.",
+            DataWarning,
+        )
+    return {name: rate for name, rate in rates.items() if rate}
+
+
+def _advanced(
+    h: Histories, covariates: pd.DataFrame, slopes: Mapping[str, float], row: np.ndarray, time: Any
+) -> pd.DataFrame:
+    """The covariates of these rows, with those that advance as they are at these times."""
+    frame = covariates.take(row).reset_index(drop=True)
+    for name in slopes.keys() & frame.keys():
+        values = pd.Series(as_numbers(h.panel.column(name))[h.rows] - slopes[name] * h.time)
+        origins = values.groupby(h.subject).ffill().groupby(h.subject).bfill().to_numpy()[row]
+        frame[name] = np.where(np.isnan(origins), frame[name], origins + slopes[name] * time)
+    return frame
+
+
+def _features(
+    encode: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame, fitted: pd.DataFrame
+) -> np.ndarray:
+    """Where a formula has no value beyond the `fitted` rows, as a spline, the nearest stands in."""
+    try:
+        return encode(frame)
+    except InputError:
+        numbers = fitted.select_dtypes("number")
+        inside = frame[numbers.columns].clip(numbers.min(), numbers.max(), axis=1)
+        beyond = numbers.columns[(inside != frame[numbers.columns]).any()]
+        features = encode(frame.assign(**inside))
+    warn(
+        f"Some subjects would have gone past the values of {listing(beyond)} for which the formula "
+        "is defined, so their expected counts are at the nearest value that was fitted.",
+        DataWarning,
+    )
+    return features
 
 
 def prevalence(
     table: StepTable, predictor: MultistatePredictor, walker: Walker, census: Census
 ) -> Prevalence:
     h, visits, schedule = table.histories, Visits.of(table, predictor), predictor.schedule
-    covariates = carried(h, schedule.typical, ~h.last | h.first)
-    profile = distinct([np.zeros(len(h.rows)), *(x.to_numpy() for _, x in covariates.items())])
-    changes = h.first | (np.diff(profile, prepend=-1) != 0) & (h.time < census.times.max())
-    stops = _Stops.of(h, census.times)
-    stops = _Stops(*(part[(stops.which >= 0) | changes[stops.row]] for part in stops))
-    subject, cells = h.subject[stops.row], len(census.times) * (census.group.max() + 1)
+    errors, until = predictor.errors and predictor.errors.linear, census.times.max()
+    slopes = _slopes(h, schedule.typical | (errors.typical if errors else {}), until)
+    changes = _Changes.of(h, until, bool(slopes.keys() & schedule.typical.keys()))
+    held = carried(h, schedule.typical, ~h.last | h.first)
+    covariates = _advanced(h, held, slopes, changes.row, changes.time)
+    profile = distinct([h.subject[changes.row], *(x.to_numpy() for _, x in covariates.items())])
+    matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
+    stops = _Stops.of(h.subject[changes.row], changes.time, census.times)
+    stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
+    row = changes.row[stops.change]
+    subject, cells = h.subject[row], len(census.times) * (census.group.max() + 1)
     cell = census.group[subject] * len(census.times) + stops.which.clip(0)
     weight = h.panel.subject_weight[subject] * (stops.which >= 0)
     entered = np.bincount(cell, weight, cells)
 
     before = np.arange(len(subject)) - (np.diff(subject, prepend=-1) == 0)
     spans, clock = schedule.split(stops.time[before], stops.time)
-    features = schedule.features(covariates.take(stops.row[before[spans.interval]]), clock)
+    frame, step_row = covariates.take(stops.change[before[spans.interval]]), row[spans.interval]
+    features = _features(lambda values: schedule.features(values, clock), frame, held)
     share = (weight / np.where(entered > 0, entered, 1.0)[cell])[spans.interval]
     share *= np.diff(spans.interval, append=-1) != 0
-    lanes = Lanes.of(subject[spans.interval], (h.graph, "prevalence"))
-    track = visits.track(lanes, h, stops.row[spans.interval], spans.end - spans.start, features)
+    lanes = Lanes.of(h.subject[step_row], (h.graph, "prevalence"))
+    first = np.diff(h.subject[step_row], prepend=-1) != 0
+    track = visits.track(lanes, h, step_row, first, spans.end - spans.start, features)
+    if errors and slopes.keys() & errors.typical.keys():
+        read = carried(h, errors.typical, visits.noisy)
+        frame = _advanced(h, read, slopes, step_row, spans.end)
+        track = track._replace(error_features=lanes(_features(errors.features, frame, read)))
     expected = _Expected(walker, track, lanes(cell[spans.interval]), lanes(share), int(cells))
 
-    state = _carried_state(h, visits)[stops.row]
+    state = _carried_state(h, visits)[row]
     last = np.zeros(h.panel.n_subjects)
     last[h.subject] = h.time
     stays = predictor.space.graph.absorbing[state] & (stops.time <= census.follow_up[subject])
-    counted = weight * (state >= 0) * ((stops.time <= last[subject]) | stays)
+    seen = weight * (state >= 0) * ((stops.time <= last[subject]) | stays)
     size = len(predictor.space.states)
-    observed = np.bincount(cell * size + state.clip(0), counted, cells * size)
+    observed = np.bincount(cell * size + state.clip(0), seen, cells * size)
     return Prevalence(observed.reshape(cells, size), expected, predictor.space.states)
 
 

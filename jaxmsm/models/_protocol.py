@@ -1,7 +1,7 @@
 """What a model family provides. Fitting, resampling and reporting use nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm._errors import InputError, choices
 from jaxmsm.batch import digest, tuning
 from jaxmsm.data import Panel, capacity, padded
-from jaxmsm.inference import Objective
+from jaxmsm.inference import Objective, Solution
 from jaxmsm.models._filtering import Latest
 from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Parameters
@@ -42,6 +42,7 @@ class Sample:
         cluster: Each subject's cluster; their own number if the panel has none.
         fingerprint: Equal for two samples whose likelihoods can be compared.
         tallied: If the "subjects" are cells of tables of counts, the people behind them.
+        weights_column: The name of the panel's column of weights.
     """
 
     subjects: pd.Index
@@ -51,6 +52,7 @@ class Sample:
     n_rows: int
     fingerprint: str
     tallied: float | None = None
+    weights_column: Any = None
 
     @classmethod
     def of(
@@ -68,6 +70,7 @@ class Sample:
             panel.cluster is not None,
             int((weights[subject] > 0).sum()),
             digest(*parts),
+            weights_column=panel.weights,
         )
 
     @property
@@ -94,6 +97,7 @@ class Scope(NamedTuple):
 
     at: Mapping[str, Any] | None
     population: Any
+    weights: Any
     advancing: Any
 
 
@@ -201,6 +205,10 @@ class Rehearsal(eqx.Module):
     def moves(self, position: Array, seen: Any) -> Moves: ...
 
 
+Components = list[list[str]]
+"""For each effect of a marker, the names of the transitions or classes that share it."""
+
+
 class Extension(ABC):
     """A bound model with the effects of markers added, which come last in the position."""
 
@@ -224,6 +232,26 @@ class Extension(ABC):
     @abstractmethod
     def covariates(self) -> Float[np.ndarray, "subject column"]:
         """The model's covariates at each subject's first row."""
+
+    @property
+    @abstractmethod
+    def components(self) -> Components: ...
+
+    @abstractmethod
+    def entry(self) -> Int[np.ndarray, " subject"]:
+        """Numbers that are equal for subjects whose first rows record the same state."""
+
+    @abstractmethod
+    def other_transitions(self) -> Components:
+        """Those on which no component acts; none if no component acts on a rate."""
+
+    @abstractmethod
+    def initial_states(self) -> Components:
+        """Effects on the state at entry, where that is hidden."""
+
+    @abstractmethod
+    def adjusted(self, components: Any) -> "Extension":
+        """With these components after its own."""
 
 
 @dataclass(frozen=True)
@@ -251,6 +279,24 @@ class Bound(ABC):
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
         """The family's own sentences on labels of a fit. Those `lacking` have no standard error."""
         return {}
+
+    @property
+    def hides_maxima(self) -> bool:
+        """Whether the model's own starts can agree on a maximum that is not the highest."""
+        return False
+
+    def assignments(self, position: np.ndarray) -> list[np.ndarray]:
+        """Starts in which parts of the model have exchanged the values that they have here."""
+        return []
+
+    def scattered(self, position: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Random starts without end, given the best position so far."""
+        while True:
+            yield rng.normal(size=len(position))
+
+    def degenerate(self, solution: Solution) -> str | None:
+        """Why a solution is no estimate, however high its likelihood."""
+        return None
 
     def scored(self) -> Objective:
         """The objective with the expected information in its expansion."""

@@ -90,18 +90,25 @@ class Stay(Quantity):
 
 
 class Horizon(NamedTuple):
-    """How far to count, with some edges shut. `passing` is by class, and None for a finite time."""
+    """How far to count, with some edges shut. `passing` is by class, and None for a finite time.
+
+    `delay` is the time from the start until counting begins, which is at the end of a step.
+    """
 
     is_open: Bool[Any, " edge"]
     discount: Float[Any, ""]
     passing: Bool[Any, "class state"] | None
+    delay: Float[Any, ""] | None = None
 
     def totals(self, graph: Graph, course: Course) -> Totals:
-        rates = course.rates * self.is_open[:, None]
-        found = totals(graph, rates, course.gaps, self.discount)
+        rates, gaps, start = course.rates * self.is_open[:, None], course.gaps, course.start
+        if self.delay is not None:
+            early = jnp.where(jnp.cumsum(gaps) - gaps / 2 < self.delay, gaps, 0.0)
+            start, gaps = start @ totals(graph, rates, early, self.discount).end, gaps - early
+        found = totals(graph, rates, gaps, self.discount)
         if self.passing is not None:
             found = for_ever(graph, found, rates[:, -1], self.discount, self.passing[course.group])
-        return Totals(*(course.start @ part for part in found))
+        return Totals(*(start @ part for part in found))
 
 
 class TimeIn(Quantity):

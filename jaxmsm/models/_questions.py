@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, finite_number
+from jaxmsm.data import MOST_TIMES
 from jaxmsm.models import _quantities as q
 from jaxmsm.models._arguments import as_list
 from jaxmsm.models._space import StateSpace
@@ -38,7 +39,7 @@ class Question(NamedTuple):
 
 def _end(time: Any, start: Any, endless: bool = True) -> tuple[float, np.ndarray]:
     start = finite_number(start, "start")
-    listed = as_list(time, "time", "[1, 5]")
+    listed = as_list(time, "time", "[1, 5]", MOST_TIMES)
     times = np.array([t if endless and t == math.inf else finite_number(t, "time") for t in listed])
     if not len(times):
         raise InputError("Give one or more times.")
@@ -158,17 +159,37 @@ class Questions:
             quantity=quantity, axes={"time": every.axes["time"]}, pick=np.s_[:, 0, 0]
         )
 
-    def time_in_states(self, time: Any, start: Any, state: Any, discount: Any) -> Question:
-        (start, times), origin = _one_end(time, start), self._origin(state)
-        horizon, span = self._horizon(times, discount), times[0] - start
+    def _window(
+        self, time: Any, start: Any, after: Any, discount: Any
+    ) -> tuple[float, np.ndarray, q.Horizon]:
+        """The start, the times between which to count, and their horizon."""
+        start, times = _one_end(time, start)
+        horizon = self._horizon(times, discount)
+        if after is None:
+            return start, np.append(start, times), horizon
+        if not start <= finite_number(after, "after") <= times[0]:
+            raise InputError(
+                f"after={after:g} must lie between start={start:g} and time={times[0]:g}. It is "
+                "the time from which to count, not a duration."
+            )
+        return start, np.append(after, times), horizon._replace(delay=np.float64(after - start))
+
+    def time_in_states(
+        self, time: Any, start: Any, after: Any, state: Any, discount: Any
+    ) -> Question:
+        start, times, horizon = self._window(time, start, after, discount)
+        origin, span = self._origin(state), times[1] - times[0]
         most = -np.expm1(-discount * span) / discount if discount else span
+        most *= np.exp(-discount * (times[0] - start))
         infinite = self._trapped(origin, horizon)[:, 0].any(axis=0) @ self._shared[1] > 0
         quantity, axes = q.TimeIn(*self._shared, horizon), {"state": self.space.states}
         return Question(quantity, start, times, origin, axes, (0.0, most), 0, infinite)
 
-    def expected_visits(self, time: Any, start: Any, state: Any, discount: Any) -> Question:
-        (start, times), origin = _one_end(time, start), self._origin(state)
-        horizon, (graph, members) = self._horizon(times, discount), self._shared
+    def expected_visits(
+        self, time: Any, start: Any, after: Any, state: Any, discount: Any
+    ) -> Question:
+        start, times, horizon = self._window(time, start, after, discount)
+        origin, (graph, members) = self._origin(state), self._shared
         again = self._trapped(origin, horizon)[:, 0, graph.sources] & self.is_open & ~graph.is_inner
         infinite = again.any(axis=0) @ members[graph.targets] > 0
         states = self.space.graph

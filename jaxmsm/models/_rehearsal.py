@@ -175,7 +175,7 @@ def rehearsal(
     seen = _Seen(lanes(gap), lanes(inside, ~timed), lanes(closes & death[row]))
     terms, steps = table.apart(size, capacity)
     place = np.argsort(lanes.steps.ravel(), kind="stable")[-len(row) :]
-    track = visits.track(lanes, h, row, gap, features)
+    track = visits.track(lanes, h, row, h.first[row], gap, features)
     template = replace(objective, groups=(terms,))
     rows = np.arange(len(h.rows))
     intervals = Intervals(

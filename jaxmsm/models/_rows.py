@@ -48,36 +48,62 @@ def lacking_for_subjects(panel: Panel, columns: Iterable[str]) -> Lacking:
     return [(name, panel.column(name).isna().to_numpy()[first]) for name in columns]
 
 
+def complete_rows(
+    panel: Panel, columns: Sequence[str], rows: Int[np.ndarray, " row"]
+) -> Bool[np.ndarray, " row"]:
+    """Which of these rows have all the columns. One or more must."""
+    complete = np.ones(len(rows), bool)
+    for name in columns:
+        complete &= panel.column(name).notna().to_numpy()[rows]
+    if not complete.any():
+        raise InputError(
+            f"No interval begins on a row that has {listing(columns)}, so there is no effect to "
+            "estimate. Fill in the missing values, or take that out of the model."
+        )
+    return complete
+
+
+def causes(lacking: Lacking, among: Bool[np.ndarray, " row"]) -> str:
+    """Each column that some of these rows lack, with their number."""
+    missing: dict[str, np.ndarray] = {}
+    for name, rows in lacking:
+        missing[name] = missing.get(name, False) | (rows & among)
+    return listing(f"{name}: {rows.sum():,}" for name, rows in missing.items() if rows.any())
+
+
+def require_subjects(panel: Panel, rows: Int[np.ndarray, " kept"], least: int, why: str) -> None:
+    if not (np.bincount(panel.row_subject[rows]) >= least).any():
+        raise InputError(
+            f"No subject has {counted(least, 'complete row')} and a weight above 0, so there is "
+            f"nothing to fit. Check that {panel.subject!r} identifies subjects"
+            + (f", and fill in the missing values ({why})." if why else ".")
+        )
+
+
+def short_subjects(panel: Panel, subjects: Int[np.ndarray, " short"]) -> list[str]:
+    """A sentence on the subjects who are left out, if there are any."""
+    return [
+        f"Left out {counted(len(subjects), 'subject')} with too few usable rows: "
+        f"{listing(panel.subjects[subjects], 5)}."
+    ] * bool(len(subjects))
+
+
 def usable_rows(panel: Panel, lacking: Lacking, least: int) -> Int[np.ndarray, " kept"]:
     """The complete rows of subjects who have `least` or more, with a warning that counts the rest.
 
     Subjects with a weight of 0 were left out by the user, and are not counted.
     """
     wanted = (panel.subject_weight > 0)[panel.row_subject]
-    missing: dict[str, np.ndarray] = {}
-    for name, rows in lacking:
-        missing[name] = missing.get(name, False) | (rows & wanted)
-    dropped = np.logical_or.reduce([np.zeros(panel.n_rows, bool), *missing.values()])
-    rows = np.flatnonzero(~dropped & wanted)
+    dropped = wanted & np.logical_or.reduce([np.zeros_like(wanted), *(x for _, x in lacking)])
+    rows, why = np.flatnonzero(~dropped & wanted), causes(lacking, wanted)
+    require_subjects(panel, rows, least, why)
     counts = np.bincount(panel.row_subject[rows], minlength=panel.n_subjects)
-    causes = listing(f"{name}: {lack.sum():,}" for name, lack in missing.items() if lack.any())
-    if not (counts >= least).any():
-        raise InputError(
-            f"No subject has {counted(least, 'complete row')} and a weight above 0, so there is "
-            f"nothing to fit. Check that {panel.subject!r} identifies subjects"
-            + (f", and fill in the missing values ({causes})." if causes else ".")
-        )
-    notes = []
+    notes = short_subjects(panel, np.flatnonzero((counts < least) & (panel.subject_weight > 0)))
     if dropped.any():
-        notes.append(
-            f"Dropped {counted(dropped.sum(), 'row')} with missing values ({causes}); the rows on "
-            f"either side are joined. The first: {panel.where(int(dropped.argmax()))}."
-        )
-    short = (counts < least) & (panel.subject_weight > 0)
-    if short.any():
-        notes.append(
-            f"Left out {counted(short.sum(), 'subject')} with too few usable rows: "
-            f"{listing(panel.subjects[short], 5)}."
+        notes.insert(
+            0,
+            f"Dropped {counted(dropped.sum(), 'row')} with missing values ({why}); the rows on "
+            f"either side are joined. The first: {panel.where(int(dropped.argmax()))}.",
         )
     if notes:
         warn(" ".join(notes), DataWarning)
@@ -91,8 +117,11 @@ def warn_of_tied_covariates(
     same = np.diff(panel.row_subject[rows]) == 0
     tied = np.flatnonzero(same & (np.diff(panel.row_time[rows]) == 0) & np.append(same[1:], False))
     for name in columns if len(tied) else ():
-        earlier, later = (panel.column(name).to_numpy()[rows[tied + shift]] for shift in (0, 1))
-        if len(differing := tied[earlier != later]):
+        column = panel.column(name)
+        known = column.notna().to_numpy()
+        both = tied[known[rows[tied]] & known[rows[tied + 1]]]
+        earlier, later = (column.to_numpy()[rows[both + shift]] for shift in (0, 1))
+        if len(differing := both[earlier != later]):
             warn(
                 f"{counted(len(differing), 'row')} share a time with the row before, but not its "
                 f"{name}. The later row in the table is used. The first: "

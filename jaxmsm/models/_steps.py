@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm.data import DEATH, EXACT, PANEL, distinct, positions_within
+from jaxmsm._errors import InputError
+from jaxmsm.data import DEATH, EXACT, MOST_ROWS, PANEL, distinct, positions_within
 from jaxmsm.kernels import Graph
 from jaxmsm.models._histories import Histories
 
@@ -24,6 +25,11 @@ def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndar
     edges = np.array([-np.inf, *cuts, np.inf])
     period = np.searchsorted(cuts, start, side="right")
     counts = np.maximum(np.searchsorted(cuts, end, side="left") - period, 0) + 1
+    if counts.sum() > max(MOST_ROWS, len(start)):
+        raise InputError(
+            f"The cuts would split the intervals into {counts.sum():,} pieces, and the limit is "
+            f"{MOST_ROWS:,}. Use fewer cuts."
+        )
     interval = np.repeat(np.arange(len(start)), counts)
     period = period[interval] + positions_within(counts)
     return Spans(

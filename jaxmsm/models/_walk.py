@@ -73,9 +73,11 @@ class Visits(NamedTuple):
                 "fit.decode() for the states behind them."
             )
         inside = space.members[recorded_codes(h.panel, space.codes)[h.rows]]
+        states = np.eye(len(space.states), dtype=bool)[space.latent.parent]
+        inside[h.blank] = h.members[h.code[h.blank]] @ states
         if errors is None:
             return cls(inside, np.zeros(len(inside), bool), np.zeros((len(inside), 0)))
-        noisy = ~h.panel.row_known[h.rows] & (h.first | (h.how != DEATH))
+        noisy = ~h.panel.row_known[h.rows] & ~h.blank & (h.first | (h.how != DEATH))
         return cls(inside, noisy, errors.linear.features(carried(h, errors.linear.typical, noisy)))
 
     def track(
@@ -83,14 +85,14 @@ class Visits(NamedTuple):
         lanes: Lanes,
         h: Histories,
         row: Int[np.ndarray, " step"],
+        first: Bool[np.ndarray, " step"],
         gap: Float[np.ndarray, " step"],
         features: Float[np.ndarray, "step feature"],
     ) -> Track:
         """For steps that are read as these rows are."""
-        subject = h.subject[row]
         return Track(
-            lanes(np.diff(subject, prepend=-1) != 0, True),
-            lanes(subject),
+            lanes(first, True),
+            lanes(h.subject[row]),
             lanes((self.inside | self.noisy[:, None])[row], True),
             lanes(gap),
             lanes(features, features[0]),

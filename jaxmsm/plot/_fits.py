@@ -86,7 +86,8 @@ def forest(
     places = np.arange(len(rows))
     ax.axvline(float(log), color=GREY, linewidth=0.8)
     ax.hlines(places, rows["lower"], rows["upper"], color=colour(0))
-    ax.plot(rows["estimate"].where(rows["note"].isin(["", "fixed"])), places, "s", color=colour(0))
+    estimated = rows["note"].isin(["", "fixed", "penalised"])
+    ax.plot(rows["estimate"].where(estimated), places, "s", color=colour(0))
     notes = rows["note"].map(lambda note: note and f" ({note})")
     ax.set_yticks(places, [text(name + note) for name, note in notes.items()])
     if log:

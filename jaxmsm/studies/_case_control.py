@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxmsm._errors import InputError, finite_number, whole_number
+from jaxmsm.data import MOST_VISITS
 from jaxmsm.models import CaseControl, chain_labels, chain_values
 from jaxmsm.studies._information import Information, Unidentified
 from jaxmsm.studies._protocol import Protocol
@@ -54,7 +55,7 @@ class CaseControlStudy(Study):
 
     def cohort_visits(self, labels: Labels = "log_or[1]", *, max_visits: int = 1000) -> int:
         """The fewest visits with which a cohort of the same size would do as well."""
-        most, cohort = whole_number(max_visits, "max_visits", 1), self.cohort()
+        most, cohort = whole_number(max_visits, "max_visits", 1, MOST_VISITS), self.cohort()
         wanted = self._ranking_test(labels, 0.0).strength(self._information) * (1 - 1e-9)
         visits = 1 + bisect_left(
             range(1, most + 1),

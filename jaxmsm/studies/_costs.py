@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm._errors import DesignWarning, InputError, finite_number, listing, warn, whole_number
+from jaxmsm.data import MOST_VISITS
 from jaxmsm.studies._information import Information, Unidentified
 from jaxmsm.studies._power import Test
 
@@ -71,7 +72,7 @@ def best_design(
 
     `size` gives the sample size from the information and the cost of a subject.
     """
-    most = whole_number(most, "max_visits", 1)
+    most = whole_number(most, "max_visits", 1, MOST_VISITS)
     test.require_effect()
     rows: dict[int, dict[str, Any]] = {}
     for visits, information in _identified(test, by_visits, most):

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, listing
-from jaxmsm.batch import compiled, run_blocks
+from jaxmsm.batch import compiled, device_memory, run_blocks
 from jaxmsm.inference import Equations
 from jaxmsm.models import Parameters
-from jaxmsm.studies._source import Source
+from jaxmsm.studies._source import ROW_BYTES, Source
 
 _BLOCK = 2500  # subjects simulated at once
 _SEED = 2**40  # apart from the seeds that people choose for their own replicates
@@ -79,6 +79,13 @@ def _beside_efficient(source: Source, number: Array) -> tuple[Array, Array, Arra
 
 
 def _block_means(program: Any, source: Source, draws: int) -> list[np.ndarray]:
+    visits = len(source.calendar.times)
+    if _BLOCK * visits * ROW_BYTES > device_memory():
+        raise InputError(
+            f"The information of this design must be simulated, and {visits:,} visits for each "
+            "subject would not fit in memory. Use fewer, or planned visits with no jitter."
+        )
+
     def work(jobs: range) -> list[np.ndarray]:
         return [np.asarray(total)[None] / _BLOCK for total in program(source, jobs[0])]
 

@@ -1,5 +1,6 @@
 """When subjects are seen, and for how long."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
@@ -13,7 +14,8 @@ from jaxtyping import Array, Float
 from scipy.special import pdtrik
 
 from jaxmsm._errors import InputError, finite_number, whole_number
-from jaxmsm.models import Timetable
+from jaxmsm.data import MOST_ROWS, MOST_VISITS
+from jaxmsm.models import Timetable, as_list
 
 _JITTER_LIMIT = 6.0  # standard deviations
 _RARE = 1e-12  # the chance that a subject has more Poisson visits than there is room for
@@ -28,6 +30,11 @@ class PoissonVisits:
     def __post_init__(self) -> None:
         if finite_number(self.mean, "The mean number of visits") <= 0:
             raise InputError(f"The mean number of visits must be above 0, not {self.mean}.")
+        if self.mean > MOST_VISITS:
+            raise InputError(
+                f"The mean number of visits is {self.mean:,g}, and the limit is {MOST_VISITS:,}. "
+                "It is for one subject, over the whole study."
+            )
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,8 @@ class Protocol:
 
     def __post_init__(self) -> None:
         if isinstance(self.visits, Iterable) and not isinstance(self.visits, str | dict):
-            times = tuple(finite_number(time, "Each visit time") for time in self.visits)
+            listed = as_list(iter(self.visits), "visits", "[1, 2]", MOST_VISITS)
+            times = tuple(finite_number(time, "Each visit time") for time in listed)
             vars(self).update(
                 visits=times, end=times[-1] if self.end is None and times else self.end
             )
@@ -60,6 +68,7 @@ class Protocol:
                 )
         elif not isinstance(self.visits, PoissonVisits):
             whole_number(self.visits, "visits, unless a list of times or PoissonVisits,", 0)
+            whole_number(self.visits, "visits", 0, MOST_VISITS)
         if self.end is None or finite_number(self.end, "end") <= 0:
             raise InputError(
                 "The protocol needs the length of the study above 0, as in end=5, not "
@@ -88,6 +97,17 @@ def timetable(protocol: Protocol) -> Timetable | None:
     if protocol.times is None or protocol.jitter:
         return None
     return Timetable(protocol.times, float(protocol.end), float(protocol.dropout_rate))
+
+
+def subject_count(n: Any, protocol: Protocol) -> int:
+    """The size of a data set to simulate, refused if its rows would pass a panel's limit."""
+    rows = 1 + (math.ceil(protocol.visits.mean) if protocol.times is None else len(protocol.times))
+    if whole_number(n, "n", 1) * rows > MOST_ROWS:
+        raise InputError(
+            f"n={n:,} subjects would have about {int(n) * rows:,} rows, and the limit is "
+            f"{MOST_ROWS:,}. Simulate fewer; power and sample_size take any n."
+        )
+    return int(n)
 
 
 def require_steps(protocol: Protocol) -> None:

@@ -21,11 +21,10 @@ from jaxmsm.models import Model, Records, has_functions, outline
 from jaxmsm.studies._analysis import Analysis, prepare
 from jaxmsm.studies._results import StudyReplicates
 from jaxmsm.studies._scenario import Scenario
-from jaxmsm.studies._source import Source
+from jaxmsm.studies._source import ROW_BYTES, Source
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
 _SMALL = 800  # subjects; below this a block of quick fits costs little more than its call
-_ROW_BYTES = 512  # about the most that a simulated row needs while it is fitted
 _STATISTIC = "statistic:"
 
 
@@ -115,7 +114,7 @@ class Simulation(Numbered):
         """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""
         plan, quick = tuning(), self.nodes or self.stepwise
         alone = plan.block * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
-        most = budget // (self.subjects * self.slots * _ROW_BYTES)
+        most = budget // (self.subjects * self.slots * ROW_BYTES)
         return min(plan.block if plan.together > 1 else alone, most)
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from jaxmsm.kernels import random_key
 from jaxmsm.models import Follow, Plan, Records, Simulator
 from jaxmsm.studies._protocol import Calendar
 
+ROW_BYTES = 512  # about the most that a simulated row needs while it is fitted
+
 
 class Source(eqx.Module):
     """All that a data set depends on, apart from its size, its seed and its number.

@@ -15,7 +15,8 @@ from jaxmsm._errors import (
     whole_number,
 )
 from jaxmsm.batch import Dispatch
-from jaxmsm.data import Panel
+from jaxmsm.data import MOST_DRAWS, MOST_VISITS, Panel
+from jaxmsm.fitting import replicate_count
 from jaxmsm.models import Model
 from jaxmsm.studies import _costs
 from jaxmsm.studies._costs import Design
@@ -28,6 +29,7 @@ from jaxmsm.studies._information import (
 from jaxmsm.studies._power import Test, free_labels
 from jaxmsm.studies._protocol import (
     Protocol,
+    subject_count,
     timetable,
 )
 from jaxmsm.studies._replicate import replicate
@@ -37,6 +39,7 @@ from jaxmsm.studies._scenario import Scenario
 Labels = str | Sequence[str]
 Null = float | Sequence[float]
 _FURTHEST = 8.0  # the largest effect searched, in standardised units
+_MOST_SUBJECTS = 10**15  # in a formula
 
 
 class Study:
@@ -75,7 +78,7 @@ class Study:
         given = {"model": model, "truth": truth, "protocol": protocol, "population": population}
         self._given: dict[str, Any] = given | {
             "initial": initial,
-            "draws": whole_number(draws, "draws", LEAST_DRAWS),
+            "draws": whole_number(draws, "draws", LEAST_DRAWS, MOST_DRAWS),
         }
         self._scenario = Scenario(**self._given)
         self._parameters = self._scenario.plan.parameters
@@ -141,14 +144,12 @@ class Study:
 
     def cost(self, n: int, *, recruit_cost: float, visit_cost: float) -> float:
         """The expected cost of recruiting `n` subjects and of the visits that they attend."""
-        return whole_number(n, "n", 1) * _costs.subject_cost(
-            self._information, recruit_cost, visit_cost
-        )
+        return _size(n) * _costs.subject_cost(self._information, recruit_cost, visit_cost)
 
     def power(self, labels: Labels, *, n: int, alpha: float = 0.05, null: Null = 0.0) -> float:
         """The power of the two-sided Wald test; for a list of labels, of their joint test."""
         test = self._test(labels, null, alpha)
-        return test.power(whole_number(n, "n", 1) * test.strength(self._information))
+        return test.power(_size(n) * test.strength(self._information))
 
     def sample_size(
         self, labels: Labels, *, power: float = 0.8, alpha: float = 0.05, null: Null = 0.0
@@ -165,7 +166,7 @@ class Study:
         test, parameters, n = (
             self._test(labels, null, alpha),
             self._parameters,
-            whole_number(n, "n", 1),
+            _size(n),
         )
         direction = test.effect if test.effect.any() else np.ones(len(test.effect))
         move = parameters.scaling[:, parameters.slot[free_labels(parameters, test.labels)]]
@@ -194,7 +195,7 @@ class Study:
         max_visits: int = 60,
     ) -> int:
         """The fewest evenly spaced visits with which `n` subjects have this power."""
-        most, n = whole_number(max_visits, "max_visits", 1), whole_number(n, "n", 1)
+        most, n = whole_number(max_visits, "max_visits", 1, MOST_VISITS), _size(n)
         return _costs.fewest_visits(
             self._test(labels, null, alpha), self._with_visits, most, n, power
         )
@@ -273,7 +274,7 @@ class Study:
 
     def simulate(self, n: int, *, seed: int = 0, replicate: int = 0) -> Panel:
         """One data set, with the columns subject, time and state and the covariates."""
-        number, n = _below(replicate, "replicate", 32), whole_number(n, "n", 1)
+        number, n = _below(replicate, "replicate", 32), subject_count(n, self.protocol)
         return self._scenario.panel(_below(seed, "seed", 63), number, n)
 
     def replicate(
@@ -299,8 +300,8 @@ class Study:
             executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
         """
         n, count, seed = (
-            whole_number(n, "n", 1),
-            whole_number(replicates, "replicates", 1),
+            subject_count(n, self.protocol),
+            replicate_count(replicates, len(self._parameters.labels)),
             _below(seed, "seed", 63),
         )
         how = Dispatch(progress, executor, checkpoint, memory)
@@ -335,6 +336,10 @@ class Study:
 
     def _with_visits(self, count: int) -> Information:
         return self._scenario.information(self._scenario.with_visits(count))
+
+
+def _size(n: Any) -> int:
+    return whole_number(n, "n", 1, _MOST_SUBJECTS)
 
 
 def _below(value: Any, what: str, bits: int) -> int:
