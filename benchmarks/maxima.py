@@ -16,7 +16,8 @@ from scipy.special import softmax
 import jaxmsm as jm
 from tests.simulator import follow
 
-COUNTS = {"poisson": 100, "normal": 100, "misread": 100, "mixture": 200}
+COUNTS = {"poisson": 72, "normal": 72, "misread": 72, "mixture": 100}
+FIRST_SEED = 900  # apart from the seeds on which the search was developed
 GRAPHS = (  # transitions, and the state of death if there is one
     (["1->2", "2->1", "2->3", "3->2"], None),
     (["1->2", "2->1"], None),
@@ -124,28 +125,28 @@ def case(kind: str, seed: int) -> Case:
 
 
 def shortfalls(kind: str, seeds: Any) -> Iterator[dict[str, Any]]:
-    """For each data set, how far the default fit ends below a start at the truth."""
+    """How far the default fit, and the model's own starts, end below a start at the truth."""
     for seed in seeds:
         model, panel, truth = case(kind, seed)
         with warnings.catch_warnings(action="ignore", category=jm.FitWarning):
             true = jm.fit(model, panel, start=truth, starts=1)
-            began = time.perf_counter()
+            own = jm.fit(model, panel, starts=len(model.bind(panel).parameters.starts))
+            began = time.process_time()
             fit = jm.fit(model, panel)
-        seconds = time.perf_counter() - began
-        short = true.loglik - fit.loglik if true.converged else 0.0
-        yield {"seed": seed, "short": short, "status": fit.status, "seconds": seconds}
+        seconds = time.process_time() - began
+        short, own_short = ((true.loglik - x.loglik) * true.converged for x in (fit, own))
+        yield {"seed": seed, "short": short, "own": own_short, "seconds": seconds}
 
 
 def main(kinds: list[str]) -> None:
     for kind in kinds or COUNTS:
-        table = pd.DataFrame(shortfalls(kind, range(COUNTS[kind])))
-        low = table.query("short > 0.01")
+        table = pd.DataFrame(shortfalls(kind, range(FIRST_SEED, FIRST_SEED + COUNTS[kind])))
+        reached = (table[["short", "own"]] < 0.01).sum()
         print(
-            f"{kind}: {len(table) - len(low)} of {len(table)} reach it, in a median of "
-            f"{table['seconds'].median():.2f} s"
-            + f"\n{low.to_string(index=False)}"
-            * bool(len(low))
+            f"{kind}: of {len(table)}, the default reaches it in {reached['short']}, with a median "
+            f"of {table['seconds'].median():.2f} s of CPU, and the own starts in {reached['own']}"
         )
+        print(table.query("short >= 0.01 or own >= 0.01").to_string(index=False), flush=True)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from jaxmsm.fitting._search import (
     Attempts,
     Starts,
     climbed,
-    near,
+    distances,
     newton,
 )
 from jaxmsm.inference import CONVERGED, STATUSES, STOPPED, Problem, Solution
@@ -25,7 +25,8 @@ from jaxmsm.models import Bound
 
 _SECOND_OPINIONS = 4  # starts, once a single one has ended on a boundary or a ridge
 _SCATTERED = 16  # short runs in a round
-_ROUNDS = 3  # of short runs; another follows only if the last found a higher maximum
+_ROUNDS = 4  # of short runs, each about the highest maximum or a rival to it
+_SAME_HEIGHT = 0.1
 _STAGES = ((3, 12), (5, 6), (10, 3))  # iterations, and the most runs that go on after them
 _RIVAL = 2.0  # a maximum that is this little lower is reported, since its estimates are plausible
 
@@ -60,7 +61,7 @@ class Search(NamedTuple):
             found = self._widened(found, rng)
             wanted = len(found.history) + extra
         if (extra := wanted - len(found.history)) > 0:
-            starts = itertools.islice(self.bound.scattered(_restart(found), rng), extra)
+            starts = itertools.islice(self.bound.scattered(_restart(found.best()[0]), rng), extra)
             found = joined([found, self._solved(np.array([*starts]))])
         return found
 
@@ -72,38 +73,67 @@ class Search(NamedTuple):
         """Other assignments are always tried, and random starts unless all so far agree."""
         if self.limit < sum(iterations for iterations, _ in _STAGES):
             return found
-        doubtful = self.bound.hides_maxima or _disagree(found)
+        doubtful, searched = self.bound.hides_maxima or _disagree(found), list[float]()
         for _ in range(_ROUNDS):
-            before, position = _height(found), _restart(found)
+            before, centre = _height(found), self._next_centre(found, searched)
+            if centre is None:
+                break
+            searched.append(float(centre.loglik))
+            position = _restart(centre)
             scattered = itertools.islice(self.bound.scattered(position, rng), _SCATTERED * doubtful)
             found = self._with_best_of(found, [*self.bound.assignments(position), *scattered])
-            if _height(found) < before + DISTINCT:
-                break
-            doubtful = True
+            doubtful |= _height(found) > before + DISTINCT
         return found
+
+    @property
+    def _margin(self) -> float:
+        return _RIVAL * float(self.problem.weights[self.problem.weights > 0].mean())
+
+    def _next_centre(self, found: Attempts, searched: list[float]) -> Solution | None:
+        """The highest maximum, or a rival to it, about which there has been no search."""
+        if not searched:
+            return found.best()[0]
+        least = _height(found) - self._margin
+        rivals = [
+            one
+            for one in found.each()
+            if one.status != STOPPED
+            and one.loglik > least
+            and np.abs(np.subtract(searched, one.loglik)).min() > DISTINCT
+        ]
+        return max(rivals, key=lambda one: float(one.loglik), default=None)
 
     def _with_best_of(self, found: Attempts, starts: Iterable[np.ndarray]) -> Attempts:
         """Short runs in stages, of which the few that might end highest are taken to the end."""
-        positions, best, height = np.array([*starts]), found.best()[0], _height(found)
-        margin, last = _RIVAL * float(self.problem.weights[self.problem.weights > 0].mean()), None
-        done = np.zeros(len(positions), int)
+        positions, least = np.array([*starts]), _height(found) - self._margin
+        known = [one for one in found.each() if one.status != STOPPED]
+        done, last = np.zeros(len(positions), int), None
         for iterations, most in _STAGES:
             if not len(positions):
                 return found
             runs: Any = climbed(self.problem, positions, iterations)
             gain = np.inf if last is None else runs.loglik - last
-            hopeful = runs.loglik + np.where(runs.status == STOPPED, HOPE * gain, 0.0)
-            wanted = (hopeful > height - margin) & ~near(best, runs.position)
-            wanted &= [not self.bound.degenerate(Solution(*x)) for x in zip(*runs, strict=True)]
-            chosen = np.flatnonzero(wanted)[np.argsort(-runs.loglik[wanted], kind="stable")][:most]
+            hopeful = runs.loglik + np.where(runs.status == STOPPED, HOPE * gain, 0.0) > least
+            chosen = self._distinct(runs, hopeful, known)[:most]
             positions, last = runs.position[chosen], runs.loglik[chosen]
             done = (done + runs.iterations)[chosen]
         if not len(positions):
             return found
         more: Any = self._solved(positions)
         more.solutions.iterations[:] += done
-        rival = np.asarray(more.solutions.loglik) > height - margin
-        return joined([found, jax.tree.map(lambda array: array[rival], more)])
+        return joined([found, jax.tree.map(lambda x: x[more.solutions.loglik > least], more)])
+
+    def _distinct(self, runs: Any, hopeful: np.ndarray, known: list[Solution]) -> list[int]:
+        """The hopeful runs from the highest down, less those on a peak that is already taken."""
+        peaks, chosen = list(known), []
+        for index in np.argsort(-runs.loglik, kind="stable"):
+            run = Solution(*(field[index] for field in runs))
+            if not hopeful[index] or self.bound.degenerate(run):
+                continue
+            if not any(_on_peak(run, peak) for peak in peaks):
+                chosen.append(int(index))
+                peaks += [run] * int(run.status != STOPPED)
+        return chosen
 
     def _require_finite(self, start: np.ndarray) -> None:
         objective, sample = self.bound.objective, self.bound.sample
@@ -134,7 +164,11 @@ def _disagree(found: Attempts) -> bool:
     return len(found.maxima()) > 1 or bool((found.solutions.status != CONVERGED).any())
 
 
-def _restart(found: Attempts) -> np.ndarray:
-    """The best position, or the default start if none is a maximum."""
-    best = found.best()[0]
-    return np.asarray(best.restart()) * (best.status != STOPPED)
+def _on_peak(run: Solution, peak: Solution) -> bool:
+    """A run that is higher than a peak is on another, however near."""
+    return bool(run.loglik < peak.loglik + _SAME_HEIGHT and distances(peak, run.position) < 1)
+
+
+def _restart(solution: Solution) -> np.ndarray:
+    """Its position, or the default start if it is no maximum."""
+    return solution.restart() * np.asarray(solution.status != STOPPED)

@@ -92,11 +92,10 @@ def climbed(problem: Problem, starts: Starts, limit: int) -> Solution:
     return _batch(problem, starts, np.full(len(starts), ROUGH), limit)
 
 
-def near(solution: Solution, positions: Starts) -> Bool[np.ndarray, " start"]:
-    """Which positions are on the peak of a solution."""
+def distances(solution: Solution, positions: Any) -> Float[np.ndarray, "*start"]:
+    """From a solution, in its standard errors."""
     scale = np.asarray(solution.root + solution.doubt)
-    errors = np.linalg.norm(np.linalg.solve(scale, (positions - solution.position).T), axis=0)
-    return (errors < _SAME_PEAK) & (solution.status == CONVERGED)
+    return np.linalg.norm(np.linalg.solve(scale, (positions - solution.position).T), axis=0)
 
 
 def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
@@ -105,7 +104,10 @@ def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
     found = _while_hopeful(problem, starts, tolerances, limit, -np.inf)
     rough = np.flatnonzero((tolerances == ROUGH) & (found.status == CONVERGED))
     if len(rough):
-        merged = near(Solution(*(field[0] for field in found)), found.position[rough])
+        first = Solution(*(field[0] for field in found))
+        merged = (distances(first, found.position[rough]) < _SAME_PEAK) & (
+            first.status == CONVERGED
+        )
         for field in found:
             field[rough[merged]] = field[0]
         if len(others := rough[~merged]):
