@@ -21,7 +21,7 @@ SUBJECTS, LEVEL = 3000, 1e-3
 TRIPLE = float(np.log(3))
 _ILLNESS = {"1->2": 0.037, "1->3": 0.03, "2->3": 1 / 6}
 _RETURNS = {"1->2": 0.15, "2->1": 0.3, "2->3": 0.2, "1->3": 0.02}
-_LEAST_Z = 2.0  # under which a marker is not screened, since it could not reach LEVEL
+_LEAST_Z = 2.3  # under which a marker is not screened, since it could not reach LEVEL
 
 
 class Family(NamedTuple):
@@ -81,22 +81,21 @@ class Setting(NamedTuple):
         return float(odds / (1 + odds))
 
 
-SETTINGS = {  # with the number of cohorts, each of which has 1,000 markers
-    Setting("illness", ("entry",), ("2->3",)): 100,
-    Setting("illness", ("1->2",), ("2->3",)): 60,
-    Setting("illness", ("1->2",), ("1->3",)): 20,
-    Setting("illness", ("1->3",), ("1->2",)): 20,
-    Setting("illness", ("2->3",), ("1->2",)): 30,
-    Setting("illness", ("entry", "1->2"), ("2->3",)): 20,
-    Setting("illness", ("1->2",), ("1->3", "2->3")): 20,
-    Setting("illness", ("1->2",), ("2->3",), 0.02): 20,
-    Setting("illness", ("2->3",), ("1->2",), 0.02): 30,
-    Setting("sampled", ("1->2",), ("2->3",)): 20,
-    Setting("moves back", ("1->2",), ("2->1",)): 20,
-    Setting("wrong model", ("2->3",), ("1->2",)): 20,
-    Setting("mixture", ("1->2",), ("2->3",)): 10,
-    Setting("hidden", ("initial[2]",), ("1->2",)): 30,
-    Setting("hidden", ("initial[2]", "1->2"), ("2->3",)): 10,
+SETTINGS = {  # with the numbers of cohorts, and of markers in each
+    Setting("illness", ("entry",), ("2->3",)): (10, 6000),
+    Setting("illness", ("1->2",), ("2->3",)): (60, 1000),
+    Setting("illness", ("1->3",), ("1->2",)): (10, 2000),
+    Setting("illness", ("2->3",), ("1->2",)): (30, 1000),
+    Setting("illness", ("2->3",), ("1->2",), 0.02): (10, 3000),
+    Setting("sampled", ("1->2",), ("2->3",)): (20, 1000),
+    Setting("wrong model", ("2->3",), ("1->2",)): (10, 1000),
+    Setting("hidden", ("initial[2]",), ("1->2",)): (10, 3000),
+    Setting("illness", ("1->2",), ("1->3",)): (10, 2000),
+    Setting("illness", ("1->2",), ("2->3",), 0.02): (10, 3000),
+    Setting("illness", ("entry", "1->2"), ("2->3",)): (10, 2000),
+    Setting("illness", ("1->2",), ("1->3", "2->3")): (10, 2000),
+    Setting("moves back", ("1->2",), ("2->1",)): (10, 2000),
+    Setting("mixture", ("1->2",), ("2->3",)): (10, 2000),
 }
 
 
@@ -201,17 +200,17 @@ def _mean(values: Any, scale: float = 1.0) -> str:
     return f"{values.mean():8.2f} ±{values.std(ddof=1) / len(values) ** 0.5:5.2f}"
 
 
-def level(each: int = 1000, settings: dict[Setting, int] = SETTINGS) -> None:
+def level(settings: dict[Setting, tuple[int, int]] = SETTINGS) -> None:
     """Nearly every such marker is refitted, so those with a small rough z-score are passed over.
 
     The least rough z-score of any rejected marker shows how safe that is.
     """
     print(
-        f"Rejections at {LEVEL:g} over nominal: {each:,} markers in each of several cohorts of "
+        f"Rejections at {LEVEL:g} over nominal: markers in cohorts of "
         f"{SUBJECTS:,}\n{'model':12}{'acts on':18}{'tested':12}{'MAF':7}"
-        f"{'cohorts':>8}{'default':>15}{'permutations':>15}{'adjust_for=[]':>15}{'least z':>9}"
+        f"{'markers':>8}{'default':>15}{'permutations':>15}{'adjust_for=[]':>15}{'least z':>9}"
     )
-    for setting, cohorts in settings.items():
+    for setting, (cohorts, each) in settings.items():
         counts, least = [], np.inf
         for cohort, markers in _cohorts(setting, cohorts, each):
             z = _rough_z(cohort, markers, setting.on)
@@ -223,21 +222,19 @@ def level(each: int = 1000, settings: dict[Setting, int] = SETTINGS) -> None:
             counts.append([*rejected.sum(axis=0) / each, (plain["p_value"] <= LEVEL).mean()])
             least = z[rejected[:, 0]].min(initial=least)
         cells = "".join(_mean(column, LEVEL) for column in np.transpose(counts))
-        print(f"{setting}{cohorts:8}{cells}{least:9.2f}", flush=True)
+        print(f"{setting}{cohorts * each:8,}{cells}{least:9.2f}", flush=True)
 
 
 POWER = [
     Setting("illness", ("1->2",), ("1->2",), 0.2, 0.28),
     Setting("illness", ("1->3",), ("1->3",), 0.2, 0.33),
     Setting("illness", ("2->3",), ("2->3",), 0.2, 0.55),
-    Setting("illness", ("1->2", "2->3"), ("1->2",), 0.2, 0.28),
     Setting("moves back", ("1->2",), ("1->2",), 0.2, 0.16),
     Setting("moves back", ("2->1",), ("2->1",), 0.2, 0.26),
-    Setting("moves back", ("2->3",), ("2->3",), 0.2, 0.24),
 ]
 
 
-def power(cohorts: int = 20, each: int = 40, settings: list[Setting] = POWER) -> None:
+def power(cohorts: int = 10, each: int = 30, settings: list[Setting] = POWER) -> None:
     """The efficiency is the ratio of the two tests' noncentralities."""
     print(
         f"Power (%) at {LEVEL:g}: {cohorts * each:,} markers in {cohorts} cohorts of {SUBJECTS:,}\n"
@@ -263,11 +260,10 @@ def power(cohorts: int = 20, each: int = 40, settings: list[Setting] = POWER) ->
 EFFECTS = [
     Setting("illness", ("1->2",), ("1->2",), 0.05),
     Setting("illness", ("1->2",), ("1->2",), 0.005, 2.0),
-    Setting("moves back", ("2->3",), ("2->3",), 0.005, 2.0),
 ]
 
 
-def effects(cohorts: int = 30, each: int = 20, settings: list[Setting] = EFFECTS) -> None:
+def effects(cohorts: int = 15, each: int = 20, settings: list[Setting] = EFFECTS) -> None:
     """The effects are so large that most markers are hits, which leaves little winner's curse."""
     print(
         f"The effects of hits: {cohorts * each:,} markers in {cohorts} cohorts of {SUBJECTS:,}\n"

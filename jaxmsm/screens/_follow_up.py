@@ -12,7 +12,7 @@ from jaxmsm.screens._test import Result
 
 _HIT = 1e-4  # the p-value under which a marker's effects come from a refit
 # A marker is tested again if its p-value for the adjusted transitions is under the first of these,
-# and that times its own is under the second. Fewer than 2 in 10,000 null markers are.
+# and that times its own is under the second. About 2 in 10,000 rare null markers are.
 _ADJUSTED_P, _BOTH_P = 0.05, 2e-5
 NOT_RETESTED = "caution: it may act on an adjusted transition, and its refit did not converge"
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, counted, listing
 from jaxmsm.batch import compiled
-from jaxmsm.data import distinct
+from jaxmsm.data import Panel, distinct
 from jaxmsm.data.genotypes import Match, Source, match_subjects, open_genotypes
 from jaxmsm.fitting import Fitted, converged_state, refitted
 from jaxmsm.inference import Objective
@@ -99,7 +99,7 @@ class Null:
         source = open_genotypes(genotypes, tested.panel.subject, dosages_only, sample=sample)
         match = match_subjects(everyone.subjects, everyone.used, source)
         if sex is not None:
-            _set_sex(source, match, male_by_column(tested.panel, sex, match.subjects))
+            _set_sex(source, match, tested.panel, sex)
         fitted = _with_genotypes(fitted, match)
         every = tested.adjusted(adjustment.initial + adjustment.others)
         scores = np.asarray(_scores(every.common(), fitted.solution.position, len(every.names)))
@@ -194,12 +194,12 @@ class Null:
             )
 
 
-def _set_sex(source: Source, match: Match, male: Float[np.ndarray, " subject"]) -> None:
+def _set_sex(source: Source, match: Match, panel: Panel, column: Any) -> None:
     if not source.has_positions:
         raise InputError(
             f"sex= is for chromosome X, and {source.name} names no chromosomes. Leave it out."
         )
-    source.set_sex(match.samples, male)
+    source.set_sex(match.samples, male_by_column(panel, column, match.subjects))
 
 
 def _with_genotypes(fitted: Fitted, match: Match) -> Fitted:
