@@ -85,7 +85,7 @@ SETTINGS = {  # with the numbers of cohorts, and of markers in each
     Setting("illness", ("entry",), ("2->3",)): (10, 6000),
     Setting("illness", ("1->2",), ("2->3",)): (60, 1000),
     Setting("illness", ("1->3",), ("1->2",)): (10, 2000),
-    Setting("illness", ("2->3",), ("1->2",)): (30, 1000),
+    Setting("illness", ("2->3",), ("1->2",)): (80, 300),
     Setting("illness", ("2->3",), ("1->2",), 0.02): (10, 3000),
     Setting("sampled", ("1->2",), ("2->3",)): (20, 1000),
     Setting("wrong model", ("2->3",), ("1->2",)): (10, 1000),
