@@ -73,8 +73,18 @@ def possible(row, family):
     return {row.state}
 
 
-def plain_histories(rows, family):
-    """A subject's usable histories, each a list of rows with every value that it needs."""
+def code(row, family):
+    if family == "measured":
+        return np.isnan(row.state), row.state == 4
+    return str(row.state)
+
+
+def plain_histories(rows, family, exact, costly):
+    """A subject's usable histories, each a list of rows with every value that it needs.
+
+    `exact` says whether the panel has exact rows. `costly` gathers the blanks, by column and
+    reading, that cost an interval of another type, and so cost exact ones too.
+    """
     recorded = pd.DataFrame(rows).set_index("Index")[["x", "z"]].ffill()
     rows = [rows[0]._replace(how=1), *rows[1:]]
     while rows and np.isnan(rows[-1].state) and rows[-1].how != 3:
@@ -88,15 +98,14 @@ def plain_histories(rows, family):
     for row, after in itertools.pairwise(rows):
         ahead &= set().union(*(REACH[state] for state in possible(row, family)))
         states = ahead & possible(row, family)
-        states = states if after.how == 2 else set().union(*(REACH[state] for state in states))
+        later, reading = set().union(*(REACH[state] for state in states)), code(row, family)
         last = recorded.loc[row.Index].dropna().to_dict()
-        needed = [
-            x for edge, x in USES.items() if int(edge[0]) in states and np.isnan(getattr(row, x))
-        ]
-        visit = row is not rows[0] and row.how == 1 and after.how != 2
+        blanks = [(int(edge[0]), x) for edge, x in USES.items() if np.isnan(getattr(row, x))]
+        costly |= {(x, reading) for source, x in blanks if source in later and after.how != 2}
+        needed = [x for s, x in blanks if s in states or (s in later and (x, reading) in costly)]
+        visit = row is not rows[0] and row.how == 1 and not exact
         lost = needed and not (visit and set(needed) <= set(last))
         if family not in HIDDEN:
-            lost = lost or (np.isnan(after.state) and after.how == 2)
             lost = lost or (np.isnan(row.state) and row is rows[0])
         if lost and family not in ("markov", "custom"):
             return [history for history in histories if len(history) > 1]
@@ -140,7 +149,8 @@ def test_every_pattern_of_blanks_against_enumerated_paths(family):
         rng = np.random.default_rng(seed)
         frame = pd.DataFrame(complete_rows(rng, family, exact))
         for name in columns:
-            frame[name] = frame[name].mask(rng.random(len(frame)) < 0.2)
+            allowed = (frame["how"] != 2) | (name != "state")
+            frame[name] = frame[name].mask(allowed & (rng.random(len(frame)) < 0.2))
         if "x" in columns:  # a blank that no rate uses, so that no visit may be dropped
             extra = {"id": 40, "time": range(5), "how": 1, "z": 1.0, "w": 0.0}
             extra |= {"state": [1, 2, 3, 3, 3], "x": [0.5, 1, 0.3, np.nan, 0.2]}
@@ -154,13 +164,10 @@ def test_every_pattern_of_blanks_against_enumerated_paths(family):
         theta = rng.normal(-0.3, 0.5, len(lik.names))
         names = [*EDGES, "1->2:x", "3->4:z"] if family == "custom" else lik.names
         coef = dict(zip(names, theta, strict=True))
-        expected = [
-            sum(
-                plain_loglik(coef, history, family)
-                for history in plain_histories(list(rows.itertuples()), family)
-            )
-            for _, rows in frame.groupby("id")
-        ]
+        subjects, costly = [list(rows.itertuples()) for _, rows in frame.groupby("id")], set()
+        for _ in range(2):  # the first pass fills `costly`
+            histories = [plain_histories(rows, family, exact, costly) for rows in subjects]
+        expected = [sum(plain_loglik(coef, one, family) for one in own) for own in histories]
         np.testing.assert_allclose(lik.by_subject(theta), expected, atol=1e-9, err_msg=str(seed))
         assert np.count_nonzero(expected) > 15
 
@@ -229,6 +236,50 @@ def test_visits_are_not_selected_by_their_state(blank_in):
     np.testing.assert_allclose(fit.coef, jm.fit(model, cohort.panel(frame)).coef, atol=1e-9)
 
 
+def yearly(subjects, rate=0.2):
+    """Visits at whole times up to 10, and a last row at the time of the event."""
+    event = np.random.default_rng(0).exponential(1 / rate, (subjects, 1))
+    time = np.column_stack([np.tile(np.arange(11.0), (subjects, 1)), event])
+    who, slot = np.nonzero(np.column_stack([time[:, :11] < event, event < 10]))
+    return pd.DataFrame(
+        {"id": who, "time": time[who, slot], "state": 1.0 + (slot == 11), "x": who % 2}
+    )
+
+
+@pytest.mark.parametrize("edge", ["1->2", "2->3"])
+def test_intervals_are_not_selected_by_the_type_of_the_row_that_ends_them(edge):
+    frame = yearly(2000)
+    frame = pd.concat([frame, frame.query("state == 2").eval("time = time + 1\nstate = 3")])
+    frame["x"] = frame["x"].mask(np.random.default_rng(1).random(len(frame)) < 0.3)
+    panel = cohort.panel(frame.eval("how = 1 + 1 * (state > 1)"), obstype="how")
+    fit = jm.fit(jm.Markov(["1->2", "2->3"], covariates={edge: "x"}), panel)
+    assert abs(fit.coef["1->2"] - np.log(0.2)) < 2.5 * fit.se["1->2"] < 0.11
+
+
+def test_a_blank_state_on_an_exact_row_is_refused_unless_there_was_no_jump():
+    rows = {"id": 1, "time": [0, 1, 2, 3, 4], "state": [1, None, 1, 2, None]}
+    lik = jm.likelihood(jm.Markov(["1->2"]), cohort.panel(rows, obstype="exact"))
+    assert lik(np.log([0.5])) == pytest.approx(np.log(0.5) - 1.5)
+    for edges, states in (
+        (["1->2", "2->1"], [1, None, 1, 2, 2]),
+        (["1->2", "2->3", "1->3"], [1, None, None, None, 3]),
+        (["1->2"], [1, None, None, None, None]),
+    ):
+        with pytest.raises(jm.InputError, match=r"row 1: state is missing.* there was a jump"):
+            jm.likelihood(jm.Markov(edges), cohort.panel(rows | {"state": states}, obstype="exact"))
+
+
+def test_what_is_left_of_a_reading_does_not_depend_on_its_value():
+    rows = {"id": [1, 1, 2, 2, 3, 3], "time": [0, 1] * 3, "x": [0, None, 0, None, 0, 1]}
+    model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Exactly(0), 2: jm.Poisson("x")})
+    lik = jm.likelihood(model, cohort.panel(rows | {"state": [0, 0, 0, 3, 0, 2]}))
+    np.testing.assert_allclose(lik.by_subject(np.zeros(3))[:2], 0, atol=1e-12)
+    markov = jm.Markov(["1->2", "2->3"], censored={99: [1, 2, 3]})
+    model = jm.Hidden(markov, jm.Misclassification(["1->2"], covariates="x"))
+    lik = jm.likelihood(model, cohort.panel(rows | {"state": [1, 99, 1, 99, 1, 2]}))
+    np.testing.assert_allclose(lik.by_subject(np.zeros(4))[:2], np.log(0.5))
+
+
 def misread(subjects, seed=0):
     """A tenth start in state 2, and most are there by the end."""
     rng = np.random.default_rng(seed)
@@ -259,6 +310,19 @@ def test_a_later_row_is_never_taken_for_a_first_one(column, rows):
     if column == "x":
         complete = jm.fit(TWO, cohort.panel(frame.query("id % 3 > 0")), starts=1)
         assert (fit.loglik, fit.n_subjects) == (pytest.approx(complete.loglik), 600)
+
+
+def test_the_rows_that_a_cut_costs_are_counted_and_a_forecast_says_so():
+    frame = misread(900).assign(how=lambda rows: 1 + (rows.index == 3))
+    frame.loc[1, "x"] = np.nan
+    with pytest.warns(
+        jm.DataWarning, match="also cost 4 complete rows.* Cut the histories at 1 row"
+    ):
+        fit = jm.fit(TWO, cohort.panel(frame, obstype="how"), starts=1)
+    with pytest.warns(jm.DataWarning, match="subject 0 after time 1, for want of x"):
+        fit.forecast(0, [6])
+    with pytest.raises(jm.InputError, match="who lacks x"):
+        fit.forecast(frame.iloc[1:4], [6])
 
 
 def test_a_history_with_phases_goes_on_only_from_a_state_without_them():

@@ -57,7 +57,14 @@ def test_prevalence_follows_each_subjects_entry_and_covariates(fit):
         expected = counts.sum() * np.mean(chances, axis=0)
         np.testing.assert_allclose(table.loc[site, "expected"], expected, rtol=1e-9)
     assert (table["lower"] < table["expected"]).all()
-    assert fit.prevalence([time], follow_up=3).loc[(time, "4"), "observed"] == 0
+    assert not fit.prevalence([time], follow_up=3)["observed"].any()
+
+
+def test_a_subject_enters_the_prevalence_with_their_first_definite_state():
+    table = jm.fit(
+        cohort.model(censored=cohort.CENSORED), cohort.panel(state="blurred")
+    ).prevalence([0])
+    np.testing.assert_allclose(table["expected"], table["observed"], atol=1e-9)
 
 
 def test_the_figure_of_prevalence(fit):
@@ -158,6 +165,17 @@ def test_the_dead_go_on_ageing_in_the_expected_prevalence(written):
     rates = np.exp(fit.coef["1->2"] + fit.coef["1->2:age"] * written(entry[:, None] + range(12)))
     alive = [np.exp(-rates[:, :years].sum(axis=1)).sum() for years in (5, 12)]
     np.testing.assert_allclose(fit.prevalence([5, 12])["expected"][::2], alive, rtol=1e-6)
+
+
+def test_age_does_not_advance_where_the_fit_held_it_throughout():
+    rng = np.random.default_rng(0)
+    age = rng.uniform(70, 85, 500)
+    life = np.minimum(rng.exponential(np.exp(3 - 0.1 * (age - 70))), 20)
+    rows = {"id": np.tile(range(500), 2), "time": np.append(0 * life, life)}
+    rows |= {"state": np.append(np.ones(500), 1 + (life < 20)), "age": np.append(age, age + life)}
+    fit = jm.fit(jm.Markov(["1->2"], covariates="age"), cohort.panel(rows, obstype="exact"))
+    alive = np.exp(-19 * np.exp(fit.coef["1->2"] + fit.coef["1->2:age"] * age)).sum()
+    assert fit.prevalence([19])["expected"].iloc[0] == pytest.approx(alive)
 
 
 def test_prevalence_says_when_a_covariates_path_is_unknown():

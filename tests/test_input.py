@@ -258,6 +258,8 @@ def test_a_file_keeps_identifiers_and_row_numbers(tmp_path):
         ("I(age > 60 & dose > 1)", "its own parentheses"),
         ("I(age > 60 & (dose > 1))", "its own parentheses"),
         ("I(60 < age < 70)", "its own parentheses"),
+        ("I(dose & (age > 60))", "write (flag == 1)"),
+        ("bs(age, df=3, lower_bound=50, upper_bound=60)", "beyond the range of a bs() spline"),
         ("factor(dose)", "write C(dose)"),
         ("splines::ns(age, 3)", "For a natural spline"),
         ("I(dose %in% c(1, 2))", "one of several values"),

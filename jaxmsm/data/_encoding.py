@@ -23,6 +23,12 @@ from jaxmsm.data._values import as_numbers, finite_numbers, folded, label_codes,
 
 _CONTEXT = {name: getattr(np, name) for name in MATH}
 _QUANTITY = re.compile(r"\(?[-+]?[$€£]? ?\d[\d.,' ]*(%|[$€£]|[^\W\d]+(/\w+)?)?\)?")
+_REASONS = {  # by a sign of each in the library's own message
+    "extend beyond": "some values lie beyond the range of a bs() spline, where it is not defined. "
+    "Give it wider bounds or extrapolation='clip', or use cr(), and fit again.",
+    r"'r?(and|or)_'|for [&|]": "& and | join conditions, each in parentheses. For a column of 0 "
+    "and 1, write (flag == 1).",
+}
 _TREATMENT_MARK = re.compile(r"\[T\.")
 
 
@@ -59,7 +65,7 @@ class Encoding:
 
     def _require_within_splines(self, frame: pd.DataFrame) -> None:
         for key, state in self.spec.transform_state.items():
-            if not key.startswith("bs(") or "extrapolation" in key:
+            if not key.startswith("bs(") or re.search(r"extrapolation|(scale|center)\(", key):
                 continue
             call, name = as_written(key, self.formula.columns)
             low, high = state["lower_bound"], state["upper_bound"]
@@ -250,7 +256,9 @@ def _evaluate(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.ndar
             )
         return np.asarray(matrix, dtype=float)[:, 1:], matrix.model_spec
     except (DataMismatchWarning, FormulaicError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot evaluate the formula {formula.text!r}: {error}") from None
+        known = (reason for sign, reason in _REASONS.items() if re.search(sign, str(error)))
+        reason = next(known, error)
+        raise InputError(f"Cannot evaluate the formula {formula.text!r}: {reason}") from None
 
 
 def _require_finite(

@@ -216,7 +216,9 @@ class _Reader:
             for side in (node.left, *node.comparators)
             if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
         )
-        if len(node.ops) > 1 or any(not _is_condition(side) for side in joined):
+        if len(node.ops) > 1 or any(
+            isinstance(part, ast.Constant) for side in joined for part in (side.left, side.right)
+        ):
             raise InputError(
                 f"In the formula {self.text!r}, put each comparison in its own parentheses, as in "
                 "I((age > 60) & (age < 70))."

@@ -13,10 +13,10 @@ _SLACK = 0.02  # of the usual change within a subject, as from counting 365 days
 _FEW_VALUES = 5  # a column with no more is a category, and its steps are no rounding
 
 
-def growth_rate(panel: Panel, name: Hashable) -> float | None:
-    """The change in a unit of time, if all subjects share one up to rounding; else None."""
+def growth_rate(panel: Panel, name: Hashable, rows: np.ndarray) -> float | None:
+    """The change in a unit of time on these rows, if all share one up to rounding; else None."""
     column = panel.column(name)
-    known = column.notna().to_numpy() & (panel.subject_weight > 0)[panel.row_subject]
+    known = column.notna().to_numpy() & (np.bincount(rows, minlength=panel.n_rows) > 0)
     subject, codes = panel.row_subject[known], pd.factorize(column[known])[0]
     if not np.diff(codes)[np.diff(subject) == 0].any():
         return 0.0

@@ -130,7 +130,8 @@ def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
             usable = known & ~certain & ~np.asarray(forecast.infinite)
             share = _share_of_draws(fitted, forecast, scale, gradients, np.where(usable, half, 0))
             if share.any():
-                drawn = _drawn(forecast, _normal(fitted, _DRAWS, 0)).clip(low, high)
+                count = int(np.clip(_MOST_NUMBERS / 8 // whole.size, _BLOCK, _DRAWS))
+                drawn = _drawn(forecast, _normal(fitted, count, 0)).clip(low, high)
                 share = np.where(certain & known, 1.0, share) * np.isfinite(drawn).all(axis=0)
                 lower, upper = (
                     np.select([share == 0, share == 1], [own, other], own + share * (other - own))

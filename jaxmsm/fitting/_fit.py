@@ -204,7 +204,7 @@ class Fit(Predictions):
         Args:
             times: By default, 11 across the panel's range.
             by: A column whose value on their first row puts subjects in groups.
-            follow_up: A time, or a column of times, after which the dead are no longer counted.
+            follow_up: A time, or a column of times, after which a subject is no longer counted.
         """
         return prevalence(self._fitted, times, by, follow_up, Interval(**only(options, Limits)))
 

@@ -37,14 +37,23 @@ def subject_forecast(
         [label_text(name) == label_text(subject) for name in bound.sample.subjects]
     )
     latest = bound.latest(int(found[0])) if len(found) else None
+    panel, own, other = bound.panel, fitted.parameters, bound.parameters
+    rows = np.flatnonzero(np.isin(panel.row_subject, found[:1]))
+    columns = (panel.state, *fitted.predictor.typical)
+    blank = listing(name for name in columns if panel.column(name).take(rows).isna().any())
     if latest is None:
         raise InputError(
-            f"The fit used no rows of subject {subject}. Give an ID from the panel, or a table of "
-            "the subject's complete rows."
+            f"The fit used no rows of subject {subject}{f', who lacks {blank}' * bool(blank)}. "
+            "Give an ID from the panel, or a table of the subject's complete rows."
         )
-    panel, own, other = bound.panel, fitted.parameters, bound.parameters
-    if subject is NEWCOMER and len(latest.rows) < (panel.row_subject == found[0]).sum():
+    if subject is NEWCOMER and len(latest.rows) < len(rows):
         warn("Some of the new subject's rows have missing values, and are not used.", DataWarning)
+    elif (panel.state_codes()[0][rows[rows > latest.rows[-1]]] >= 0).any():
+        warn(
+            f"The forecast leaves out the rows of subject {subject} after time {latest.time:g}, "
+            f"for want of {blank or 'a value'}. Give it a table of their complete rows.",
+            DataWarning,
+        )
     predictor, origin = fitted.predictor, _Moved(latest.filter, own.into(other))
     known = {name: panel.column(name).take(latest.rows).dropna() for name in predictor.typical}
 

@@ -27,6 +27,7 @@ _SECOND_OPINIONS = 4  # starts, once a single one has ended on a boundary or a r
 _SCATTERED = 16  # short runs in a round
 _ROUNDS = 4  # of short runs, each about the highest maximum or a rival to it
 _SAME_HEIGHT = 0.1
+_DECISIVE = 5  # times the margin of a rival
 _STAGES = ((3, 12), (5, 6), (10, 3))  # iterations, and the most runs that go on after them
 _RIVAL = 2.0  # a maximum that is this little lower is reported, since its estimates are plausible
 
@@ -63,6 +64,17 @@ class Search(NamedTuple):
         if (extra := wanted - len(found.history)) > 0:
             starts = itertools.islice(self.bound.scattered(_restart(found.best()[0]), rng), extra)
             found = joined([found, self._solved(np.array([*starts]))])
+        return self._with_decisive(found)
+
+    def _with_decisive(self, found: Attempts) -> Attempts:
+        """A doubtful maximum that was set aside counts after all, if it is far above the others."""
+        for one in sorted(found.each(), key=lambda one: -float(np.nan_to_num(one.loglik))):
+            if not one.loglik > _height(found) + _DECISIVE * self._margin:
+                break
+            if (doubt := self.bound.degenerate(one)) and not doubt.unbounded:
+                again = self.solve(np.asarray(one.position)[None])
+                doubt = self.bound.degenerate(again.each()[0])
+                return found if doubt and doubt.unbounded else joined([found, again])
         return found
 
     def _solved(self, starts: Starts) -> Attempts:

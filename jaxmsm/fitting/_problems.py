@@ -20,16 +20,18 @@ _LINKED = 1e-3
 def describe(fitted: Fitted, attempts: Attempts, limit: int) -> tuple[str, ...]:
     if fitted.status == "stopped":
         return (_stopped(fitted, limit),)
-    return (*_flat(fitted), *_rivals(fitted, attempts), *_clusters(fitted))
+    found = fitted.bound.degenerate(fitted.solution)
+    narrow = [f"{found.reason}. Check that they belong to a state of their own."] if found else []
+    return (*narrow, *_flat(fitted), *_rivals(fitted, attempts), *_clusters(fitted))
 
 
 def _stopped(fitted: Fitted, limit: int) -> str:
     iterations, parameters = int(fitted.solution.iterations), fitted.parameters
-    if reason := fitted.bound.degenerate(fitted.solution):
+    if (found := fitted.bound.degenerate(fitted.solution)) and found.unbounded:
         return (
-            f"{reason}, so these values are not estimates. Use fewer states, share one SD with "
-            "equal=, give it a penalty=, or give a value that many rows share its own state with "
-            "jm.Exactly."
+            f"{found.reason}, so these values are not estimates. Use fewer states, share one SD "
+            "with equal=, give it a penalty=, or give a value that many rows share its own state "
+            "with jm.Exactly."
         )
     opening = (
         f"The solver stopped after {counted(iterations, 'iteration')}, short of a maximum, so "
@@ -119,11 +121,11 @@ def _rivals(fitted: Fitted, attempts: Attempts) -> list[str]:
         )
     highest = attempts.each()[int(np.nan_to_num(attempts.solutions.loglik, nan=-np.inf).argmax())]
     if (gain := highest.loglik - fitted.solution.loglik) > DISTINCT:
-        reason = fitted.bound.degenerate(highest)
+        found = fitted.bound.degenerate(highest)
         problems.append(
-            f"Another start climbed {gain:.3g} higher, and was set aside. {reason}. This fit is "
-            "the highest maximum without such a state."
-            if reason
+            f"Another start climbed {gain:.3g} higher, and was set aside. {found.reason}. This fit "
+            "is the highest maximum without such a state."
+            if found
             else f"Another start had climbed {gain:.3g} higher when it stopped, so this maximum is "
             "a local one. The likelihood may be unbounded, as when a state's variance shrinks to 0."
         )

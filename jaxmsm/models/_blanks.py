@@ -66,7 +66,9 @@ def usable_histories(whole: Histories, needs: Needs) -> Histories:
 
     whole = _with_unknown_states(whole, _any(state, panel))
     wanted = whole.only((panel.subject_weight > 0)[panel.row_subject])
-    h = _without_blank_visits(wanted.only(~_any(needs.subjects, panel)[wanted.rows]))
+    h = wanted.only(~_any(needs.subjects, panel)[wanted.rows])
+    _require_known_jumps(h)
+    h = _without_blank_visits(h)
     h = h.only(~_lacking_throughout(h, needs))
     if _can_join(h, needs):
         h = h.only(~(_passable(h) & _can_carry(h, needs)))
@@ -129,8 +131,30 @@ def _with_unknown_states(h: Histories, blank: Rows) -> Histories:
     )
 
 
+def _no_state(h: Histories) -> Rows:
+    return h.panel.state_codes()[0][h.rows] < 0
+
+
+def _require_known_jumps(h: Histories) -> None:
+    """A blank on an exact row may or may not hide a jump, and no rule is right for both."""
+    blank, own = _no_state(h), np.arange(len(h.rows))
+    before, after = _latest(~blank), own[::-1][_latest(~blank[::-1])][::-1]
+    returns = (h.members @ (h.graph.adjacent @ h.graph.reach).diagonal())[h.code]
+    stays = h.certain & ~returns
+    stays = stays[before] & (h.code[after] == h.code[before]) & (h.subject[after] == h.subject)
+    unknown = blank & _ends_in(h, EXACT) & _so_far(h, ~blank) & ~h.absorbed[before]
+    unknown &= ~(stays & (after > own))
+    h.panel.refuse(
+        np.bincount(h.rows[unknown], minlength=h.panel.n_rows) > 0,
+        h.panel.state,
+        "On an exactly timed row, that leaves unknown whether there was a jump. Fill in the state; "
+        "or if the row records no jump, remove it; or else remove it and give the next row the "
+        'obstype "panel".',
+    )
+
+
 def _without_blank_visits(h: Histories) -> Histories:
-    blank = h.panel.state_codes()[0][h.rows] < 0
+    blank = _no_state(h)
     informative = ~blank | _ends_in(h, DEATH)
     last = np.full(h.panel.n_subjects, -1)
     last[h.subject[informative]] = np.flatnonzero(informative)
@@ -141,14 +165,18 @@ def _needed(h: Histories, needs: Needs) -> dict[str, Rows]:
     """For each covariate, the rows that lack it and begin an interval with a rate that uses it.
 
     An exact interval uses the exits of its first state, and another any exit that can be reached.
+    If a blank costs intervals of that other type, it costs the exact ones from the same state too,
+    since the type may tell how an interval ends.
     """
     ahead = (h.members @ h.graph.reach)[h.code]
     possible = h.members[h.code] & ~np.column_stack([_so_far(h, ~line) for line in ahead.T])
-    exact = np.roll(_ends_in(h, EXACT), -1)
-    states = np.where(exact[:, None], possible, possible @ h.graph.reach)
-    return {
-        name: _blank_in(h, name) & ~h.last & (states @ uses) for name, uses in needs.rates.items()
-    }
+    exact, needed = np.roll(_ends_in(h, EXACT), -1), {}
+    for name, uses in needs.rates.items():
+        blank = _blank_in(h, name) & ~h.last
+        later = blank & (possible @ (h.graph.reach @ uses))
+        alike = np.isin(h.code, h.code[later & ~exact])
+        needed[name] = (blank & (possible @ uses)) | (later & alike)
+    return needed
 
 
 def _lacking_throughout(h: Histories, needs: Needs) -> Rows:
@@ -169,8 +197,11 @@ def _lacking_throughout(h: Histories, needs: Needs) -> Rows:
 
 
 def _can_carry(h: Histories, needs: Needs) -> Rows:
-    """The rows that lack a covariate which they need, and have an earlier value of each such."""
-    some, every = np.zeros(len(h.rows), bool), np.ones(len(h.rows), bool)
+    """The rows that lack a covariate which they need, and have an earlier value of each such.
+
+    There are none if any row is exact: that type tells of a jump, and so could select intervals.
+    """
+    some, every = np.zeros(len(h.rows), bool), np.full(len(h.rows), not _ends_in(h, EXACT).any())
     for name, rows in _needed(h, needs).items():
         some |= rows
         every &= ~rows | _recorded_by(h, name)
@@ -215,7 +246,7 @@ def _carried_and_lost(h: Histories, needs: Needs) -> tuple[Int[np.ndarray, " car
     carried = needed & _passable(h) & _can_carry(h, needs)
     lost = np.roll(needed & ~carried, 1)
     if not needs.hidden:
-        lost |= (h.blank & _ends_in(h, EXACT)) | np.roll(h.blank & h.first & ~h.last, 1)
+        lost |= np.roll(h.blank & h.first & ~h.last, 1)
     return h.rows[carried], lost
 
 
@@ -254,6 +285,7 @@ def _notes(
     gone = np.setdiff1d(wanted.rows, h.rows)
     inside = np.isin(np.searchsorted(h.rows, gone), np.flatnonzero(~h.first))
     incomplete = _any(lacking, panel)[gone]
+    affected = panel.row_subject[_any(lacking, panel)]
     joined = "; the visits on either side are joined" * bool(inside.any())
     resumed = (
         "each goes on from its next row with a known state"
@@ -266,6 +298,11 @@ def _notes(
     late = late[:0] if needs.resumable.any() else late
     return [
         *note(gone[incomplete], f"Dropped {{count}} with missing values{{why}}{joined}."),
+        *note(
+            gone[~incomplete & np.isin(panel.row_subject[gone], affected)],
+            "Missing values also cost {count} of the same subjects.",
+            "complete row",
+        ),
         *note(
             carried,
             "Gave {count} the last value recorded of a missing covariate{why}, since dropping "

@@ -22,7 +22,15 @@ from jaxmsm.models._filtering import Latest, latest
 from jaxmsm.models._packing import Room, StepTable
 from jaxmsm.models._prediction import Classes, MultistatePredictor
 from jaxmsm.models._prevalence import prevalence
-from jaxmsm.models._protocol import Bound, Census, Extension, Intervals, Prevalence, Rehearsal
+from jaxmsm.models._protocol import (
+    Bound,
+    Census,
+    Degeneracy,
+    Extension,
+    Intervals,
+    Prevalence,
+    Rehearsal,
+)
 from jaxmsm.models._rehearsal import rehearsal
 from jaxmsm.models._restarts import Restarts, StateEmission
 from jaxmsm.models._targets import Targets
@@ -72,7 +80,7 @@ class BoundMultistate(Bound):
             return super().scattered(position, rng)
         return self._restarts.scattered(position, rng)
 
-    def degenerate(self, solution: Solution) -> str | None:
+    def degenerate(self, solution: Solution) -> Degeneracy | None:
         if not self.emissions:
             return None
         values = self.parameters.values

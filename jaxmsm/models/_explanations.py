@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxmsm._errors import counted, listing
 from jaxmsm.models._histories import Histories
+from jaxmsm.models._protocol import Degeneracy
 from jaxmsm.models._restarts import Restarts
 from jaxmsm.models._space import StateSpace
 
@@ -17,7 +18,7 @@ _NARROW = 0.1  # as a share of the next state's SD
 _FEW_VALUES = 0.3  # the standard error of a log SD that rests on about five measurements
 
 
-def collapsed(restarts: Restarts, values: np.ndarray, errors: np.ndarray) -> str | None:
+def collapsed(restarts: Restarts, values: np.ndarray, errors: np.ndarray) -> Degeneracy | None:
     """A normal emission can shrink onto a few values, or onto equal ones, without limit."""
     labels, kinds = restarts.parameters.labels, restarts.parameters.kinds
     spreads = {
@@ -26,17 +27,18 @@ def collapsed(restarts: Restarts, values: np.ndarray, errors: np.ndarray) -> str
         for place in restarts.places(own.labels[-1])
         if kinds[place].name == "standard deviation"
     }
+    found = None
     for place, own in spreads.items():
         sd, whole = np.exp(values[place]), own.values.std()
         others = np.exp(min((values[k] for k in spreads if k != place), default=np.log(whole)))
-        few = sd < _NARROW * min(others, whole) and errors[place] > _FEW_VALUES
-        if errors[place] > 0 and (few or sd < _COLLAPSED * whole):
-            return (
-                f"The standard deviation of state {own.state} has collapsed to {sd:.2g} "
-                f"({labels[place]}): the state has shrunk onto a few measurements, or onto equal "
-                "ones, where the likelihood rises without limit"
-            )
-    return None
+        opening = f"The standard deviation of state {own.state} has collapsed to {sd:.2g}"
+        if errors[place] > 0 and sd < _COLLAPSED * whole:
+            reason = "one measurement or equal ones, where the likelihood rises without limit"
+            return Degeneracy(f"{opening} ({labels[place]}), on {reason}", unbounded=True)
+        if sd < _NARROW * min(others, whole) and errors[place] > _FEW_VALUES:
+            reason = "a few measurements that may be close together by chance"
+            found = Degeneracy(f"{opening} ({labels[place]}), on {reason}", unbounded=False)
+    return found
 
 
 def unused_moves(

@@ -91,14 +91,20 @@ class Measurements(Observation):
         panel.refuse(
             present & ~sets.any(axis=1), panel.state, "No state's emission can produce that value."
         )
-        code = distinct(sets.T)
-        noisy = present & ~named
-        lacking = [
-            x
-            for s, e in enumerate(emissions)
-            for x in lacking_on(panel, e.columns, noisy & sets[:, s])
-        ]
         how = obstypes(panel, present & ~(sets @ ~np.isin(space.states, space.deaths)))
+        noisy, measured = present & ~named, _measured_states(emissions, allowed)
+        lacking = [
+            pair
+            for state, own in enumerate(emissions)
+            for pair in lacking_on(
+                panel,
+                own.columns,
+                noisy & (sets[:, state] if panel.drops_incomplete_rows else sets @ measured),
+            )
+        ]
+        for _, rows in lacking:
+            sets[rows] = measured
+        code = distinct(sets.T)
         return Reading(
             np.where(present, code, -1),
             sets[np.unique(code, return_index=True)[1]],
@@ -144,6 +150,14 @@ class Measurements(Observation):
         ]
         recorded = {state: e.value for state, e in self.emissions if isinstance(e, Exactly)}
         return DraftObservation(*_joined(parts, space), None, recorded)
+
+
+def _measured_states(
+    emissions: list[Emission], allowed: Bool[np.ndarray, "value state"]
+) -> Bool[np.ndarray, " state"]:
+    """Those with a distribution, and those whose own value such a one could have produced."""
+    free = np.array([not isinstance(emission, Exactly) for emission in emissions])
+    return free | allowed[allowed @ free].any(axis=0)
 
 
 def _joined(

@@ -118,7 +118,7 @@ class Misclassification(Observation):
     def read(self, panel: Panel, space: StateSpace) -> Reading:
         """Codes are the model's own for rows read as they stand, then the same for noisy rows.
 
-        The last is for a reading that lacks a covariate: any state that is part of an error.
+        A third set is for readings that lack a covariate, and adds every state of an error.
         """
         errors = self._possible(space)
         recorded = recorded_codes(panel, space.codes)
@@ -129,8 +129,8 @@ class Misclassification(Observation):
         lacking = lacking_on(panel, columns_of(self.formulas), noisy)
         code = recorded + len(sources) * noisy
         for _, rows in lacking:
-            code[rows] = 2 * len(sources)
-        involved = (errors.adjacent | errors.adjacent.T).any(axis=0)
+            code[rows] = recorded[rows] + 2 * len(sources)
+        involved = space.members | (errors.adjacent | errors.adjacent.T).any(axis=0)
         return Reading(code, np.vstack([space.members, sources, involved]), noisy, how, lacking)
 
     def bind(

@@ -113,7 +113,8 @@ class StepTable:
         """Every history as a chain, or one subject's last; and each step's place in the chunks."""
         runs, _ = self._runs()
         runs = runs if subject is None else runs.only(np.flatnonzero(runs.subject == subject)[-1:])
-        return self._whole(runs, self.histories.panel.n_subjects, room)
+        count = len(runs.begin)  # each as its own subject, or two equal ones would be merged
+        return self._whole(runs._replace(subject=np.arange(count)), count, room)
 
     def _whole(self, runs: _Runs, size: int, room: Room) -> tuple[Terms, np.ndarray]:
         terms = self._terms(self._chains, runs, size, room)

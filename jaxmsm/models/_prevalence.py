@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm.data import PANEL, as_numbers, distinct, growth_rate, positions_within
@@ -54,20 +54,22 @@ class _Changes(NamedTuple):
         """Covariates that advance go on changing after a subject's rows, at visits like theirs."""
         if not advancing:
             return cls(np.arange(len(h.rows)), h.time)
-        later = np.flatnonzero(~h.first)
-        gaps = (h.time[later] - h.time[later - 1])[(h.how[later] == PANEL) | _all_timed(h)]
+        visits, last = np.flatnonzero(_visits(h)), np.flatnonzero(np.roll(h.entry, -1))
+        gaps = h.time[visits] - h.time[visits - 1]
         gap = max(gaps @ gaps / (gaps.sum() or 1.0), (until - h.time.min()) / _MOST_VISITS)
-        last = np.flatnonzero(np.roll(h.entry, -1))
-        last -= ~h.first[last] & (h.how[last] != PANEL)  # a death was no visit
-        counts = np.ceil((until - h.time[last]).clip(0) / (gap or 1.0)).astype(int)
-        row = np.append(np.arange(len(h.rows)), last.repeat(counts))
-        time = np.append(h.time, h.time[last].repeat(counts) + gap * positions_within(counts))
+        due = np.where((_visits(h) | h.first)[last], -np.inf, h.time[last - 1] + gap)
+        due = np.maximum(due, h.time[last])  # the fit held them up to a subject's last row
+        counts = np.ceil((until - due).clip(0) / (gap or 1.0)).astype(int)
+        held = np.flatnonzero(~h.last | h.first | _visits(h))
+        row = np.append(held, last.repeat(counts))
+        time = np.append(h.time[held], due.repeat(counts) + gap * positions_within(counts))
         order = np.lexsort((time, h.subject[row]))
         return cls(np.maximum.accumulate(row[order]), time[order])
 
 
-def _all_timed(h: Histories) -> bool:
-    return not (~h.first & (h.how == PANEL)).any()
+def _visits(h: Histories) -> Bool[np.ndarray, " row"]:
+    """The later rows whose time is not that of a jump."""
+    return ~h.first & ((h.how == PANEL) | (h.code == np.roll(h.code, 1)))
 
 
 class _Stops(NamedTuple):
@@ -88,9 +90,18 @@ class _Stops(NamedTuple):
         return cls(np.maximum.accumulate(change[order]), time[order], which[order])
 
 
-def _slopes(h: Histories, names: Iterable[str], until: float) -> dict[str, float]:
-    """Of the covariates that grow with time. A warning names the others that change."""
-    rates = {name: growth_rate(h.panel, name) for name in names}
+def _latest_rows(h: Histories, subject: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " stop"]:
+    """The last row of each of these subjects up to each of these times."""
+    order = np.lexsort((np.append(h.time, time), np.append(h.subject, subject)))
+    is_row = order < len(h.rows)
+    return (np.cumsum(is_row) - 1)[~is_row]
+
+
+def _slopes(h: Histories, names: Iterable[str], used: np.ndarray, until: float) -> dict[str, float]:
+    """Of the covariates that grow with time on the `used` rows. A warning names other changes."""
+    rates = {name: growth_rate(h.panel, name, h.rows[used]) for name in names}
+    if not (_visits(h) & used).any():  # a path that changes only at jumps depends on the outcome
+        rates = {name: 0.0 if rate == 0 else None for name, rate in rates.items()}
     unknown = [name for name, rate in rates.items() if rate is None]
     ended = (h.time[np.roll(h.entry, -1)] < until).sum()
     if unknown and ended:
@@ -109,7 +120,7 @@ def _advanced(
 ) -> pd.DataFrame:
     """The covariates of these rows, with those that advance as they are at these times."""
     frame = covariates.take(row).reset_index(drop=True)
-    for name in slopes.keys() & frame.keys():
+    for name in slopes:
         values = pd.Series(as_numbers(h.panel.column(name))[h.rows] - slopes[name] * h.time)
         origins = values.groupby(h.subject).ffill().groupby(h.subject).bfill().to_numpy()[row]
         frame[name] = np.where(np.isnan(origins), frame[name], origins + slopes[name] * time)
@@ -139,16 +150,19 @@ def prevalence(
     table: StepTable, predictor: MultistatePredictor, walker: Walker, census: Census
 ) -> Prevalence:
     h, visits, schedule = table.histories, Visits.of(table, predictor), predictor.schedule
+    if predictor.errors is None:  # a subject enters the counts with their first definite state
+        entered = _carried_state(h, visits) >= 0
+        h, visits = h.only(entered), Visits(*(field[entered] for field in visits))
     errors, until = predictor.errors and predictor.errors.linear, census.times.max()
-    slopes = _slopes(h, schedule.typical | (errors.typical if errors else {}), until)
-    changes = _Changes.of(h, until, bool(slopes.keys() & schedule.typical.keys()))
+    slopes = _slopes(h, schedule.typical, ~h.last, until)
+    changes = _Changes.of(h, until, bool(slopes))
     held = carried(h, schedule.typical, ~h.last | h.first)
     covariates = _advanced(h, held, slopes, changes.row, changes.time)
     profile = distinct([h.subject[changes.row], *(x.to_numpy() for _, x in covariates.items())])
     matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
     stops = _Stops.of(h.subject[changes.row], changes.time, census.times)
     stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
-    row = changes.row[stops.change]
+    row = _latest_rows(h, h.subject[changes.row[stops.change]], stops.time)
     subject, cells = h.subject[row], len(census.times) * (census.group.max() + 1)
     cell = census.group[subject] * len(census.times) + stops.which.clip(0)
     weight = h.panel.subject_weight[subject] * (stops.which >= 0)
@@ -163,7 +177,7 @@ def prevalence(
     lanes = Lanes.of(h.subject[step_row], (h.graph, "prevalence"))
     first = np.diff(h.subject[step_row], prepend=-1) != 0
     track = visits.track(lanes, h, step_row, first, spans.end - spans.start, features)
-    if errors and slopes.keys() & errors.typical.keys():
+    if errors and (slopes := _slopes(h, errors.typical, visits.noisy, until)):
         read = carried(h, errors.typical, visits.noisy)
         frame = _advanced(h, read, slopes, step_row, spans.end)
         track = track._replace(error_features=lanes(_features(errors.features, frame, read)))
@@ -172,8 +186,8 @@ def prevalence(
     state = _carried_state(h, visits)[row]
     last = np.zeros(h.panel.n_subjects)
     last[h.subject] = h.time
-    stays = predictor.space.graph.absorbing[state] & (stops.time <= census.follow_up[subject])
-    seen = weight * (state >= 0) * ((stops.time <= last[subject]) | stays)
+    stays = predictor.space.graph.absorbing[state] | (stops.time <= last[subject])
+    seen = weight * (state >= 0) * stays * (stops.time <= census.follow_up[subject])
     size = len(predictor.space.states)
     observed = np.bincount(cell * size + state.clip(0), seen, cells * size)
     return Prevalence(observed.reshape(cells, size), expected, predictor.space.states)

@@ -254,6 +254,13 @@ class Extension(ABC):
         """With these components after its own."""
 
 
+class Degeneracy(NamedTuple):
+    """Why a solution is no estimate if the likelihood is `unbounded` there, or else may be none."""
+
+    reason: str
+    unbounded: bool
+
+
 @dataclass(frozen=True)
 class Bound(ABC):
     """A model applied to a panel. A family overrides the methods that it can serve."""
@@ -294,8 +301,7 @@ class Bound(ABC):
         while True:
             yield rng.normal(size=len(position))
 
-    def degenerate(self, solution: Solution) -> str | None:
-        """Why a solution is no estimate, however high its likelihood."""
+    def degenerate(self, solution: Solution) -> Degeneracy | None:
         return None
 
     def scored(self) -> Objective:
