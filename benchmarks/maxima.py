@@ -16,7 +16,7 @@ from scipy.special import softmax
 import jaxmsm as jm
 from tests.simulator import follow
 
-COUNTS = {"poisson": 72, "normal": 72, "misread": 72, "mixture": 100}
+COUNTS = {"poisson": 72, "normal": 72, "misread": 72, "mixture": 100, "small-class": 30}
 FIRST_SEED = 900  # apart from the seeds on which the search was developed
 GRAPHS = (  # transitions, and the state of death if there is one
     (["1->2", "2->1", "2->3", "3->2"], None),
@@ -120,8 +120,22 @@ def mixture(kind: str, seed: int) -> Case:
     return Case(model, _panel(who, times, state + 1), truth)
 
 
+def small_class(kind: str, seed: int) -> Case:
+    """A few subjects in a hundred leave state 1 much sooner than the rest."""
+    rng, edges = np.random.default_rng([seed, list(COUNTS).index(kind)]), GRAPHS[0][0]
+    others, own = rng.uniform(-2.5, -0.7, 3), {"a": -2.0, "b": rng.uniform(-0.5, 1)}
+    truth = dict(zip(edges[1:], others, strict=True)) | {f"1->2[{c}]": x for c, x in own.items()}
+    truth["class[b]"] = rng.uniform(-4, -2) * rng.choice([1, 1, -1])
+    group = rng.choice(2, 300, p=softmax([0, truth["class[b]"]]))
+    rates = np.array([_matrix(edges, [rate, *others]) for rate in own.values()])[group]
+    visits = rng.choice([0.5, 1, 2], (300, 8)).cumsum(axis=1)
+    who, times, state = follow(rates, 0 * group, visits, rng)
+    model = jm.Mixture(jm.Markov(edges), classes=dict.fromkeys(own, edges), separate=["1->2"])
+    return Case(model, _panel(who, times, state + 1), truth)
+
+
 def case(kind: str, seed: int) -> Case:
-    return (mixture if kind == "mixture" else hidden)(kind, seed)
+    return {"mixture": mixture, "small-class": small_class}.get(kind, hidden)(kind, seed)
 
 
 def shortfalls(kind: str, seeds: Any) -> Iterator[dict[str, Any]]:
