@@ -151,8 +151,8 @@ def prevalence(
 ) -> Prevalence:
     h, visits, schedule = table.histories, Visits.of(table, predictor), predictor.schedule
     if predictor.errors is None:  # a subject enters the counts with their first definite state
-        entered = _carried_state(h, visits) >= 0
-        h, visits = h.only(entered), Visits(*(field[entered] for field in visits))
+        definite = _carried_state(h, visits) >= 0
+        h, visits = h.only(definite), Visits(*(field[definite] for field in visits))
     errors, until = predictor.errors and predictor.errors.linear, census.times.max()
     slopes = _slopes(h, schedule.typical, ~h.last, until)
     changes = _Changes.of(h, until, bool(slopes))
