@@ -60,6 +60,15 @@ def _revived(found: dict[str, Any]) -> Any:
     raise ValueError(f"unknown kind {found[_TAG]!r}")
 
 
+def keyed(value: Any, fields: Mapping[str, str]) -> dict[str, Any]:
+    """An object's `fields`, each under its key in a file."""
+    return {key: getattr(value, field) for key, field in fields.items()}
+
+
+def by_field(saved: Mapping[str, Any], fields: Mapping[str, str]) -> dict[str, Any]:
+    return {field: saved[key] for key, field in fields.items()}
+
+
 def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

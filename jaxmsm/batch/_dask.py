@@ -13,7 +13,7 @@ from distributed import KilledWorker, WorkerPlugin, get_worker
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch._devices import Done
-from jaxmsm.batch._workers import LOST, Parcel, Workers, run_block
+from jaxmsm.batch._remote import LOST, Parcel, Workers, run_block
 
 _RECOUNT = 5  # seconds between counts of the workers, who may come and go
 

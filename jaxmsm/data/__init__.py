@@ -19,6 +19,7 @@ from jaxmsm.data._limits import (
 )
 from jaxmsm.data._newcomer import NEWCOMER, with_newcomer
 from jaxmsm.data._packing import (
+    Room,
     capacity,
     distinct,
     in_chunks,
@@ -54,6 +55,7 @@ __all__ = [
     "Encoding",
     "Formula",
     "Panel",
+    "Room",
     "as_numbers",
     "as_pandas",
     "capacity",

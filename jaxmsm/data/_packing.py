@@ -1,11 +1,14 @@
 """Rows to the fixed shapes that a compiled program takes."""
 
 from collections import OrderedDict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+
+Room = Callable[[int, int, Hashable], int]
+"""Gives a padded length, as `capacity` does."""
 
 _HEADROOM = 1.25
 _MOST_SLACK = 4

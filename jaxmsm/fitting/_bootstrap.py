@@ -37,7 +37,7 @@ class _Bootstrap(Numbered):
         deviates = np.array([np.random.default_rng([self.seed, n, 1]).normal() for n in numbers])
         shared = (self.problem, self.estimator, self.values, self.start, self.unit)
         together = min(tuning().together, len(numbers))
-        return refit(*shared, *jax.device_put((copies, deviates)), together=together)._asdict()
+        return refit(*shared, *jax.device_put((copies, deviates)), together=together).saved()
 
 
 def working_bytes(problem: Problem) -> int:
@@ -58,7 +58,7 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Repl
     problem, values = fitted.problem._replace(weights=weights), fitted.parameters.values
     job = _Bootstrap(problem, fitted.estimator, values, fitted.restart(), unit, multiplicity, seed)
     checkpoint = how.opened(lambda: {"kind": "bootstrap", "seed": seed} | fitted.fingerprint())
-    outcomes = Outcome(**run_replicates(job, replicates, how, "Bootstrap", checkpoint))
+    outcomes = Outcome.restored(run_replicates(job, replicates, how, "Bootstrap", checkpoint))
     labels = pd.Index(fitted.parameters.labels, name="label")
     return Replicates(
         outcomes, pd.Series(values(fitted.solution.position), labels)

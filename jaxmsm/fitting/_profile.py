@@ -74,7 +74,7 @@ class _Side:
 
         solution = self.fitted.solution
         step = (
-            self.target * float(np.linalg.norm(self.direction @ solution.root))
+            self.target * float(np.linalg.norm(self.direction @ solution.cov_factor))
             if self.estimable
             else math.inf
         )

@@ -1,5 +1,6 @@
 """Many fits of one model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -9,10 +10,13 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, InputError, confidence_level, counted, warn, whole_number
+from jaxmsm._plain import by_field, keyed
 from jaxmsm.data import MOST_ESTIMATES, MOST_REPLICATES
 from jaxmsm.inference import STATUSES, STOPPED, Affine, Solution
 
 BATCH_TOLERANCE = 1e-8  # of the log-likelihood, before the last Newton step
+# A checkpoint's keys, with the fields that hold them. A field may be renamed, and a key may not.
+_KEYS = {"coef": "coef", "se": "se", "drifting": "drifting", "loglik": "loglik", "status": "status"}
 
 
 def replicate_count(given: Any, parameters: int) -> int:
@@ -34,6 +38,13 @@ class Outcome(NamedTuple):
     drifting: Bool[Any, "*replicate label"]
     loglik: Float[Any, "*replicate"]
     status: Int[Any, "*replicate"]
+
+    def saved(self) -> dict[str, Any]:
+        return keyed(self, _KEYS)
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Outcome":
+        return cls(**by_field(saved, _KEYS))
 
     @classmethod
     def of(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmsm._errors import DataWarning, InputError, counted, require_float64, warn
 from jaxmsm._files import expanded, require_writable
-from jaxmsm._plain import read_json, write_json
+from jaxmsm._plain import by_field, keyed, read_json, write_json
 from jaxmsm.data import Panel
 from jaxmsm.fitting._likelihood import bind, require_panel
 from jaxmsm.fitting._state import Data, Fitted, value_of
@@ -19,6 +19,22 @@ from jaxmsm.inference import STATUSES, Affine, Problem, Solution
 from jaxmsm.models import Model, Parameters, Tally, described, restored
 
 _FORMAT, _VERSION = "jaxmsm fit", 1
+# The file's keys, with the fields that hold them. A field may be renamed, and a key may not.
+_SAMPLE = {
+    "n_subjects": "n_subjects",
+    "n_rows": "n_rows",
+    "size": "size",
+    "fingerprint": "fingerprint",
+}
+_SOLUTION = {
+    "position": "position",
+    "loglik": "loglik",
+    "iterations": "iterations",
+    "root": "cov_factor",
+    "doubt": "flat_factor",
+    "drift": "divergence",
+    "aliased": "aliased",
+}
 
 
 def _path(given: Any) -> Path:
@@ -39,13 +55,13 @@ def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -
         "variance": fields["variance"],
         "maxima": list(fields["maxima"]),
         "history": fields["history"],
-        "sample": fitted.tally._asdict(),
+        "sample": keyed(fitted.tally, _SAMPLE),
         "weights": fitted.weights,
         "has_likelihood": fitted.has_likelihood,
         "objective": _objective(fitted),
         "parameters": fitted.parameters.saved(),
-        "penalty": fitted.penalty._asdict(),
-        "solution": {k: v for k, v in fitted.solution._asdict().items() if k != "status"},
+        "penalty": fitted.penalty.saved(),
+        "solution": keyed(fitted.solution, _SOLUTION),
         "covariance": fitted.covariance,
         "predictor": fitted.predictor.saved(np.asarray(fitted.solution.position)),
     }
@@ -65,14 +81,15 @@ def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str
     require_float64()
     with read_json(_path(given), _FORMAT, _VERSION) as saved:
         model = restored(saved["model"], function, model)
-        solution = Solution(**saved["solution"], status=STATUSES.index(saved["status"]))  # type: ignore[arg-type]
+        status: Any = STATUSES.index(saved["status"])
+        solution = Solution(**by_field(saved["solution"], _SOLUTION), status=status)
         fitted = Fitted(
             Parameters.restored(saved["parameters"]),
             model.predictor(saved["predictor"], np.asarray(solution.position)),
-            Tally(**saved["sample"]),
+            Tally(**by_field(saved["sample"], _SAMPLE)),
             saved["has_likelihood"],
             saved["variance"] == "robust",
-            Affine(**saved["penalty"]),
+            Affine.restored(saved["penalty"]),
             solution,
             saved["covariance"],
             None,
@@ -115,7 +132,10 @@ def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted
     forth, back, old = saved.parameters.into(own), own.into(saved.parameters), saved.solution
     if all(map(np.array_equal, own.values, saved.parameters.values)):  # spare them the rounding
         forth = back = Affine(np.eye(len(own.scaling)), np.zeros(len(own.scaling)))
-    turned = {name: forth.matrix @ getattr(old, name) for name in ("root", "doubt", "drift")}
+    turned = {
+        name: forth.matrix @ getattr(old, name)
+        for name in ("cov_factor", "flat_factor", "divergence")
+    }
     solution = old._replace(position=forth(old.position), **turned)
     penalty = Affine(saved.penalty.matrix @ back.matrix, saved.penalty(back.offset))
     problem = Problem(bound.objective, bound.sample.weights, penalty, np.eye(len(own.scaling)))

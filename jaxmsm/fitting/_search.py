@@ -94,7 +94,7 @@ def climbed(problem: Problem, starts: Starts, limit: int) -> Solution:
 
 def distances(solution: Solution, positions: Any) -> Float[np.ndarray, "*start"]:
     """From a solution, in its standard errors."""
-    scale = np.asarray(solution.root + solution.doubt)
+    scale = np.asarray(solution.cov_factor + solution.flat_factor)
     return np.linalg.norm(np.linalg.solve(scale, (positions - solution.position).T), axis=0)
 
 

@@ -7,10 +7,21 @@ from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled, digest
-from jaxmsm.inference import STATUSES, Affine, Objective, Problem, Robust, Solution, Variance
+from jaxmsm.inference import (
+    STATUSES,
+    Affine,
+    Expected,
+    Objective,
+    Observed,
+    Problem,
+    Robust,
+    Solution,
+    Variance,
+)
 from jaxmsm.models import Bound, Parameters, Predictor, Tally
 
 value_of = compiled()(Objective.value)
+_VARIANCES = {Observed: "observed", Expected: "expected", Robust: "robust"}  # in checkpoints
 
 
 class Data(NamedTuple):
@@ -95,7 +106,7 @@ class Fitted(NamedTuple):
         clusters = sample.cluster[sample.used].astype(np.int64)
         return {
             "data": [self.tally.fingerprint, digest(clusters)],
-            "model": [list(self.parameters.labels), type(self.estimator).__name__.lower()],
+            "model": [list(self.parameters.labels), _VARIANCES[type(self.estimator)]],
             "estimates": np.append(coef, self.solution.loglik),
         }
 

@@ -87,10 +87,10 @@ class Solution(NamedTuple):
 
     Attributes:
         status: A position in `STATUSES`.
-        root: Times its transpose, the covariance in the directions that the data determine.
-        doubt: The same for the flat directions, with their tiny curvatures.
-        drift: The direction in which the log-likelihood still creeps up, at a boundary. For a
-            stopped fit, the way it came if that was very far.
+        cov_factor: Times its transpose, the covariance in the directions that the data fix.
+        flat_factor: The same for the flat directions, with their tiny curvatures.
+        divergence: The direction in which the log-likelihood still creeps up, at a boundary.
+            For a stopped fit, the way it came if that was very far.
         aliased: The number of directions that make a fit unidentified.
     """
 
@@ -98,9 +98,9 @@ class Solution(NamedTuple):
     loglik: Float[Array, ""]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
-    root: Float[Array, "free axis"]
-    doubt: Float[Array, "free axis"]
-    drift: Position
+    cov_factor: Float[Array, "free axis"]
+    flat_factor: Float[Array, "free axis"]
+    divergence: Position
     aliased: Int[Array, ""]
 
     @classmethod
@@ -124,7 +124,7 @@ class Solution(NamedTuple):
 
     def flat_axes(self) -> Float[np.ndarray, "free flat"]:
         """An orthonormal basis of the directions in which the likelihood is flat. Not for `jit`."""
-        doubt = np.asarray(self.doubt)
+        doubt = np.asarray(self.flat_factor)
         return np.linalg.qr(doubt[:, doubt.any(axis=0)])[0]
 
     def restart(self) -> Float[np.ndarray, " free"]:
@@ -135,12 +135,12 @@ class Solution(NamedTuple):
     def estimable(self, gradients: Float[Any, "quantity free"]) -> Bool[Any, " quantity"]:
         """Whether the data determine the quantities that have these gradients in the position."""
         doubt, variance = (
-            ((gradients @ root) ** 2).sum(axis=-1) for root in (self.doubt, self.root)
+            ((gradients @ root) ** 2).sum(axis=-1) for root in (self.flat_factor, self.cov_factor)
         )
         return doubt <= _INFLATION * variance
 
     def drifting(self, gradients: Float[Any, "quantity free"]) -> Int[Any, " quantity"]:
         """+1 or -1 for each quantity that runs to plus or minus infinity, else 0."""
-        change = (gradients @ self.drift) * ~self.estimable(gradients)
-        least = 0.05 * ((gradients**2).sum(axis=-1) * (self.drift**2).sum()) ** 0.5
+        change = (gradients @ self.divergence) * ~self.estimable(gradients)
+        least = 0.05 * ((gradients**2).sum(axis=-1) * (self.divergence**2).sum()) ** 0.5
         return (change > least) * 1 - (change < -least) * 1

@@ -178,7 +178,7 @@ def _path(
     guide, rules = problem.objective.guide(), (problem.unit, limit, tolerance)
 
     def linearise(trial: Array, share: ArrayLike, of: Problem = problem) -> Linearised:
-        return Linearised.of(of, first.root, first.position + first.root @ trial, share)
+        return Linearised.of(of, first.cov_factor, first.position + first.cov_factor @ trial, share)
 
     led = problem if guide is None else problem._replace(objective=guide)
     origin = jnp.zeros_like(first.position)
@@ -187,9 +187,9 @@ def _path(
         return path
     left = (
         problem.restrained(problem.objective.expansion(problem.weights))(
-            first.position + first.root @ path.anchor
+            first.position + first.cov_factor @ path.anchor
         ).gradient
-        @ first.root
+        @ first.cov_factor
     )
 
     def lessened(trial: Array, share: Array) -> Linearised:
@@ -205,8 +205,8 @@ def solve(
 ) -> Solution:
     """`maximise`, or for `Equations` the end of their path.
 
-    Their `loglik` is NaN. `root` is from the path's start, so it tells what is estimable, but the
-    variance must be `Robust`.
+    Their `loglik` is NaN. `cov_factor` is from the path's start, so it tells what is estimable, but
+    the variance must be `Robust`.
     """
     objective = problem.objective
     if not isinstance(objective, Equations):
@@ -215,13 +215,13 @@ def solve(
     first = climb(expand, problem.unit, start, max_iterations, tolerance)
     begun = objective.moves() & (first.status != STOPPED)
     path = _path(problem, first, begun, max_iterations, tolerance)
-    position, lost = first.position + first.root @ path.anchor, path.share < 1
+    position, lost = first.position + first.cov_factor @ path.anchor, path.share < 1
     outside = (first.status == CONVERGED) & ~objective.admissible(position)
     return first._replace(
         position=position,
         loglik=jnp.where(begun, jnp.nan, first.loglik),
         status=jnp.where(lost, STOPPED, jnp.where(outside, BOUNDARY, first.status)),
         iterations=path.iterations,
-        root=jnp.where(lost, 0.0, first.root),
-        doubt=jnp.where(lost, first.root + first.doubt, first.doubt),
+        cov_factor=jnp.where(lost, 0.0, first.cov_factor),
+        flat_factor=jnp.where(lost, first.cov_factor + first.flat_factor, first.flat_factor),
     )

@@ -5,7 +5,7 @@ but not absurd in every direction.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -47,6 +47,13 @@ class Affine(NamedTuple):
 
     def __call__(self, vector: Any) -> Any:
         return self.matrix @ vector + self.offset
+
+    def saved(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "offset": self.offset}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Affine":
+        return cls(saved["matrix"], saved["offset"])
 
 
 Expand = Callable[[Position], Quadratic]

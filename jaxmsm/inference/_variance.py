@@ -18,7 +18,7 @@ class Observed(NamedTuple):
     def __call__(
         self, problem: Problem, solution: Solution, copies: Any
     ) -> Float[Array, "free free"]:
-        return solution.root @ solution.root.T
+        return solution.cov_factor @ solution.cov_factor.T
 
 
 class Expected(NamedTuple):
@@ -32,7 +32,7 @@ class Expected(NamedTuple):
         information = (
             problem._replace(objective=self.scored).expansion()(solution.position).information
         )
-        root = solution.root
+        root = solution.cov_factor
         within = root.T @ information @ root + jnp.diag((root == 0).all(axis=0).astype(float))
         return root @ jnp.linalg.solve(within, root.T)
 
@@ -41,7 +41,7 @@ def responses(
     problem: Problem, solution: Solution
 ) -> tuple[Float[Array, "free free"], Float[Array, " free"]]:
     """How the solution moves with the scores, and with one SE of any estimate from other data."""
-    root, objective = solution.root, problem.objective
+    root, objective = solution.cov_factor, problem.objective
     if not isinstance(objective, Equations):
         return root @ root.T, jnp.zeros(len(root))
     at = Linearised.of(problem, root, solution.position, 1.0)

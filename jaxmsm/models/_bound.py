@@ -12,14 +12,14 @@ from jaxtyping import Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
-from jaxmsm.data import PANEL, Panel, capacity
+from jaxmsm.data import PANEL, Panel, Room, capacity
 from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, Solution, SumOfTerms
 from jaxmsm.models import _explanations
 from jaxmsm.models._classes import ClassSum, Membership
 from jaxmsm.models._decoding import decode
 from jaxmsm.models._effects import MultistateExtension
-from jaxmsm.models._filtering import Latest, latest
-from jaxmsm.models._packing import Room, StepTable
+from jaxmsm.models._filtering import latest
+from jaxmsm.models._packing import StepTable
 from jaxmsm.models._prediction import Classes, MultistatePredictor
 from jaxmsm.models._prevalence import prevalence
 from jaxmsm.models._protocol import (
@@ -28,6 +28,7 @@ from jaxmsm.models._protocol import (
     Degeneracy,
     Extension,
     Intervals,
+    Latest,
     Prevalence,
     Rehearsal,
 )
@@ -84,7 +85,9 @@ class BoundMultistate(Bound):
         if not self.emissions:
             return None
         values = self.parameters.values
-        errors = np.linalg.norm(values.matrix @ (solution.root + solution.doubt), axis=1)
+        errors = np.linalg.norm(
+            values.matrix @ (solution.cov_factor + solution.flat_factor), axis=1
+        )
         return _explanations.collapsed(self._restarts, values(solution.position), errors)
 
     def _loglik(self, position: np.ndarray, lifts: Affine) -> float:

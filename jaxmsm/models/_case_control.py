@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn, whole_number
-from jaxmsm.data import Panel, label_text, padded, positions_within, renumbered
+from jaxmsm.data import Panel, Room, label_text, padded, positions_within, renumbered
 from jaxmsm.inference import Objective, SumOfTerms, Terms
 from jaxmsm.models._arguments import as_list, increasing
 from jaxmsm.models._onset_chain import Chain, ScoredChain, chain_block, chain_values
 from jaxmsm.models._onset_plan import onset_plan
 from jaxmsm.models._onset_rows import CountPanel, OnsetRows, count_panel, read_levels, read_visits
-from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Constraints, Parameters
 from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._protocol import Bound, Model, Predictor, Sample

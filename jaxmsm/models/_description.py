@@ -13,20 +13,33 @@ from jaxmsm.models._hidden import Hidden
 from jaxmsm.models._markov import Markov
 from jaxmsm.models._misclassification import Misclassification
 from jaxmsm.models._mixture import Mixture
-from jaxmsm.models._protocol import Model, Specification
+from jaxmsm.models._protocol import Model
 from jaxmsm.models._subjectwise import SubjectLikelihood
 from jaxmsm.models._transition_glm import TransitionGLM
 
-_MODELS = (CaseControl, Custom, Hidden, Markov, Mixture, SubjectLikelihood, TransitionGLM)
-_PARTS = (Bernoulli, Density, Exactly, Misclassification, Normal, Poisson)
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_MODELS, *_PARTS)}
+_CLASSES: dict[str, Any] = {  # by the names that files give them
+    "Bernoulli": Bernoulli,
+    "CaseControl": CaseControl,
+    "Custom": Custom,
+    "Density": Density,
+    "Exactly": Exactly,
+    "Hidden": Hidden,
+    "Markov": Markov,
+    "Misclassification": Misclassification,
+    "Mixture": Mixture,
+    "Normal": Normal,
+    "Poisson": Poisson,
+    "SubjectLikelihood": SubjectLikelihood,
+    "TransitionGLM": TransitionGLM,
+}
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
 _CLASS, _OWN = "<class>", "<own>"
 
 
 def described(value: Any) -> Any:
     """Functions, and objects such as Equinox modules, leave only a mark."""
-    if isinstance(value, Specification) and type(value).__name__ in _CLASSES:
-        return {_CLASS: type(value).__name__} | described(value.arguments())
+    if type(value) in _NAMES:
+        return {_CLASS: _NAMES[type(value)]} | described(value.arguments())
     if type(value) is dict:
         return {key: described(item) for key, item in value.items()}
     if type(value) in (list, tuple):

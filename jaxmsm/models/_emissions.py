@@ -25,8 +25,7 @@ from jaxmsm.models._densities import (
     is_number,
 )
 from jaxmsm.models._linear import Linear, LinearMap
-from jaxmsm.models._misclassification import ODDS_RATIO
-from jaxmsm.models._parameters import Block, Kind
+from jaxmsm.models._parameters import ODDS_RATIO, Block, Kind
 from jaxmsm.models._protocol import Specification
 from jaxmsm.models._user import (
     Opaque,

@@ -1,10 +1,9 @@
 """One subject's state and class at their last row, as a function of the position."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -13,6 +12,7 @@ from jaxmsm.inference import Affine
 from jaxmsm.kernels import decode_chains
 from jaxmsm.models._classes import Membership
 from jaxmsm.models._packing import StepTable
+from jaxmsm.models._protocol import Latest
 from jaxmsm.models._terms import ChainTerms, Chunk
 
 
@@ -40,14 +40,6 @@ class _Filter(eqx.Module):
         loglik, states = lax.map(within, self.lifts(position))
         prior = 0.0 if self.prior is None else self.prior(position)[:, 0]
         return jax.nn.softmax(prior + loglik), states[:, None]
-
-
-class Latest(NamedTuple):
-    """What is known of a subject at their last row used. `rows` are all those used."""
-
-    filter: _Filter
-    time: float
-    rows: Int[np.ndarray, " row"]
 
 
 def latest(

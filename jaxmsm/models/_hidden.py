@@ -21,9 +21,9 @@ from jaxmsm.models._histories import Histories
 from jaxmsm.models._measurements import Measurements
 from jaxmsm.models._misclassification import Misclassification
 from jaxmsm.models._multistate import Assembly, Multistate, Process
-from jaxmsm.models._observation import STARTS, Observation
+from jaxmsm.models._observation import Observation
 from jaxmsm.models._packing import Columns
-from jaxmsm.models._parameters import Block, Constraints, Kind
+from jaxmsm.models._parameters import STARTS, Block, Constraints, Kind
 from jaxmsm.models._plan import Setting
 from jaxmsm.models._planning import Draft
 from jaxmsm.models._prediction import MultistatePredictor

@@ -15,14 +15,13 @@ from jaxmsm.data import Panel, distinct, label_text
 from jaxmsm.models._emissions import BoundEmission, Emission, Exactly, Measured
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._observation import (
-    STARTS,
     BoundObservation,
     DraftObservation,
     Observation,
     Reading,
     spread_rows,
 )
-from jaxmsm.models._parameters import Block
+from jaxmsm.models._parameters import STARTS, Block
 from jaxmsm.models._restarts import StateEmission
 from jaxmsm.models._rows import lacking_on, obstypes
 from jaxmsm.models._space import StateSpace

@@ -22,13 +22,12 @@ from jaxmsm.models._observation import (
     Reading,
     spread_rows,
 )
-from jaxmsm.models._parameters import Block, Kind
+from jaxmsm.models._parameters import ODDS_RATIO, Block, Kind
 from jaxmsm.models._prediction import ErrorModel
 from jaxmsm.models._rows import lacking_on, obstypes, recorded_codes
 from jaxmsm.models._space import StateSpace, split_arrow
 
 ERROR_ODDS = Kind("odds of error", exponentiated=True, tested=False)
-ODDS_RATIO = Kind("odds ratio", exponentiated=True, tested=True)
 _START_ODDS = (0.08, 0.2, 0.02, 0.1)
 
 

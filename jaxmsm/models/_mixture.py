@@ -20,10 +20,10 @@ from jaxmsm.models._linear import (
     formula_arguments,
     formulas_for,
 )
-from jaxmsm.models._misclassification import ODDS_RATIO
 from jaxmsm.models._multistate import Assembly, Multistate
-from jaxmsm.models._observation import STARTS
 from jaxmsm.models._parameters import (
+    ODDS_RATIO,
+    STARTS,
     Block,
     Constraints,
     Kind,
@@ -138,7 +138,9 @@ class Mixture(Model):
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         linear = Linear.restored(saved["classes"]["linear"])
-        prior = Membership(Affine(**saved["classes"]["lift"]), linear.function(), np.zeros((0, 0)))
+        prior = Membership(
+            Affine.restored(saved["classes"]["lift"]), linear.function(), np.zeros((0, 0))
+        )
         classes = Classes(self._names, linear, prior)
         return replace(self.model.predictor(saved, position), classes=classes)
 

@@ -143,7 +143,7 @@ class Process(Multistate):
     def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Schedule: ...
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
-        lifts = Affine(**saved["lifts"])
+        lifts = Affine.restored(saved["lifts"])
         schedule = self.schedule(saved["schedule"], lifts(position)[0])
         return MultistatePredictor(self.space, schedule, None, lifts)
 

@@ -16,8 +16,6 @@ from jaxmsm.models._restarts import StateEmission
 from jaxmsm.models._rows import Lacking
 from jaxmsm.models._space import StateSpace
 
-STARTS = 4
-
 
 class Reading(NamedTuple):
     """What each row of a panel says of the true state, whatever the parameters.

@@ -4,7 +4,7 @@ A run is the steps between two rows whose states are certain. Most runs are one 
 bridge kernel; the others take the forward algorithm. Equal runs are stored once.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.batch import tuning
 from jaxmsm.data import (
+    Room,
     distinct,
     in_chunks,
     in_lanes,
@@ -27,9 +28,6 @@ from jaxmsm.kernels import Layout
 from jaxmsm.models._histories import Histories
 from jaxmsm.models._steps import Shapes, Steps
 from jaxmsm.models._terms import BridgeTerms, ChainTerms, Chunk, Observer, RateFunction
-
-Room = Callable[[int, int, Hashable], int]
-"""Gives a padded length, as `data.capacity` does."""
 
 _LEAST_CHUNKS = 64
 _LEAST_STEPS = 16

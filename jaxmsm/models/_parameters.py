@@ -18,6 +18,7 @@ from jaxmsm.data import MOST_PARAMETERS
 from jaxmsm.inference import Affine
 from jaxmsm.models._arguments import as_items, as_list
 
+STARTS = 4  # of a model whose likelihood can have several maxima
 _ALWAYS = 300  # parameters allowed however few the rows
 
 
@@ -27,6 +28,9 @@ class Kind(NamedTuple):
     name: str
     exponentiated: bool
     tested: bool
+
+
+ODDS_RATIO = Kind("odds ratio", exponentiated=True, tested=True)
 
 
 def require_few_parameters(count: int, rows: int = 10 * MOST_PARAMETERS) -> None:
@@ -145,9 +149,15 @@ class Parameters:
         return cls(block.labels, block.kinds, slot, values, lift, scaling, starts)
 
     def saved(self) -> dict[str, Any]:
-        maps = {"values": self.values._asdict(), "lift": self.lift._asdict()}
-        kinds = [list(kind) for kind in self.kinds]
-        return vars(self) | maps | {"labels": list(self.labels), "kinds": kinds}
+        return {
+            "labels": list(self.labels),
+            "kinds": [[kind.name, kind.exponentiated, kind.tested] for kind in self.kinds],
+            "slot": self.slot,
+            "values": self.values.saved(),
+            "lift": self.lift.saved(),
+            "scaling": self.scaling,
+            "starts": self.starts,
+        }
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Parameters":
@@ -155,8 +165,8 @@ class Parameters:
             tuple(saved["labels"]),
             tuple(Kind(*kind) for kind in saved["kinds"]),
             saved["slot"],
-            Affine(**saved["values"]),
-            Affine(**saved["lift"]),
+            Affine.restored(saved["values"]),
+            Affine.restored(saved["lift"]),
             saved["scaling"],
             saved["starts"],
         )

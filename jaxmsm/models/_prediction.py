@@ -137,11 +137,11 @@ class MultistatePredictor(Predictor):
     def saved(self, position: np.ndarray) -> dict[str, Any]:
         errors, classes = self.errors, self.classes
         return {
-            "lifts": self.lifts._asdict(),
+            "lifts": self.lifts.saved(),
             "schedule": self.schedule.saved(self.lifts(position)[0]),
             "errors": errors and errors.linear.saved(),
             "classes": classes
-            and {"linear": classes.linear.saved(), "lift": classes.prior.lift._asdict()},
+            and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
         }
 
     def _within(self, at: Any, default: int | None) -> tuple["MultistatePredictor", dict, dict]:

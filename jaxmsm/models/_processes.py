@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, choices, finite_number, require_distribution
 from jaxmsm.data import as_numbers
 from jaxmsm.models._arguments import as_items, as_list
-from jaxmsm.models._emissions import Distribution
 from jaxmsm.models._plan import Follow, Setting
 
 _NOISES: dict[str, Callable[[Array, tuple[int]], Array]] = {
@@ -118,7 +117,7 @@ def initial_process(initial: Any) -> Any:
     """For the outcomes that come before the first modelled one."""
     if is_process(initial):
         return _as_pytree(initial)
-    law = initial.law() if isinstance(initial, Distribution) else initial
+    law = initial.law() if hasattr(initial, "law") else initial
     if hasattr(law, "ppf"):
         values, counts = np.unique(
             law.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES), return_counts=True

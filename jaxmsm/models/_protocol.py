@@ -14,10 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError, choices
 from jaxmsm.batch import digest, tuning
-from jaxmsm.data import Panel, capacity, padded
+from jaxmsm.data import Panel, Room, capacity, padded
 from jaxmsm.inference import Objective, Solution
-from jaxmsm.models._filtering import Latest
-from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Parameters
 from jaxmsm.models._plan import Plan, Setting
 
@@ -139,6 +137,17 @@ class Predictor:
         raise InputError(
             "This model has no misclassification. See jm.Hidden and jm.Misclassification."
         )
+
+
+class Latest(NamedTuple):
+    """What is known of a subject at their last row used. `rows` are all those used.
+
+    `filter` is a pytree that gives their probabilities of each class, and of each state within it.
+    """
+
+    filter: Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class 1 state"]]]
+    time: float
+    rows: Int[np.ndarray, " row"]
 
 
 class Census(NamedTuple):

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import tuning
-from jaxmsm.data import Panel, padded
+from jaxmsm.data import Panel, Room, padded
 from jaxmsm.inference import Objective, SumOfTerms, Terms
-from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Constraints, Parameters
 from jaxmsm.models._protocol import Bound, Model, Predictor, Sample
 from jaxmsm.models._rows import lacking_on, usable_rows

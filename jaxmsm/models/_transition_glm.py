@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm._errors import InputError, choices, finite_number, whole_number
-from jaxmsm.data import Formula, Panel, padded, positions_within, renumbered
+from jaxmsm.data import Formula, Panel, Room, padded, positions_within, renumbered
 from jaxmsm.inference import Objective
 from jaxmsm.models._arguments import as_list
 from jaxmsm.models._conditional import FAMILIES, SCORES, Conditional, Errors
 from jaxmsm.models._lag_plan import lag_plan
 from jaxmsm.models._lag_rows import LagSettings, read_errors, read_lags, run_lengths
 from jaxmsm.models._lags import Assembler, Lagged, LagTerms
-from jaxmsm.models._packing import Room
 from jaxmsm.models._parameters import Constraints
 from jaxmsm.models._plan import Plan, Setting
 from jaxmsm.models._protocol import Bound, Model, Predictor, Sample

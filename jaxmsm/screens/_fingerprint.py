@@ -25,7 +25,7 @@ def fingerprint(null: Null, parts: Parts, selection: Selection, groups: Any) -> 
         "on": list(null.names),
         **({} if null.source.legacy else {"adjust_for": null.adjustment.components}),
         "test": parts.test,
-        "filters": vars(parts.filters),
+        "filters": parts.filters.saved(),
         "variants": [
             selection.region and str(selection.region),
             digest("\0".join(selection.names or ())),

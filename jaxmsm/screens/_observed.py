@@ -29,7 +29,9 @@ class ObservedTest(Test):
             )
         # A fit's information is from before its last step, and V can be a small difference.
         fitted, weights, count = null.fitted, null.weights, len(null.names)
-        root = refitted(fitted, fitted.problem.weights, fitted.solution.position).solution.root
+        root = refitted(
+            fitted, fitted.problem.weights, fitted.solution.position
+        ).solution.cov_factor
         informations = null.informations() * weights[:, None, None]
         cross = (informations[..., :-count] @ np.asarray(root)).reshape(len(weights), -1)
         rows, columns, _ = triangle(count)

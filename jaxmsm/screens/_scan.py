@@ -40,6 +40,13 @@ class Filters:
             if not 0 <= finite_number(getattr(self, name), name) <= most:
                 raise InputError(f"{name} must lie from 0 to {most:g}, not {getattr(self, name)}.")
 
+    def saved(self) -> dict[str, float]:
+        return {
+            "min_frequency": self.min_frequency,
+            "min_count": self.min_count,
+            "max_missing": self.max_missing,
+        }
+
 
 class Scanned(NamedTuple):
     """Tests of one or more members each, with what their permutations need.

@@ -128,7 +128,7 @@ class Simulation(Numbered):
             together=min(tuning().together, len(numbers)),
         )
         named = {_STATISTIC + name: values for name, values in statistics.items()}
-        return outcome._asdict() | named | {"error": error}
+        return outcome.saved() | named | {"error": error}
 
     def __call__(self, block: Any, size: int) -> dict[str, Any]:
         found = super().__call__(block, size)
@@ -154,7 +154,7 @@ def _parted(found: dict[str, np.ndarray]) -> tuple[Outcome, dict[str, np.ndarray
     """A simulation's fits, and its statistics."""
     names = (name for name in found if name.startswith(_STATISTIC))
     statistics = {name.removeprefix(_STATISTIC): found[name] for name in names}
-    return Outcome(*(found[name] for name in Outcome._fields)), statistics
+    return Outcome.restored(found), statistics
 
 
 def replicate(
