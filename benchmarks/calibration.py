@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 import jaxmsm as jm
-from tests import genotypes
+from tests.support import genotypes
 
 SUBJECTS, COHORTS, LEVELS = 2000, 10, (1e-3, 1e-4)
 EDGES = ["0->1", "0->2", "1->3", "2->3"]

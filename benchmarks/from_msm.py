@@ -17,8 +17,8 @@ from jax.scipy import stats
 
 import jaxmsm as jm
 from benchmarks import peer
-from tests import cohort
-from tests.cohort import CENSORED, ERRORS, RATES, TRANSITIONS, model, panel
+from tests.support import cohort
+from tests.support.cohort import CENSORED, ERRORS, RATES, TRANSITIONS, model, panel
 
 EXACT, FITTED, SAMPLED = 1e-9, 2e-4, 0.02  # at given values; after two fits; after random draws
 LOG_RATES = {edge: np.log(rate) for edge, rate in RATES.items()}

@@ -10,8 +10,8 @@ import pandas as pd
 import jaxmsm as jm
 from benchmarks import peer
 from benchmarks.timing import agree, duration, in_new_process, peak_memory, report, timed
-from jaxmsm.fitting._bootstrap import draw
-from tests.simulator import follow
+from jaxmsm.fitting.resampling._bootstrap import draw
+from tests.support.simulator import follow
 
 CAV = {
     "1->2": 0.25,

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import jaxmsm as jm
-from tests.simulator import follow
+from tests.support.simulator import follow
 
 COUNTS = {"poisson": 72, "normal": 72, "misread": 72, "mixture": 100, "small-class": 30}
 FIRST_SEED = 900  # apart from the seeds on which the search was developed

@@ -17,7 +17,7 @@ import jaxmsm as jm
 from benchmarks import calibration
 from benchmarks.timing import agree, duration, in_new_process, peak_memory, report, timed
 from jaxmsm.batch import tuning
-from tests import genotypes
+from tests.support import genotypes
 
 _PATTERNS = 100
 SPECTRA: dict[str, Callable[[np.random.Generator], np.ndarray]] = {

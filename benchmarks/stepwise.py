@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from benchmarks.papers import pan, won
 from benchmarks.timing import Timed, agree, report, timed
-from tests import oracle_stepwise as oracle
+from tests.support import oracle_stepwise as oracle
 
 REPLICATES = 1000
 

@@ -6,7 +6,7 @@ import json
 
 import pytest
 
-from tests import released, saved
+from tests.support import released, saved
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in released.FOLDER.glob("*.json")}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

@@ -17,8 +17,8 @@ from jaxmsm.data._limits import (
     MOST_TIMES,
     MOST_VISITS,
 )
-from jaxmsm.data._newcomer import NEWCOMER, with_newcomer
-from jaxmsm.data._packing import (
+from jaxmsm.data._new_subject import NEWCOMER, with_newcomer
+from jaxmsm.data._padding import (
     Room,
     capacity,
     distinct,

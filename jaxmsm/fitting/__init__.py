@@ -1,18 +1,23 @@
 """`fit`, and what follows from a fit."""
 
+from jaxmsm.fitting._case_control import adjust_marker, markov_test
 from jaxmsm.fitting._comparison import compare_fits
-from jaxmsm.fitting._driver import fit, refitted
-from jaxmsm.fitting._estimate import Estimate, normal_quantile
-from jaxmsm.fitting._fit import Fit, converged_state, load, warm_start
-from jaxmsm.fitting._hypotheses import ChiSquareTest
+from jaxmsm.fitting._fit import fit, refitted
 from jaxmsm.fitting._likelihood import Likelihood, Solved, likelihood, minibatches
-from jaxmsm.fitting._markers import adjust_marker, markov_test
-from jaxmsm.fitting._noisy import compare_naive, select_order
-from jaxmsm.fitting._pearson import PearsonTest
-from jaxmsm.fitting._replicates import BATCH_TOLERANCE, Outcome, Replicates, replicate_count
+from jaxmsm.fitting._result import Fit, converged_state, load, warm_start
 from jaxmsm.fitting._sensitivity import sensitivity
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting._variances import check_variance
+from jaxmsm.fitting._transition_glm import compare_naive, select_order
+from jaxmsm.fitting.diagnostics._pearson import PearsonTest
+from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
+from jaxmsm.fitting.prediction._estimate import Estimate, normal_quantile
+from jaxmsm.fitting.resampling._replicates import (
+    BATCH_TOLERANCE,
+    Outcome,
+    Replicates,
+    replicate_count,
+)
+from jaxmsm.fitting.solving._variances import check_variance
 
 __all__ = [
     "BATCH_TOLERANCE",

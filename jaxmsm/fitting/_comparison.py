@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmsm._errors import InputError
-from jaxmsm.fitting._fit import Fit, converged_state
+from jaxmsm.fitting._result import Fit, converged_state
 
 
 def compare_fits(fits: Mapping[Any, Fit] | Sequence[Fit]) -> pd.DataFrame:

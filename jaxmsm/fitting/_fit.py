@@ -1,315 +1,129 @@
-"""The result of a fit."""
+"""`fit`: check the arguments, run the compiled solver, and report what went wrong."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
 
-from jaxmsm._errors import InputError, confidence_level, counted, require_float64
-from jaxmsm.batch import Dispatch
-from jaxmsm.data import Panel
-from jaxmsm.fitting import _checks, _hypotheses, _problems, _saved, _summary
-from jaxmsm.fitting._bootstrap import bootstrap
-from jaxmsm.fitting._estimate import Interval
-from jaxmsm.fitting._hypotheses import ChiSquareTest
-from jaxmsm.fitting._pearson import Groups, PearsonTest, pearson_test
-from jaxmsm.fitting._predictions import Limits, Predictions, only
-from jaxmsm.fitting._prevalence import prevalence
-from jaxmsm.fitting._profile import profile
-from jaxmsm.fitting._replicates import Replicates
-from jaxmsm.fitting._state import Fitted
-from jaxmsm.models import Model
+from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
+from jaxmsm.batch import compiled
+from jaxmsm.data import MOST_STARTS, Panel
+from jaxmsm.fitting._likelihood import bind, require_incomplete
+from jaxmsm.fitting._result import Fit
+from jaxmsm.fitting._state import Data, Fitted
+from jaxmsm.fitting.solving import _diagnosis, _solvers
+from jaxmsm.fitting.solving._multistart import Search
+from jaxmsm.fitting.solving._penalty import normal_penalty
+from jaxmsm.fitting.solving._solvers import ITERATIONS, Attempts, Starts
+from jaxmsm.fitting.solving._variances import VARIANCES, default_variance, estimator_for
+from jaxmsm.inference import (
+    Equations,
+    Observed,
+    Problem,
+    Solution,
+    Variance,
+)
+from jaxmsm.models import Bound, Model
 
-Term = str | Mapping[str, float]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Fit(Predictions):
-    """A fitted model, as `jm.fit` returns it.
-
-    Attributes:
-        model: The model that was fitted.
-        variance: The kind of variance behind `se` and `cov`.
-        maxima: The distinct maxima that the starts reached, highest first, with any penalty.
-        history: For EM, the log-likelihood before each iteration, with any penalty. Else empty.
-    """
-
-    model: Model
-    variance: str
-    maxima: tuple[float, ...]
-    history: Float[np.ndarray, " iteration"]
-    _fitted: Fitted
-    _problems: tuple[str, ...]
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood at the estimates, without any penalty; NaN if there is none."""
-        return self._fitted.loglik
-
-    @property
-    def status(self) -> str:
-        """One of "converged", "boundary", "unidentified" and "stopped"."""
-        return self._fitted.status
-
-    @property
-    def converged(self) -> bool:
-        """Whether the supremum was reached: any status but "stopped"."""
-        return self.status != "stopped"
-
-    @property
-    def penalised(self) -> bool:
-        """Whether `penalty=` shrank the estimates. The summary's notes say which."""
-        return self._fitted.penalised
-
-    @property
-    def problems(self) -> list[str]:
-        """Sentences that say what is wrong with the fit, and name the parameters."""
-        return list(self._problems)
-
-    @property
-    def iterations(self) -> int:
-        return int(self._fitted.solution.iterations)
-
-    @property
-    def n_parameters(self) -> int:
-        """The number of free parameters, less the combinations that the data cannot identify."""
-        return len(self._fitted.covariance) - int(self._fitted.solution.aliased)
-
-    @property
-    def n_subjects(self) -> int:
-        """The number of subjects who count towards the likelihood."""
-        return self._fitted.tally.n_subjects
-
-    @property
-    def n_rows(self) -> int:
-        return self._fitted.tally.n_rows
-
-    @property
-    def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.loglik
-
-    @property
-    def bic(self) -> float:
-        """With the number of subjects as the sample size; whole-number weights count as copies."""
-        return float(np.log(self._fitted.tally.size)) * self.n_parameters - 2 * self.loglik
-
-    @property
-    def _labels(self) -> pd.Index:
-        return pd.Index(self._fitted.parameters.labels, name="label")
-
-    @property
-    def coef(self) -> pd.Series:
-        """Estimates by label, on the unconstrained scale. Equal and fixed labels all appear."""
-        return pd.Series(
-            self._fitted.parameters.values(self._fitted.solution.position),
-            self._labels,
-            name="coef",
-        )
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of `coef`: 0 for a fixed label, NaN for one that cannot be estimated."""
-        labels = self._labels
-        return pd.DataFrame(self._covariance, labels, labels.copy())
-
-    @property
-    def _covariance(self) -> Float[np.ndarray, "label label"]:
-        gradients = self._fitted.parameters.values.matrix
-        known: Bool[np.ndarray, " label"] = self._fitted.solution.estimable(gradients)
-        matrix = np.where(
-            np.outer(known, known), gradients @ self._fitted.covariance @ gradients.T, np.nan
-        )
-        return (matrix + matrix.T) / 2
-
-    @property
-    def se(self) -> pd.Series:
-        """Standard errors: NaN for a label that is fixed or cannot be estimated."""
-        variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self._covariance))
-        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._labels, name="se")
-
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row per label: the rate or ratio with its interval, `coef`, `se` and a p-value."""
-        parameters, notes = self._fitted.parameters, _problems.notes(self._fitted)
-        return _summary.table(self.coef, self.se, parameters.kinds, notes, confidence_level(level))
-
-    def wald_test(
-        self, terms: Term | Sequence[Term], *, null: float | Sequence[float] = 0.0
-    ) -> ChiSquareTest:
-        """Test jointly that each term equals `null`.
-
-        A term is a label, or a contrast such as `{"1->2:sex": 1, "2->3:sex": -1}`.
-        """
-        return _hypotheses.wald(self._fitted, terms, null)
-
-    def lr_test(self, other: "Fit") -> ChiSquareTest:
-        """The likelihood-ratio test between two fits to the same rows, one nested in the other."""
-        if not isinstance(other, Fit):
-            raise InputError(f"lr_test takes another fit, not {type(other).__name__}.")
-        self._fitted.require_same_data(other._fitted)
-        for fit in (self, other):
-            fit._fitted.require_likelihood("the test")
-            if fit._fitted.penalised:
-                raise InputError(
-                    "A penalised fit has no likelihood-ratio test. Refit without penalty=."
-                )
-        return _hypotheses.likelihood_ratio(
-            *((fit.n_parameters, fit.loglik) for fit in (self, other))
-        )
-
-    def profile(
-        self, labels: str | Sequence[str] | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Profile-likelihood intervals on the scale of `coef`, by default for every free label.
-
-        A limit is infinite where the likelihood never falls far enough.
-        """
-        require_float64()
-        return profile(self._fitted, labels, confidence_level(level))
-
-    def decode(self) -> pd.DataFrame:
-        """For each row used: the `viterbi` state, and each state's smoothed probability."""
-        require_float64()
-        return self._fitted.bound.decode(np.asarray(self._fitted.solution.position))
-
-    def classes(self) -> pd.DataFrame:
-        """Each subject's posterior probability of each class of a mixture."""
-        require_float64()
-        return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
-
-    def score_residuals(self) -> pd.DataFrame:
-        """Each subject's score in each free parameter, times their weight."""
-        return _checks.score_residuals(self._fitted)
-
-    def influence(self) -> pd.DataFrame:
-        """By subject and label, `coef` less its value without that subject, to first order.
-
-        The first column, `distance`, is the squared length of that change in standard errors.
-        """
-        return _checks.influence(self._fitted)
-
-    def prevalence(
-        self,
-        times: Any = None,
-        *,
-        by: str | None = None,
-        follow_up: float | str | None = None,
-        **options: Unpack[Limits],
-    ) -> pd.DataFrame:
-        """By time and recorded state: `at_risk`, `observed`, and `expected` with its limits.
-
-        Args:
-            times: By default, 11 across the panel's range.
-            by: A column whose value on their first row puts subjects in groups.
-            follow_up: A time, or a column of times, after which a subject is no longer counted.
-        """
-        return prevalence(self._fitted, times, by, follow_up, Interval(**only(options, Limits)))
-
-    def pearson_test(
-        self,
-        replicates: int = 1000,
-        *,
-        seed: int = 0,
-        time_groups: int = 3,
-        gap_groups: int = 3,
-        risk_groups: int = 3,
-        by: str | None = None,
-        progress: bool | None = None,
-    ) -> PearsonTest:
-        """Test the observed moves against the expected, by refitting to simulated panels.
-
-        Intervals are grouped by quantiles of their start, their length and the sum of their rates,
-        and by the column `by`.
-        """
-        groups = Groups(time_groups, gap_groups, risk_groups, by)
-        return pearson_test(self._fitted, replicates, seed, groups, progress)
-
-    def bootstrap(
-        self,
-        replicates: int,
-        *,
-        seed: int = 0,
-        executor: Any = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        memory: int | str | None = None,
-        progress: bool | None = None,
-    ) -> Replicates:
-        """Refit the model to samples of the subjects, or clusters, drawn with replacement.
-
-        Replicate i depends only on the seed and i. All local devices are used.
-
-        Args:
-            executor: A `concurrent.futures.Executor` or a Dask client, whose workers do the work.
-            checkpoint: A folder for the finished blocks, from which a rerun goes on.
-            memory: The budget of each device, in bytes or such as "4GB". By default, all it has.
-            progress: Whether to show it. By default it shows in a terminal or notebook.
-        """
-        how = Dispatch(progress, executor, checkpoint, memory)
-        return bootstrap(self._fitted, replicates, seed, how)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file for `jm.load`. It holds no subject's data and no code."""
-        _saved.write(path, vars(self), {"coef": self.coef.to_dict(), "se": self.se.to_dict()})
-
-    def _heading(self) -> list[str]:
-        lines = [
-            f"{type(self.model).__name__} model: {counted(self.n_subjects, 'subject')}, "
-            f"{counted(self.n_rows, 'row')}, {counted(self.n_parameters, 'free parameter')}",
-            f"Status: {self.status} after {counted(self.iterations, 'iteration')}; {self.variance} "
-            "variance",
-        ]
-        if self.penalised:
-            lines.append(
-                f"Penalised fit: {counted(self._fitted.shrunk.sum(), 'estimate')} shrunk, so the "
-                "intervals and p-values are not those of maximum likelihood"
-            )
-            lines += [
-                f"-2 log L = {-2 * self.loglik:.3f} without the penalty"
-            ] * self._fitted.has_likelihood
-        elif self._fitted.has_likelihood:
-            lines.append(
-                f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
-            )
-        if any(":" in label for label in self._fitted.parameters.labels):
-            lines.append("Baselines are at covariates of 0, and each factor's reference level")
-        return lines
-
-    def __repr__(self) -> str:
-        return _summary.as_text(self._heading(), self.summary(), self.problems)
-
-    def _repr_html_(self) -> str:
-        return _summary.as_html(self._heading(), self.summary(), self.problems)
+_METHODS = ("newton", "scoring", "em")
 
 
-def load(
-    path: str | os.PathLike[str],
+def fit(
+    model: Model,
+    panel: Panel,
     *,
-    panel: Panel | None = None,
-    function: Callable[..., Any] | None = None,
-    model: Model | None = None,
+    start: Mapping[str, float] | None = None,
+    variance: str | None = None,
+    method: Any = "newton",
+    penalty: float | Mapping[str, float | tuple[float, float]] | None = None,
+    starts: int | None = None,
+    max_iterations: int | None = None,
 ) -> Fit:
-    """Open a file from `Fit.save`, with the same summary and predictions.
+    """Fit a model by maximum likelihood. A `FitWarning` says if the fit has problems.
 
     Args:
-        panel: The data that were fitted, for what needs them, such as `bootstrap` and `screen`.
-        function: The model's function of your own, such as a `Custom`'s rates.
-        model: In its place the whole model, if that has several, or objects among its `params`.
+        start: Starting values by label. None are needed.
+        variance: "observed" or "expected" (the inverse of that information), or "robust" (the
+            sandwich, by subject or cluster). The default is "robust" if the panel has
+            clusters or weights that are not whole numbers, and for a `TransitionGLM`; else
+            "expected" for Fisher scoring and "observed" for the other methods.
+        method: "newton", "scoring" (Fisher scoring), "em", or an optax optimiser.
+        penalty: A normal penalty. By label, a standard deviation about 0 or a pair (mean, standard
+            deviation); or one standard deviation for every covariate effect.
+        starts: How many to try. By default 4 to 6 for hidden states, phases and mixtures, with
+            short runs from more where there may be several maxima; and 1 for other models or if
+            `start` is given.
+        max_iterations: By default 200, or 10,000 for EM and optax.
     """
-    return Fit(**_saved.read(path, panel, function, model))
+    _check_choices(method, variance)
+    retried = ["boundary", "unidentified"] + ["stopped"] * (
+        start is not None and max_iterations is None
+    )
+    if max_iterations is None:
+        max_iterations = ITERATIONS if method in ("newton", "scoring") else 10_000
+    limit = whole_number(max_iterations, "max_iterations", 0)
+    starts = None if starts is None else whole_number(starts, "starts", 1, MOST_STARTS)
+    bound = bind(model, panel)
+    sample, parameters = bound.sample, bound.parameters
+    variance = variance or default_variance(bound, method)
+    estimator = estimator_for(variance, bound)
+    problem = Problem(
+        bound.objective,
+        sample.weights,
+        normal_penalty(parameters, penalty),
+        np.eye(len(parameters.scaling)),
+    )
+    search = Search(bound, problem, _solver(method, bound, problem, limit), limit)
+    attempts = search.attempts(start, starts, retried)
+    solution, history = attempts.best()
+    covariance = _covariance(estimator, problem, solution)
+    fitted = Fitted.of(Data(bound, problem, estimator), solution, covariance)
+    problems = _diagnosis.describe(fitted, attempts, limit) + _diagnosis.coarseness(
+        fitted, model, panel
+    )
+    if problems:
+        warn(" ".join(problems), FitWarning)
+    return Fit(model, variance, attempts.maxima(), history, fitted, problems)
 
 
-def converged_state(fit: Any, what: str) -> Fitted:
-    if not isinstance(fit, Fit):
-        raise InputError(f"The first argument must be a fit from jm.fit, not {type(fit).__name__}.")
-    require_float64()
-    fit._fitted.require_converged(what)
-    return fit._fitted
+def refitted(fitted: Fitted, weights: np.ndarray, start: Any) -> Fitted:
+    """The same model solved again with these weights. `covariance` is left as it was."""
+    problem = fitted.problem._replace(weights=weights)
+    solution, _ = _solvers.newton(problem, np.asarray(start)[None], ITERATIONS).best()
+    return fitted._replace(data=fitted.held._replace(problem=problem), solution=solution)
 
 
-def warm_start(fit: Fit) -> dict[str, float]:
-    """Values from which to fit the model to similar data."""
-    parameters = fit._fitted.parameters
-    return dict(zip(parameters.labels, parameters.values(fit._fitted.restart()), strict=True))
+def _check_choices(method: Any, variance: Any) -> None:
+    if not (hasattr(method, "init") and hasattr(method, "update")) and method not in _METHODS:
+        raise InputError(
+            f"method must be one of {listing(_METHODS)}, or an optax optimiser such as "
+            f"optax.lbfgs(), not {method!r}."
+        )
+    if variance is not None and variance not in VARIANCES:
+        raise InputError(f"variance={variance!r} is unknown. {choices(variance, VARIANCES)}")
+
+
+def _solver(
+    method: Any, bound: Bound, problem: Problem, limit: int
+) -> Callable[[Starts], Attempts]:
+    if method == "newton":
+        return partial(_solvers.newton, problem, limit=limit)
+    if isinstance(bound.objective, Equations):
+        raise InputError("A TransitionGLM has one way to be solved. Leave out method=.")
+    if method == "scoring":
+        return partial(_solvers.scoring, problem, bound.scored(), limit=limit)
+    if method == "em":
+        require_incomplete(bound.objective, 'method="em"')
+        return partial(_solvers.em, problem, limit=limit)
+    return partial(_solvers.with_optimiser, method, problem, limit=limit)
+
+
+@compiled()
+def _estimate(estimator: Variance, problem: Problem, solution: Solution, copies: np.ndarray) -> Any:
+    return estimator(problem, solution, copies)
+
+
+def _covariance(estimator: Variance, problem: Problem, solution: Solution) -> np.ndarray:
+    estimate = estimator if isinstance(estimator, Observed) else partial(_estimate, estimator)
+    return np.asarray(estimate(problem, solution, np.ones_like(problem.weights)))

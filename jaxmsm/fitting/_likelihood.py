@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm._errors import InputError, listing, require_float64, whole_number
 from jaxmsm.data import Panel, padded
-from jaxmsm.fitting._replicates import Outcome
+from jaxmsm.fitting.resampling._replicates import Outcome
 from jaxmsm.inference import (
     Affine,
     Equations,

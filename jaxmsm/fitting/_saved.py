@@ -14,7 +14,7 @@ from jaxmsm._plain import by_field, keyed, read_json, write_json
 from jaxmsm.data import Panel
 from jaxmsm.fitting._likelihood import bind, require_panel
 from jaxmsm.fitting._state import Data, Fitted, value_of
-from jaxmsm.fitting._variances import estimator_for
+from jaxmsm.fitting.solving._variances import estimator_for
 from jaxmsm.inference import STATUSES, Affine, Problem, Solution
 from jaxmsm.models import Model, Parameters, Tally, described, restored
 

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxmsm._errors import FitWarning, InputError, confidence_level, listing, warn
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _summary
-from jaxmsm.fitting._batch import Task, solve_all
 from jaxmsm.fitting._likelihood import bind, require_model
-from jaxmsm.fitting._multistart import best_start
-from jaxmsm.fitting._variances import default_variance, estimator_for
+from jaxmsm.fitting.solving._multistart import best_start
+from jaxmsm.fitting.solving._solve_one import Task, solve_all
+from jaxmsm.fitting.solving._variances import default_variance, estimator_for
 from jaxmsm.inference import STATUSES, Problem
 from jaxmsm.models import Model, as_list
 

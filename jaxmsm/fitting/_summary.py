@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxmsm.fitting._estimate import normal_quantile
+from jaxmsm.fitting.prediction._estimate import normal_quantile
 from jaxmsm.models import Kind
 
 

@@ -2,7 +2,7 @@
 
 from jaxmsm.inference._curvature import CONVERGED, STATUSES, STOPPED, Solution
 from jaxmsm.inference._em import ROUND, Louis, em_round
-from jaxmsm.inference._equations import Equations, solve
+from jaxmsm.inference._estimating_equations import Equations, solve
 from jaxmsm.inference._newton import ROUGH, maximise, remaining_gain
 from jaxmsm.inference._objective import (
     Affine,

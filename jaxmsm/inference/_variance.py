@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.inference._curvature import Solution
-from jaxmsm.inference._equations import Equations, Linearised
+from jaxmsm.inference._estimating_equations import Equations, Linearised
 from jaxmsm.inference._objective import Objective
 from jaxmsm.inference._problem import Problem
 

@@ -6,14 +6,18 @@ Rows come last, so that every operation vectorises over them.
 """
 
 from jaxmsm.kernels._binomial import Rows, binomial_cumulant
-from jaxmsm.kernels._bridge import Bridge, log_bridge
-from jaxmsm.kernels._calls import WORD, call_mask, count_calls, in_planes, unpack_calls
-from jaxmsm.kernels._chains import Chains, Layout
+from jaxmsm.kernels._chebyshev import (
+    chebyshev_nodes,
+    chebyshev_tail,
+    chebyshev_weights,
+    likely_tail,
+)
 from jaxmsm.kernels._counts import softplus, tilted_poisson
-from jaxmsm.kernels._decoding import Decoded, decode_chains
-from jaxmsm.kernels._exponential import expm, transition_matrices
+from jaxmsm.kernels._expm import expm, transition_matrices
 from jaxmsm.kernels._forward import log_chains
+from jaxmsm.kernels._genotype_calls import WORD, call_mask, count_calls, in_planes, unpack_calls
 from jaxmsm.kernels._graph import Graph, Route
+from jaxmsm.kernels._interval import Bridge, log_bridge
 from jaxmsm.kernels._occupancy import (
     Totals,
     for_ever,
@@ -22,11 +26,12 @@ from jaxmsm.kernels._occupancy import (
     stationary,
     totals,
 )
-from jaxmsm.kernels._pooling import chebyshev_nodes, chebyshev_tail, chebyshev_weights, likely_tail
 from jaxmsm.kernels._random import choose, random_key
-from jaxmsm.kernels._series import logarithm, reciprocal, stored, times
-from jaxmsm.kernels._sweep import Swept, sweep
+from jaxmsm.kernels._sequences import Chains, Layout
+from jaxmsm.kernels._small_solve import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
+from jaxmsm.kernels._uniformisation import logarithm, reciprocal, stored, times
+from jaxmsm.kernels._viterbi import Decoded, decode_chains
 
 __all__ = [
     "WORD",

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmsm.kernels._series import stored
+from jaxmsm.kernels._uniformisation import stored
 
 _LOG_TERMS = 17  # each is under a ninth of the one before
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.kernels._chains import Chains
-from jaxmsm.kernels._expansion import Expansion, Vectors, expand
-from jaxmsm.kernels._exponential import scaled_matrices
+from jaxmsm.kernels._expm import scaled_matrices
 from jaxmsm.kernels._graph import Graph, total
-from jaxmsm.kernels._series import logarithm, product, reciprocal, stored, times, transposed
+from jaxmsm.kernels._interval_derivatives import Expansion, Vectors, expand
+from jaxmsm.kernels._sequences import Chains
+from jaxmsm.kernels._uniformisation import logarithm, product, reciprocal, stored, times, transposed
 
 Rates = Float[Array, "edge row"]
 Matrices = Float[Array, "state state row"]

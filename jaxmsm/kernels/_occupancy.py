@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxmsm.kernels._exponential import expm, transition_matrices
+from jaxmsm.kernels._expm import expm, transition_matrices
 from jaxmsm.kernels._graph import Graph
 
 Matrix = Float[Array, "state state"]

@@ -1,21 +1,10 @@
 """Model families, and the protocol through which everything above uses them."""
 
-from jaxmsm.models._arguments import as_items, as_list
-from jaxmsm.models._case_control import CaseControl
-from jaxmsm.models._covariates import population_weights
-from jaxmsm.models._custom import Custom
-from jaxmsm.models._description import described, has_functions, outline, restored
-from jaxmsm.models._emissions import Bernoulli, Density, Distribution, Exactly, Normal, Poisson
-from jaxmsm.models._hidden import Hidden
-from jaxmsm.models._linear import whiten
-from jaxmsm.models._markov import Markov
-from jaxmsm.models._misclassification import Misclassification
-from jaxmsm.models._mixture import Mixture
-from jaxmsm.models._onset_chain import chain_labels, chain_values
-from jaxmsm.models._parameters import Block, Constraints, Kind, Parameters
-from jaxmsm.models._plan import Follow, Plan, Records, Setting, Simulator, Timetable
-from jaxmsm.models._processes import Autoregressive, is_process
-from jaxmsm.models._protocol import (
+from jaxmsm.models._registry import described, has_functions, outline, restored
+from jaxmsm.models._subject_likelihood import SubjectLikelihood
+from jaxmsm.models.base._arguments import as_items, as_list
+from jaxmsm.models.base._linear_predictor import whiten
+from jaxmsm.models.base._model import (
     Bound,
     Census,
     Components,
@@ -29,9 +18,27 @@ from jaxmsm.models._protocol import (
     Scope,
     Tally,
 )
-from jaxmsm.models._subjectwise import SubjectLikelihood
-from jaxmsm.models._transition_glm import BoundTransitions, TransitionGLM
-from jaxmsm.models._user import Opaque
+from jaxmsm.models.base._parameters import Block, Constraints, Kind, Parameters
+from jaxmsm.models.base._study_model import Follow, Plan, Records, Setting, Simulator, Timetable
+from jaxmsm.models.base._user_functions import Opaque
+from jaxmsm.models.case_control._likelihood import chain_labels, chain_values
+from jaxmsm.models.case_control._model import CaseControl
+from jaxmsm.models.multistate._mixture import Mixture
+from jaxmsm.models.multistate.hidden._emissions import (
+    Bernoulli,
+    Density,
+    Distribution,
+    Exactly,
+    Normal,
+    Poisson,
+)
+from jaxmsm.models.multistate.hidden._hidden import Hidden
+from jaxmsm.models.multistate.hidden._misclassification import Misclassification
+from jaxmsm.models.multistate.prediction._covariates import population_weights
+from jaxmsm.models.multistate.rates._custom import Custom
+from jaxmsm.models.multistate.rates._markov import Markov
+from jaxmsm.models.transition_glm._covariate_processes import Autoregressive, is_process
+from jaxmsm.models.transition_glm._model import BoundTransitions, TransitionGLM
 
 __all__ = [
     "Autoregressive",

@@ -1,7 +1,7 @@
 """Score tests of many markers against one fit."""
 
 from jaxmsm.screens._multiplicity import genomic_inflation
-from jaxmsm.screens._reading import hits_in_chunks, read_hits
+from jaxmsm.screens._read_results import hits_in_chunks, read_hits
 from jaxmsm.screens._refit import refit_markers
 from jaxmsm.screens._screen import screen
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmsm.batch import digest, saved_fingerprint
 from jaxmsm.data.genotypes import Selection
 from jaxmsm.screens._job import Parts
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null_model import Null
 
 
 def begun_unadjusted(checkpoint: Any) -> bool:

@@ -13,7 +13,7 @@ from jaxmsm.data.genotypes import Block, Selection, variant_ids
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list, whiten
 from jaxmsm.screens._follow_up import NOT_RETESTED, needs_retest
-from jaxmsm.screens._reading import listed_variants
+from jaxmsm.screens._read_results import listed_variants
 from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, tested
 
 Groups = dict[str, list[str]]

@@ -12,7 +12,7 @@ from jaxmsm.batch import Dispatch, Job, call_budget, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block, Selection, Source, Unread
 from jaxmsm.screens._groups import scan_group
-from jaxmsm.screens._null import Null, NullArrays
+from jaxmsm.screens._null_model import Null, NullArrays
 from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
 from jaxmsm.screens._scan import Filters, Scan, Scanned
 from jaxmsm.screens._second_stage import SecondStage

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from jaxmsm.screens._reading import read_hits
+from jaxmsm.screens._read_results import read_hits
 
 SMALLEST_P = 1e-300
 

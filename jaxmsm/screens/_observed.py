@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxmsm._errors import InputError
 from jaxmsm.fitting import refitted
-from jaxmsm.screens._null import Null, NullArrays
+from jaxmsm.screens._null_model import Null, NullArrays
+from jaxmsm.screens._score_test import EXPLAINED, Result, Test, contract, triangle, varies
 from jaxmsm.screens._sums import Columns, Sums
-from jaxmsm.screens._test import EXPLAINED, Result, Test, contract, triangle, varies
 
 
 class ObservedTest(Test):

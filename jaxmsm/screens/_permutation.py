@@ -15,10 +15,10 @@ from jaxmsm.batch import call_budget, compiled, stream_blocks, tuning
 from jaxmsm.data import MOST_PERMUTATIONS, distinct, label_text
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._scan import Scan, Scanned
+from jaxmsm.screens._score_test import Test
 from jaxmsm.screens._sums import Columns, Counts, Sums, imputed, products
-from jaxmsm.screens._test import Test
 
 MOST_MARKERS = 256  # in a block
 _BATCH_ROWS = 2**16  # subjects times permutations in a batch

@@ -27,10 +27,10 @@ from jaxmsm.inference import STATUSES, STOPPED
 from jaxmsm.models import as_items, as_list
 from jaxmsm.screens._adjustment import as_text
 from jaxmsm.screens._groups import gathered, selection_of
-from jaxmsm.screens._marker_model import MarkerModel, Refit
+from jaxmsm.screens._marker_fits import MarkerModel, Refit
 from jaxmsm.screens._multiplicity import SMALLEST_P
-from jaxmsm.screens._null import Null
-from jaxmsm.screens._reading import screened_as
+from jaxmsm.screens._null_model import Null
+from jaxmsm.screens._read_results import screened_as
 from jaxmsm.screens._sex import UnknownSex
 
 _READ = 64  # variants at a time

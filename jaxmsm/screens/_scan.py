@@ -16,11 +16,11 @@ from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import Block
 from jaxmsm.screens._calibrated import ROUNDING, CalibratedTest
 from jaxmsm.screens._follow_up import Found
-from jaxmsm.screens._null import NullArrays
+from jaxmsm.screens._null_model import NullArrays
 from jaxmsm.screens._observed import ObservedTest
+from jaxmsm.screens._score_test import Result, Test, varies
 from jaxmsm.screens._second_stage import Refitted, SecondStage
 from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums, unpacked
-from jaxmsm.screens._test import Result, Test, varies
 
 TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated

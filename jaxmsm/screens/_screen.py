@@ -21,7 +21,7 @@ from jaxmsm.screens._fingerprint import begun_unadjusted, fingerprint
 from jaxmsm.screens._groups import Groups, gathered, selection_of
 from jaxmsm.screens._job import Parts, Screening, block_sizes
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._output import Output
 from jaxmsm.screens._permutation import Permutations, check_permutations
 from jaxmsm.screens._scan import TESTS, Filters

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._adjustment import as_text
 from jaxmsm.screens._multiplicity import Ranked, probability
-from jaxmsm.screens._null import Null
+from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._permutation import family_wise
 
 _ORDER = (

@@ -14,8 +14,8 @@ from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
 from jaxmsm.models import Model, Opaque, Plan, Simulator
-from jaxmsm.studies._scenario import Scenario
-from jaxmsm.studies._source import draw_records
+from jaxmsm.studies._prepared import Scenario
+from jaxmsm.studies._sampling import draw_records
 
 _TRIAL = 2**31 - 1  # the number of the data set that gives another model its start
 _LEAST_TRIAL = 2000  # subjects

@@ -11,7 +11,7 @@ from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, device_memory, run_blocks
 from jaxmsm.inference import Equations
 from jaxmsm.models import Parameters
-from jaxmsm.studies._source import ROW_BYTES, Source
+from jaxmsm.studies._sampling import ROW_BYTES, Source
 
 _BLOCK = 2500  # subjects simulated at once
 _SEED = 2**40  # apart from the seeds that people choose for their own replicates

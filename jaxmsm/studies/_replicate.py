@@ -19,9 +19,9 @@ from jaxmsm.fitting import BATCH_TOLERANCE, Outcome
 from jaxmsm.inference import STOPPED, Observed, Problem, Robust, solve
 from jaxmsm.models import Model, Records, has_functions, outline
 from jaxmsm.studies._analysis import Analysis, prepare
+from jaxmsm.studies._prepared import Scenario
 from jaxmsm.studies._results import StudyReplicates
-from jaxmsm.studies._scenario import Scenario
-from jaxmsm.studies._source import ROW_BYTES, Source
+from jaxmsm.studies._sampling import ROW_BYTES, Source
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
 _SMALL = 800  # subjects; below this a block of quick fits costs little more than its call

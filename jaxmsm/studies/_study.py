@@ -18,15 +18,16 @@ from jaxmsm.batch import Dispatch
 from jaxmsm.data import MOST_DRAWS, MOST_VISITS, Panel
 from jaxmsm.fitting import replicate_count
 from jaxmsm.models import Model
-from jaxmsm.studies import _costs
-from jaxmsm.studies._costs import Design
+from jaxmsm.studies import _optimal_design
 from jaxmsm.studies._information import (
     LEAST_DRAWS,
     Information,
     in_free_parameters,
     with_bound,
 )
+from jaxmsm.studies._optimal_design import Design
 from jaxmsm.studies._power import Test, free_labels
+from jaxmsm.studies._prepared import Scenario
 from jaxmsm.studies._protocol import (
     Protocol,
     subject_count,
@@ -34,7 +35,6 @@ from jaxmsm.studies._protocol import (
 )
 from jaxmsm.studies._replicate import replicate
 from jaxmsm.studies._results import StudyReplicates
-from jaxmsm.studies._scenario import Scenario
 
 Labels = str | Sequence[str]
 Null = float | Sequence[float]
@@ -144,7 +144,7 @@ class Study:
 
     def cost(self, n: int, *, recruit_cost: float, visit_cost: float) -> float:
         """The expected cost of recruiting `n` subjects and of the visits that they attend."""
-        return _size(n) * _costs.subject_cost(self._information, recruit_cost, visit_cost)
+        return _size(n) * _optimal_design.subject_cost(self._information, recruit_cost, visit_cost)
 
     def power(self, labels: Labels, *, n: int, alpha: float = 0.05, null: Null = 0.0) -> float:
         """The power of the two-sided Wald test; for a list of labels, of their joint test."""
@@ -180,7 +180,8 @@ class Study:
         unit = float(np.linalg.norm(direction / np.linalg.norm(test.gradients, axis=1)))
         values = (
             test.null
-            + _costs.smallest_scale(test, noncentrality, power, _FURTHEST / unit) * direction
+            + _optimal_design.smallest_scale(test, noncentrality, power, _FURTHEST / unit)
+            * direction
         )
         return float(values[0]) if isinstance(labels, str) else pd.Series(values, test.labels)
 
@@ -196,7 +197,7 @@ class Study:
     ) -> int:
         """The fewest evenly spaced visits with which `n` subjects have this power."""
         most, n = whole_number(max_visits, "max_visits", 1, MOST_VISITS), _size(n)
-        return _costs.fewest_visits(
+        return _optimal_design.fewest_visits(
             self._test(labels, null, alpha), self._with_visits, most, n, power
         )
 
@@ -214,7 +215,7 @@ class Study:
         """The numbers of subjects and evenly spaced visits that reach this power at least cost."""
         test = self._test(labels, null, alpha)
         costs = (recruit_cost, visit_cost)
-        return _costs.best_design(
+        return _optimal_design.best_design(
             test, self._with_visits, max_visits, costs, lambda found, _: test.subjects(found, power)
         )
 
@@ -231,8 +232,8 @@ class Study:
     ) -> Design:
         """The numbers of subjects and evenly spaced visits with most power for an expected cost."""
         test, costs = self._test(labels, null, alpha), (recruit_cost, visit_cost)
-        found = _costs.best_design(
-            test, self._with_visits, max_visits, costs, _costs.affordable(budget)
+        found = _optimal_design.best_design(
+            test, self._with_visits, max_visits, costs, _optimal_design.affordable(budget)
         )
         if found.n == 0:
             raise InputError(f"A budget of {budget:g} does not pay for one subject.")
@@ -254,7 +255,7 @@ class Study:
                 "many misread visits."
             )
         test.direction(self._information)
-        times = _costs.best_times(test, exact, table.visits, table.end)
+        times = _optimal_design.best_times(test, exact, table.visits, table.end)
         return self.replace(protocol=replace(self.protocol, visits=times))
 
     def efficiency(self) -> pd.DataFrame:

@@ -1,0 +1,318 @@
+"""The result of a fit."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxmsm._errors import InputError, confidence_level, counted, require_float64
+from jaxmsm.batch import Dispatch
+from jaxmsm.data import Panel
+from jaxmsm.fitting import _saved, _summary
+from jaxmsm.fitting._state import Fitted
+from jaxmsm.fitting.diagnostics import _influence
+from jaxmsm.fitting.diagnostics._pearson import Groups, PearsonTest, pearson_test
+from jaxmsm.fitting.diagnostics._prevalence import prevalence
+from jaxmsm.fitting.intervals import _hypotheses
+from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
+from jaxmsm.fitting.intervals._profile import profile
+from jaxmsm.fitting.prediction._estimate import Interval
+from jaxmsm.fitting.prediction._methods import Limits, Predictions, only
+from jaxmsm.fitting.resampling._bootstrap import bootstrap
+from jaxmsm.fitting.resampling._replicates import Replicates
+from jaxmsm.fitting.solving import _diagnosis
+from jaxmsm.models import Model
+
+Term = str | Mapping[str, float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Predictions):
+    """A fitted model, as `jm.fit` returns it.
+
+    Attributes:
+        model: The model that was fitted.
+        variance: The kind of variance behind `se` and `cov`.
+        maxima: The distinct maxima that the starts reached, highest first, with any penalty.
+        history: For EM, the log-likelihood before each iteration, with any penalty. Else empty.
+    """
+
+    model: Model
+    variance: str
+    maxima: tuple[float, ...]
+    history: Float[np.ndarray, " iteration"]
+    _fitted: Fitted
+    _problems: tuple[str, ...]
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates, without any penalty; NaN if there is none."""
+        return self._fitted.loglik
+
+    @property
+    def status(self) -> str:
+        """One of "converged", "boundary", "unidentified" and "stopped"."""
+        return self._fitted.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether the supremum was reached: any status but "stopped"."""
+        return self.status != "stopped"
+
+    @property
+    def penalised(self) -> bool:
+        """Whether `penalty=` shrank the estimates. The summary's notes say which."""
+        return self._fitted.penalised
+
+    @property
+    def problems(self) -> list[str]:
+        """Sentences that say what is wrong with the fit, and name the parameters."""
+        return list(self._problems)
+
+    @property
+    def iterations(self) -> int:
+        return int(self._fitted.solution.iterations)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters, less the combinations that the data cannot identify."""
+        return len(self._fitted.covariance) - int(self._fitted.solution.aliased)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects who count towards the likelihood."""
+        return self._fitted.tally.n_subjects
+
+    @property
+    def n_rows(self) -> int:
+        return self._fitted.tally.n_rows
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """With the number of subjects as the sample size; whole-number weights count as copies."""
+        return float(np.log(self._fitted.tally.size)) * self.n_parameters - 2 * self.loglik
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self._fitted.parameters.labels, name="label")
+
+    @property
+    def coef(self) -> pd.Series:
+        """Estimates by label, on the unconstrained scale. Equal and fixed labels all appear."""
+        return pd.Series(
+            self._fitted.parameters.values(self._fitted.solution.position),
+            self._labels,
+            name="coef",
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `coef`: 0 for a fixed label, NaN for one that cannot be estimated."""
+        labels = self._labels
+        return pd.DataFrame(self._covariance, labels, labels.copy())
+
+    @property
+    def _covariance(self) -> Float[np.ndarray, "label label"]:
+        gradients = self._fitted.parameters.values.matrix
+        known: Bool[np.ndarray, " label"] = self._fitted.solution.estimable(gradients)
+        matrix = np.where(
+            np.outer(known, known), gradients @ self._fitted.covariance @ gradients.T, np.nan
+        )
+        return (matrix + matrix.T) / 2
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors: NaN for a label that is fixed or cannot be estimated."""
+        variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self._covariance))
+        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._labels, name="se")
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row per label: the rate or ratio with its interval, `coef`, `se` and a p-value."""
+        parameters, notes = self._fitted.parameters, _diagnosis.notes(self._fitted)
+        return _summary.table(self.coef, self.se, parameters.kinds, notes, confidence_level(level))
+
+    def wald_test(
+        self, terms: Term | Sequence[Term], *, null: float | Sequence[float] = 0.0
+    ) -> ChiSquareTest:
+        """Test jointly that each term equals `null`.
+
+        A term is a label, or a contrast such as `{"1->2:sex": 1, "2->3:sex": -1}`.
+        """
+        return _hypotheses.wald(self._fitted, terms, null)
+
+    def lr_test(self, other: "Fit") -> ChiSquareTest:
+        """The likelihood-ratio test between two fits to the same rows, one nested in the other."""
+        if not isinstance(other, Fit):
+            raise InputError(f"lr_test takes another fit, not {type(other).__name__}.")
+        self._fitted.require_same_data(other._fitted)
+        for fit in (self, other):
+            fit._fitted.require_likelihood("the test")
+            if fit._fitted.penalised:
+                raise InputError(
+                    "A penalised fit has no likelihood-ratio test. Refit without penalty=."
+                )
+        return _hypotheses.likelihood_ratio(
+            *((fit.n_parameters, fit.loglik) for fit in (self, other))
+        )
+
+    def profile(
+        self, labels: str | Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals on the scale of `coef`, by default for every free label.
+
+        A limit is infinite where the likelihood never falls far enough.
+        """
+        require_float64()
+        return profile(self._fitted, labels, confidence_level(level))
+
+    def decode(self) -> pd.DataFrame:
+        """For each row used: the `viterbi` state, and each state's smoothed probability."""
+        require_float64()
+        return self._fitted.bound.decode(np.asarray(self._fitted.solution.position))
+
+    def classes(self) -> pd.DataFrame:
+        """Each subject's posterior probability of each class of a mixture."""
+        require_float64()
+        return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
+
+    def score_residuals(self) -> pd.DataFrame:
+        """Each subject's score in each free parameter, times their weight."""
+        return _influence.score_residuals(self._fitted)
+
+    def influence(self) -> pd.DataFrame:
+        """By subject and label, `coef` less its value without that subject, to first order.
+
+        The first column, `distance`, is the squared length of that change in standard errors.
+        """
+        return _influence.influence(self._fitted)
+
+    def prevalence(
+        self,
+        times: Any = None,
+        *,
+        by: str | None = None,
+        follow_up: float | str | None = None,
+        **options: Unpack[Limits],
+    ) -> pd.DataFrame:
+        """By time and recorded state: `at_risk`, `observed`, and `expected` with its limits.
+
+        Args:
+            times: By default, 11 across the panel's range.
+            by: A column whose value on their first row puts subjects in groups.
+            follow_up: A time, or a column of times, after which a subject is no longer counted.
+        """
+        return prevalence(self._fitted, times, by, follow_up, Interval(**only(options, Limits)))
+
+    def pearson_test(
+        self,
+        replicates: int = 1000,
+        *,
+        seed: int = 0,
+        time_groups: int = 3,
+        gap_groups: int = 3,
+        risk_groups: int = 3,
+        by: str | None = None,
+        progress: bool | None = None,
+    ) -> PearsonTest:
+        """Test the observed moves against the expected, by refitting to simulated panels.
+
+        Intervals are grouped by quantiles of their start, their length and the sum of their rates,
+        and by the column `by`.
+        """
+        groups = Groups(time_groups, gap_groups, risk_groups, by)
+        return pearson_test(self._fitted, replicates, seed, groups, progress)
+
+    def bootstrap(
+        self,
+        replicates: int,
+        *,
+        seed: int = 0,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        memory: int | str | None = None,
+        progress: bool | None = None,
+    ) -> Replicates:
+        """Refit the model to samples of the subjects, or clusters, drawn with replacement.
+
+        Replicate i depends only on the seed and i. All local devices are used.
+
+        Args:
+            executor: A `concurrent.futures.Executor` or a Dask client, whose workers do the work.
+            checkpoint: A folder for the finished blocks, from which a rerun goes on.
+            memory: The budget of each device, in bytes or such as "4GB". By default, all it has.
+            progress: Whether to show it. By default it shows in a terminal or notebook.
+        """
+        how = Dispatch(progress, executor, checkpoint, memory)
+        return bootstrap(self._fitted, replicates, seed, how)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file for `jm.load`. It holds no subject's data and no code."""
+        _saved.write(path, vars(self), {"coef": self.coef.to_dict(), "se": self.se.to_dict()})
+
+    def _heading(self) -> list[str]:
+        lines = [
+            f"{type(self.model).__name__} model: {counted(self.n_subjects, 'subject')}, "
+            f"{counted(self.n_rows, 'row')}, {counted(self.n_parameters, 'free parameter')}",
+            f"Status: {self.status} after {counted(self.iterations, 'iteration')}; {self.variance} "
+            "variance",
+        ]
+        if self.penalised:
+            lines.append(
+                f"Penalised fit: {counted(self._fitted.shrunk.sum(), 'estimate')} shrunk, so the "
+                "intervals and p-values are not those of maximum likelihood"
+            )
+            lines += [
+                f"-2 log L = {-2 * self.loglik:.3f} without the penalty"
+            ] * self._fitted.has_likelihood
+        elif self._fitted.has_likelihood:
+            lines.append(
+                f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
+            )
+        if any(":" in label for label in self._fitted.parameters.labels):
+            lines.append("Baselines are at covariates of 0, and each factor's reference level")
+        return lines
+
+    def __repr__(self) -> str:
+        return _summary.as_text(self._heading(), self.summary(), self.problems)
+
+    def _repr_html_(self) -> str:
+        return _summary.as_html(self._heading(), self.summary(), self.problems)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    panel: Panel | None = None,
+    function: Callable[..., Any] | None = None,
+    model: Model | None = None,
+) -> Fit:
+    """Open a file from `Fit.save`, with the same summary and predictions.
+
+    Args:
+        panel: The data that were fitted, for what needs them, such as `bootstrap` and `screen`.
+        function: The model's function of your own, such as a `Custom`'s rates.
+        model: In its place the whole model, if that has several, or objects among its `params`.
+    """
+    return Fit(**_saved.read(path, panel, function, model))
+
+
+def converged_state(fit: Any, what: str) -> Fitted:
+    if not isinstance(fit, Fit):
+        raise InputError(f"The first argument must be a fit from jm.fit, not {type(fit).__name__}.")
+    require_float64()
+    fit._fitted.require_converged(what)
+    return fit._fitted
+
+
+def warm_start(fit: Fit) -> dict[str, float]:
+    """Values from which to fit the model to similar data."""
+    parameters = fit._fitted.parameters
+    return dict(zip(parameters.labels, parameters.values(fit._fitted.restart()), strict=True))

@@ -1,0 +1,1 @@
+"""Checks of a fit: influence, prevalence and the Pearson test."""

@@ -1,0 +1,1 @@
+"""Tests and profile intervals on the parameters of a fit."""

@@ -1,0 +1,1 @@
+"""The predictions of a fit, with their intervals."""

@@ -1,0 +1,115 @@
+"""The nonparametric bootstrap. A sample is a vector of weights, so the data are never copied."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from jaxmsm._errors import InputError, require_float64, whole_number
+from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
+from jaxmsm.fitting._state import Fitted
+from jaxmsm.fitting.resampling._replicates import (
+    BATCH_TOLERANCE,
+    Outcome,
+    Replicates,
+    replicate_count,
+)
+from jaxmsm.inference import Affine, Problem, Variance, solve
+from jaxmsm.models import Sample
+
+
+class _Bootstrap(Numbered):
+    problem: Problem
+    estimator: Variance
+    values: Affine
+    start: Float[Any, " free"]
+    unit: Int[Any, " subject"]
+    multiplicity: Float[Any, " unit"]
+    seed: int
+
+    def placed(self) -> Self:
+        """The samples are drawn on the host."""
+        return replace(jax.device_put(self), multiplicity=self.multiplicity, seed=self.seed)
+
+    def size(self, budget: int) -> int:
+        return min(tuning().block, budget // working_bytes(self.problem))
+
+    def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
+        copies = np.stack([draw(self.multiplicity, self.seed, number) for number in numbers])
+        deviates = np.array([np.random.default_rng([self.seed, n, 1]).normal() for n in numbers])
+        shared = (self.problem, self.estimator, self.values, self.start, self.unit)
+        together = min(tuning().together, len(numbers))
+        return refit(*shared, *jax.device_put((copies, deviates)), together=together).saved()
+
+
+def working_bytes(problem: Problem) -> int:
+    """About the most that one fit needs beside the data: a score for each subject."""
+    return problem.weights.nbytes * (4 + 2 * len(problem.free))
+
+
+def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Replicates:
+    require_float64()
+    replicates = replicate_count(replicates, len(fitted.parameters.labels))
+    seed = whole_number(seed, "seed", 0)
+    fitted.require_converged("the bootstrap")
+    weights, unit, multiplicity = _units(fitted.bound.sample, fitted.robust)
+    if multiplicity.sum() < 2:
+        raise InputError(
+            "The bootstrap needs two or more subjects, or clusters if the panel has them."
+        )
+    problem, values = fitted.problem._replace(weights=weights), fitted.parameters.values
+    job = _Bootstrap(problem, fitted.estimator, values, fitted.restart(), unit, multiplicity, seed)
+    checkpoint = how.opened(lambda: {"kind": "bootstrap", "seed": seed} | fitted.fingerprint())
+    outcomes = Outcome.restored(run_replicates(job, replicates, how, "Bootstrap", checkpoint))
+    labels = pd.Index(fitted.parameters.labels, name="label")
+    return Replicates(
+        outcomes, pd.Series(values(fitted.solution.position), labels)
+    )._warn_if_stopped()
+
+
+def _units(sample: Sample, robust: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weight of a subject in one copy of a unit, each subject's unit, and each unit's count.
+
+    Under a model-based variance a whole-number weight stands for that many people, each drawn on
+    their own. Otherwise a subject or cluster is drawn whole, and keeps its weights.
+    """
+    if sample.whole_weights and not (robust or sample.clustered):
+        return sample.used.astype(float), sample.cluster, sample.weights
+    present = np.bincount(sample.cluster[sample.used], minlength=len(sample.weights)) > 0
+    return sample.weights, sample.cluster, present.astype(float)
+
+
+def draw(
+    multiplicity: Float[np.ndarray, " unit"], seed: int, replicate: int
+) -> Float[np.ndarray, " unit"]:
+    """How often each unit is in one sample."""
+    present, total = np.flatnonzero(multiplicity), multiplicity.sum()
+    copies = np.zeros_like(multiplicity)
+    generator = np.random.default_rng([seed, replicate])
+    copies[present] = generator.multinomial(int(total), multiplicity[present] / total)
+    return copies
+
+
+@compiled("together", hot=True)
+def refit(
+    problem: Problem,
+    estimator: Variance,
+    values: Affine,
+    start: Float[Array, " free"],
+    unit: Int[Array, " subject"],
+    copies: Float[Array, "replicate unit"],
+    deviates: Float[Array, " replicate"],
+    *,
+    together: int,
+) -> Outcome:
+    def one(item: tuple[Array, Array]) -> Outcome:
+        copies, objective = item[0], problem.objective.perturbed(item[1])
+        sample = problem._replace(objective=objective, weights=problem.weights * copies[unit])
+        solution = solve(sample, start, tolerance=BATCH_TOLERANCE)
+        outcome = Outcome.of(solution, estimator(sample, solution, copies), values)
+        return outcome._replace(loglik=solution.loglik + sample.cost(solution.position))
+
+    return map_together(one, (copies, deviates), together)

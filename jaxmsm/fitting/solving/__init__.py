@@ -1,0 +1,1 @@
+"""Finding the maximum: starts, solvers, penalties, variances, and what went wrong."""

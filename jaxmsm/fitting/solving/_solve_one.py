@@ -1,0 +1,53 @@
+"""Several problems of the same kind, solved as one batch."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.fitting.resampling._replicates import Outcome
+from jaxmsm.inference import Affine, Problem, Variance, solve
+
+
+class Task(NamedTuple):
+    problem: Problem
+    start: Float[Any, " free"]
+    estimator: Variance
+    values: Affine
+
+
+@compiled("together")
+def _solved(tasks: Task, *, together: int) -> Outcome:
+    def one(task: Task) -> Outcome:
+        solution = solve(task.problem, task.start)
+        covariance = task.estimator(task.problem, solution, jnp.ones_like(task.problem.weights))
+        return Outcome.of(solution, covariance, task.values)
+
+    return map_together(one, tasks, together)
+
+
+def solve_all(tasks: Sequence[Task]) -> list[Outcome]:
+    """Those with the same shapes share a program."""
+    kinds: dict[Any, list[int]] = {}
+    for number, task in enumerate(tasks):
+        leaves, structure = jax.tree.flatten(task)
+        kinds.setdefault((structure, *map(np.shape, leaves)), []).append(number)
+    found: dict[int, Outcome] = {}
+    for numbers in kinds.values():
+        outcomes = _solve_alike([tasks[number] for number in numbers])
+        found |= {n: Outcome(*(field[i] for field in outcomes)) for i, n in enumerate(numbers)}
+    return [found[number] for number in range(len(tasks))]
+
+
+def _solve_alike(tasks: list[Task]) -> Outcome:
+    block = min(tuning().together, len(tasks))
+
+    def work(numbers: range) -> Outcome:
+        chosen = (tasks[number] for number in np.resize(numbers, block))
+        return _solved(jax.tree.map(lambda *parts: np.stack(parts), *chosen), together=block)
+
+    return run_blocks(work, len(tasks), block)

@@ -1,0 +1,175 @@
+"""Whole transition matrices, by scaling and squaring."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxmsm._errors import InputError, require_float64
+from jaxmsm.kernels._graph import Graph, Route, total
+from jaxmsm.kernels._uniformisation import largest, per_row, shifted, terms_for, times
+
+_SERIES_NORM = 1.0  # rates are halved until no exit rate exceeds this
+_MOST_SQUARINGS = 480  # beyond rate * gap = 2**480, whose square still fits a float, all is NaN
+_MOST_REVERSIBLE = 64  # the same where reverse mode must apply
+_ROUNDING = 1e-13  # a row of Q that sums to less than this share of its exit rate sums to zero
+
+
+class Scaled(NamedTuple):
+    """Transition matrices as `matrix * exp(log_scale)`, which cannot underflow as a whole.
+
+    `change` is the derivative of exp(Q) along a direction C, on the same scale:
+    ∫ exp(Q(1-u)) C exp(Qu) du.
+    """
+
+    matrix: Float[Array, "state state row"]
+    log_scale: Float[Array, " row"]
+    change: Float[Array, "state state row"] | None = None
+
+
+def scaled_matrices(
+    graph: Graph,
+    route: Route,
+    hazards: Float[Array, "edge row"],
+    direction: Float[Array, "state state row"] | None = None,
+) -> Scaled:
+    """Matrices over the paths of `route`; `hazards` are rates times gaps. Forward mode only."""
+    return _exponential(*route.split(graph, hazards), route.keep, graph.depth, direction)
+
+
+def transition_matrices(
+    graph: Graph, hazards: Float[Array, "edge row"]
+) -> Float[Array, "state state row"]:
+    """exp(Q) for each column of `hazards`, the edges' rates times the gap. Forward mode only."""
+    flows = graph.matrix(hazards)
+    return _probabilities(flows, jnp.zeros_like(flows[0]), graph.depth, reversible=False)
+
+
+def expm(
+    rates: Float[ArrayLike, "*batch state state"], gap: Float[ArrayLike, "*#batch"] = 1.0
+) -> Float[Array, "*batch state state"]:
+    """The transition probabilities exp(Q t) of a rate matrix Q over a gap t.
+
+    Q has no negative entry off its diagonal and its rows sum to zero, or to less if some states
+    are left out. Leading axes broadcast. Under `jit` or `vmap`, where nothing can be raised, any
+    other input gives NaN.
+    """
+    require_float64()
+    try:
+        rates, gap = jnp.asarray(rates, dtype=float), jnp.asarray(gap, dtype=float)
+        jnp.broadcast_shapes(rates.shape[:-2], gap.shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"expm needs a rate matrix, and gaps that match its leading axes: {error}"
+        ) from None
+    if rates.ndim < 2 or rates.shape[-1] != rates.shape[-2]:
+        raise InputError(f"expm needs a square rate matrix, not an array of shape {rates.shape}.")
+    probabilities, valid = _expm(rates, gap)
+    if not isinstance(valid, jax.core.Tracer) and not valid:
+        raise InputError(
+            "expm needs a gap of 0 or more and a rate matrix: no negative entry off the diagonal, "
+            "rows that sum to zero or less, and rate * gap finite and under 1e19."
+        )
+    return probabilities
+
+
+@jax.jit
+def _expm(rates: Array, gap: Array) -> tuple[Array, Bool[Array, ""]]:
+    size = rates.shape[-1]
+    batch = jnp.broadcast_shapes(rates.shape[:-2], gap.shape)
+    rates = jnp.moveaxis(
+        jnp.broadcast_to(rates, (*batch, size, size)).reshape(-1, size, size), 0, 2
+    )
+    gap = jnp.broadcast_to(gap, batch).reshape(1, -1)
+    flows, leak = rates * (1 - np.eye(size))[:, :, None], -total(rates, 1)
+    rounding = jnp.abs(leak) <= _ROUNDING * total(flows, 1)
+    leak -= lax.stop_gradient(jnp.where(rounding, leak, 0.0))
+    matrices = _probabilities(flows * gap[None], leak * gap, size - 1, reversible=True)
+    valid = ((flows >= 0) & (leak >= 0)[None] & (gap >= 0)[None] & (matrices >= 0)).all((0, 1))
+    matrices = jnp.where(valid[None, None], matrices, jnp.nan)
+    return jnp.moveaxis(matrices, 2, 0).reshape(*batch, size, size), valid.all()
+
+
+def _probabilities(
+    flows: Array, leak: Array, depth: int, reversible: bool
+) -> Float[Array, "state state row"]:
+    scaled = _exponential(flows, leak, jnp.ones(leak.shape, bool), depth, reversible=reversible)
+    return scaled.matrix * jnp.exp(scaled.log_scale)[None, None]
+
+
+def _exponential(
+    flows: Float[Array, "state state row"],
+    leak: Float[Array, "state row"],
+    keep: Bool[Array, "state row"],
+    depth: int,
+    direction: Float[Array, "state state row"] | None = None,
+    reversible: bool = False,
+) -> Scaled:
+    """A last column collects the leak, so each row of the working matrix is known to sum to 1.
+
+    Restoring that sum after each squaring stops rounding errors from doubling with it. Reverse
+    mode needs a loop of fixed length, which `reversible` pays for.
+    """
+    size = len(leak)
+    flows = jnp.pad(jnp.concatenate([flows, leak[:, None]], axis=1), ((0, 1), (0, 0), (0, 0)))
+    matrix, shift = shifted(flows, jnp.zeros_like(flows[0]))
+    halvings = jnp.where(shift > _SERIES_NORM, jnp.frexp(shift / _SERIES_NORM)[1], 0)
+    most = _MOST_REVERSIBLE if reversible else _MOST_SQUARINGS
+    step = jnp.where(halvings > most, jnp.nan, jnp.ldexp(1.0, -halvings))
+    start = jnp.where(keep[:, None], np.eye(size, size + 1)[:, :, None], _last(size + 1))
+    norm = _SERIES_NORM if reversible else largest(jnp.fmin(shift, _SERIES_NORM))
+    power = _taylor(start, matrix, direction, step, depth + terms_for(norm))
+    needed = jnp.minimum(largest(halvings), most)
+
+    def square(done: Array, power: Scaled) -> Scaled:
+        return _square(power, done < halvings)
+
+    def square_if_needed(done: Array, power: Scaled) -> Scaled:
+        return lax.cond(done < needed, square, lambda _, same: same, done, power)
+
+    if reversible:
+        power = lax.fori_loop(0, most, square_if_needed, power)
+    else:
+        power = lax.fori_loop(0, needed, square, power)
+    return power._replace(matrix=power.matrix[:, :-1])
+
+
+def _last(size: int) -> Float[np.ndarray, "1 other 1"]:
+    return np.eye(size)[None, -1, :, None]
+
+
+def _taylor(
+    start: Array, matrix: Array, direction: Array | None, step: Array, terms: Any
+) -> Scaled:
+    """start · Σ (A step)ᵏ/k! by Horner's rule, divided by its row sums."""
+
+    def horner(done: Array, state: tuple) -> tuple:
+        partial, change = state
+        factor = step[None, None] * (1 / (terms - done).astype(float))
+        if direction is not None:
+            change = (times(change, matrix[:-1, :-1]) + times(partial[:, :-1], direction)) * factor
+        return start + times(partial, matrix) * factor, change
+
+    first = (start, None if direction is None else jnp.zeros_like(direction))
+    series, change = lax.fori_loop(0, terms, horner, first)
+    inverse = 1 / total(series, 1)[:, None]
+    change = None if change is None else change * inverse
+    return Scaled(series / total(series, 1)[:, None], jnp.zeros_like(step), change)
+
+
+def _square(power: Scaled, wanted: Bool[Array, " row"]) -> Scaled:
+    """Square a power whose matrix carries the leak column, which `log_scale` does not apply to."""
+    matrix, log_scale, change = power
+    block, last = matrix[:, :-1], _last(matrix.shape[1])
+    scale = jnp.exp(log_scale)[None, None]
+    squared = times(block, matrix) * jnp.where(last, scale, 1.0) + matrix * last
+    sums = total(squared * jnp.where(last, 1.0, scale**2), 1)
+    peak = lax.stop_gradient(squared[:, :-1]).max(axis=(0, 1))
+    inverse = (1 / peak)[None, None]
+    squared /= sums[:, None] * jnp.where(last, 1.0, peak[None, None])
+    change = None if change is None else (times(change, block) + times(block, change)) * inverse
+    new = Scaled(squared, 2 * log_scale + jnp.log(peak), change)
+    return jax.tree.map(lambda a, b: jnp.where(per_row(wanted, a), a, b), new, power)

@@ -1,0 +1,181 @@
+"""Linear predictors: several outcomes, such as log rates, each with an intercept and a formula."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.data import Encoding, Formula, Panel, encode
+from jaxmsm.inference import Affine
+from jaxmsm.models.base._arguments import as_items
+from jaxmsm.models.base._parameters import Block, Kind, require_few_parameters
+
+_COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
+_ROUNDING = 1e-14
+
+
+class Basis(NamedTuple):
+    """The columns of one formula, intercept first: raw = whitened @ `factor`."""
+
+    encoding: Encoding
+    names: tuple[str, ...]
+    factor: Float[np.ndarray, "column column"]
+
+
+def whiten(raw: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray]:
+    """Uncorrelated columns of mean 0 and variance 1, and the triangular `Basis.factor`.
+
+    A column that those before it explain becomes zero, which the solver reports as unidentified.
+    """
+    rows, size = raw.shape
+    white, factor = np.ones((size + 1, rows)), np.eye(size + 1)
+    for index, column in enumerate(raw.T, start=1):
+        left = column.copy()
+        for _ in range(2):  # the second pass removes what rounding left
+            shares = white[:index] @ left / rows
+            left -= shares @ white[:index]
+            factor[:index, index] += shares
+        spread, scale = column.std(), np.abs(column).max()
+        if left.std() > _COLLINEAR * spread + _ROUNDING * scale:
+            factor[index, index], white[index] = left.std(), left / left.std()
+        else:
+            factor[index, index], white[index] = scale or 1.0, 0.0
+    return white[1:].T, factor
+
+
+class LinearMap(eqx.Module):
+    """Outcomes from features. `index` places coefficients by outcome and feature; -1 is none."""
+
+    index: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __call__(
+        self, coefficients: Array, features: Float[Array, "feature row"]
+    ) -> Float[Array, "outcome row"]:
+        return jnp.broadcast_to(
+            self.compact(coefficients, features), (len(self.index), features.shape[1])
+        )
+
+    def compact(self, coefficients: Array, features: Array) -> Float[Array, "outcome row_or_1"]:
+        """With one column for all rows if there are no features."""
+        matrix = jnp.append(coefficients, 0.0)[np.array(self.index)]
+        return matrix[:, :1] + matrix[:, 1:] @ features if len(features) else matrix
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Outcome i uses `bases[uses[i]]`. Coefficients are all intercepts, then all effects."""
+
+    bases: tuple[Basis, ...]
+    uses: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, designs: Sequence[tuple[Encoding, tuple[str, ...], np.ndarray]], uses: Iterable[int]
+    ) -> tuple["Linear", Float[np.ndarray, "row feature"]]:
+        """From each distinct formula's encoding, column names and columns; also the features."""
+        uses = tuple(uses)
+        require_few_parameters(sum(1 + len(designs[use][1]) for use in uses), len(designs[0][2]))
+        whitened = [whiten(raw) for _, _, raw in designs]
+        bases = (
+            Basis(e, names, factor)
+            for (e, names, _), (_, factor) in zip(designs, whitened, strict=True)
+        )
+        return cls(tuple(bases), uses), np.hstack([white for white, _ in whitened])
+
+    @classmethod
+    def on_rows(
+        cls, formulas: Sequence[Formula], panel: Panel, rows: Int[np.ndarray, " row"]
+    ) -> tuple["Linear", Float[np.ndarray, "row feature"]]:
+        """For one formula per outcome, on these rows of the panel."""
+        kinds = list(dict.fromkeys(formulas))
+        encoded = [encode(formula, panel, rows, rows[:0]) for formula in kinds]
+        return cls.of([(e, e.names, raw) for e, raw in encoded], map(kinds.index, formulas))
+
+    def saved(self) -> dict[str, Any]:
+        bases = [
+            {"encoding": b.encoding.saved(), "names": list(b.names), "factor": b.factor}
+            for b in self.bases
+        ]
+        return {"bases": bases, "uses": list(self.uses)}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "Linear":
+        bases = (
+            Basis(Encoding.restored(b["encoding"]), tuple(b["names"]), b["factor"])
+            for b in saved["bases"]
+        )
+        return cls(tuple(bases), tuple(saved["uses"]))
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._positions()))
+
+    def _positions(self) -> list[Int[np.ndarray, " column"]]:
+        """For each outcome, where its intercept and effects are among the coefficients."""
+        sizes = [len(self.bases[use].names) for use in self.uses]
+        begins = len(sizes) + np.cumsum(sizes) - sizes
+        return [np.array([i, *range(begins[i], begins[i] + size)]) for i, size in enumerate(sizes)]
+
+    def block(
+        self, outcomes: Sequence[str], starts: np.ndarray, intercept: Kind, effect: Kind
+    ) -> Block:
+        named = zip(outcomes, self.uses, strict=True)
+        effects = [f"{outcome}:{name}" for outcome, use in named for name in self.bases[use].names]
+        matrix = np.zeros((len(outcomes) + len(effects),) * 2)
+        for use, positions in zip(self.uses, self._positions(), strict=True):
+            matrix[np.ix_(positions, positions)] = self.bases[use].factor
+        kinds = (intercept,) * len(outcomes) + (effect,) * len(effects)
+        starts = np.pad(starts, ((0, 0), (0, len(effects))))
+        return Block((*outcomes, *effects), kinds, Affine(matrix, np.zeros(len(matrix))), starts)
+
+    def function(self) -> LinearMap:
+        edges = np.cumsum([1, *(len(basis.names) for basis in self.bases)])
+        index = np.full((len(self.uses), edges[-1]), -1)
+        for line, use, positions in zip(index, self.uses, self._positions(), strict=True):
+            line[[0, *range(edges[use], edges[use + 1])]] = positions
+        return LinearMap(tuple(map(tuple, index.tolist())))
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        """A value for each covariate. One that any formula takes as a factor gets a level."""
+        encodings = [basis.encoding for basis in self.bases]
+        means = {name: value for e in encodings for name, value in e.typical.items()}
+        return means | {name: levels[0] for e in encodings for name, levels in e.levels.items()}
+
+    def features(
+        self, covariates: pd.DataFrame, extra: Float[np.ndarray, "row extra"] | None = None
+    ) -> Float[np.ndarray, "row feature"]:
+        """The features at these covariate values, with any `extra` columns."""
+
+        def whitened(basis: Basis) -> np.ndarray:
+            parts = [np.ones((len(covariates), 1)), basis.encoding.on(covariates)]
+            raw = np.hstack(parts if extra is None else [*parts, extra])
+            # Reversed, the system is upper triangular and needs no pivoting, so x - mean is exact.
+            return np.linalg.solve(basis.factor.T[::-1, ::-1], raw.T[::-1])[::-1].T[:, 1:]
+
+        return np.hstack([whitened(basis) for basis in self.bases])
+
+
+def formulas_for(
+    count: int, given: Any, find: Callable[[Any], Any], what: str, example: str
+) -> tuple[Formula, ...]:
+    """One formula per outcome, from one for all or a dict whose keys `find` turns to outcomes."""
+    formulas = [Formula(given if isinstance(given, str) else "1")] * count
+    if not isinstance(given, str):
+        for key, text in as_items(given, what, f"{example}, or one formula"):
+            for index in np.atleast_1d(find(key)):
+                formulas[index] = Formula(text)
+    return tuple(formulas)
+
+
+def columns_of(formulas: Iterable[Formula]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for formula in formulas for name in formula.columns))
+
+
+def formula_arguments(names: Iterable[str], formulas: Iterable[Formula]) -> dict[str, str]:
+    return {name: f.text for name, f in zip(names, formulas, strict=True) if f.columns}

@@ -1,0 +1,1 @@
+"""The family of case-control studies with a short follow-up."""

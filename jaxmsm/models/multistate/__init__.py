@@ -1,0 +1,1 @@
+"""The family of continuous-time multistate models: `Markov`, `Custom`, `Hidden` and `Mixture`."""

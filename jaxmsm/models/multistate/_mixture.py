@@ -1,0 +1,284 @@
+"""Finite mixtures of multistate models, with classes that are never seen."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmsm._errors import InputError, choices, counted, listing
+from jaxmsm.data import Formula, Panel, label_text
+from jaxmsm.inference import Affine
+from jaxmsm.models.base._arguments import as_items, as_list
+from jaxmsm.models.base._linear_predictor import (
+    Linear,
+    columns_of,
+    formula_arguments,
+    formulas_for,
+)
+from jaxmsm.models.base._model import Bound, Model
+from jaxmsm.models.base._parameters import (
+    ODDS_RATIO,
+    STARTS,
+    Block,
+    Constraints,
+    Kind,
+    Parameters,
+    find_label,
+    require_few_parameters,
+)
+from jaxmsm.models.base._rows import lacking_for_subjects
+from jaxmsm.models.base._study_model import Plan, Setting
+from jaxmsm.models.multistate._bound import BoundMixture
+from jaxmsm.models.multistate._model import Assembly, Multistate
+from jaxmsm.models.multistate.histories._feasibility import impossible_rows
+from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.likelihood._terms import gated
+from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
+from jaxmsm.models.multistate.simulation._study_model import Draft
+
+CLASS_ODDS = Kind("class odds", exponentiated=True, tested=False)
+# For each start: a shift of all log rates, and the spread across classes of separate parameters.
+_SHIFTS, _SPREADS = (0.5, 1.5, 0.0, 1.0), (0.8, -0.8, 2.0, -2.0)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Mixture(Model):
+    """Each subject belongs to one latent class, in which only some transitions are open.
+
+    Args:
+        model: A `Markov`, `Custom` or `Hidden` model with every transition.
+        classes: The open transitions of each class. The first class is the reference.
+        membership: One formula, or a dict of formulas by class, for the multinomial logits. It is
+            evaluated on each subject's first row.
+        separate: Transitions, or any other labels of `model`, that take a value for each class.
+            The rest are shared.
+        equal, fixed: As for `Markov`, on any labels.
+    """
+
+    model: Multistate
+    classes: tuple[tuple[str, tuple[str, ...]], ...]
+    formulas: tuple[Formula, ...]
+    separate: tuple[str, ...]
+    constraints: Constraints
+
+    def __init__(
+        self,
+        model: Multistate,
+        *,
+        classes: Mapping[Any, Iterable[str]],
+        membership: str | Mapping[Any, str] | None = None,
+        separate: Iterable[str] | None = None,
+        equal: Iterable[Iterable[str]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(model, Multistate):
+            raise InputError(
+                f"Mixture takes a Markov, Custom or Hidden model first, not {type(model).__name__}."
+            )
+        items = as_items(classes, "classes", '{"stayer": [], "mover": ["1->2"]}')
+        listed = {label_text(k): tuple(as_list(v, f"classes[{k!r}]", '["1->2"]')) for k, v in items}
+        if len(listed) < max(len(items), 2):
+            raise InputError(
+                "A mixture needs two or more classes with different names, not "
+                f"{listing(dict(items))}."
+            )
+        vars(self).update(
+            model=model,
+            classes=tuple(listed.items()),
+            separate=tuple(map(str, as_list(separate, "separate", '["1->2"]'))),
+            constraints=Constraints.of(equal, fixed),
+        )
+        vars(self)["formulas"] = formulas_for(
+            len(listed) - 1, membership, self._find, "membership", '{"mover": "sex"}'
+        )
+        for edge in np.flatnonzero(~self._open().any(axis=0))[:1]:
+            transition = model.space.latent.transitions[edge]
+            raise InputError(
+                f"The transition {transition} is open in no class. Add it to one, or remove it."
+            )
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.model.states
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(dict(self.classes))
+
+    def _find(self, name: Any) -> int:
+        others = self._names[1:]
+        if label_text(name) not in others:
+            raise InputError(
+                f"membership names {name!r}, which is no class after the first. "
+                f"{choices(name, others)}"
+            )
+        return others.index(label_text(name))
+
+    def _open(self) -> Bool[np.ndarray, "class edge"]:
+        """Moves between the phases of a state are open wherever the state can be left."""
+        space, latent = self.model.space, self.model.space.latent
+        is_open = np.zeros((len(self.classes), len(latent.graph.edges)), bool)
+        for line, (name, transitions) in zip(is_open, self.classes, strict=True):
+            for transition in transitions:
+                line[space.find_edges(transition, f"The class {name!r}")] = True
+            state = latent.parent[latent.graph.sources]
+            line |= latent.graph.is_inner & np.isin(state, state[line])
+        return is_open
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "model": self.model,
+            "classes": {name: list(transitions) for name, transitions in self.classes},
+            "membership": formula_arguments(self._names[1:], self.formulas),
+            "separate": list(self.separate),
+        } | self.constraints.arguments()
+
+    def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
+        linear = Linear.restored(saved["classes"]["linear"])
+        prior = Membership(
+            Affine.restored(saved["classes"]["lift"]), linear.function(), np.zeros((0, 0))
+        )
+        classes = Classes(self._names, linear, prior)
+        return replace(self.model.predictor(saved, position), classes=classes)
+
+    def refined(self) -> Model | None:
+        inner = self.model.refined()
+        return inner and self.replace(model=inner)
+
+    def for_study(self, initial: Any) -> Model:
+        return self.replace(model=self.model.for_study(initial))
+
+    def plan(self, setting: Setting) -> Plan:
+        panel = setting.panel()
+        inner = self.model.draft(setting, panel)
+        linear, features = Linear.on_rows(self.formulas, panel, panel.first_rows())
+        return inner.plan(
+            setting, *self._combine(inner, linear, features, np.ones(len(self.classes)))
+        )
+
+    def _combine(
+        self,
+        inner: Assembly | Draft,
+        linear: Linear,
+        features: np.ndarray,
+        shares: Float[np.ndarray, " class"],
+    ) -> tuple[Parameters, Affine, Membership]:
+        """The parameters, a lift for each class, and the membership model, starting at `shares`."""
+        labels, is_open = [f"class[{name}]" for name in self._names[1:]], self._open()
+        membership = linear.block(
+            labels, np.log(shares[None, 1:] / shares[0]), CLASS_ODDS, ODDS_RATIO
+        )
+        by_class = self._by_class(inner.block, is_open)
+        held = {
+            *dict(inner.constraints.fixed),
+            *(label for group in inner.constraints.equal for label in group),
+        }
+        for label in held & {*inner.block.labels} - {*by_class.labels}:
+            raise InputError(
+                f"{label!r} is in separate, so constrain it in the Mixture, by class: "
+                f"{label}[name]."
+            )
+        parameters = Parameters.of(
+            Block.join(by_class, membership), inner.constraints + self.constraints
+        )
+        size, shape = by_class.size, (len(is_open), inner.block.size)
+        lifts = Affine(*(part[:size].reshape(*shape, *part.shape[1:]) for part in parameters.lift))
+        prior = Membership(
+            Affine(*(part[size:] for part in parameters.lift)), linear.function(), features
+        )
+        return parameters, gated(lifts, is_open), prior
+
+    def bind(self, panel: Panel) -> Bound:
+        inner = self.model.assemble(panel, lacking_for_subjects(panel, columns_of(self.formulas)))
+        h, names = inner.table.histories, self._names
+        subjects = h.subject[h.first]
+        linear, features = Linear.on_rows(self.formulas, panel, panel.first_rows()[subjects])
+        everyone = np.zeros((panel.n_subjects, features.shape[1]))
+        everyone[subjects] = features
+        fits = _compatible(h, self._open())[:, subjects]
+        parameters, lifts, prior = self._combine(
+            inner, linear, everyone, (fits / fits.sum(axis=0)).sum(axis=1) + 1
+        )
+        predictor = MultistatePredictor(
+            self.model.space, inner.schedule, inner.errors, lifts, Classes(names, linear, prior)
+        )
+        return BoundMixture(parameters, inner.sample(), predictor, inner.table, inner.emissions)
+
+    def _by_class(self, inner: Block, is_open: np.ndarray) -> Block:
+        """The inner coefficients once for each class, from shared and separate labels."""
+        relevant = self._relevant(inner.labels, is_open)
+        separate = np.isin(np.arange(len(inner.labels)), self._separate(inner.labels))
+        require_few_parameters(len(inner.labels) * len(is_open))
+        labels, kinds, columns = [], [], []
+        for index, label in enumerate(inner.labels):
+            classes = np.flatnonzero(relevant[:, index])
+            for members in classes[:, None] if separate[index] else [classes]:
+                labels.append(f"{label}[{self._names[members[0]]}]" if separate[index] else label)
+                kinds.append(inner.kinds[index])
+                columns.append(
+                    np.kron(
+                        np.isin(np.arange(len(is_open)), members),
+                        inner.to_coefficients.matrix[:, index],
+                    )
+                )
+        matrix = np.array(columns).T
+        starts = self._starts(inner, separate)
+        return Block(
+            tuple(labels),
+            tuple(kinds),
+            Affine(matrix, np.tile(inner.to_coefficients.offset, len(is_open))),
+            starts,
+        )
+
+    def _relevant(
+        self, labels: tuple[str, ...], is_open: np.ndarray
+    ) -> Bool[np.ndarray, "class label"]:
+        """A label of a transition matters only in the classes where that is open."""
+        relevant = np.ones((len(is_open), len(labels)), bool)
+        for edge, transition in enumerate(self.model.space.latent.transitions):
+            own = [label == transition or label.startswith(f"{transition}:") for label in labels]
+            relevant[:, own] = is_open[:, [edge]]
+        return relevant
+
+    def _separate(self, labels: tuple[str, ...]) -> list[int]:
+        space, names = self.model.space, []
+        for name in self.separate:
+            edges: Any = (
+                space.find_edges(name, "separate")
+                if name.replace(" ", "") in space.transitions
+                else []
+            )
+            names += [space.latent.transitions[edge] for edge in edges] or [name]
+        return [find_label(labels, name, "separate") for name in names]
+
+    def _starts(self, inner: Block, separate: np.ndarray) -> Float[np.ndarray, "start coefficient"]:
+        """Rates go up, since not everyone is at risk. Classes that start alike would stay alike."""
+        count = max(STARTS, len(inner.starts))
+        unit = inner.to_coefficients.matrix / np.linalg.norm(inner.to_coefficients.matrix, axis=0)
+        rates = unit @ np.isin(inner.labels, self.model.space.latent.transitions)
+        shifted = inner.starts[np.arange(count) % len(inner.starts)] + np.outer(
+            np.resize(_SHIFTS, count), rates
+        )
+        ranks = np.linspace(-1, 1, len(self.classes))
+        spread = np.resize(_SPREADS, count)[:, None, None] * ranks[:, None] * (unit @ separate)
+        return (shifted[:, None] + spread).reshape(count, -1)
+
+
+def _compatible(h: Histories, is_open: np.ndarray) -> Bool[np.ndarray, "class subject"]:
+    """Whether each class allows each subject's history. A subject whom none allows is an error."""
+    failures = np.full((len(is_open), h.panel.n_subjects), len(h.rows))
+    for line, edges in zip(failures, is_open, strict=True):
+        rows = np.flatnonzero(impossible_rows(h, h.graph.only(edges)))
+        np.minimum.at(line, h.subject[rows], rows)
+    last = failures.max(axis=0)
+    lost = last[last < len(h.rows)]
+    if len(lost):
+        raise InputError(
+            f"{h.panel.where(h.rows[lost[0]])}: this subject fits no class, since none allows all "
+            f"their moves up to this row ({counted(len(lost), 'such subject')} in all). Open more "
+            "transitions in a class, add a class, or correct the data."
+        )
+    return failures == len(h.rows)

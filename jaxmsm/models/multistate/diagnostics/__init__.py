@@ -1,0 +1,1 @@
+"""Decoding, forecasts for one subject, and checks of a multistate fit."""

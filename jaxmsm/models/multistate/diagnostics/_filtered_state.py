@@ -1,0 +1,59 @@
+"""One subject's state and class at their last row, as a function of the position."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.data import capacity
+from jaxmsm.inference import Affine
+from jaxmsm.kernels import decode_chains
+from jaxmsm.models.base._model import Latest
+from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.models.multistate.likelihood._terms import ChainTerms, Chunk
+
+
+class _Filter(eqx.Module):
+    """`places` are those of the subject's first and last steps in the chunk."""
+
+    function: ChainTerms
+    chunk: Chunk
+    places: Int[Any, " 2"]
+    lifts: Affine
+    prior: Membership | None
+
+    def __call__(self, position: Array) -> tuple[Array, Float[Array, "class 1 state"]]:
+        function, chunk = self.function, self.chunk
+
+        def within(coefficients: Array) -> tuple[Array, Array]:
+            rates, seen, _ = function.inputs(function.natural(coefficients, chunk), chunk)
+            found = decode_chains(
+                function.rates.graph, chunk.chains, rates, seen, chunk.shapes.closes
+            )
+            return function(coefficients, chunk)[self.places[0]], found.probabilities[
+                :, self.places[1]
+            ]
+
+        loglik, states = lax.map(within, self.lifts(position))
+        prior = 0.0 if self.prior is None else self.prior(position)[:, 0]
+        return jax.nn.softmax(prior + loglik), states[:, None]
+
+
+def latest(
+    table: StepTable, subject: int, lifts: Affine, prior: Membership | None
+) -> Latest | None:
+    h = table.histories
+    own = h.subject == subject
+    if not own.any():
+        return None
+    terms, place = table.with_first_rows(h.first).whole(capacity, subject)
+    chunk = jax.tree.map(lambda array: array[0], terms.chunks)
+    prior = prior and Membership(prior.lift, prior.logits, prior.features[subject : subject + 1])
+    return Latest(
+        _Filter(terms.function, chunk, place[[0, -1]], lifts, prior),
+        float(h.time[own][-1]),
+        h.rows[own],
+    )

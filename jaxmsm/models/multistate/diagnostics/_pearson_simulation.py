@@ -1,0 +1,232 @@
+"""A panel simulated again at its own visits, and its moves counted against the model's.
+
+A visit is a multinomial trial, given the rows before it and that the subject is alive. An exactly
+timed death is counted against its cumulative hazard, which needs no visit after it.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmsm._errors import InputError
+from jaxmsm.batch import compiled
+from jaxmsm.data import DEATH, EXACT, PANEL, capacity
+from jaxmsm.inference import Objective
+from jaxmsm.kernels import choose
+from jaxmsm.models.base._model import Intervals, Moves, Rehearsal
+from jaxmsm.models.multistate.diagnostics._forward_filter import (
+    Lanes,
+    Track,
+    Visits,
+    Walk,
+    Walker,
+    normalised,
+)
+from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.histories._segments import shapes_of
+from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.models.multistate.likelihood._terms import RateFunction
+from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
+from jaxmsm.models.multistate.simulation._paths import Paths, jump_until, of_class
+
+
+class _Design(NamedTuple):
+    """What the end of each step records: the state if `asked`, else if it is `among` these."""
+
+    asked: Bool[Any, "*place lane"]
+    among: Bool[Any, "*place recorded lane"]
+    noisy: Bool[Any, "*place lane"]
+    interval: Int[Any, "*place lane"]
+
+
+class _Seen(NamedTuple):
+    """A death cuts its step short, and the steps after it have no length."""
+
+    gap: Float[Any, "*place lane"]
+    inside: Bool[Any, "*place recorded lane"]
+    died: Bool[Any, "*place lane"]
+
+
+class _Rehearsal(Rehearsal):
+    """`template` is an objective with one group of terms, whose rows are these `places`."""
+
+    observed: _Seen
+    walker: Walker
+    track: Track
+    design: _Design
+    timed: Bool[Any, " recorded"]
+    template: Any
+    places: Int[Any, "chunk row"]
+
+    def simulate(self, key: Array, position: Array) -> _Seen:
+        walk, latent = self.walker.at(position), self.walker.space.latent
+        parent, unit = jnp.asarray(latent.parent), jnp.eye(len(self.timed), dtype=bool)
+        dead = jnp.asarray(self.timed)[parent]
+
+        def visit(before: Array, item: tuple[Array, Track, _Design]) -> tuple[Array, _Seen]:
+            own, step, design = item
+            start_key, path_key, reading_key = jax.random.split(own, 3)
+            drawn = choose(start_key, walk.begin(step).reshape(-1, len(before)))
+            group, old = jnp.divmod(jnp.where(step.first, drawn, before), len(parent))
+            rates = of_class(walk.rates(step), group)
+            visits, span = jnp.zeros((0, len(old))), (0 * step.gap, step.gap)
+            new, entered, _ = jump_until(
+                latent.graph, path_key, rates, Paths.begun(old, visits), span, visits
+            )
+            readings = of_class(walk.readings(step, design.noisy & ~dead[new]), group)
+            chances = jnp.take_along_axis(readings, new[None, None], 0)[0]
+            read = unit[:, choose(reading_key, chances)]
+            among = (design.among & read).any(axis=0)
+            coarse = (design.among == among[None]) & ~self.timed[:, None]
+            inside = jnp.where((design.asked | dead[new])[None], read, coarse)
+            seen = _Seen(jnp.where(dead[new], entered, step.gap), inside, dead[new] & ~dead[old])
+            return group * len(parent) + new, seen
+
+        keys = jax.random.split(key, len(self.track.gap))
+        return lax.scan(visit, 0 * self.track.subject[0], (keys, self.track, self.design))[1]
+
+    def objective(self, seen: _Seen) -> Objective:
+        latent, (terms,) = self.walker.space.latent, self.template.groups
+        first, noisy = self.track.first.ravel(), self._noisy(self.design, seen).ravel()
+        allowed, marks = _flat(seen.inside), None
+        if self.walker.observer is not None:
+            marks = jnp.vstack([allowed, _flat(self.track.error_features)])
+            blank = jnp.zeros(first.shape)
+            allowed, marks = self.walker.observer.read(allowed, blank, blank, first, noisy, marks)
+        new = (allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])).T
+        old = jnp.where(first[:, None], new, jnp.roll(new, seen.gap.shape[1], axis=0))
+        how = jnp.where(seen.died.ravel(), DEATH, PANEL)
+        shapes = shapes_of(latent.graph, old, new, how, jnp.ones_like(first))
+        shapes, gap, marks = jax.tree.map(
+            lambda array: jnp.moveaxis(array[..., self.places], -2, 0),
+            (jax.tree.map(jnp.transpose, shapes), seen.gap.ravel(), marks),
+        )
+        chunks = terms.chunks._replace(shapes=shapes, gap=gap, marks=marks)
+        return replace(self.template, groups=(replace(terms, chunks=chunks),))
+
+    def _noisy(self, design: _Design, seen: _Seen) -> Array:
+        timed = lax.expand_dims(self.timed[:, None], range(seen.inside.ndim - 2))
+        return design.noisy & ~(seen.inside & timed).any(axis=-2)
+
+    def moves(self, position: Array, seen: _Seen) -> Moves:
+        walk = self.walker.at(position)
+        start = (walk.nowhere(self.track), 0 * self.track.subject[0])
+        items = (self.track._replace(gap=seen.gap), self.design, seen)
+        return jax.tree.map(_flat, lax.scan(partial(self._filter, walk), start, items)[1])
+
+    def _filter(
+        self, walk: Walk, so_far: tuple[Array, Array], item: tuple[Track, _Design, _Seen]
+    ) -> tuple[tuple[Array, Array], Moves]:
+        (belief, source), (step, design, seen) = so_far, item
+        latent, source = self.walker.space.latent, jnp.where(step.first, -1, source)
+        dead = jnp.asarray(self.timed)[latent.parent][None, :, None]
+        moved = walk.advance(belief, step)
+        living, lost = (moved * part for part in (~dead, dead))
+        alive = living.sum(axis=(0, 1))
+        readings = living[:, :, None] * walk.readings(step, self._noisy(design, seen))
+        flows = (living[:, latent.graph.sources] * walk.rates(step)).sum(axis=0)
+        into = np.eye(len(self.timed))[:, latent.parent[latent.graph.targets]]
+        chances = jnp.where(
+            seen.died[None], into @ flows * self.timed[:, None], readings.sum(axis=(0, 1))
+        )
+        definite = seen.inside.sum(axis=0) == 1
+        trial = (design.asked | seen.died) & definite & (alive > 0)
+        moves = Moves(
+            design.interval,
+            jnp.where(alive > 0, source, -1),
+            seen.inside & trial[None],
+            jnp.where(trial[None], chances / chances.sum(axis=0)[None], 0.0),
+            seen.died,
+            jnp.log1p(lost.sum(axis=(0, 1)) / jnp.where(alive > 0, alive, 1.0)),
+        )
+        belief = normalised((readings * seen.inside[None, None]).sum(axis=2))
+        return (belief, jnp.where(definite, seen.inside.argmax(axis=0), source)), moves
+
+
+def _flat(array: Array) -> Array:
+    """With the places and lanes as one last axis."""
+    return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * array.shape[-1])
+
+
+def rehearsal(
+    table: StepTable,
+    predictor: MultistatePredictor,
+    walker: Walker,
+    objective: Any,
+    size: int,
+    position: np.ndarray,
+) -> tuple[Rehearsal, Intervals]:
+    """A subject who died is followed up to that time, when they are known only to be alive."""
+    h, visits = table.histories, Visits.of(table, predictor)
+    death = ~h.first & (h.how == DEATH)
+    timed = _timed(h, visits, death, predictor.space.graph.absorbing)
+    table = table.with_first_rows(h.first)
+    row, gap, features = table.steps.row, table.steps.gap, table.features.values
+    closes = np.diff(row, append=-1) != 0
+    read = closes & ~death[row]
+    lanes = Lanes.of(h.subject[row], (h.graph, "rehearsal"))
+    asked = read & (visits.inside.sum(axis=1) == 1)[row]
+    design = _Design(
+        lanes(asked),
+        lanes(visits.inside[row] | ~read[:, None], True),
+        lanes(read & visits.noisy[row]),
+        lanes(row),
+    )
+    inside = np.where(closes[:, None], visits.inside[row], ~timed)
+    seen = _Seen(lanes(gap), lanes(inside, ~timed), lanes(closes & death[row]))
+    terms, steps = table.apart(size, capacity)
+    place = np.argsort(lanes.steps.ravel(), kind="stable")[-len(row) :]
+    track = visits.track(lanes, h, row, h.first[row], gap, features)
+    template = replace(objective, groups=(terms,))
+    rows = np.arange(len(h.rows))
+    intervals = Intervals(
+        h.rows[rows - ~h.first],
+        np.where(h.first, np.nan, np.roll(h.time, 1)),
+        np.where(h.first | ~asked[closes], np.nan, np.diff(h.time, prepend=0)),
+        _risks(table, predictor, position)[np.searchsorted(row, rows)],
+        predictor.space.states,
+        timed,
+    )
+    return _Rehearsal(seen, walker, track, design, timed, template, place[steps]), intervals
+
+
+@compiled()
+def _total_rate(rates: RateFunction, coefficients: Array, features: Array) -> Array:
+    return jnp.exp(jax.vmap(rates, (0, None))(coefficients, features)).sum(axis=(0, 1))
+
+
+def _risks(table: StepTable, predictor: MultistatePredictor, position: np.ndarray) -> np.ndarray:
+    """The sum of each step's rates, if covariates act on them."""
+    features = table.features.values
+    if not predictor.schedule.typical:
+        return np.zeros(len(features))
+    rows = np.resize(np.arange(len(features)), capacity(len(features), 1024, "risks"))
+    found = _total_rate(table.rates, predictor.lifts(position), features[rows].T)
+    return np.asarray(found, np.float32)[: len(features)]  # so that rounding parts no equal ones
+
+
+def _timed(
+    h: Histories, visits: Visits, death: np.ndarray, absorbing: np.ndarray
+) -> Bool[np.ndarray, " recorded"]:
+    """The states whose entries are exactly timed."""
+    timed = visits.inside[death].any(axis=0)
+    faults = {
+        "is an exactly timed jump": h.how == EXACT,
+        "is an exactly timed entry to a state that can be left": death
+        & (visits.inside @ ~absorbing),
+        "allows a death at an unknown time, where others are exact": ~death
+        & (visits.inside @ timed),
+    }
+    for fault, rows in faults.items():
+        for row in np.flatnonzero(rows & ~h.first)[:1]:
+            raise InputError(
+                f"{h.panel.where(h.rows[row])}: this row {fault}. The Pearson test is for visits "
+                "and exactly timed deaths. Compare with a larger model, or see fit.prevalence()."
+            )
+    return timed

@@ -1,0 +1,206 @@
+"""How many subjects are in each state at given times, in the data and by the model."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
+from jaxmsm.data import PANEL, as_numbers, distinct, growth_rate, positions_within
+from jaxmsm.models.base._model import Census, Prevalence
+from jaxmsm.models.multistate.diagnostics._forward_filter import (
+    Lanes,
+    Track,
+    Visits,
+    Walker,
+    carried,
+)
+from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
+
+_MOST_VISITS = 200  # at which a covariate advances after a subject's own rows
+
+
+class _Expected(eqx.Module):
+    """Each step adds its `share` of the recorded states' probabilities to its `cell`."""
+
+    walker: Walker
+    track: Track
+    cell: Int[Any, "place lane"]
+    share: Float[Any, "place lane"]
+    cells: int = eqx.field(static=True)
+
+    def __call__(self, position: Array) -> Float[Array, "cell recorded"]:
+        walk = self.walker.at(position)
+
+        def visit(so_far: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], None]:
+            step, cell, share = item
+            belief = walk.advance(so_far[0], step)
+            found = (belief[:, :, None] * walk.readings(step, share > 0)).sum(axis=(0, 1))
+            return (belief, so_far[1].at[cell].add(found.T * share[:, None])), None
+
+        start = (walk.nowhere(self.track), jnp.zeros((self.cells, len(self.walker.space.states))))
+        return lax.scan(visit, start, (self.track, self.cell, self.share))[0][1]
+
+
+class _Changes(NamedTuple):
+    """The times from which subjects have other covariates, in order, each with its latest row."""
+
+    row: Int[np.ndarray, " change"]
+    time: Float[np.ndarray, " change"]
+
+    @classmethod
+    def of(cls, h: Histories, until: float, advancing: bool) -> "_Changes":
+        """Covariates that advance go on changing after a subject's rows, at visits like theirs."""
+        if not advancing:
+            return cls(np.arange(len(h.rows)), h.time)
+        visits, last = np.flatnonzero(_visits(h)), np.flatnonzero(np.roll(h.entry, -1))
+        gaps = h.time[visits] - h.time[visits - 1]
+        gap = max(gaps @ gaps / (gaps.sum() or 1.0), (until - h.time.min()) / _MOST_VISITS)
+        due = np.where((_visits(h) | h.first)[last], -np.inf, h.time[last - 1] + gap)
+        due = np.maximum(due, h.time[last])  # the fit held them up to a subject's last row
+        counts = np.ceil((until - due).clip(0) / (gap or 1.0)).astype(int)
+        held = np.flatnonzero(~h.last | h.first | _visits(h))
+        row = np.append(held, last.repeat(counts))
+        time = np.append(h.time[held], due.repeat(counts) + gap * positions_within(counts))
+        order = np.lexsort((time, h.subject[row]))
+        return cls(np.maximum.accumulate(row[order]), time[order])
+
+
+def _visits(h: Histories) -> Bool[np.ndarray, " row"]:
+    """The later rows whose time is not that of a jump."""
+    return ~h.first & ((h.how == PANEL) | (h.code == np.roll(h.code, 1)))
+
+
+class _Stops(NamedTuple):
+    """Changes and census times in order, each with the latest change; `which` is -1 for those."""
+
+    change: Int[np.ndarray, " stop"]
+    time: Float[np.ndarray, " stop"]
+    which: Int[np.ndarray, " stop"]
+
+    @classmethod
+    def of(cls, subject: np.ndarray, changes: np.ndarray, times: np.ndarray) -> "_Stops":
+        firsts = np.flatnonzero(np.diff(subject, prepend=-1))
+        owner, which = np.nonzero(changes[firsts, None] <= times)
+        change = np.append(np.arange(len(changes)), firsts[owner])
+        time = np.append(changes, times[which])
+        order = np.lexsort((time, subject[change]))
+        which = np.append(np.full(len(changes), -1), which)
+        return cls(np.maximum.accumulate(change[order]), time[order], which[order])
+
+
+def _latest_rows(h: Histories, subject: np.ndarray, time: np.ndarray) -> Int[np.ndarray, " stop"]:
+    """The last row of each of these subjects up to each of these times."""
+    order = np.lexsort((np.append(h.time, time), np.append(h.subject, subject)))
+    is_row = order < len(h.rows)
+    return (np.cumsum(is_row) - 1)[~is_row]
+
+
+def _slopes(h: Histories, names: Iterable[str], used: np.ndarray, until: float) -> dict[str, float]:
+    """Of the covariates that grow with time on the `used` rows. A warning names other changes."""
+    rates = {name: growth_rate(h.panel, name, h.rows[used]) for name in names}
+    if not (_visits(h) & used).any():  # a path that changes only at jumps depends on the outcome
+        rates = {name: 0.0 if rate == 0 else None for name, rate in rates.items()}
+    unknown = [name for name, rate in rates.items() if rate is None]
+    ended = (h.time[np.roll(h.entry, -1)] < until).sum()
+    if unknown and ended:
+        warn(
+            f"The later path of {listing(unknown)} cannot be known for {counted(ended, 'subject')} "
+            f"whose rows end before time {until:g}, so they keep their last values. If a covariate "
+            "would have gone on changing, the expected counts are off even when the model is "
+            "right. fit.pearson_test() needs no such path.",
+            DataWarning,
+        )
+    return {name: rate for name, rate in rates.items() if rate}
+
+
+def _advanced(
+    h: Histories, covariates: pd.DataFrame, slopes: Mapping[str, float], row: np.ndarray, time: Any
+) -> pd.DataFrame:
+    """The covariates of these rows, with those that advance as they are at these times."""
+    frame = covariates.take(row).reset_index(drop=True)
+    for name in slopes:
+        values = pd.Series(as_numbers(h.panel.column(name))[h.rows] - slopes[name] * h.time)
+        origins = values.groupby(h.subject).ffill().groupby(h.subject).bfill().to_numpy()[row]
+        frame[name] = np.where(np.isnan(origins), frame[name], origins + slopes[name] * time)
+    return frame
+
+
+def _features(
+    encode: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame, fitted: pd.DataFrame
+) -> np.ndarray:
+    """Where a formula has no value beyond the `fitted` rows, as a spline, the nearest stands in."""
+    try:
+        return encode(frame)
+    except InputError:
+        numbers = fitted.select_dtypes("number")
+        inside = frame[numbers.columns].clip(numbers.min(), numbers.max(), axis=1)
+        beyond = numbers.columns[(inside != frame[numbers.columns]).any()]
+        features = encode(frame.assign(**inside))
+    warn(
+        f"Some subjects would have gone past the values of {listing(beyond)} for which the formula "
+        "is defined, so their expected counts are at the nearest value that was fitted.",
+        DataWarning,
+    )
+    return features
+
+
+def prevalence(
+    table: StepTable, predictor: MultistatePredictor, walker: Walker, census: Census
+) -> Prevalence:
+    h, visits, schedule = table.histories, Visits.of(table, predictor), predictor.schedule
+    if predictor.errors is None:  # a subject enters the counts with their first definite state
+        definite = _carried_state(h, visits) >= 0
+        h, visits = h.only(definite), Visits(*(field[definite] for field in visits))
+    errors, until = predictor.errors and predictor.errors.linear, census.times.max()
+    slopes = _slopes(h, schedule.typical, ~h.last, until)
+    changes = _Changes.of(h, until, bool(slopes))
+    held = carried(h, schedule.typical, ~h.last | h.first)
+    covariates = _advanced(h, held, slopes, changes.row, changes.time)
+    profile = distinct([h.subject[changes.row], *(x.to_numpy() for _, x in covariates.items())])
+    matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
+    stops = _Stops.of(h.subject[changes.row], changes.time, census.times)
+    stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
+    row = _latest_rows(h, h.subject[changes.row[stops.change]], stops.time)
+    subject, cells = h.subject[row], len(census.times) * (census.group.max() + 1)
+    cell = census.group[subject] * len(census.times) + stops.which.clip(0)
+    weight = h.panel.subject_weight[subject] * (stops.which >= 0)
+    entered = np.bincount(cell, weight, cells)
+
+    before = np.arange(len(subject)) - (np.diff(subject, prepend=-1) == 0)
+    spans, clock = schedule.split(stops.time[before], stops.time)
+    frame, step_row = covariates.take(stops.change[before[spans.interval]]), row[spans.interval]
+    features = _features(lambda values: schedule.features(values, clock), frame, held)
+    share = (weight / np.where(entered > 0, entered, 1.0)[cell])[spans.interval]
+    share *= np.diff(spans.interval, append=-1) != 0
+    lanes = Lanes.of(h.subject[step_row], (h.graph, "prevalence"))
+    first = np.diff(h.subject[step_row], prepend=-1) != 0
+    track = visits.track(lanes, h, step_row, first, spans.end - spans.start, features)
+    if errors and (slopes := _slopes(h, errors.typical, visits.noisy, until)):
+        read = carried(h, errors.typical, visits.noisy)
+        frame = _advanced(h, read, slopes, step_row, spans.end)
+        track = track._replace(error_features=lanes(_features(errors.features, frame, read)))
+    expected = _Expected(walker, track, lanes(cell[spans.interval]), lanes(share), int(cells))
+
+    state = _carried_state(h, visits)[row]
+    last = np.zeros(h.panel.n_subjects)
+    last[h.subject] = h.time
+    stays = predictor.space.graph.absorbing[state] | (stops.time <= last[subject])
+    seen = weight * (state >= 0) * stays * (stops.time <= census.follow_up[subject])
+    size = len(predictor.space.states)
+    observed = np.bincount(cell * size + state.clip(0), seen, cells * size)
+    return Prevalence(observed.reshape(cells, size), expected, predictor.space.states)
+
+
+def _carried_state(h: Histories, visits: Visits) -> Int[np.ndarray, " row"]:
+    """The latest recorded state that is no censored code, or -1."""
+    definite = visits.inside.sum(axis=1) == 1
+    latest = np.maximum.accumulate(np.where(definite | h.first, np.arange(len(definite)), 0))
+    return np.where(definite, visits.inside.argmax(axis=1), -1)[latest]

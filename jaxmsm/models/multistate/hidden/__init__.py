@@ -1,0 +1,1 @@
+"""States that are misread, or show only through a measurement."""

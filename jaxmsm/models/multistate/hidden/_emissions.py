@@ -1,0 +1,311 @@
+"""Distributions of a measurement in one hidden state."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy.special import logit
+
+from jaxmsm._errors import InputError, finite_number
+from jaxmsm.data import Formula, Panel, as_numbers, label_text
+from jaxmsm.inference import Affine
+from jaxmsm.models.base._linear_predictor import Linear, LinearMap
+from jaxmsm.models.base._model import Specification
+from jaxmsm.models.base._parameters import ODDS_RATIO, Block, Kind
+from jaxmsm.models.base._user_functions import (
+    Opaque,
+    Params,
+    column_names,
+    numeric_columns,
+    traced,
+    user_function,
+)
+from jaxmsm.models.multistate.hidden._densities import (
+    BernoulliDensity,
+    CertainDensity,
+    NormalDensity,
+    OwnDensity,
+    PoissonDensity,
+    is_binary,
+    is_count,
+    is_number,
+)
+
+MEAN = Kind("mean", exponentiated=False, tested=False)
+SHIFT = Kind("shift in mean", exponentiated=False, tested=True)
+SD = Kind("standard deviation", exponentiated=True, tested=False)
+COUNT = Kind("mean count", exponentiated=True, tested=False)
+RATIO = Kind("ratio of means", exponentiated=True, tested=True)
+ODDS = Kind("odds", exponentiated=True, tested=False)
+
+
+class Measured(NamedTuple):
+    """The rows that a state could have produced, and for each start those thought to be its own."""
+
+    state: str
+    panel: Panel
+    rows: np.ndarray
+    values: Float[np.ndarray, " row"]
+    groups: list[np.ndarray]
+    spread: float
+
+
+class BoundEmission(NamedTuple):
+    """`function` is a pytree that maps the block's coefficients and the marks to log densities.
+
+    The first mark, if any, is the measurement. The function also has `draw(key, coefficients,
+    marks)`, and `allows(values)` for NumPy or JAX arrays.
+    """
+
+    function: Any
+    marks: Float[np.ndarray, "row mark"]
+    block: Block
+
+
+class Emission(Specification):
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ()
+
+    @abstractmethod
+    def allows(
+        self, values: Float[np.ndarray, " value"], texts: list[str]
+    ) -> Bool[np.ndarray, " value"]:
+        """Which of these recorded values can arise; `values` is NaN for text that is no number."""
+
+    @abstractmethod
+    def bind(self, measured: Measured) -> BoundEmission: ...
+
+    def centred(self, value: float, spread: float) -> Sequence[float] | None:
+        """The intercept and any log SD with which the emission lies about this value."""
+        return None
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Distribution(Emission):
+    """With a formula or nothing, an emission to estimate; with numbers, a covariate's distribution.
+
+    An emission's covariates come from the measured row.
+    """
+
+    formula: Formula
+    numbers: tuple[tuple[str, float], ...]
+    _SCIPY: ClassVar[str]
+
+    def _set(self, covariates: str | None, **numbers: Any) -> None:
+        first = next(iter(numbers))
+        if isinstance(numbers[first], str) and covariates is None:
+            covariates, numbers[first] = numbers[first], None
+        given = tuple(
+            (name, finite_number(x, name)) for name, x in numbers.items() if x is not None
+        )
+        vars(self).update(formula=Formula("1" if covariates is None else covariates), numbers=given)
+        if given and (
+            covariates is not None or len(given) < len(numbers) or not self._valid(**dict(given))
+        ):
+            raise InputError(
+                f"{self!r} is neither an emission, which takes a formula or nothing, nor a "
+                f"distribution, which takes a valid {' and '.join(numbers)}."
+            )
+
+    @abstractmethod
+    def _valid(self, *numbers: Any, **named: Any) -> bool: ...
+
+    def law(self) -> Any:
+        """As a frozen SciPy distribution."""
+        from scipy import stats
+
+        if not self.numbers:
+            raise InputError(
+                f"In a population, {self!r} needs numbers, as in jm.Bernoulli(0.25) or "
+                "jm.Normal(60, 10)."
+            )
+        return getattr(stats, self._SCIPY)(*dict(self.numbers).values())
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.formula.columns
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.numbers) | {"covariates": self.formula.text if self.columns else None}
+
+    def _predictor(
+        self, measured: Measured, label: str, starts: Iterable[float], intercept: Kind, effect: Kind
+    ) -> tuple[LinearMap, np.ndarray, Block]:
+        linear, features = Linear.on_rows([self.formula], measured.panel, measured.rows)
+        block = linear.block(
+            [f"{label}[{measured.state}]"], np.array([*starts])[:, None], intercept, effect
+        )
+        return linear.function(), features, block
+
+
+class Normal(Distribution):
+    """A normal measurement, with covariates on its mean. Labels: `mean[1]`, `log_sd[1]`."""
+
+    _SCIPY = "norm"
+
+    def __init__(
+        self,
+        mean: float | str | None = None,
+        sd: float | None = None,
+        *,
+        covariates: str | None = None,
+    ) -> None:
+        self._set(covariates, mean=mean, sd=sd)
+
+    def _valid(self, mean: float, sd: float) -> bool:
+        return sd > 0
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return value, math.log(spread or 1.0)
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return is_number(values)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        scale = measured.spread or 1.0  # so that the unit of measurement does not matter
+        starts = (group.mean() / scale for group in measured.groups)
+        mean, features, block = self._predictor(measured, "mean", starts, MEAN, SHIFT)
+        block = block._replace(
+            to_coefficients=Affine(*(part / scale for part in block.to_coefficients))
+        )
+        spreads = np.log([[max(group.std() / scale, 0.2)] for group in measured.groups])
+        log_sd = Block(
+            (f"log_sd[{measured.state}]",), (SD,), Affine(np.eye(1), -np.log([scale])), spreads
+        )
+        marks = np.column_stack([measured.values, features])
+        return BoundEmission(
+            NormalDensity(mean, np.float64(scale)), marks, Block.join(block, log_sd)
+        )
+
+
+class Poisson(Distribution):
+    """A count, with covariates on its log mean. Label: `log_mean[1]`."""
+
+    _SCIPY = "poisson"
+
+    def __init__(self, mean: float | str | None = None, *, covariates: str | None = None) -> None:
+        self._set(covariates, mean=mean)
+
+    def _valid(self, mean: float) -> bool:
+        return mean > 0
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return [math.log(value + 0.2)]
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return is_count(values)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        floor = measured.values.mean() / 5 or 0.1
+        starts = (math.log(max(group.mean(), floor)) for group in measured.groups)
+        log_mean, features, block = self._predictor(measured, "log_mean", starts, COUNT, RATIO)
+        marks = np.column_stack([measured.values, features])
+        return BoundEmission(PoissonDensity(log_mean), marks, block)
+
+
+class Bernoulli(Distribution):
+    """A measurement of 0 or 1, with covariates on its logit. Label: `logit[1]`."""
+
+    _SCIPY = "bernoulli"
+
+    def __init__(self, p: float | str | None = None, *, covariates: str | None = None) -> None:
+        self._set(covariates, p=p)
+
+    def _valid(self, p: float) -> bool:
+        return 0 <= p <= 1
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return [logit(0.1 + 0.8 * value)]
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return is_binary(values)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        starts = (logit(0.15 + 0.7 * group.mean()) for group in measured.groups)
+        predictor, features, block = self._predictor(measured, "logit", starts, ODDS, ODDS_RATIO)
+        return BoundEmission(
+            BernoulliDensity(predictor), np.column_stack([measured.values, features]), block
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Exactly(Emission):
+    """A state that always records this value, such as 999 for a death."""
+
+    value: Any
+
+    def arguments(self) -> dict[str, Any]:
+        return {"value": self.value}
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return (np.array(texts, dtype=object) == label_text(self.value)) | (values == self.value)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        return BoundEmission(
+            CertainDensity(as_numbers(pd.Series([self.value]))[0]),
+            np.zeros((len(measured.rows), 0)),
+            Block.constant(np.zeros(0)),
+        )
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Density(Emission):
+    """A measurement with a log density of your own.
+
+    Args:
+        log_density: `log_density(params, y, x)`, a pure JAX function; `x` maps each of `columns` to
+            its value on the measured row.
+        params: Any pytree of starting values. In state 1, the leaf `shape` is `shape[1]`.
+        sample: `sample(key, params, x)` draws one measurement. Only a `Study` needs it.
+    """
+
+    user: Opaque
+    start: Params
+    names: tuple[str, ...]
+    sample: Opaque
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        params: Any,
+        *,
+        columns: Iterable[str] | None = None,
+        sample: Callable[..., Any] | None = None,
+    ) -> None:
+        user = user_function(log_density, "log_density", "(params, y, x)")
+        vars(self).update(user=user, start=Params.of(params), names=column_names(columns))
+        vars(self)["sample"] = (
+            Opaque(None) if sample is None else user_function(sample, "sample", "(key, params, x)")
+        )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.names
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "log_density": self.user.value,
+            "params": self.start.unflatten(),
+            "columns": list(self.names),
+            "sample": self.sample.value,
+        }
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return is_number(values)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        marks = np.column_stack(
+            [measured.values, numeric_columns(measured.panel, self.names, measured.rows)]
+        )
+        block = self.start.block(np.diag(1 / self.start.magnitudes), f"[{measured.state}]")
+        function = OwnDensity(
+            self.user, self.sample, self.start.tree, self.names, self.start.magnitudes
+        )
+        traced(function.__call__, "log_density", self.names, block.starts[0], marks[:1].T)
+        return BoundEmission(function, marks, block)

@@ -1,0 +1,287 @@
+"""Hidden states that show through a measurement, with an emission for each state."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmsm._errors import InputError, listing
+from jaxmsm.data import Panel, distinct, label_text
+from jaxmsm.models.base._parameters import STARTS, Block
+from jaxmsm.models.base._rows import lacking_on, obstypes
+from jaxmsm.models.multistate._restarts import StateEmission
+from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
+from jaxmsm.models.multistate.hidden._observation_model import (
+    BoundObservation,
+    DraftObservation,
+    Observation,
+    Reading,
+    spread_rows,
+)
+from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+
+_MOST_PERMUTED = 5  # more states than this are tried in rising and falling order only
+_RIVAL = 1.25  # an order whose cost is within this factor of the least is tried too
+
+
+@dataclass(frozen=True, repr=False)
+class Measurements(Observation):
+    emissions: tuple[tuple[str, Emission], ...]
+
+    @classmethod
+    def of(cls, emissions: Any) -> "Measurements":
+        for state, emission in emissions.items():
+            if not isinstance(emission, Emission) or getattr(emission, "numbers", None):
+                raise InputError(
+                    f"State {state} has {emission!r}, which is no emission. Use jm.Normal(), "
+                    "jm.Poisson(), jm.Bernoulli(), jm.Exactly(value), or jm.Density(function, "
+                    "params) for your own."
+                )
+        return cls(tuple((label_text(state), emission) for state, emission in emissions.items()))
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.emissions)
+
+    def as_argument(self) -> Any:
+        return self.arguments()
+
+    def check(self, space: StateSpace) -> None:
+        named = [space.states[space.find(state, "emissions")] for state, _ in self.emissions]
+        if sorted(named) != sorted(space.states):
+            raise InputError(
+                f"Give each of the states {listing(space.states)} one emission, not "
+                f"{listing(named)}."
+            )
+        for state in space.deaths:
+            if not isinstance(dict(self.emissions)[state], Exactly):
+                raise InputError(
+                    f"State {state} is in deaths, so a value must mark it. Give it "
+                    "jm.Exactly(value)."
+                )
+
+    def _in_order(self, space: StateSpace) -> list[Emission]:
+        return [dict(self.emissions)[state] for state in space.states]
+
+    def read(self, panel: Panel, space: StateSpace) -> Reading:
+        """A censored code, or the value on a `known` row, is a state and no measurement."""
+        emissions, recorded = self._in_order(space), panel.state_codes()[0]
+        marks = [label_text(e.value) for e in emissions if isinstance(e, Exactly)]
+        texts, present = panel.states_as([*dict.fromkeys([*space.codes, *marks])]), recorded >= 0
+        values = np.full(len(texts), np.nan)
+        values[recorded[present]] = panel.state_values[present]
+        allowed = np.column_stack([emission.allows(values, texts) for emission in emissions])
+        dead = allowed & np.isin(space.states, space.deaths)
+        allowed = np.where(dead.any(axis=1, keepdims=True), dead, allowed)
+        codes = {code: number for number, code in enumerate(space.codes)}
+        as_code = np.array([codes.get(text, -1) for text in texts])[recorded]
+        named = present & (
+            (as_code >= len(space.states)) | (panel.row_known & ~dead.any(axis=1)[recorded])
+        )
+        panel.refuse(
+            named & (as_code < 0), panel.state, "A known row must hold a state, not a measurement."
+        )
+        sets = np.where(named[:, None], space.members[as_code], allowed[recorded])
+        panel.refuse(
+            present & ~sets.any(axis=1), panel.state, "No state's emission can produce that value."
+        )
+        how = obstypes(panel, present & ~(sets @ ~np.isin(space.states, space.deaths)))
+        noisy, measured = present & ~named, _measured_states(emissions, allowed)
+        lacking = [
+            pair
+            for state, own in enumerate(emissions)
+            for pair in lacking_on(
+                panel,
+                own.columns,
+                noisy & (sets[:, state] if panel.drops_incomplete_rows else sets @ measured),
+            )
+        ]
+        for _, rows in lacking:
+            sets[rows] = measured
+        code = distinct(sets.T)
+        return Reading(
+            np.where(present, code, -1),
+            sets[np.unique(code, return_index=True)[1]],
+            noisy,
+            how,
+            lacking,
+        )
+
+    def bind(
+        self, histories: Histories, space: StateSpace, noisy: np.ndarray, initial: np.ndarray
+    ) -> BoundObservation:
+        h, emissions = histories, self._in_order(space)
+        values = h.panel.state_values[h.rows]
+        allowed = h.members[h.code] & noisy[:, None]
+        exact = np.array([isinstance(emission, Exactly) for emission in emissions])
+        guesses = _guesses(h, values, noisy & ~(allowed & exact).any(axis=1), emissions, initial)
+        parts, estimated = [], []
+        for index, (state, emission) in enumerate(zip(space.states, emissions, strict=True)):
+            rows = allowed[:, index] | (exact[index] & ~allowed[:, index].any())
+            if not rows.any():
+                raise InputError(
+                    f"No recorded value can come from the emission of state {state}. Change its "
+                    "family."
+                )
+            own = (rows & (guess.code == index) for guess in guesses)
+            groups = [values[mine if mine.any() else rows] for mine in own]
+            part = emission.bind(
+                Measured(state, h.panel, h.rows[rows], values[rows], groups, values[rows].std())
+            )
+            parts.append(part._replace(marks=spread_rows(part.marks, rows)))
+            if labels := part.block.labels:
+                family = (type(emission), *(x.replace(f"[{state}]", "", 1) for x in labels))
+                estimated.append(StateEmission(state, emission, family, labels, values[rows]))
+        return BoundObservation(*_joined(parts, space), guesses, None, tuple(estimated))
+
+    def draft(self, histories: Histories, space: StateSpace, spread: float) -> DraftObservation:
+        values = np.ones(len(histories.rows))  # every family allows a 1
+        parts = [
+            emission.bind(
+                Measured(state, histories.panel, histories.rows, values, [values], spread)
+            )
+            for state, emission in zip(space.states, self._in_order(space), strict=True)
+        ]
+        recorded = {state: e.value for state, e in self.emissions if isinstance(e, Exactly)}
+        return DraftObservation(*_joined(parts, space), None, recorded)
+
+
+def _measured_states(
+    emissions: list[Emission], allowed: Bool[np.ndarray, "value state"]
+) -> Bool[np.ndarray, " state"]:
+    """Those with a distribution, and those whose own value such a one could have produced."""
+    free = np.array([not isinstance(emission, Exactly) for emission in emissions])
+    return free | allowed[allowed @ free].any(axis=0)
+
+
+def _joined(
+    parts: list[BoundEmission], space: StateSpace
+) -> tuple["_Densities", np.ndarray, Block]:
+    functions, marks, blocks = zip(*parts, strict=True)
+    sizes = tuple((block.size, mark.shape[1]) for block, mark in zip(blocks, marks, strict=True))
+    return (
+        _Densities(functions, sizes, np.isin(space.states, space.deaths)),
+        np.hstack(marks),
+        Block.join(*blocks),
+    )
+
+
+class _Densities(eqx.Module):
+    """`sizes` gives each function's number of coefficients and of marks."""
+
+    functions: tuple[Any, ...]
+    sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    dead: Bool[Any, " state"]
+
+    def _parts(self, coefficients: Array, marks: Array) -> Iterator[tuple[Any, Array, Array]]:
+        edges = itertools.pairwise(np.cumsum([(0, 0), *self.sizes], axis=0))
+        for function, (low, high) in zip(self.functions, edges, strict=True):
+            yield function, coefficients[low[0] : high[0]], marks[low[1] : high[1]]
+
+    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, "state row"]:
+        return jnp.stack([function(*own) for function, *own in self._parts(coefficients, marks)])
+
+    def record(
+        self, key: Array, coefficients: Array, state: Array, marks: Array
+    ) -> tuple[Array, Array]:
+        """A state marked by text keeps its code."""
+        drawn = jnp.stack(
+            [function.draw(key, *own) for function, *own in self._parts(coefficients, marks)]
+        )
+        value = jnp.take_along_axis(drawn, state[None], axis=0)[0]
+        return jnp.where(jnp.isnan(value), state, -1), jnp.nan_to_num(value)
+
+    def read(
+        self, inside: Array, code: Array, value: Array, marks: Array
+    ) -> tuple[Array, Array, Array]:
+        allowed = (
+            jnp.stack([function.allows(value) for function in self.functions]) & ~self.dead[:, None]
+        )
+        own = (part for *_, part in self._parts(value, marks))
+        filled = [
+            part.at[:1].set(jnp.where(fits, value, 1.0)[None][: len(part)])
+            for part, fits in zip(own, allowed, strict=True)
+        ]
+        return allowed, code < 0, jnp.concatenate(filled)
+
+
+def _guesses(
+    h: Histories,
+    values: np.ndarray,
+    measured: Bool[np.ndarray, " row"],
+    emissions: list[Emission],
+    initial: np.ndarray,
+) -> list[Histories]:
+    """Histories with each measurement put in a state by its size, one for each start.
+
+    Nothing says which state has the high values, so the orders that need the fewest jumps are used.
+    Two more guesses make the lowest and the highest group small.
+    """
+    states = np.flatnonzero([not isinstance(emission, Exactly) for emission in emissions])
+    members = np.vstack([np.eye(h.graph.size, dtype=bool), h.members])
+    exact = h.members & [isinstance(emission, Exactly) for emission in emissions]
+    members[h.graph.size :] = np.where(exact.any(axis=1, keepdims=True), exact, h.members)
+    if not measured.any():
+        return [replace(h, code=h.code + h.graph.size, members=members)]
+    count = len(states)
+    orders: list[Any] = (
+        [*itertools.permutations(states)] if count <= _MOST_PERMUTED else [states, states[::-1]]
+    )
+    smoothed = _smoothed(values, measured, h.subject)
+
+    def guess(order: Any, group: np.ndarray) -> Histories:
+        code = h.code + h.graph.size
+        code[measured] = np.asarray(order)[group]
+        return replace(h, code=code, members=members)
+
+    natural = _groups(smoothed, count)
+    costs = np.array([_cost(guess(order, natural), initial) for order in orders])
+    ranked = [i for i in np.argsort(costs, kind="stable") if costs[i] <= _RIVAL * costs.min()]
+    shares = np.arange(1, count) / count
+    lopsided = (
+        np.searchsorted(np.quantile(smoothed, cuts), smoothed)
+        for cuts in (shares**2, 1 - shares[::-1] ** 2)
+    )
+    return [
+        *(guess(orders[i], natural) for i in ranked[:STARTS]),
+        *(guess(orders[ranked[0]], g) for g in lopsided),
+    ]
+
+
+def _smoothed(
+    values: np.ndarray, measured: np.ndarray, subject: np.ndarray
+) -> Float[np.ndarray, " measured"]:
+    """Each measurement averaged with the subject's one before and one after."""
+    values, same = values[measured], np.diff(subject[measured]) == 0
+    before = np.append(values[:1], np.where(same, values[:-1], values[1:]))
+    after = np.append(np.where(same, values[1:], values[:-1]), values[-1:])
+    return values / 2 + (before + after) / 4
+
+
+def _groups(values: np.ndarray, count: int) -> Int[np.ndarray, " value"]:
+    """Groups in rising order, by a few rounds of k-means from the quantiles."""
+    centres = np.quantile(
+        values, (np.arange(count) + 0.5) / count
+    ) + 1e-9 * values.std() * np.arange(count)
+    for _ in range(5):
+        group = np.searchsorted((centres[1:] + centres[:-1]) / 2, values)
+        sizes = np.bincount(group, minlength=count)
+        centres = np.where(
+            sizes > 0, np.bincount(group, values, count) / np.maximum(sizes, 1), centres
+        )
+    return group
+
+
+def _cost(guess: Histories, initial: np.ndarray) -> float:
+    """The jumps needed, with a heavier price on each move or start that the model forbids."""
+    price, members = 2.0 * guess.graph.size, guess.members
+    between = members[:, None, :, None] & members[None, :, None, :]
+    jumps = np.where(between, np.minimum(guess.graph.distance, price), price).min(axis=(2, 3))
+    later = np.flatnonzero(~guess.first)
+    misplaced = ~(members & initial).any(axis=1)[guess.code[guess.first]]
+    return float(jumps[guess.code[later - 1], guess.code[later]].sum() + price * misplaced.sum())

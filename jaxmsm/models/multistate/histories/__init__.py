@@ -1,0 +1,1 @@
+"""From the rows of a panel to checked histories and their segments, in NumPy."""

@@ -1,0 +1,99 @@
+"""The rows that a model uses, each with the set of states that the subject may be in."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.data import PANEL, Panel
+from jaxmsm.kernels import Graph
+from jaxmsm.models.multistate.histories._transition_structure import Latent
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Rows in panel order.
+
+    Attributes:
+        rows: Their positions in the panel.
+        code: For each row, its line of `members`.
+        members: For each code, the states that the subject may be in.
+        obstype: How the interval that ends on each row was observed.
+        resumes: The rows from which a history goes on after an interval that is left out.
+        unread: The rows that count for their time, although their state cannot be read.
+    """
+
+    panel: Panel
+    graph: Graph
+    rows: Int[np.ndarray, " row"]
+    code: Int[np.ndarray, " row"]
+    members: Bool[np.ndarray, "code state"]
+    obstype: Int[np.ndarray, " row"]
+    resumes: Bool[np.ndarray, " row"] | None = None
+    unread: Bool[np.ndarray, " row"] | None = None
+
+    @classmethod
+    def uninformative(cls, panel: Panel, graph: Graph) -> "Histories":
+        """Every row of the panel, as a visit that says nothing."""
+        rows = np.arange(panel.n_rows)
+        return cls(
+            panel, graph, rows, 0 * rows, np.ones((1, graph.size), bool), np.full(len(rows), PANEL)
+        )
+
+    def only(self, chosen: np.ndarray) -> "Histories":
+        """With the rows that this mask or these positions choose."""
+        fields = ("rows", "code", "obstype", "resumes", "unread")
+        arrays = {name: getattr(self, name) for name in fields}
+        return replace(self, **{k: v[chosen] for k, v in arrays.items() if v is not None})
+
+    @cached_property
+    def subject(self) -> Int[np.ndarray, " row"]:
+        return self.panel.row_subject[self.rows]
+
+    @cached_property
+    def time(self) -> Float[np.ndarray, " row"]:
+        return self.panel.row_time[self.rows]
+
+    @cached_property
+    def entry(self) -> Bool[np.ndarray, " row"]:
+        """Each subject's first row."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @cached_property
+    def first(self) -> Bool[np.ndarray, " row"]:
+        """The rows on which no interval ends."""
+        return self.entry if self.resumes is None else self.entry | self.resumes
+
+    @cached_property
+    def last(self) -> Bool[np.ndarray, " row"]:
+        """The rows on which no interval begins."""
+        return np.roll(self.first, -1)
+
+    @cached_property
+    def blank(self) -> Bool[np.ndarray, " row"]:
+        return np.zeros(len(self.rows), bool) if self.unread is None else self.unread
+
+    @cached_property
+    def absorbed(self) -> Bool[np.ndarray, " row"]:
+        """Where every state that is possible is one that is never left."""
+        return (self.members.any(axis=1) & ~(self.members @ ~self.graph.absorbing))[self.code]
+
+    @cached_property
+    def certain(self) -> Bool[np.ndarray, " row"]:
+        """Where one state only is possible, so that what came before no longer matters."""
+        return (self.members.sum(axis=1) == 1)[self.code]
+
+    @cached_property
+    def how(self) -> Int[np.ndarray, " row"]:
+        """`obstype`, except that nothing can happen in no time."""
+        return np.where(np.diff(self.time, prepend=np.nan) == 0, PANEL, self.obstype)
+
+    def in_phases(self, latent: Latent, initial: Bool[np.ndarray, " state"]) -> "Histories":
+        """The same over latent states. Subjects begin in phase 1 of an `initial` state."""
+        members = self.members[:, latent.parent]
+        entered = members & initial[latent.parent] & (latent.phase == 0)
+        if (entered == members).all():
+            return replace(self, graph=latent.graph, members=members)
+        code = self.code + len(members) * self.first
+        return replace(self, graph=latent.graph, code=code, members=np.vstack([members, entered]))

@@ -1,0 +1,112 @@
+"""Histories cut into steps: stretches of time over which the rates are constant."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm._errors import InputError
+from jaxmsm.data import DEATH, EXACT, MOST_ROWS, PANEL, distinct, positions_within
+from jaxmsm.kernels import Graph
+from jaxmsm.models.multistate.histories._histories import Histories
+
+
+class Spans(NamedTuple):
+    """Consecutive stretches of time, each inside the interval that it names."""
+
+    interval: Int[np.ndarray, " step"]
+    start: Float[np.ndarray, " step"]
+    end: Float[np.ndarray, " step"]
+
+
+def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndarray) -> Spans:
+    """Intervals split at the cuts strictly inside them, so none starts at its own end."""
+    edges = np.array([-np.inf, *cuts, np.inf])
+    period = np.searchsorted(cuts, start, side="right")
+    counts = np.maximum(np.searchsorted(cuts, end, side="left") - period, 0) + 1
+    if counts.sum() > max(MOST_ROWS, len(start)):
+        raise InputError(
+            f"The cuts would split the intervals into {counts.sum():,} pieces, and the limit is "
+            f"{MOST_ROWS:,}. Use fewer cuts."
+        )
+    interval = np.repeat(np.arange(len(start)), counts)
+    period = period[interval] + positions_within(counts)
+    return Spans(
+        interval,
+        np.maximum(start[interval], edges[period]),
+        np.minimum(end[interval], edges[period + 1]),
+    )
+
+
+class Shapes(NamedTuple):
+    """What the data say of the path during a step and at its end.
+
+    Attributes:
+        start: The states recorded at the start of the step's interval.
+        keep, jumps: The paths that count, as in `kernels.Route`.
+        stay: Whether the step may end without a jump at its last instant.
+        event: The edges on which it may end with one.
+        seen: The states allowed after that.
+        closes: Whether a row of the data is at its end.
+    """
+
+    start: Bool[np.ndarray, "step state"]
+    keep: Bool[np.ndarray, "step state"]
+    jumps: Bool[np.ndarray, " step"]
+    stay: Bool[np.ndarray, " step"]
+    event: Bool[np.ndarray, "step edge"]
+    seen: Bool[np.ndarray, "step state"]
+    closes: Bool[np.ndarray, " step"]
+
+
+class Steps(NamedTuple):
+    """Steps in order. `row` is the row of the histories on which a step's interval ends.
+
+    `shape` gives each step's line of `shapes`.
+    """
+
+    row: Int[np.ndarray, " step"]
+    gap: Float[np.ndarray, " step"]
+    shape: Int[np.ndarray, " step"]
+    shapes: Shapes
+
+    @classmethod
+    def of(cls, histories: Histories, row: Int[np.ndarray, " step"], gap: np.ndarray) -> "Steps":
+        """A step that ends on a subject's first row has no length, and starts there too."""
+        first, closes = histories.first[row], np.diff(row, append=-1) != 0
+        how = np.where(first, PANEL, histories.how[row])
+        keys = (histories.code[row - ~first], histories.code[row], how, closes)
+        shape = distinct(keys)
+        examples = np.unique(shape, return_index=True)[1]
+        old, new, how, closes = (key[examples] for key in keys)
+        return cls(
+            row,
+            gap,
+            shape,
+            shapes_of(histories.graph, histories.members[old], histories.members[new], how, closes),
+        )
+
+
+def shapes_of(
+    graph: Graph,
+    start: Bool[Any, "step state"],
+    end: Bool[Any, "step state"],
+    how: Int[Any, " step"],
+    closes: Bool[Any, " step"],
+) -> Shapes:
+    """For steps of intervals between these sets of states, in NumPy or JAX."""
+    how, closes = how[:, None], closes[:, None]
+    jump, within = graph.only(~graph.is_inner).adjacent, graph.only(graph.is_inner).reach
+    just_before = (end & (how != DEATH)) | ((end @ jump.T) & (how != PANEL))
+    passed, stayed = ((start @ reach) & (just_before @ reach.T) for reach in (graph.reach, within))
+    keep = (stayed & (how == EXACT)) | (passed & (how != EXACT))
+    event = (
+        closes
+        & (how != PANEL)
+        & keep[:, graph.sources]
+        & end[:, graph.targets]
+        & ~graph.is_inner[None]
+    )
+    stay = ~closes | ((how != DEATH) & (keep & end).any(axis=1, keepdims=True))
+    return Shapes(start, keep, (how != EXACT)[:, 0], stay[:, 0], event, end | ~closes, closes[:, 0])

@@ -1,0 +1,117 @@
+"""The objective of a mixture: log Σ_c π_c L_c for each subject."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmsm.inference import (
+    Affine,
+    Expand,
+    Incomplete,
+    Quadratic,
+    SumOfTerms,
+    Terms,
+    quadratic,
+    weighted_sum,
+    with_jacobian,
+)
+from jaxmsm.models.base._linear_predictor import LinearMap
+
+ByClass = Float[Array, "class subject"]
+
+
+class Membership(eqx.Module):
+    """The log probability of each class, by a multinomial logit against the first."""
+
+    lift: Affine
+    logits: LinearMap
+    features: Float[Any, "subject feature"]
+
+    def __call__(self, position: Array) -> ByClass:
+        logits = self.logits(self.lift(position), jnp.asarray(self.features).T)
+        return jax.nn.log_softmax(jnp.pad(logits, ((1, 0), (0, 0))), axis=0)
+
+
+class ClassSum(Incomplete):
+    """The classes share their terms, and differ in their lifts, which close edges and pick labels.
+
+    A history that a class rules out has log L_c = -inf with finite derivatives, so it gets a
+    posterior probability of 0 and no NaN.
+    """
+
+    lifts: Affine
+    groups: tuple[Terms, ...]
+    prior: Membership
+
+    def _within(self, lift: Affine) -> SumOfTerms:
+        return SumOfTerms(lift, self.groups, len(self.prior.features))
+
+    def by_class(self, position: Array) -> ByClass:
+        return lax.map(lambda lift: self._within(lift).by_subject(position), self.lifts)
+
+    def _joint(self, position: Array) -> ByClass:
+        return self.prior(position) + self.by_class(position)
+
+    def by_subject(self, position: Array) -> Float[Array, " subject"]:
+        return jax.nn.logsumexp(self._joint(position), axis=0)
+
+    def posterior(self, position: Array) -> ByClass:
+        return _normalised(self._joint(position))[1]
+
+    def _class_scores(
+        self, position: Array
+    ) -> tuple[Array, ByClass, Float[Array, "class subject free"]]:
+        """The log-likelihoods, the posterior, and the scores given each class."""
+        log_prior, prior_scores = with_jacobian(self.prior, position)
+        values, scores = lax.map(lambda lift: self._within(lift).scores(position), self.lifts)
+        return *_normalised(log_prior + values), prior_scores + scores
+
+    def scores(self, position: Array) -> tuple[Array, Array]:
+        loglik, posterior, scores = self._class_scores(position)
+        return loglik, (posterior[..., None] * scores).sum(axis=0)
+
+    def expansion(self, weights: Array) -> Expand:
+        """By Louis' identity, so that the second derivatives are added up chunk by chunk."""
+
+        def expand(position: Array) -> Quadratic:
+            loglik, posterior, scores = self._class_scores(position)
+            _, gradient, complete = self._complete(posterior * weights[None])(position)
+            return Quadratic(
+                weighted_sum(loglik, weights),
+                gradient,
+                complete - _variance(posterior, scores, weights),
+            )
+
+        return expand
+
+    def expect(self, position: Array, weights: Array) -> tuple[Array, Expand]:
+        loglik, posterior = _normalised(self._joint(position))
+        return weighted_sum(loglik, weights), self._complete(posterior * weights[None])
+
+    def missing_information(self, position: Array, weights: Array) -> Array:
+        return _variance(*self._class_scores(position)[1:], weights)
+
+    def _complete(self, weights: ByClass) -> Expand:
+        def expand(position: Array) -> Quadratic:
+            prior = quadratic(lambda at: (self.prior(at) * weights).sum(), position)
+            parts = lax.map(
+                lambda item: self._within(item[0]).expansion(item[1])(position),
+                (self.lifts, weights),
+            )
+            return jax.tree.map(lambda one, many: one + many.sum(axis=0), prior, parts)
+
+        return expand
+
+
+def _normalised(joint: ByClass) -> tuple[Float[Array, " subject"], ByClass]:
+    loglik = jax.nn.logsumexp(joint, axis=0)
+    return loglik, jnp.exp(joint - jnp.where(loglik == -jnp.inf, 0.0, loglik)[None])
+
+
+def _variance(posterior: ByClass, scores: Array, weights: Array) -> Float[Array, "free free"]:
+    spread = scores - (posterior[..., None] * scores).sum(axis=0, keepdims=True)
+    return jnp.einsum("csp,csq->pq", spread * (posterior * weights[None])[..., None], spread)

@@ -1,0 +1,239 @@
+"""Steps packed as the terms of a log-likelihood.
+
+A run is the steps between two rows whose states are certain. Most runs are one step, and take the
+bridge kernel; the others take the forward algorithm. Equal runs are stored once.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.batch import tuning
+from jaxmsm.data import (
+    Room,
+    distinct,
+    in_chunks,
+    in_lanes,
+    padded,
+    positions_within,
+    renumbered,
+    sequence_ids,
+)
+from jaxmsm.inference import Terms
+from jaxmsm.kernels import Layout
+from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.histories._segments import Shapes, Steps
+from jaxmsm.models.multistate.likelihood._terms import (
+    BridgeTerms,
+    ChainTerms,
+    Chunk,
+    Observer,
+    RateFunction,
+)
+
+_LEAST_CHUNKS = 64
+_LEAST_STEPS = 16
+_BLOCKS = 4  # in a chunk of chains, unless these are very long
+
+
+class Columns(NamedTuple):
+    """A line of numbers for each step, and identifiers that are equal where the lines are."""
+
+    values: Float[np.ndarray, "step column"]
+    ids: Int[np.ndarray, " step"]
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Columns":
+        return cls(values, distinct([np.zeros(len(values)), *values.T]))
+
+    def take(self, rows: Int[np.ndarray, " step"]) -> "Columns":
+        return Columns(self.values[rows], self.ids[rows])
+
+
+class _Runs(NamedTuple):
+    begin: Int[np.ndarray, " run"]
+    length: Int[np.ndarray, " run"]
+    subject: Int[np.ndarray, " run"]
+    multiple: Float[np.ndarray, " run"]
+
+    def only(self, chosen: np.ndarray) -> "_Runs":
+        return _Runs(*(field[chosen] for field in self))
+
+
+@dataclass(frozen=True)
+class StepTable:
+    """Every step of every subject, with what the term functions need of it.
+
+    Attributes:
+        marks: The observer's, by row of the histories.
+        unbroken: Whether each subject's steps are one run.
+        observer_columns: The covariates behind the marks.
+    """
+
+    histories: Histories
+    steps: Steps
+    rates: RateFunction
+    features: Columns
+    observer: Observer | None = None
+    marks: Columns | None = None
+    unbroken: bool = False
+    observer_columns: tuple[str, ...] = ()
+
+    def with_first_rows(self, wanted: Bool[np.ndarray, " row"]) -> "StepTable":
+        """One run per subject, opened by a step of no length if their first row is `wanted`."""
+        firsts = np.setdiff1d(np.flatnonzero(self.histories.first & wanted), self.steps.row)
+        places = np.searchsorted(self.steps.row, firsts)
+        row, gap = np.insert(self.steps.row, places, firsts), np.insert(self.steps.gap, places, 0.0)
+        features = self.features.take(np.insert(np.arange(len(self.steps.row)), places, 0))
+        return replace(
+            self, steps=Steps.of(self.histories, row, gap), features=features, unbroken=True
+        )
+
+    def pack(
+        self, subjects: Int[np.ndarray, " chosen"], size: int, room: Room, merge_stays: bool = True
+    ) -> tuple[Terms, ...]:
+        """The terms of these subjects, numbered from 0 and padded to `size`."""
+        number = renumbered(subjects, self.histories.panel.n_subjects, size)
+        runs, single = self._runs()
+        table = self
+        if merge_stays:
+            table, runs = self._with_merged_stays(runs, single)
+        runs = runs._replace(subject=number[runs.subject])
+        groups = []
+        for build, members in ((table._bridges, single), (table._chains, ~single)):
+            if members.any():
+                chosen = members & (runs.subject < size)
+                chosen[members.argmax()] |= not chosen.any()  # every subset has the same groups
+                groups.append(table._terms(build, runs.only(chosen), size, room))
+        return tuple(groups)
+
+    def whole(
+        self, room: Room, subject: int | None = None
+    ) -> tuple[Terms, Int[np.ndarray, " step"]]:
+        """Every history as a chain, or one subject's last; and each step's place in the chunks."""
+        runs, _ = self._runs()
+        runs = runs if subject is None else runs.only(np.flatnonzero(runs.subject == subject)[-1:])
+        count = len(runs.begin)  # each as its own subject, or two equal ones would be merged
+        return self._whole(runs._replace(subject=np.arange(count)), count, room)
+
+    def _whole(self, runs: _Runs, size: int, room: Room) -> tuple[Terms, np.ndarray]:
+        terms = self._terms(self._chains, runs, size, room)
+        lanes = terms.chunks.layout.owner.shape[-1]
+        return terms, np.repeat(terms.term[: len(runs.begin)], runs.length) + positions_within(
+            runs.length
+        ) * lanes
+
+    def apart(self, size: int, room: Room) -> tuple[Terms, Int[np.ndarray, "chunk row"]]:
+        """Terms that share no step, and so suit any outcomes; and the step in each of their rows.
+
+        The table must have its first rows.
+        """
+        h, steps = self.histories, np.arange(len(self.steps.row))
+        table = replace(self, features=self.features._replace(ids=steps))
+        plain = self.observer is None and not h.graph.inner and len(steps) == len(h.rows)
+        if plain and (h.certain | h.last).all():
+            steps = steps[~h.first]
+            runs = _Runs(steps, np.ones_like(steps), h.subject[steps], np.ones(len(steps)))
+            terms = table._terms(table._bridges, runs, size, room)
+            place = terms.term[: len(steps)]
+        else:
+            terms, place = table._whole(table._runs()[0], size, room)
+        rows = np.zeros(terms.chunks.gap.shape, int)
+        rows.flat[place] = steps
+        return terms, rows
+
+    def _runs(self) -> tuple[_Runs, Bool[np.ndarray, " run"]]:
+        """The runs, and which of them are bridges."""
+        h, steps = self.histories, self.steps
+        opens = np.diff(np.cumsum(h.first)[steps.row], prepend=0) != 0
+        if not self.unbroken:
+            opens |= (np.diff(steps.row, prepend=-1) != 0) & h.certain[steps.row - 1]
+        begin = np.flatnonzero(opens)
+        length = np.diff(begin, append=len(opens))
+        either_way = steps.shapes.stay & steps.shapes.event.any(axis=1)
+        single = (length == 1) & ~either_way[steps.shape[begin]] & (not self.unbroken)
+        return _Runs(begin, length, h.subject[steps.row[begin]], np.ones(len(begin))), single
+
+    def _with_merged_stays(self, runs: _Runs, single: np.ndarray) -> tuple["StepTable", _Runs]:
+        """Staying put has a log probability in proportion to the gap, so one term serves all."""
+        steps = self.steps
+        still = (steps.shapes.keep.sum(axis=1) == 1) & steps.shapes.stay
+        stays = single & still[steps.shape[runs.begin]] & (steps.gap[runs.begin] > 0)
+        if not stays.any():
+            return self, runs
+        gaps = steps.gap.copy()
+        gaps[runs.begin[stays]] = steps.gap[runs.begin[stays]].max()
+        multiple = np.where(stays, steps.gap[runs.begin] / gaps[runs.begin[stays][0]], 1.0)
+        return replace(self, steps=steps._replace(gap=gaps)), runs._replace(multiple=multiple)
+
+    @cached_property
+    def _step_ids(self) -> Int[np.ndarray, " step"]:
+        marks = [] if self.marks is None else [self.marks.ids[self.steps.row]]
+        return distinct([self.steps.shape, self.steps.gap, self.features.ids, *marks])
+
+    def _terms(self, build: Callable[..., tuple], runs: _Runs, size: int, room: Room) -> Terms:
+        def padded_size(need: int, least: int, use: str) -> int:
+            return room(need, least, (self.rates.graph, build.__name__, use))
+
+        ids = sequence_ids(self._step_ids, runs.begin, runs.length)
+        function, chunks, used, place = build(
+            runs.only(np.unique(ids, return_index=True)[1]), padded_size
+        )
+        triple = distinct([runs.subject, ids])
+        kept = np.unique(triple, return_index=True)[1]
+        length = padded_size(len(kept), _LEAST_CHUNKS * tuning().rows, "triples")
+        term, subject = padded(place[ids[kept]], length), padded(runs.subject[kept], length, size)
+        multiple = padded(np.bincount(triple, runs.multiple), length)
+        return Terms(function, chunks, np.array(used), term, subject, multiple, chunks.gap.shape[1])
+
+    def _bridges(self, runs: _Runs, room: Callable[..., int]) -> tuple[Any, Chunk, int, np.ndarray]:
+        """Sorted by length of time, so that a long interval lengthens the series for few others."""
+        moving = self.steps.shapes.keep.sum(axis=1) > 1
+        order = np.argsort(
+            self.steps.gap[runs.begin] * moving[self.steps.shape[runs.begin]], kind="stable"
+        )
+        width = tuning().rows
+        used = -(-len(order) // width)
+        layout = padded(runs.begin[order], used * width, runs.begin[order[-1]]).reshape(used, width)
+        chunks = self._chunks(layout, room(used, _LEAST_CHUNKS, "chunks"))
+        return BridgeTerms(self.rates), chunks, used, np.argsort(order)
+
+    def _chains(self, runs: _Runs, room: Callable[..., int]) -> tuple[Any, Chunk, int, np.ndarray]:
+        height = room(int(runs.length.max()), _LEAST_STEPS, "steps")
+        lanes = max(_BLOCKS * tuning().rows // height, tuning().rows // 16)
+        lane, offset = in_lanes(runs.length, height)
+        place = (lane // lanes * height + offset) * lanes + lane % lanes
+        used, width = int(lane.max()) // lanes + 1, height * lanes
+        within = positions_within(runs.length)
+        places = np.repeat(place, runs.length) + within * lanes
+        # A place left over holds the shortest step, as a chain of its own that no subject has.
+        layout, owner = np.full(used * width, self.steps.gap.argmin()), np.arange(used * width)
+        layout[places] = np.repeat(runs.begin, runs.length) + within
+        owner[places] = np.repeat(place, runs.length)
+        chunks = self._chunks(
+            layout.reshape(used, width), room(used, _LEAST_CHUNKS // _BLOCKS, "chunks")
+        )
+        owners = padded(owner % width, chunks.gap.size).reshape(-1, height, lanes)
+        return (
+            ChainTerms(self.rates, self.observer),
+            chunks._replace(
+                layout=Layout.of(owners, np.argsort(chunks.gap, axis=1), tuning().rows)
+            ),
+            used,
+            place,
+        )
+
+    def _chunks(self, layout: Int[np.ndarray, "chunk row"], room: int) -> Chunk:
+        shape = self.steps.shape[layout]
+        return Chunk(
+            Shapes(*(in_chunks(field, shape, room) for field in self.steps.shapes)),
+            in_chunks(self.steps.gap, layout, room),
+            in_chunks(self.features.values, layout, room),
+            None
+            if self.marks is None
+            else in_chunks(self.marks.values, self.steps.row[layout], room),
+        )

@@ -1,0 +1,1 @@
+"""A multistate model with the effects of genetic markers added, for screens."""

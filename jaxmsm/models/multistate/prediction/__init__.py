@@ -1,0 +1,1 @@
+"""Probabilities, times in states and other functions of a fitted model."""

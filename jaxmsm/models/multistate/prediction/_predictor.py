@@ -1,0 +1,245 @@
+"""A question and some covariates, as a function of the position."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmsm._errors import InputError, choices
+from jaxmsm.data import label_text, padded, rounded_up
+from jaxmsm.inference import Affine
+from jaxmsm.models.base._arguments import as_items
+from jaxmsm.models.base._linear_predictor import Linear
+from jaxmsm.models.base._model import Forecast, Predictor, Scope
+from jaxmsm.models.base._study_model import Setting
+from jaxmsm.models.multistate.histories._segments import Spans
+from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.likelihood._terms import RateFunction
+from jaxmsm.models.multistate.prediction._covariates import Covariates
+from jaxmsm.models.multistate.prediction._functionals import Course, Occupancy, Quantity
+from jaxmsm.models.multistate.prediction._requests import Question, Questions
+from jaxmsm.models.multistate.simulation._population import Clock
+
+_ADVANCES = 200  # steps over which covariates that advance are held at their middle values
+_MOST_NUMBERS = 2e8
+
+
+class Schedule(Protocol):
+    """A process's rates at any time and covariates."""
+
+    @property
+    def function(self) -> RateFunction: ...
+
+    @property
+    def typical(self) -> dict[str, Any]: ...
+
+    @property
+    def settles(self) -> float:
+        """The time from which the rates no longer change; infinite if there is none."""
+
+    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
+        """Plain data, from which `Process.schedule` makes it again."""
+
+    def split(
+        self, start: np.ndarray, end: np.ndarray
+    ) -> tuple[Spans, Float[np.ndarray, "step clock"]]:
+        """Steps of constant rates, and what their features need to know of the time."""
+
+    def features(
+        self, covariates: pd.DataFrame, clock: Float[np.ndarray, "step clock"]
+    ) -> Float[np.ndarray, "step feature"]: ...
+
+    def clock(self, features: Float[np.ndarray, "profile step feature"], setting: Setting) -> Clock:
+        """From the features of each profile's steps over the whole span of a study."""
+
+
+class ErrorModel(NamedTuple):
+    """`readings` gives log probabilities by true state, from recorded states and features."""
+
+    linear: Linear
+    readings: Callable[[Array, Array], Float[Array, "state row"]]
+
+
+class Classes(NamedTuple):
+    names: tuple[str, ...]
+    linear: Linear
+    prior: Membership
+
+
+Origin = Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class start state"]]]
+"""A pytree that gives one subject's probabilities of each class, and of each state within it."""
+
+
+class _Averaged(eqx.Module):
+    """A quantity's mean over profiles of covariates and over classes, of which `lifts` has each."""
+
+    quantity: Quantity
+    rates: RateFunction
+    lifts: Affine
+    features: Float[Any, "profile feature step"]
+    gaps: Float[Any, " step"]
+    shares: Float[Any, " profile"]
+    start: Float[Any, "start state"]
+    prior: Membership | None
+    origin: Origin | None = None
+
+    def __call__(self, position: Array) -> Array:
+        count = len(self.lifts.offset)
+        classes = jnp.ones((1, 1)) if self.prior is None else jnp.exp(self.prior(position))
+        starts = jnp.broadcast_to(self.start, (count, *self.start.shape))
+        if self.origin is not None:
+            posterior, starts = self.origin(position)
+            classes = posterior[:, None]
+        weights, coefficients = classes * self.shares[None], self.lifts(position)
+
+        def part(index: Array) -> Array:
+            profile, group = jnp.divmod(index, count)
+            rates = jnp.exp(self.rates(coefficients[group], self.features[profile]))
+            found = self.quantity(Course(rates, self.gaps, starts[group], group))
+            return weights[group, profile] * found
+
+        zeros = jnp.zeros(jax.eval_shape(part, 0).shape)
+        return lax.scan(
+            lambda total, index: (total + part(index), None), zeros, jnp.arange(weights.size)
+        )[0]
+
+
+class _Misreading(eqx.Module):
+    lift: Affine
+    readings: Callable[[Array, Array], Array]
+    marks: Float[Any, "profile mark recorded"]
+    shares: Float[Any, " profile"]
+
+    def __call__(self, position: Array) -> Float[Array, "true recorded"]:
+        each = jax.vmap(lambda marks: jnp.exp(self.readings(self.lift(position), marks)))
+        return jnp.tensordot(self.shares, each(self.marks), 1)
+
+
+@dataclass(frozen=True)
+class MultistatePredictor(Predictor):
+    """`lifts` has a line for each class; one, with no `classes`, if the model is no mixture."""
+
+    space: StateSpace
+    schedule: Schedule
+    errors: ErrorModel | None
+    lifts: Affine
+    classes: Classes | None = None
+
+    def saved(self, position: np.ndarray) -> dict[str, Any]:
+        errors, classes = self.errors, self.classes
+        return {
+            "lifts": self.lifts.saved(),
+            "schedule": self.schedule.saved(self.lifts(position)[0]),
+            "errors": errors and errors.linear.saved(),
+            "classes": classes
+            and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
+        }
+
+    def _within(self, at: Any, default: int | None) -> tuple["MultistatePredictor", dict, dict]:
+        """For the class that `at` names, if any; the rest of `at`; and that name."""
+        given = dict(as_items(at, "at", '{"sex": 1}'))
+        if self.classes is None or ("class" not in given and default is None):
+            return self, given, {}
+        names = self.classes.names
+        name = label_text(given.pop("class", names[default or 0]))
+        if name not in names:
+            raise InputError(
+                f"at names the class {name!r}, which there is none of. {choices(name, names)}"
+            )
+        lifts = Affine(*(part[[names.index(name)]] for part in self.lifts))
+        return replace(self, lifts=lifts, classes=None), given, {"class": name}
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        return ({} if self.classes is None else self.classes.linear.typical) | self.schedule.typical
+
+    def predict(
+        self, ask: Callable[[Questions], Question], scope: Scope, origin: Origin | None = None
+    ) -> Forecast:
+        """Unless `at` names a class, they are weighted as at a subject's first row."""
+        own, given, named = self._within(scope.at, None)
+        question = ask(
+            Questions(self.space, own.lifts.offset[:, -len(self.space.latent.graph.edges) :] == 0)
+        )
+        if question.instant and own.classes is not None:
+            raise InputError(
+                "Each class of a mixture has its own rates. Name one, as in "
+                f"at={{'class': {own.classes.names[-1]!r}}}."
+            )
+        covariates = Covariates.of(self.typical, scope._replace(at=given), own.typical)
+        spans, clock = own._steps(question, bool(covariates.advancing))
+        if len(covariates.shares) * len(clock) * (len(own.typical) + 1) > _MOST_NUMBERS:
+            raise InputError("That is too many rows and steps. Pass a sample of the population.")
+        frame = covariates.at_times((spans.start + spans.end) / 2 - question.start)
+        features = own.schedule.features(frame, np.tile(clock, (len(covariates.shares), 1)))
+        features = features.reshape(len(covariates.shares), len(clock), -1).swapaxes(1, 2)
+        quantity, prior = question.quantity, None
+        if isinstance(quantity, Occupancy):
+            quantity = replace(quantity, steps=np.searchsorted(spans.end, question.times))
+        if own.classes is not None:
+            prior = replace(
+                own.classes.prior, features=own.classes.linear.features(covariates.profiles)
+            )
+        function = _Averaged(
+            quantity,
+            own.schedule.function,
+            own.lifts,
+            features,
+            spans.end - spans.start,
+            covariates.shares,
+            question.origin,
+            prior,
+            origin,
+        )
+        return Forecast(
+            function,
+            question.axes,
+            covariates.shown | named,
+            question.bounds,
+            question.pick,
+            question.infinite,
+        )
+
+    def _steps(self, question: Question, advancing: bool) -> tuple[Spans, np.ndarray]:
+        """From a step of no length at the start, to as many at the end as make a power of two."""
+        start, end = question.start, question.times.max()
+        if end == math.inf:
+            end = max(start, self.schedule.settles, *question.times[question.times < end])
+            if advancing or end == math.inf:
+                raise InputError(
+                    "These rates never stop changing, so nothing can be said of all time. Ask "
+                    "about a finite time, with time_in_states, passage_probabilities or occupancy."
+                )
+        grid = np.linspace(start, end, 1 + (_ADVANCES if advancing else 1))
+        edges = np.union1d(grid, question.times[question.times < end])
+        spans, clock = self.schedule.split(np.append(start, edges), np.append(edges, end))
+        kept = np.flatnonzero((spans.end > spans.start) | (np.arange(len(clock)) == len(clock) - 1))
+        index = padded(np.append(kept[0], kept), rounded_up(len(kept) + 1), kept[-1])
+        low, high = spans.start[index], spans.end[index]
+        high[0] = low[0] = start
+        return Spans(spans.interval[index], low, high), clock[index]
+
+    def misreading(self, scope: Scope) -> Forecast:
+        if self.errors is None:
+            return super().misreading(scope)
+        own, given, named = self._within(scope.at, 0)
+        linear, states = self.errors.linear, self.space.states
+        covariates = Covariates.of(linear.typical, scope._replace(at=given), linear.typical)
+        lift = Affine(*(part[0, self.schedule.function.size :] for part in own.lifts))
+        features = linear.features(covariates.profiles)[:, :, None].repeat(len(states), axis=2)
+        recorded = np.broadcast_to(np.eye(len(states)), (len(features), len(states), len(states)))
+        function = _Misreading(
+            lift, self.errors.readings, np.concatenate([recorded, features], 1), covariates.shares
+        )
+        return Forecast(
+            function, {"true": states, "recorded": states}, covariates.shown | named, (0.0, 1.0)
+        )

@@ -1,0 +1,227 @@
+"""A user's question about a continuous-time model, as a quantity with its axes and its range."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmsm._errors import InputError, finite_number
+from jaxmsm.data import MOST_TIMES
+from jaxmsm.models.base._arguments import as_list
+from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.prediction import _functionals as q
+
+
+class Question(NamedTuple):
+    """A quantity over the time from `start` to the last of `times`, which may be infinite.
+
+    Attributes:
+        origin: A line for each starting distribution.
+        pick: The index of what is reported, in what the quantity gives.
+        infinite: The entries that are so, whatever the quantity gives.
+        instant: Whether it is about the rates at one time, and so about one class.
+    """
+
+    quantity: q.Quantity
+    start: float
+    times: Float[np.ndarray, " time"]
+    origin: Float[np.ndarray, "start state"]
+    axes: dict[str, tuple[Any, ...]]
+    bounds: tuple[Any, Any]
+    pick: Any = ()
+    infinite: Any = False
+    instant: bool = False
+
+
+def _end(time: Any, start: Any, endless: bool = True) -> tuple[float, np.ndarray]:
+    start = finite_number(start, "start")
+    listed = as_list(time, "time", "[1, 5]", MOST_TIMES)
+    times = np.array([t if endless and t == math.inf else finite_number(t, "time") for t in listed])
+    if not len(times):
+        raise InputError("Give one or more times.")
+    if times.min() < start:
+        raise InputError(
+            f"time={times.min():g} is before start={start:g}. It is the end time, not a duration."
+        )
+    return start, times
+
+
+def _one_end(time: Any, start: Any, endless: bool = True) -> tuple[float, np.ndarray]:
+    start, times = _end(time, start, endless)
+    if len(times) > 1:
+        raise InputError(f"time must be one number, not {time!r}. For several, see occupancy.")
+    return start, times
+
+
+@dataclass(frozen=True)
+class Questions:
+    """For the classes whose edges `is_open` gives. A state with phases is entered in its first."""
+
+    space: StateSpace
+    is_open: Bool[np.ndarray, "class edge"]
+
+    @property
+    def _shared(self) -> tuple[Any, np.ndarray]:
+        latent = self.space.latent
+        return latent.graph, np.eye(len(self.space.states))[latent.parent]
+
+    @property
+    def _entries(self) -> Float[np.ndarray, "reported state"]:
+        return self._shared[1].T * (self.space.latent.phase == 0)
+
+    def _origin(self, state: Any) -> Float[np.ndarray, "1 state"]:
+        return self.space.initial_probabilities(state, "state")[None] @ self._entries
+
+    def _reach(self, is_open: Any = True) -> Bool[np.ndarray, "class state state"]:
+        return np.stack([self.space.latent.graph.only(own & is_open).reach for own in self.is_open])
+
+    def _closed(self, is_open: Any = True) -> Bool[np.ndarray, "class state"]:
+        """The states that are always returned to."""
+        reach = self._reach(is_open)
+        return ~(reach & ~reach.swapaxes(1, 2)).any(axis=2)
+
+    def _horizon(self, times: np.ndarray, discount: Any = 0.0, shut: Any = False) -> q.Horizon:
+        """With no way out of the reported states that are `shut`."""
+        if finite_number(discount, "discount") < 0:
+            raise InputError(f"discount is a rate per unit of time, 0 or more, not {discount!r}.")
+        latent = self.space.latent
+        is_open = ~np.broadcast_to(shut, len(self.space.states))[
+            latent.parent[latent.graph.sources]
+        ]
+        passing = ~self._closed(is_open) | (discount > 0) if times[-1] == math.inf else None
+        return q.Horizon(is_open, np.float64(discount), passing)
+
+    def _trapped(
+        self, origin: np.ndarray, horizon: q.Horizon
+    ) -> Bool[np.ndarray, "class start state"]:
+        """Where the time spent is infinite."""
+        endless = False if horizon.passing is None else ~horizon.passing[:, None]
+        return ((origin > 0) @ self._reach(horizon.is_open)) & endless
+
+    def _at(
+        self, time: Any, quantity: q.Quantity, axes: dict, bounds: tuple, **more: Any
+    ) -> Question:
+        time = finite_number(time, "time")
+        return Question(
+            quantity, time, np.array([time]), self._entries, axes, bounds, instant=True, **more
+        )
+
+    def rates(self, time: Any) -> Question:
+        states = self.space.latent.states
+        own = np.eye(len(states), dtype=bool)
+        bounds = (np.where(own, -np.inf, 0.0), np.where(own, 0.0, np.inf))
+        return self._at(time, q.Rates(*self._shared), {"from": states, "to": states}, bounds)
+
+    def rate_ratio(self, transitions: Sequence[Any], time: Any) -> Question:
+        edges = np.concatenate([self.space.find_edges(name, "rate_ratio") for name in transitions])
+        if len(edges) > 2 or not self.is_open[:, edges].any(axis=0).all():
+            raise InputError(
+                f"{transitions[0]} and {transitions[1]} must each have one rate. Name the phase, "
+                'as in "1.2->2", and a class in which both are open.'
+            )
+        return self._at(time, q.RateRatio(*self._shared, edges), {}, (0.0, np.inf))
+
+    def stay(self, time: Any, length: bool) -> Question:
+        graph, members = self._shared
+        outer = (self.is_open & ~graph.is_inner) @ members[graph.sources] > 0
+        quantity, states = q.Stay(graph, members, outer @ members.T > 0, length), self.space.states
+        if not length:
+            return self._at(time, quantity, {"from": states, "to": states}, (0.0, 1.0))
+        kept = np.flatnonzero(~self.space.graph.absorbing)
+        axes = {"state": tuple(states[index] for index in kept)}
+        return self._at(time, quantity, axes, (0.0, np.inf), pick=kept, infinite=~outer[0, kept])
+
+    def transition_matrix(self, time: Any, start: Any) -> Question:
+        states = self.space.latent.states
+        unit, axes = np.eye(len(states)), {"from": states, "to": states}
+        quantity = q.Occupancy(self._shared[0], unit, np.zeros(1, int))
+        return Question(quantity, *_one_end(time, start, False), unit, axes, (0.0, 1.0), 0)
+
+    def occupancy(self, times: Any, start: Any, state: Any) -> Question:
+        start, times = _end(times, start, False)
+        quantity = q.Occupancy(*self._shared, np.zeros(len(times), int))
+        axes = {"time": tuple(times.tolist()), "state": self.space.states}
+        return Question(quantity, start, times, self._origin(state), axes, (0.0, 1.0), np.s_[:, 0])
+
+    def survival(self, times: Any, start: Any, state: Any, dead: Any) -> Question:
+        (graph, members), space = self._shared, self.space
+        named = [space.find(name, "dead") for name in as_list(dead, "dead", "[4]")]
+        ends = space.graph.absorbing if dead is None else np.isin(range(len(space.states)), named)
+        if not ends.any():
+            raise InputError("Survival needs a state that is never left, or states named in dead=.")
+        every = self.occupancy(times, start, state)
+        quantity = q.Occupancy(graph, members @ ~ends[:, None], np.zeros(len(every.times), int))
+        return every._replace(
+            quantity=quantity, axes={"time": every.axes["time"]}, pick=np.s_[:, 0, 0]
+        )
+
+    def _window(
+        self, time: Any, start: Any, after: Any, discount: Any
+    ) -> tuple[float, np.ndarray, q.Horizon]:
+        """The start, the times between which to count, and their horizon."""
+        start, times = _one_end(time, start)
+        horizon = self._horizon(times, discount)
+        if after is None:
+            return start, np.append(start, times), horizon
+        if not start <= finite_number(after, "after") <= times[0]:
+            raise InputError(
+                f"after={after:g} must lie between start={start:g} and time={times[0]:g}. It is "
+                "the time from which to count, not a duration."
+            )
+        return start, np.append(after, times), horizon._replace(delay=np.float64(after - start))
+
+    def time_in_states(
+        self, time: Any, start: Any, after: Any, state: Any, discount: Any
+    ) -> Question:
+        start, times, horizon = self._window(time, start, after, discount)
+        origin, span = self._origin(state), times[1] - times[0]
+        most = -np.expm1(-discount * span) / discount if discount else span
+        most *= np.exp(-discount * (times[0] - start))
+        infinite = self._trapped(origin, horizon)[:, 0].any(axis=0) @ self._shared[1] > 0
+        quantity, axes = q.TimeIn(*self._shared, horizon), {"state": self.space.states}
+        return Question(quantity, start, times, origin, axes, (0.0, most), 0, infinite)
+
+    def expected_visits(
+        self, time: Any, start: Any, after: Any, state: Any, discount: Any
+    ) -> Question:
+        start, times, horizon = self._window(time, start, after, discount)
+        origin, (graph, members) = self._origin(state), self._shared
+        again = self._trapped(origin, horizon)[:, 0, graph.sources] & self.is_open & ~graph.is_inner
+        infinite = again.any(axis=0) @ members[graph.targets] > 0
+        states = self.space.graph
+        most = np.where((states.reach @ states.adjacent).diagonal(), np.inf, 1.0)
+        quantity, axes = q.Entries(graph, members, horizon), {"state": self.space.states}
+        return Question(quantity, start, times, origin, axes, (0.0, most), 0, infinite)
+
+    def first_passage_time(self, to: Any, start: Any) -> Question:
+        named = [self.space.find(state, "to") for state in as_list(to, "to", "[3, 4]")]
+        if not named:
+            raise InputError("to must name one or more states.")
+        (start, times), (graph, members) = _end(math.inf, start), self._shared
+        shut = np.isin(np.arange(len(self.space.states)), named)
+        horizon, before = self._horizon(times, shut=shut), members @ ~shut[:, None]
+        infinite = self._trapped(self._entries, horizon).any(axis=0) @ before[:, 0] > 0
+        quantity, axes = q.TimeIn(graph, before, horizon), {"from": self.space.states}
+        return Question(
+            quantity, start, times, self._entries, axes, (0.0, np.inf), np.s_[:, 0], infinite
+        )
+
+    def passage_probabilities(self, time: Any, start: Any) -> Question:
+        (start, times), states = _one_end(time, start), self.space.states
+        each = [self._horizon(times, shut=shut) for shut in np.eye(len(states), dtype=bool)]
+        quantity = q.Passage(*self._shared, jax.tree.map(lambda *parts: np.stack(parts), *each))
+        return Question(
+            quantity, start, times, self._entries, {"from": states, "to": states}, (0.0, 1.0)
+        )
+
+    def steady_state(self, start: Any, state: Any) -> Question:
+        start, times = _end(math.inf, start)
+        together = self._reach() & self._closed()[:, :, None]
+        quantity = q.Limit(*self._shared, self._horizon(times), together)
+        return Question(
+            quantity, start, times, self._origin(state), {"state": self.space.states}, (0.0, 1.0), 0
+        )

@@ -1,0 +1,257 @@
+"""Rates from a user's own JAX function."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm._errors import InputError, counted, finite_number
+from jaxmsm.batch import compiled
+from jaxmsm.data import PANEL
+from jaxmsm.inference import with_jacobian
+from jaxmsm.kernels import logarithm
+from jaxmsm.models.base._parameters import Constraints
+from jaxmsm.models.base._rows import complete_rows
+from jaxmsm.models.base._user_functions import (
+    Opaque,
+    Params,
+    Tree,
+    column_names,
+    numeric_columns,
+    traced,
+    user_function,
+)
+from jaxmsm.models.multistate._model import BoundRates, Process
+from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.histories._transition_structure import StateSpace, split_arrow
+from jaxmsm.models.multistate.likelihood._pack_panel import Columns
+from jaxmsm.models.multistate.likelihood._terms import LogRates, RateFunction
+from jaxmsm.models.multistate.rates._dependence import dependent
+from jaxmsm.models.multistate.rates._magnus import Grid, split_on_grid
+
+_DEFAULT_STEPS = 32  # over the whole range of times in the data
+_NEAR_WEIGHT = 0.5 + math.sqrt(3) / 3
+_PROBES = 512  # steps at which the parameters' scales are measured
+_MOST_SCALED = 50  # a larger model, such as a network, keeps its own scales
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Custom(Process):
+    """A multistate model whose rates are any pure JAX function. It stands wherever a `Markov` does.
+
+    Args:
+        transitions, deaths, censored, equal, fixed: As for `Markov`.
+        rates: `rates(params, x, t)` gives one rate per transition, in their order. `x` maps each of
+            `columns` to its value on the interval's earlier row, and `t` is the time.
+        params: Any pytree of starting values. Its floats are fitted, under the paths of its leaves.
+        step: Rates that use `t` are integrated in steps no longer than this. By default it is a
+            32nd of the range of times in the data.
+    """
+
+    space: StateSpace
+    function: "_Rates"
+    start: Params
+    step: float | None
+    constraints: Constraints
+    fineness: int = 1
+
+    def __init__(
+        self,
+        transitions: Iterable[str],
+        rates: Callable[..., Any],
+        params: Any,
+        *,
+        columns: Iterable[str] | None = None,
+        deaths: Iterable[Any] | None = None,
+        censored: Mapping[Any, Iterable[Any]] | None = None,
+        step: float | None = None,
+        equal: Iterable[Iterable[str]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        space, start = StateSpace.of(transitions, deaths, censored), Params.of(params)
+        if step is not None and finite_number(step, "step") <= 0:
+            raise InputError(f"step must be a length of time above 0, not {step!r}.")
+        user = user_function(rates, "rates", "(params, x, t)")
+        function = _Rates(user, start.tree, column_names(columns), space.transitions)
+        vars(self).update(
+            space=space,
+            function=function,
+            start=start,
+            step=step,
+            constraints=Constraints.of(equal, fixed),
+        )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.function.columns
+
+    def edges_using(self, column: str) -> np.ndarray:
+        return self.function.edges_using(column, np.array(self.start.values))
+
+    def unflatten(self, values: Any) -> Any:
+        """The pytree `params` with new values: `fit.coef`, or a vector in label order."""
+        return self.start.unflatten(values)
+
+    def arguments(self) -> dict[str, Any]:
+        space = {name: value for name, value in self.space.arguments().items() if name != "phases"}
+        own = {
+            "rates": self.function.user.value,
+            "params": self.start.unflatten(),
+            "columns": list(self.columns),
+        }
+        return space | own | {"step": self.step} | self.constraints.arguments()
+
+    def refined(self) -> "Custom | None":
+        if not self.function.uses_time(np.array(self.start.values)):
+            return None
+        finer = self.replace()
+        vars(finer)["fineness"] = 2 * self.fineness
+        return finer
+
+    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Grid:
+        size, step = len(saved["unscaling"]), saved["step"]
+        function = _Integrated(
+            self.space.graph, size, self.function, step is not None, saved["unscaling"]
+        )
+        grid, values = Grid(function, saved["typical"], step), np.array(self.start.values)
+        if not (
+            len(values) == size
+            and self.function.uses_time(values) == function.timed
+            and np.allclose(grid.probe(coefficients), saved["check"], 1e-6, 1e-8, equal_nan=True)
+        ):
+            raise InputError(
+                "The rates differ from those that were saved. Pass the function that was fitted, "
+                "with params of the same shape."
+            )
+        return grid
+
+    def bind_rates(
+        self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
+    ) -> BoundRates:
+        h, values = histories, np.array(self.start.values)
+        step = (self.step or np.ptp(h.time) / _DEFAULT_STEPS or 1.0) / self.fineness
+        step = step if self.function.uses_time(values) else None
+        covariates, typical = self._covariates(h, begins)
+        spans, times = split_on_grid(
+            step, h.time[begins], h.time[begins + 1], h.how[begins + 1] != PANEL
+        )
+        features = np.hstack([covariates[spans.interval], times])
+        function = _Integrated(
+            self.space.graph, len(values), self.function, step is not None, np.eye(len(values))
+        )
+        probes = np.linspace(0, len(features) - 1, _PROBES).astype(int)
+        log_rates, slopes = jax.device_get(_probe(function, values, features[probes].T))
+        for edge, probe in np.argwhere(~(log_rates < np.inf))[:1]:
+            raise InputError(
+                f"{h.panel.where(h.rows[begins[spans.interval[probes[probe]]]])}: at the starting "
+                f"params, the rate of {self.transitions[edge]} is negative or not finite. rates "
+                "must return rates, not their logs, and params must not make them overflow."
+            )
+        scaling = (
+            function.unscaling if slopes is None else _scaling(slopes.reshape(-1, len(values)))
+        )
+        function = eqx.tree_at(lambda f: f.unscaling, function, np.linalg.inv(scaling))
+        return BoundRates(
+            spans, Columns.of(features), self.start.block(scaling), Grid(function, typical, step)
+        )
+
+    def _covariates(self, h: Histories, begins: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
+        """With their means. A blank, for which its row has no use, takes another row's value."""
+        rows, weights = h.rows[begins], h.panel.subject_weight[h.subject[begins]]
+        covariates, typical = np.zeros((len(rows), len(self.columns))), {}
+        for line, name in zip(covariates.T, self.columns, strict=True):
+            known = complete_rows(h.panel, [name], rows)
+            line[:] = numeric_columns(h.panel, [name], np.where(known, rows, rows[known][0]))[:, 0]
+            typical[name] = float(np.average(line, weights=weights * known))
+        return covariates, typical
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """The user's function, on a vector of parameters and a vector of covariates."""
+
+    user: Opaque
+    tree: Tree
+    columns: tuple[str, ...]
+    transitions: tuple[str, ...]
+
+    def __call__(self, values: Array, covariates: Array, time: Array) -> Float[Array, " edge"]:
+        found = self.user.value(
+            self.tree(values), dict(zip(self.columns, covariates, strict=True)), time
+        )
+        if isinstance(found, Mapping) and {*map(_as_transition, found)} == {*self.transitions}:
+            found = [*map({_as_transition(k): v for k, v in found.items()}.get, self.transitions)]
+        if isinstance(found, list | tuple) and found:
+            found = jnp.concatenate([jnp.ravel(rate) for rate in found])
+        rates = (
+            None if found is None or isinstance(found, Mapping) else jnp.asarray(found, dtype=float)
+        )
+        if rates is None or rates.size != len(self.transitions):
+            raise InputError(
+                f"rates must return {counted(len(self.transitions), 'rate')}, one for each of "
+                f"{list(self.transitions)}, not "
+                f"{type(found).__name__ if rates is None else f'an array of shape {rates.shape}'}."
+            )
+        return rates.ravel()
+
+    def _jaxpr(self, values: np.ndarray) -> Any:
+        example = (values, np.zeros(len(self.columns)), np.zeros(()))
+        return traced(self, "rates", self.columns, *example).jaxpr
+
+    def edges_using(self, column: str, values: np.ndarray) -> np.ndarray:
+        marked = np.array([name == column for name in self.columns])
+        return dependent(self._jaxpr(values), np.zeros(len(values), bool), marked, np.False_)[0]
+
+    def uses_time(self, values: np.ndarray) -> bool:
+        jaxpr = self._jaxpr(values)
+        read = [variable for equation in jaxpr.eqns for variable in equation.invars]
+        return any(variable is jaxpr.invars[-1] for variable in read)
+
+
+def _as_transition(key: Any) -> str:
+    return "->".join(split_arrow(key))
+
+
+class _Integrated(RateFunction):
+    """Features are the covariates, then if `timed` the two times that `split_on_grid` gives."""
+
+    rates: _Rates = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
+    unscaling: Float[Any, "label label"]
+
+    def covariates(self, features: np.ndarray) -> np.ndarray:
+        return features[:, : len(self.rates.columns)]
+
+    def evaluate(self, coefficients: Array, features: Array) -> LogRates:
+        values, count = self.unscaling @ coefficients, len(self.rates.columns)
+        at = jax.vmap(lambda x, t: self.rates(values, x, t), in_axes=(1, 0), out_axes=1)
+        if not self.timed:
+            return logarithm(at(features, jnp.zeros(features.shape[1])))
+        near, far = jax.vmap(at, in_axes=(None, 0))(features[:count], features[count:])
+        # The far weight is negative, so a rate that grows 14-fold within a step needs a floor.
+        return logarithm(jnp.maximum(_NEAR_WEIGHT * near + (1 - _NEAR_WEIGHT) * far, near / 1000))
+
+
+@compiled()
+def _probe(function: _Integrated, values: Array, features: Array) -> tuple[Array, Array | None]:
+    if len(values) > _MOST_SCALED:
+        return function.evaluate(values, features), None
+    return with_jacobian(lambda at: function.evaluate(at, features), values)
+
+
+def _scaling(slopes: Float[np.ndarray, "probe label"]) -> Float[np.ndarray, "label label"]:
+    """Coefficients in which a step of length 1 changes the log rates by about 1, as a Markov's do.
+
+    A parameter or combination that has no effect at the start keeps its size.
+    """
+    slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0) / math.sqrt(_PROBES)
+    sizes = np.linalg.norm(slopes, axis=0)
+    sizes[sizes == 0] = 1.0
+    _, spread, axes = np.linalg.svd(slopes / sizes, full_matrices=False)
+    return np.where(spread < 1e-7, 1.0, spread)[:, None] * axes * sizes

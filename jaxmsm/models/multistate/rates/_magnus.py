@@ -1,0 +1,117 @@
+"""The steps over which rates that change with time are integrated."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxmsm._errors import InputError
+from jaxmsm.data import finite_numbers
+from jaxmsm.models.base._study_model import Setting
+from jaxmsm.models.multistate.histories._segments import Spans, split_at
+from jaxmsm.models.multistate.simulation._population import Clock, bounded
+
+_HALVINGS = 24
+_MOST_STEPS = 20_000_000
+_GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+
+
+def _edges(step: float, low: float, high: float) -> Float[np.ndarray, " edge"]:
+    """Multiples of `step`, and ever shorter steps towards time 0, where a rate may be infinite."""
+    multiples = step * np.arange(low // step, high // step + 2)
+    return np.union1d(multiples, step * 0.5 ** np.arange(1, _HALVINGS + 1))
+
+
+def split_on_grid(
+    step: float | None, start: np.ndarray, end: np.ndarray, events: Bool[np.ndarray, " interval"]
+) -> tuple[Spans, Float[np.ndarray, "step time"]]:
+    """Steps between multiples of `step`, each as two halves; and for each half two times.
+
+    With weighted rates at the nearer and the further Gauss point of the step, the halves make a
+    commutator-free Magnus method of order 4. An event gets a step of no length at its own time.
+    """
+    if step is None:
+        return split_at([], start, end), np.zeros((len(start), 0))
+    if max((end - start).sum(), end.max() - start.min()) / step > _MOST_STEPS:
+        raise InputError(
+            f"step={step:g} would make more than {_MOST_STEPS:,} steps. Use a longer one."
+        )
+    interval, low, high = split_at(_edges(step, start.min(), end.max()), start, end)
+    (early, late), middle = low + _GAUSS[:, None] * (high - low), (low + high) / 2
+    parts = np.array([(low, middle, early, late), (middle, high, late, early), (high,) * 4])
+    wanted = np.ones((len(low), 3), bool)
+    wanted[:, 2] = events[interval] & (np.diff(interval, append=-1) != 0)
+    steps = parts.transpose(2, 0, 1)[wanted]
+    return Spans(interval.repeat(wanted.sum(axis=1)), steps[:, 0], steps[:, 1]), steps[:, 2:]
+
+
+class Grid(NamedTuple):
+    function: Any
+    typical: dict[str, Any]
+    step: float | None
+
+    @property
+    def settles(self) -> float:
+        return -np.inf if self.step is None else np.inf
+
+    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
+        """With some log rates, by which to tell another function from the one that was fitted."""
+        return {
+            "typical": self.typical,
+            "step": self.step,
+            "unscaling": self.function.unscaling,
+            "check": self.probe(coefficients),
+        }
+
+    def probe(self, coefficients: np.ndarray) -> Float[np.ndarray, "edge probe"]:
+        covariates = np.outer([*self.typical.values()], [1.0, 1.1]) + np.array([0.0, 0.1])
+        times = np.outer([] if self.step is None else [self.step] * 2, [1.0, 9.0])
+        values = coefficients[: self.function.size]
+        return np.asarray(self.function.evaluate(values, np.vstack([covariates, times])))
+
+    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
+        return split_on_grid(self.step, start, end, np.zeros(len(start), bool))
+
+    def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
+        columns = (finite_numbers(covariates[name], name) for name in self.typical)
+        return np.column_stack([*columns, clock])
+
+    def clock(self, features: np.ndarray, setting: Setting) -> Clock:
+        covariates = features[:, 0, : len(self.typical)].T
+        if self.step is None:
+            return _GridClock(covariates, np.zeros(0), ())
+        edges = _edges(self.step, 0.0, setting.horizon)
+        reach = np.searchsorted(edges, edges + setting.longest) - np.arange(len(edges))
+        return _GridClock(
+            covariates, edges, (min(int(reach.max()) + 1, len(edges) - 1), len(edges) - 1)
+        )
+
+
+class _GridClock(Clock):
+    """The steps of `split_on_grid`. `counts` is the most in one interval, and in the study."""
+
+    counts: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(
+        self, profile: Array, start: Array, end: Array, whole: bool = False
+    ) -> tuple[Array, Array]:
+        covariates = jnp.asarray(self.table)[None, :, profile]
+        if not self.counts:
+            return covariates, (end - start)[None]
+        first = jnp.searchsorted(self.edges, start, side="right", method="compare_all") - 1
+        index = jnp.minimum(
+            first[None] + np.arange(self.counts[whole] + 1)[:, None], len(self.edges) - 1
+        )
+        edges = bounded(jnp.asarray(self.edges)[index], start, end)
+        lengths = jnp.diff(edges, axis=0)
+        gauss = edges[:-1, None] + _GAUSS[None, :, None] * lengths[:, None]
+        times = jnp.stack([gauss, gauss[:, ::-1]], axis=1).reshape(-1, 2, len(end))
+        times = jnp.concatenate([times, jnp.broadcast_to(end, (1, 2, len(end)))])
+        gaps = jnp.pad(jnp.repeat(lengths / 2, 2, axis=0), ((0, 1), (0, 0)))
+        # A step of no length at time 0 would evaluate a Weibull rate where it is infinite.
+        times = jnp.where(times == 0, self.edges[-1], times)
+        return jnp.concatenate([jnp.repeat(covariates, len(times), axis=0), times], axis=1), gaps

@@ -1,0 +1,1 @@
+"""A multistate model on a population: simulated data, and the expected information."""

@@ -1,0 +1,241 @@
+"""The exact expected information of a timetable, from every history of readings.
+
+A node stands for the histories so far that leave the same filter over the true states. It holds
+their probability times that filter, and times its derivatives. Scores of successive observations
+are uncorrelated, so the information is a sum over nodes of Σ ∇p ∇p'/p for what is seen next: a
+reading at the next visit, or a death or dropout before it, at Gauss-Legendre times.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmsm.batch import compiled
+from jaxmsm.inference import with_jacobian
+from jaxmsm.kernels import reciprocal, transition_matrices
+from jaxmsm.models.base._study_model import Exact
+from jaxmsm.models.multistate.simulation._population import Cohort, bounded
+
+# Nodes taken at once, and room for all of them. Each size is one compiled program.
+_SIZES = ((8, 2**11), (256, 2**14), (1024, 2**18 + 2**15))
+TOGETHER = 16  # profiles under one vmap, where the tree is small
+
+
+class PathTree(NamedTuple):
+    """Level k holds the nodes after k visits, from chunk `bounds[k]` up to `bounds[k + 1]`.
+
+    Attributes:
+        child: The node that each reading leads to; past the last if the history ends there.
+    """
+
+    bounds: Int[Any, " level"]
+    child: Int[Any, "chunk member reading"]
+
+
+def living(cohort: Cohort) -> Int[np.ndarray, " reading"]:
+    return np.flatnonzero(~cohort.dead[: len(cohort.space.states)])
+
+
+def grow(
+    cohort: Cohort, sources: Bool[np.ndarray, "recorded state"], visits: int, levels: int, most: int
+) -> PathTree | None:
+    """The tree for this many visits, padded to `levels`, unless it has more than `most` nodes.
+
+    Level 0 has a node for each state. Histories that leave one state possible share a node.
+    """
+    latent, size = cohort.space.latent, cohort.space.latent.graph.size
+    readings = (sources & np.isin(np.arange(len(sources)), living(cohort)))[living(cohort)][
+        :, latent.parent
+    ]
+    goes_on = (readings & ~latent.graph.absorbing).any(axis=1)
+    starts = np.asarray(cohort.initial if cohort.observer is None else cohort.observer.initial) > 0
+    supports = np.diag(starts[latent.parent] & (latent.phase == 0))
+    children = []
+    for _ in range(visits):
+        after = (supports @ latent.graph.reach)[:, None] & readings & goes_on[:, None]
+        counts = after.sum(axis=2)
+        child = np.where(counts == 1, after.argmax(axis=2), -1)
+        child[counts > 1] = size + np.arange((counts > 1).sum())
+        children.append(child)
+        supports = np.vstack([np.diag(after[counts == 1].any(axis=0)), after[counts > 1]])
+        if sum(map(len, children)) + len(supports) > min(most, _SIZES[-1][1]):
+            return None
+    children.append(np.full((len(supports), len(readings)), -1))
+    for width, room in _SIZES:
+        bounds = np.cumsum([0, *(-(-len(level) // width) for level in children)])
+        if bounds[-1] * width <= room:
+            table = np.full((room, len(readings)), room, np.int32)
+            for level, low, high in zip(children, bounds * width, bounds[1:] * width, strict=False):
+                table[low : low + len(level)] = np.where(level < 0, room, high + level)
+            return PathTree(
+                np.pad(bounds, (0, levels + 1 - len(bounds))),
+                table.reshape(-1, width, len(readings)),
+            )
+    return None
+
+
+class Course(NamedTuple):
+    """What stays the same as the visit times vary. `cuts` are where the rates may jump."""
+
+    cohort: Cohort
+    position: Float[Any, " free"]
+    profiles: Int[Any, " profile"]
+    weights: Float[Any, " profile"]
+    tree: PathTree
+    visits: int
+    dropout_rate: float
+    cuts: Float[Any, " cut"]
+
+
+@compiled("points", "slopes")
+def information(course: Course, times: Float[Array, " time"], *, points: int, slopes: bool) -> Any:
+    """`times` are the visits, then copies of the end. `points` is the quadrature's order."""
+
+    def total(times: Array) -> Exact:
+        edges, count = jnp.append(0.0, times), len(course.profiles)
+        together = 1 if course.tree.child.shape[1] > _SIZES[0][0] else min(count, TOGETHER)
+        each = lax.map(
+            partial(_of_profile, course, edges, points), course.profiles, batch_size=together
+        )
+        return jax.tree.map(lambda part: jnp.tensordot(course.weights, part, 1), each)
+
+    return with_jacobian(total, times) if slopes else total(times)
+
+
+def _jets(function: Any, position: Array) -> Any:
+    """Each result stacked on its derivatives, along a new first axis."""
+    values, slopes = with_jacobian(function, position)
+    return jax.tree.map(
+        lambda value, slope: jnp.concatenate([value[None], jnp.moveaxis(slope, -1, 0)]),
+        values,
+        slopes,
+    )
+
+
+def _times(
+    nodes: Float[Array, "jet state node"], matrix: Float[Array, "jet state outcome"]
+) -> Array:
+    """The product of two stacks of jets: by jet, outcome and node."""
+    changed = jnp.einsum("jso,sn->jon", matrix.at[0].set(0.0), nodes[0])
+    return jnp.einsum("so,jsn->jon", matrix[0], nodes) + changed
+
+
+def _gain(chances: Float[Array, "jet outcome node"], weights: Float[Array, " outcome"]) -> Array:
+    scaled = (
+        chances[1:]
+        * (weights[:, None] * reciprocal(jnp.where(chances[0] > 1e-150, chances[0], 0.0)))[None]
+    )
+    return jnp.einsum("pon,qon->pq", scaled, chances[1:])
+
+
+def _of_profile(course: Course, edges: Array, points: int, profile: Array) -> Exact:
+    cohort, tree, rate = course.cohort, course.tree, course.dropout_rate
+    initial, readings = _jets(partial(_constants, cohort, profile), course.position)
+    chunks, width, _ = tree.child.shape
+    size = initial.shape[1]
+    nodes = (
+        jnp.zeros((chunks * width, len(initial), size))
+        .at[:size, 0]
+        .set(jnp.diag(initial[0] * ~cohort.rates.graph.absorbing))
+    )
+
+    def level(index: Array, state: tuple[Array, Exact]) -> tuple[Array, Exact]:
+        start, end, last = edges[index], edges[index + 1], index == course.visits
+        times, lengths = _quadrature(start, end, course.cuts, points)
+        moved, exits = _jets(
+            partial(_interval, cohort, profile, start, jnp.append(times, end)), course.position
+        )
+        staying = jnp.append(lengths * jnp.exp(-rate * times), 0.0)
+        followed = jnp.exp(-rate * end)
+        alive = (rate * staying).at[-1].set(followed * last)
+        exit_weights = jnp.concatenate([alive, jnp.tile(staying, len(cohort.space.deaths))])
+
+        def visit(chunk: Array, state: tuple[Array, Exact]) -> tuple[Array, Exact]:
+            nodes, so_far = state
+            here = jnp.moveaxis(lax.dynamic_slice_in_dim(nodes, chunk * width, width), 0, -1)
+            arrived = _times(here, moved)
+            chances = _times(arrived, readings)
+            gain = _gain(_times(here, exits), exit_weights) + _gain(
+                chances, jnp.full(chances.shape[1], followed * ~last)
+            )
+            children = _children(arrived, readings, chances)
+            nodes = nodes.at[tree.child[chunk]].add(children, mode="drop")
+            return nodes, Exact(
+                so_far.information + gain, so_far.visits + followed * ~last * chances[0].sum()
+            )
+
+        return lax.fori_loop(tree.bounds[index], tree.bounds[index + 1], visit, state)
+
+    first = Exact(_gain(initial[..., None], jnp.ones(size)), jnp.zeros(()))
+    return lax.fori_loop(0, course.visits + 1, level, (nodes, first))[1]
+
+
+def _children(
+    arrived: Array, readings: Array, chances: Array
+) -> Float[Array, "node reading jet state"]:
+    """The derivatives are the new filter's, so the change in the reading's chance comes off."""
+    joint = arrived[0][:, None] * readings[0][..., None]
+    change = (
+        arrived[1:, :, None] * readings[:1, ..., None]
+        + arrived[:1, :, None] * readings[1:, ..., None]
+    )
+    scores = chances[1:] * reciprocal(jnp.where(chances[0] > 1e-150, chances[0], 0.0))[None]
+    return jnp.concatenate([joint[None], change - joint[None] * scores[:, None]]).transpose(
+        3, 2, 0, 1
+    )
+
+
+def _quadrature(start: Array, end: Array, cuts: Array, points: int) -> tuple[Array, Array]:
+    unit, weights = np.polynomial.legendre.leggauss(points)
+    edges = jnp.concatenate([start[None], bounded(cuts, start[None], end[None])[:, 0], end[None]])
+    half = jnp.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (unit[None] + 1)).ravel(), (half * weights[None]).ravel()
+
+
+def _constants(
+    cohort: Cohort, profile: Array, position: Array
+) -> tuple[Array, Float[Array, "state reading"]]:
+    """The initial probabilities, and the chance of each reading in each latent state."""
+    coefficients, latent, codes = (
+        cohort.lift(position),
+        cohort.space.latent,
+        jnp.asarray(living(cohort)),
+    )
+    initial = cohort.initial_probabilities(coefficients)[latent.parent] * (latent.phase == 0)
+    no = jnp.zeros(codes.shape, bool)
+    allowed, marks = cohort.read(
+        jnp.full(codes.shape, profile), codes, jnp.zeros(codes.shape), no, no
+    )
+    chances = (
+        1.0 if marks is None else jnp.exp(cohort.observer(coefficients[cohort.rates.size :], marks))
+    )
+    return initial, jnp.where(allowed[latent.parent], chances, 0.0)
+
+
+def _interval(
+    cohort: Cohort, profile: Array, start: Array, times: Float[Array, " time"], position: Array
+) -> tuple[Float[Array, "state state"], Float[Array, "state exit"]]:
+    """The matrix to the last time; and to each time, survival and each death's density."""
+    graph, latent = cohort.rates.graph, cohort.space.latent
+    features, gaps = cohort.clock(
+        jnp.full(times.shape, profile), jnp.full(times.shape, start), times
+    )
+    log_rates = jax.vmap(cohort.rates, (None, 0), 1)(cohort.lift(position), features)
+    hazards = (jnp.exp(log_rates) * gaps[None]).reshape(len(log_rates), -1)
+    steps = (
+        transition_matrices(graph, hazards)
+        .reshape(graph.size, graph.size, *gaps.shape)
+        .transpose(2, 3, 0, 1)
+    )
+    moved = lax.scan(lambda so_far, step: (so_far @ step, None), steps[0], steps[1:])[0]
+    dead = cohort.dead[latent.parent]
+    deaths = jnp.einsum(
+        "tab,bdt->adt", moved, graph.matrix(jnp.exp(log_rates[:, -1]))[:, np.flatnonzero(dead)]
+    )
+    alive = (moved @ (~dead).astype(float)).T
+    return moved[-1], jnp.concatenate([alive[:, None], deaths], axis=1).reshape(graph.size, -1)

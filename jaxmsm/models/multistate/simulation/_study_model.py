@@ -1,0 +1,190 @@
+"""The plan of a continuous-time model: which way of simulating, fitting and designing suits it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmsm._errors import InputError
+from jaxmsm.batch import compiled
+from jaxmsm.data import padded
+from jaxmsm.inference import Affine
+from jaxmsm.kernels import likely_tail
+from jaxmsm.models.base._parameters import Block, Constraints, Parameters
+from jaxmsm.models.base._study_model import (
+    Follow,
+    Packed,
+    Plan,
+    Records,
+    Setting,
+    Simulator,
+    Timetable,
+)
+from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.simulation import _expected_information, _pack_simulated, _paths
+from jaxmsm.models.multistate.simulation._population import Cohort
+
+_NODES = (8, 10, 20)  # few choices, so that studies share programs
+_LIKELY_ERROR = 1e-8  # of pooling, at the true rates; estimates can be larger
+_MOST_POOLED = 4096  # rows, and no more than there are subjects
+_CROWD = 25  # subjects for each node and profile, with fewer of whom few histories are alike
+_MOST_NUMBERS = 4e7  # in the tree of one profile
+_MOST_NODES = 2e7  # over all profiles
+_MOST_JUMPS = 1e6
+_QUADRATURE_ERROR = 2e-3  # over the population; past this the information is simulated
+_POINTS, _NORM_PER_POINTS, _MOST_POINTS = 16, 8.0, 512
+_MANY_CUTS = 16  # pieces between so many are short, and take a quarter of the points
+
+
+class Draft(NamedTuple):
+    """A model in a setting, before its constraints are resolved. The cohort has no lifts yet.
+
+    Attributes:
+        sources: The true states behind each recorded one, if readings can be enumerated.
+        recorded: What the state column holds for those states that do not hold their own label.
+        cuts: The times at which the rates may jump.
+    """
+
+    cohort: Cohort
+    block: Block
+    constraints: Constraints
+    sources: Bool[np.ndarray, "recorded state"] | None
+    recorded: Mapping[str, Any]
+    cuts: tuple[float, ...]
+
+    def plan(
+        self, setting: Setting, parameters: Parameters, lifts: Affine, prior: Membership | None
+    ) -> Plan:
+        cohort = jax.device_put(replace(self.cohort, lifts=lifts, prior=prior))
+        codes = cohort.space.codes
+        recorded = tuple(self.recorded.get(code, code) for code in codes)
+        sources = self.sources if prior is None else None
+        known = cohort.observer is not None
+        return _CohortPlan(
+            parameters,
+            _Simulator(cohort),
+            codes,
+            recorded,
+            known,
+            self.sources is None,
+            cohort,
+            setting,
+            sources,
+            self.cuts,
+        )
+
+
+class _Simulator(Simulator):
+    cohort: Cohort
+
+    def simulate(self, key: Array, position: Array, follow: Follow) -> Records:
+        return _paths.simulate(self.cohort, key, position, follow)
+
+    def pack(self, records: Records, nodes: int) -> Packed:
+        return _pack_simulated.pack(self.cohort, records, nodes)
+
+
+@compiled()
+def _hazards(cohort: Cohort, position: Array, horizon: float) -> Float[Array, "edge profile"]:
+    """Each edge's rate, integrated over the whole study."""
+    profiles = jnp.arange(cohort.clock.profiles)
+    features, gaps = cohort.clock(
+        profiles, jnp.zeros(profiles.shape), jnp.full(profiles.shape, horizon), whole=True
+    )
+    rates = jnp.exp(jax.vmap(cohort.rates, (None, 0), 1)(cohort.lift(position), features))
+    return (rates * gaps[None]).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _CohortPlan(Plan):
+    cohort: Cohort
+    setting: Setting
+    sources: Bool[np.ndarray, "recorded state"] | None
+    cuts: tuple[float, ...]
+
+    def _fastest(self, hazards: np.ndarray) -> float:
+        """The largest mean exit rate of any profile that can be drawn."""
+        graph = self.cohort.rates.graph
+        exits = np.eye(graph.size)[:, graph.sources] @ hazards[:, self.setting.drawing > 0]
+        if not exits.max() < _MOST_JUMPS:
+            raise InputError(
+                "At the true values a state is left at a rate of "
+                f"{exits.max() / self.setting.horizon:.3g}. Rates in truth are on the log scale, "
+                "with covariates at zero: check them."
+            )
+        return float(exits.max()) / self.setting.horizon
+
+    def _hazards(self, position: np.ndarray) -> Float[np.ndarray, "edge profile"]:
+        return np.minimum(np.asarray(_hazards(self.cohort, position, self.setting.horizon)), 1e100)
+
+    def check(self, position: np.ndarray) -> None:
+        self._fastest(self._hazards(position))
+
+    def _integrates(self, hazards: np.ndarray, weights: np.ndarray) -> bool:
+        """Whether these weights give the population's own moments, which a threshold prevents."""
+        if weights is self.setting.drawing:
+            return True
+        tables = (self.cohort.clock.table, self.cohort.marks, np.minimum(hazards, 1.0))
+        lines = np.vstack(
+            [np.reshape(table, (-1, len(weights))) for table in tables if table is not None]
+        )
+        true = (lines - lines @ self.setting.drawing[:, None]) ** 2
+        size = true @ self.setting.drawing
+        return bool((np.abs(true @ weights - size) <= _QUADRATURE_ERROR * size + 1e-12).all())
+
+    def nodes(self, position: np.ndarray, subjects: int) -> int:
+        cohort, profiles = self.cohort, len(self.setting.profiles)
+        if self.sources is None or _pack_simulated.steps_in_interval(cohort) > 1:
+            return 0
+        norm = self._fastest(self._hazards(position)) * self.setting.longest
+        nodes = next((k for k in _NODES if subjects * likely_tail(norm, k) <= _LIKELY_ERROR), 0)
+        if _pack_simulated.takes_bridges(cohort):
+            rows = nodes * profiles * len(_pack_simulated.possible_pairs(cohort))
+            return nodes if rows <= min(subjects, _MOST_POOLED) else 0
+        return nodes if cohort.space.deaths and _CROWD * nodes * profiles <= subjects else 0
+
+    def exact(
+        self, position: np.ndarray, weights: np.ndarray, table: Timetable
+    ) -> Callable[[np.ndarray, bool], Any] | None:
+        hazards = self._hazards(position)
+        if self.sources is None or not self._integrates(hazards, weights):
+            return None
+        profiles, visits = np.flatnonzero(weights), len(table.visits)
+        count, together = len(profiles), min(len(profiles), _expected_information.TOGETHER)
+        room = -(-count // together) * together
+        numbers = (len(position) + 1) * self.cohort.rates.graph.size
+        most = int(min(_MOST_NUMBERS / numbers, _MOST_NODES / count))
+        levels = 128 * (1 + (visits + 1) // 128)
+        tree = _expected_information.grow(self.cohort, self.sources, visits, levels, most)
+        if tree is None:
+            return None
+        gap = np.diff([0, *table.visits, table.end]).max()
+        norm = (self._fastest(hazards) + table.dropout_rate) * gap
+        points = int(
+            min(_POINTS * 2 ** np.ceil(np.log2(max(norm / _NORM_PER_POINTS, 1))), _MOST_POINTS)
+        )
+        points //= 4 if len(self.cuts) > _MANY_CUTS else 1
+        course = _expected_information.Course(
+            self.cohort,
+            position,
+            np.resize(profiles, room),
+            padded(weights[profiles], room),
+            tree,
+            visits,
+            table.dropout_rate,
+            np.array(self.cuts),
+        )
+
+        def evaluate(times: np.ndarray, slopes: bool) -> Any:
+            length = 8 * (1 + visits // 8) if slopes else levels  # each time is a tangent
+            times = np.pad(times, (0, length - visits), constant_values=table.end)
+            found = jax.device_get(
+                _expected_information.information(course, times, points=points, slopes=slopes)
+            )
+            return (found[0], found[1].information[..., :visits]) if slopes else found
+
+        return evaluate

@@ -1,0 +1,1 @@
+"""The family of transition models with a covariate that is measured with error."""

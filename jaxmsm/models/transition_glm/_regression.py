@@ -1,0 +1,229 @@
+"""A transition model's regression on its lags, the same for a panel and for simulated data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.inference import Affine, Objective
+from jaxmsm.models.base._linear_predictor import whiten
+from jaxmsm.models.base._parameters import Block, Constraints, Kind, Parameters
+from jaxmsm.models.transition_glm._conditional_score import Conditional, Errors, Regression
+from jaxmsm.models.transition_glm._kalman import Structural
+
+_RATIOS = {"gaussian": "coefficient", "binomial": "odds ratio", "poisson": "rate ratio"}
+_BASELINES = {"gaussian": "coefficient", "binomial": "odds", "poisson": "rate"}
+_VARIANCE = Kind("variance", exponentiated=False, tested=False)
+_OF_COVARIATE = Kind("true covariate", exponentiated=False, tested=False)
+
+
+def lag_label(name: Any, lag: int) -> str:
+    return f"{name}[-{lag}]" if lag else str(name)
+
+
+class Lagged(NamedTuple):
+    """The rows that have all their lags, in NumPy or JAX.
+
+    Attributes:
+        previous: The noisy covariate one visit back. Only the structural model reads it.
+        opens: Whether the row before is not among these.
+    """
+
+    outcome: Float[Any, " row"]
+    exact: Float[Any, "exact row"]
+    noisy: Float[Any, "lag row"]
+    previous: Float[Any, " row"]
+    opens: Bool[Any, " row"]
+    subject: Int[Any, " row"]
+
+
+class LagTerms(NamedTuple):
+    """The names of a model's columns, and which covariates change from visit to visit."""
+
+    outcome: str
+    covariates: tuple[str, ...]
+    varying: tuple[bool, ...]
+    noisy: str
+    order: tuple[int, int]
+
+    @property
+    def depth(self) -> int:
+        """The visits that a row needs before it."""
+        return max(self.order[0], self.order[1] - 1)
+
+    @property
+    def covariate_lags(self) -> list[tuple[int, int]]:
+        return [
+            (j, lag)
+            for j, varies in enumerate(self.varying)
+            for lag in range(self.order[1] if varies else 1)
+        ]
+
+    @property
+    def exact_labels(self) -> list[str]:
+        own = [lag_label(self.outcome, lag + 1) for lag in range(self.order[0])]
+        return own + [lag_label(self.covariates[j], lag) for j, lag in self.covariate_lags]
+
+    @property
+    def labels(self) -> list[str]:
+        noisy = [lag_label(self.noisy, lag) for lag in range(self.order[1])]
+        return ["intercept", *self.exact_labels, *noisy]
+
+    def beyond(self, order: tuple[int, int]) -> list[str]:
+        """The labels that a model of this lower order lacks."""
+        return [label for label in self.labels if label not in self._replace(order=order).labels]
+
+    def columns(
+        self, back: Callable[[Any, int], Any], past: Any, covariates: Any, noisy: Any
+    ) -> tuple[list, list]:
+        """The exact and the noisy ones. `back(values, lag)` gives the rows' values so long ago."""
+        exact = [back(past, lag + 1) for lag in range(self.order[0])]
+        exact += [back(covariates[j], lag) for j, lag in self.covariate_lags]
+        return exact, [back(noisy, lag) for lag in range(self.order[1])]
+
+
+class Assembler(eqx.Module):
+    """Makes the objective of some lagged rows.
+
+    Attributes:
+        centres: The means of the exact and noisy columns, which `lift` takes to be removed.
+        opening, later: For the structural model, the columns of [1, exact, previous] that the
+            true covariate depends on.
+    """
+
+    lift: Affine
+    centres: Float[Any, " column"]
+    error: Float[Any, ""]
+    error_se: Float[Any, ""]
+    family: str = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
+    opening: tuple[int, ...] = eqx.field(static=True)
+    later: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(
+        self, rows: Lagged, subjects: int, order: Any, errors: Errors | None = None
+    ) -> Objective:
+        count = len(rows.exact)
+        exact, noisy = (
+            rows.exact - self.centres[:count, None],
+            rows.noisy - self.centres[count:, None],
+        )
+        if not self.opening:
+            regression = Regression(rows.outcome, exact, noisy, rows.subject)
+            return Conditional(
+                self.lift,
+                regression,
+                self.error,
+                self.error_se,
+                errors,
+                self.family,
+                self.linear,
+                subjects,
+            )
+        columns = jnp.vstack([jnp.ones_like(rows.noisy), rows.exact, rows.previous])
+        own = count + 3
+        return Structural(
+            self.lift,
+            Regression(rows.outcome, exact, rows.noisy, rows.subject),
+            self.error,
+            columns[np.array(self.opening)],
+            columns[np.array(self.later)],
+            rows.opens,
+            order,
+            (own, own + len(self.opening) + 1),
+        )
+
+
+def _linear(
+    labels: list[str], kinds: list[Kind], raw: np.ndarray, target: np.ndarray
+) -> tuple[Block, float]:
+    """A least-squares start, in units of the residuals' standard deviation, and their variance."""
+    white, factor = whiten(raw.T)
+    white = np.column_stack([np.ones(len(target)), white])
+    start = target @ white / len(target)
+    variance = float(np.mean((target - white @ start) ** 2))
+    variance = variance if variance > 1e-20 * np.mean(target**2) else 1.0
+    scale = np.sqrt(variance)
+    return Block(
+        tuple(labels), tuple(kinds), Affine(factor / scale, 0 * start), start[None] / scale
+    ), variance
+
+
+def _single(label: str, kind: Kind, start: float, unit: float) -> Block:
+    return Block(
+        (label,), (kind,), Affine(np.array([[1 / unit]]), np.zeros(1)), np.array([[start / unit]])
+    )
+
+
+def _regression(terms: LagTerms, family: str, rows: Lagged) -> list[Block]:
+    raw, exponentiated = np.vstack([rows.exact, rows.noisy]), family != "gaussian"
+    kinds = [Kind(_BASELINES[family], exponentiated, tested=not exponentiated)]
+    kinds += [Kind(_RATIOS[family], exponentiated, tested=True)] * len(raw)
+    if not exponentiated:
+        block, variance = _linear(terms.labels, kinds, raw, rows.outcome)
+        return [block, _single("variance", _VARIANCE, variance, 2 * variance)]
+    mean = (rows.outcome.sum() + 0.5) / (len(rows.outcome) + 1)
+    start = np.pad(
+        [[np.log(mean / (1 - mean) if family == "binomial" else mean)]], ((0, 0), (0, len(raw)))
+    )
+    return [Block(tuple(terms.labels), tuple(kinds), Affine(whiten(raw.T)[1], 0 * start[0]), start)]
+
+
+def _autoregression(
+    terms: LagTerms, rows: Lagged, error: float
+) -> tuple[list[Block], list[tuple[int, ...]]]:
+    """A run's first value may depend on all that came before it, and later ones on covariates."""
+    columns, names = (
+        np.vstack([rows.exact, rows.previous]),
+        [*terms.exact_labels, lag_label(terms.noisy, 1)],
+    )
+    blocks, chosen = [], []
+    for prefix, among, skipped in (("first", rows.opens, 0), ("next", ~rows.opens, terms.order[0])):
+        candidates = np.arange(skipped, len(columns))
+        kept = candidates[
+            whiten(columns[candidates][:, among].T)[0].any(axis=0)
+            | ((candidates == candidates[-1]) & (prefix == "next"))
+        ]
+        labels = [
+            f"{prefix}[{terms.noisy}]",
+            *(f"{prefix}[{terms.noisy}]:{names[j]}" for j in kept),
+        ]
+        block, variance = _linear(
+            labels, [_OF_COVARIATE] * len(labels), columns[kept][:, among], rows.noisy[0][among]
+        )
+        start = np.log(max(variance - error, variance / 10))
+        blocks += [block, _single(f"log_variance[{prefix}]", _OF_COVARIATE, start, 1.0)]
+        chosen.append((0, *(kept + 1).tolist()))
+    return blocks, [chosen[0], chosen[1][:-1]]
+
+
+def prepare(
+    terms: LagTerms,
+    rows: Lagged,
+    family: str,
+    error: tuple[float, float],
+    *,
+    linear: bool,
+    estimated: bool,
+    structural: bool,
+    constraints: Constraints,
+) -> tuple[Parameters, Assembler]:
+    """Scaled to suit these rows. `error` is the error variance, or its start, and its SE."""
+    blocks = _regression(terms, family, rows)
+    chosen: list[tuple[int, ...]] = [(), ()]
+    centres = np.vstack([rows.exact, rows.noisy]).mean(axis=1)
+    if estimated:
+        blocks.append(_single("error_variance", _VARIANCE, error[0], error[0]))
+    if structural:
+        more, chosen = _autoregression(terms, rows, error[0])
+        blocks, centres[-1] = blocks + more, 0.0
+    parameters = Parameters.of(Block.join(*blocks), constraints)
+    centring = np.eye(len(parameters.labels))
+    centring[0, 1 : 1 + len(centres)] = centres
+    lift = Affine(*(centring @ part for part in parameters.values))
+    return parameters, Assembler(
+        lift, centres, np.float64(error[0]), np.float64(error[1]), family, linear, *chosen
+    )

@@ -1,0 +1,155 @@
+"""The plan of a transition model, whose parameters are scaled on a trial data set."""
+
+import re
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxmsm._errors import InputError, counted, finite_number, listing
+from jaxmsm.batch import compiled
+from jaxmsm.data import Formula, encode
+from jaxmsm.inference import Affine
+from jaxmsm.models.base._arguments import as_items
+from jaxmsm.models.base._parameters import find_label
+from jaxmsm.models.base._study_model import Follow, Plan, Records, Setting
+from jaxmsm.models.transition_glm._covariate_processes import Processes, initial_process
+from jaxmsm.models.transition_glm._data import LagSettings
+from jaxmsm.models.transition_glm._regression import LagTerms
+from jaxmsm.models.transition_glm._simulation import LagSimulator
+
+_TRIAL = 2000  # subjects
+
+
+@dataclass(frozen=True)
+class _LagPlan(Plan):
+    own: LagSettings
+    outcome: str
+
+    @property
+    def state(self) -> str:
+        return self.outcome
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.own.has_likelihood
+
+    @property
+    def variance(self) -> str:
+        return "observed" if self.own.structural else "robust"
+
+    def start(self, truth: np.ndarray) -> np.ndarray:
+        """A path begins at the naive fit. The origin is that of a linear model's trial data."""
+        return 0 * truth if self.own.family == "gaussian" else truth
+
+    def require_bound(self, dropout_rate: float) -> None:
+        own = self.own
+        if (
+            own.family != "gaussian"
+            or own.order[1] != 1
+            or own.transform
+            or own.structural
+            or dropout_rate
+        ):
+            super().require_bound(dropout_rate)
+
+
+_simulate, _lagged = compiled()(LagSimulator.simulate), compiled()(LagSimulator.lagged)
+
+
+def lag_plan(setting: Setting, own: LagSettings) -> Plan:
+    covariates = Processes.of(setting)
+    terms, table = _terms(setting, own, covariates)
+    if setting.visits < terms.depth:
+        raise InputError(
+            f"There are too few visits for order={own.order}: it needs "
+            f"{counted(terms.depth, 'visit')} after time 0, and the protocol has {setting.visits}."
+        )
+    simulator = LagSimulator(
+        covariates,
+        initial_process(setting.initial),
+        table,
+        Affine(np.zeros((0, 0)), np.zeros(0)),
+        np.float64(own.error[0]),
+        np.float64(own.step),
+        None,
+        terms,
+        tuple(name for name in terms.covariates if name in covariates.processes),
+        own.family,
+        own.transform,
+    )
+    trial = _trial(setting, own, simulator) if setting.trial is None else setting.trial
+    rows = jax.device_get(_lagged(simulator, trial))
+    if not all(np.isfinite(field).all() for field in rows):
+        raise InputError(
+            "At the true values the outcomes or covariates are not finite. Counts explode when "
+            'past ones enter as they are: use lag_transform="log1p".'
+        )
+    parameters, assembler = own.prepare(terms, rows, own.error)
+    simulator = jax.device_put(replace(simulator, values=parameters.values, assembler=assembler))
+    return _LagPlan(parameters, simulator, (), (), False, True, own, terms.outcome)
+
+
+def _terms(
+    setting: Setting, own: LagSettings, covariates: Processes
+) -> tuple[LagTerms, np.ndarray]:
+    """A process must be a term on its own, since formulas are worked out before simulating."""
+    if own.noisy not in (*covariates.processes, *covariates.constant):
+        raise InputError(
+            f"Give the true values of {own.noisy} in population=, as a distribution or a process "
+            "such as jm.Autoregressive(...)."
+        )
+    drawn = [name for name in own.formula.columns if name in covariates.processes]
+    for term in map(str, own.formula.parsed):
+        if term not in drawn and (inside := set(Formula(term).columns) & set(drawn)):
+            raise InputError(
+                f"{listing(sorted(inside))} is a process, so it cannot be part of the term {term}. "
+                "Give that term a process of its own in population=."
+            )
+    panel = setting._replace(profiles=setting.profiles.assign(**dict.fromkeys(drawn, 0.0))).panel()
+    encoding, raw = encode(own.formula, panel, panel.first_rows(), np.zeros(0, int))
+    changing = covariates.varying(setting.visits)
+    varying = tuple(name in changing for name in encoding.names)
+    lagged = (re.fullmatch(r"(.*)\[-1\]", str(label).strip()) for label in setting.truth)
+    others = (*covariates.processes, *setting.profiles)
+    outcome = next((found[1] for found in lagged if found and found[1] not in others), "y")
+    return LagTerms(outcome, encoding.names, varying, own.noisy, own.order), raw.T
+
+
+def _trial(setting: Setting, own: LagSettings, simulator: LagSimulator) -> Records:
+    if own.structural:
+        raise InputError(
+            "structural=True is a way to analyse a study. Pass that model as analysis=."
+        )
+    labels = (*simulator.terms.labels, *["variance"] * (own.family == "gaussian"))
+    values = np.full(len(labels), np.nan)
+    for label, value in (
+        *own.constraints.fixed,
+        *as_items(setting.truth, "truth", '{"intercept": -1}'),
+    ):
+        values[find_label(labels, label, "truth")] = finite_number(value, f"truth[{label!r}]")
+    for group in own.constraints.equal:
+        tied = [find_label(labels, label, "equal") for label in group]
+        values[tied] = np.fmax.reduce(values[tied])
+    if np.isnan(values).any():
+        raise InputError(
+            f"truth lacks {listing(np.array(labels)[np.isnan(values)])}. Give each its value."
+        )
+    if own.family == "gaussian" and values[-1] <= 0:
+        raise InputError(f"The true variance must be above 0, not {values[-1]:g}.")
+    profile = np.random.default_rng(0).choice(
+        len(setting.drawing), _TRIAL, p=setting.drawing / setting.drawing.sum()
+    )
+    times = np.linspace(0, setting.horizon, setting.visits + 1)[1:, None].repeat(_TRIAL, axis=1)
+    fixed = replace(simulator, values=Affine(np.zeros((len(values), 0)), values))
+    key = jax.random.key(0, impl="threefry2x32")
+    trial = _simulate(
+        fixed, key, np.zeros(0), Follow._make((profile, times, np.full(_TRIAL, np.inf)))
+    )
+    y = np.asarray(trial.value[: simulator.terms.depth])
+    if (
+        own.family != "gaussian"
+        and ((y < 0) | (y != y.round()) | ((y > 1) & (own.family == "binomial"))).any()
+    ):
+        raise InputError(f"initial gives outcomes that the {own.family} family cannot have.")
+    return trial

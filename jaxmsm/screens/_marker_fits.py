@@ -1,0 +1,116 @@
+"""The whole model with markers among its covariates, fitted for a batch of markers."""
+
+import threading
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmsm.batch import compiled, map_together, tuning
+from jaxmsm.fitting import Outcome
+from jaxmsm.inference import Affine, Observed, Problem, Variance, maximise
+from jaxmsm.models import Extension
+from jaxmsm.screens._null_model import Null
+
+
+class Refit(NamedTuple):
+    """One fit to make. Effects follow the null model's parameters, by component and then member.
+
+    Attributes:
+        free: The effects that are estimated. The others are held at 0.
+        ridge: For each effect, one over the standard deviation of a normal prior, or 0.
+        values: The combinations of effects to report.
+    """
+
+    markers: Float[Any, "member subject"]
+    free: Bool[Any, "component member"]
+    ridge: Float[Any, "component member"]
+    values: Float[Any, "label component member"]
+    start: Float[Any, " free"]
+
+
+@compiled("together")
+def refits(
+    marked: Any,
+    weights: Float[Array, " subject"],
+    penalty: Affine,
+    estimator: Variance,
+    tasks: Refit,
+    *,
+    together: int,
+) -> tuple[Outcome, Float[Array, "fit free"]]:
+    def one(task: Refit) -> tuple[Outcome, Array]:
+        own, added = len(task.start) - task.free.size, task.free.size
+        free = jnp.pad(task.free.ravel(), (own, 0), constant_values=True).astype(float)
+        ridge = Affine(
+            jax.scipy.linalg.block_diag(penalty.matrix, jnp.diag(task.ridge.ravel())),
+            jnp.pad(penalty.offset, (0, added)),
+        )
+        problem = Problem(marked(task.markers), weights, ridge, jnp.diag(free))
+        solution = maximise(problem, task.start * free)
+        covariance = estimator(problem, solution, jnp.ones_like(weights))
+        matrix = jnp.pad(task.values.reshape(-1, added), ((0, 0), (own, 0)))
+        values = Affine(matrix, jnp.zeros(len(matrix)))
+        return Outcome.of(solution, covariance, values), solution.position
+
+    return map_together(one, tasks, together)
+
+
+class MarkerModel:
+    """The first `tested` of its `components` are those of `on`, and the rest are adjusted for.
+
+    Its terms are packed only once a fit needs them, or it is pickled for markers in groups of the
+    sizes `members`. Any thread may call it.
+    """
+
+    def __init__(self, null: Null, members: Iterable[int] = ()) -> None:
+        fitted = null.fitted
+        self.tested, self.components = len(null.names), len(null.extension.names)
+        self.subjects, self.copies = null.match.subjects, null.copies
+        self._null_start, self._members = fitted.restart(), tuple(members)
+        estimator = fitted.estimator if fitted.robust else Observed()
+        self._shared = jax.device_get((fitted.problem.weights, fitted.problem.penalty, estimator))
+        self._extension: Extension | None = null.extension
+        self._marked: dict[int, Any] = {}
+        self._placed: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        marked = {count: jax.device_get(self._packed(count)) for count in self._members}
+        return vars(self) | {"_extension": None, "_marked": marked, "_placed": {}, "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def _packed(self, members: int) -> Any:
+        return self._marked[members] if self._extension is None else self._extension.marked(members)
+
+    def markers(
+        self, calls: Float[np.ndarray, "member subject"], haploid: np.ndarray | None
+    ) -> tuple[Float[np.ndarray, "member everyone"], Float[np.ndarray, " member"]]:
+        """Imputed, for every subject, and divided by scales that leave none of them above 1."""
+        called = ~np.isnan(calls)
+        weights = called * self.copies * (1 if haploid is None else 1 - haploid / 2)
+        means = np.nansum(calls * weights, axis=1) / np.maximum(weights.sum(axis=1), 0.5)
+        markers = np.zeros((len(called), len(self._shared[0])))
+        markers[:, self.subjects] = np.where(called, calls, means[:, None])
+        scales = np.abs(markers).max(axis=1)
+        scales[scales == 0] = 1.0
+        return markers / scales[:, None], scales
+
+    def start(self, members: int) -> Float[np.ndarray, " free"]:
+        return np.pad(self._null_start, (0, self.components * members))
+
+    def __call__(self, tasks: list[Refit]) -> tuple[Outcome, Float[np.ndarray, "fit free"]]:
+        """The outcomes and positions of at most `tuning().together` fits of one shape."""
+        together, members = tuning().together, len(tasks[0].markers)
+        with self._lock:
+            if (key := (members, jax.default_device.value)) not in self._placed:
+                self._placed[key] = jax.device_put((self._packed(members), *self._shared))
+        chosen = (tasks[number % len(tasks)] for number in range(together))
+        batch = jax.device_put(Refit(*map(np.stack, zip(*chosen, strict=True))))
+        found = jax.device_get(refits(*self._placed[key], batch, together=together))
+        return jax.tree.map(lambda array: array[: len(tasks)], found)
