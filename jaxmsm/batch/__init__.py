@@ -1,9 +1,9 @@
 """Running compiled programs over blocks of work."""
 
 from jaxmsm.batch._checkpoint import Checkpoint, digest, saved_fingerprint
-from jaxmsm.batch._devices import Devices, Job, Numbered, call_budget
+from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
-from jaxmsm.batch._platform import Tuning, device_memory, map_together, tuning
+from jaxmsm.batch._platform import Tuning, device_memory, map_batched, tuning
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import joined, run_blocks, stream_blocks
@@ -13,14 +13,14 @@ __all__ = [
     "Devices",
     "Dispatch",
     "Job",
-    "Numbered",
+    "ReplicateJob",
     "Tuning",
     "call_budget",
     "compiled",
     "device_memory",
     "digest",
     "joined",
-    "map_together",
+    "map_batched",
     "progress_bar",
     "run_blocks",
     "run_replicates",

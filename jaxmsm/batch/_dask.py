@@ -13,7 +13,7 @@ from distributed import KilledWorker, WorkerPlugin, get_worker
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch._devices import Done
-from jaxmsm.batch._remote import LOST, Parcel, Workers, run_block
+from jaxmsm.batch._remote import LOST, PickledJob, Workers, run_block
 
 _RECOUNT = 5  # seconds between counts of the workers, who may come and go
 
@@ -21,16 +21,16 @@ _RECOUNT = 5  # seconds between counts of the workers, who may come and go
 class _Shared(WorkerPlugin):
     """The scheduler gives a plugin to each worker once, also to those who join later."""
 
-    def __init__(self, parcel: Parcel) -> None:
-        self.parcel = parcel
+    def __init__(self, job: PickledJob) -> None:
+        self.job = job
 
 
 def _run(plugin: str, block: bytes) -> Done | None:
-    return run_block(get_worker().plugins[plugin].parcel, pickle.loads(block))
+    return run_block(get_worker().plugins[plugin].job, pickle.loads(block))
 
 
 @contextmanager
-def dask_workers(client: Any, parcel: Parcel) -> Iterator[Workers]:
+def dask_workers(client: Any, job: PickledJob) -> Iterator[Workers]:
     name = f"jaxmsm-{uuid.uuid4().hex}"
 
     def submit(block: Any) -> Any:
@@ -43,7 +43,7 @@ def dask_workers(client: Any, parcel: Parcel) -> Iterator[Workers]:
     def lanes(_period: float) -> int:
         return max(sum(client.nthreads().values()), 1)
 
-    client.register_plugin(_Shared(parcel), name=name)
+    client.register_plugin(_Shared(job), name=name)
     try:
         yield Workers(submit, lambda: lanes(time.monotonic() // _RECOUNT))
     except KilledWorker as error:

@@ -30,7 +30,7 @@ class Job(eqx.Module):
         """NumPy arrays or DataFrames, which depend neither on `size` nor on the device."""
 
 
-class Numbered(Job):
+class ReplicateJob(Job):
     """A job whose blocks are ranges of replicates."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch._checkpoint import Checkpoint, alike
-from jaxmsm.batch._devices import Devices, Done, Numbered
+from jaxmsm.batch._devices import Devices, Done, ReplicateJob
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import in_order, joined
 from jaxmsm.batch._workers import check_executor, workers
@@ -53,7 +53,7 @@ def _bytes(given: Any) -> int:
     return int(float(size))
 
 
-class _Block(NamedTuple):
+class _Submitted(NamedTuple):
     """A block on its way: being computed, or else `saved`."""
 
     span: range
@@ -80,10 +80,10 @@ def stream_job(
     """
     with workers(local, how.executor, how.memory) as team:
 
-        def start(span: range, block: Any) -> _Block:
+        def start(span: range, block: Any) -> _Submitted:
             if checkpoint is None or (saved := checkpoint.read(span)) is None:
-                return _Block(span, team.submit(block), None)
-            return _Block(span, None, Done(saved, 0, 0.0))
+                return _Submitted(span, team.submit(block), None)
+            return _Submitted(span, None, Done(saved, 0, 0.0))
 
         with closing(
             in_order((start(*item) for item in blocks(team.lanes)), team.lanes)
@@ -94,7 +94,7 @@ def stream_job(
                 yield span, done
 
 
-class _Pace:
+class _BlockSizer:
     """Cuts replicates into blocks: short at first, then of about a second, and short at the end."""
 
     def __init__(self, count: int, size: int, saved: Mapping[int, int]) -> None:
@@ -116,7 +116,7 @@ class _Pace:
 
 
 def run_replicates(
-    job: Numbered,
+    job: ReplicateJob,
     count: int,
     how: Dispatch,
     title: str,
@@ -130,11 +130,11 @@ def run_replicates(
     local = Devices(job, how.memory)
     if checkpoint is not None and recheck is not None:
         _require_repeatable(local, checkpoint, recheck)
-    pace, parts = _Pace(count, local.size, checkpoint.blocks if checkpoint else {}), []
-    results = stream_job(local, pace, how, checkpoint)
+    sizer, parts = _BlockSizer(count, local.size, checkpoint.blocks if checkpoint else {}), []
+    results = stream_job(local, sizer, how, checkpoint)
     with progress_bar(count, title, how.progress) as advance, closing(results):
         for span, done in results:
-            pace.note(span, done)
+            sizer.note(span, done)
             parts.append(done.result)
             advance(min(span.stop, count) - span.start)
     return {name: array[:count] for name, array in joined(parts).items()}

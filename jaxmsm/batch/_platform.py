@@ -14,7 +14,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         rows: Intervals evaluated together. A CPU wants them to fit in its cache.
-        together: Fits that advance in step under `vmap`. A CPU gains nothing by it, since the rows
+        batch_size: Fits that advance in step under `vmap`. A CPU gains nothing by it, since the rows
             already fill its vectors, and would wait for the slowest fit.
         block: Fits in one call of a compiled program.
         threads: Blocks in flight at once.
@@ -23,14 +23,14 @@ class Tuning(NamedTuple):
     """
 
     rows: int
-    together: int
+    batch_size: int
     block: int
     threads: int
     markers: int
     block_bytes: int
 
 
-_ACCELERATOR = Tuning(rows=4096, together=32, block=32, threads=2, markers=512, block_bytes=2**28)
+_ACCELERATOR = Tuning(rows=4096, batch_size=32, block=32, threads=2, markers=512, block_bytes=2**28)
 
 
 def tuning() -> Tuning:
@@ -39,7 +39,9 @@ def tuning() -> Tuning:
 
 def _cpu() -> Tuning:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return Tuning(rows=128, together=1, block=16, threads=cores or 1, markers=16, block_bytes=2**24)
+    return Tuning(
+        rows=128, batch_size=1, block=16, threads=cores or 1, markers=16, block_bytes=2**24
+    )
 
 
 def on_device(device: Any) -> AbstractContextManager[Any]:
@@ -62,6 +64,6 @@ def device_memory() -> int:
     return min(limits, default=2**33) // jax.local_device_count()
 
 
-def map_together(function: Callable[[Any], Any], items: Any, together: int) -> Any:
-    """`function` over the first axis, inside a program, with `together` items under one `vmap`."""
-    return jax.lax.map(function, items, batch_size=together if together > 1 else None)
+def map_batched(function: Callable[[Any], Any], items: Any, batch_size: int) -> Any:
+    """`function` over the first axis, inside a program, with `batch_size` items under one `vmap`."""
+    return jax.lax.map(function, items, batch_size=batch_size if batch_size > 1 else None)

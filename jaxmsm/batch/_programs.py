@@ -31,7 +31,7 @@ def maps_used() -> float:
         return 0.0
 
 
-class _Room:
+class _MemoryMaps:
     """A program holds hundreds of memory maps, and XLA crashes the process when they run out."""
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class _Room:
             self.floor = maps_used()
 
 
-_room = _Room()
+_memory_maps = _MemoryMaps()
 
 
 def compiled(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -61,7 +61,7 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], 
 
         @wraps(function)
         def traced(*arguments: Any, **keywords: Any) -> Any:
-            _room.measure()  # here, so that a call which compiles nothing pays nothing
+            _memory_maps.measure()  # here, so that a call which compiles nothing pays nothing
             return function(*arguments, **keywords)
 
         @cache
@@ -71,7 +71,7 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], 
         @wraps(function)
         def run(*arguments: Any, **keywords: Any) -> Any:
             with lock:  # threads that share one jitted function also share its compilation
-                _room.make()
+                _memory_maps.make()
                 jitted = program(**_options(), **_sooner() if not hot else {})
             return jitted(*arguments, **keywords)
 

@@ -24,14 +24,14 @@ class Workers(NamedTuple):
     lanes: Callable[[], int]
 
 
-class Parcel(NamedTuple):
+class PickledJob(NamedTuple):
     """A pickled job, which only this program's own workers unpickle."""
 
     name: str
     content: bytes | None
 
     @classmethod
-    def of(cls, job: Job, memory: int | None) -> "Parcel":
+    def of(cls, job: Job, memory: int | None) -> "PickledJob":
         try:
             from cloudpickle import dumps
         except ImportError:
@@ -46,13 +46,13 @@ class Parcel(NamedTuple):
         return cls(hashlib.sha256(content).hexdigest(), content)
 
 
-def run_block(parcel: Parcel, block: Any) -> Done | None:
+def run_block(job: PickledJob, block: Any) -> Done | None:
     """In a worker. None if it lacks the job, and the parcel is only its name."""
     with _lock:
-        devices = _held.pop(parcel.name, None)
-        if devices is None and parcel.content is None:
+        devices = _held.pop(job.name, None)
+        if devices is None and job.content is None:
             return None
-        _held[parcel.name] = devices = devices or Devices(*pickle.loads(parcel.content or b""))
+        _held[job.name] = devices = devices or Devices(*pickle.loads(job.content or b""))
         for name in list(_held)[:-_KEPT]:
             del _held[name]
     return devices(block)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jaxmsm._errors import InputError
 from jaxmsm.batch._devices import Devices, Done
 from jaxmsm.batch._platform import tuning
-from jaxmsm.batch._remote import LOST, Parcel, Workers, run_block
+from jaxmsm.batch._remote import LOST, PickledJob, Workers, run_block
 
 
 def check_executor(executor: Any) -> None:
@@ -39,38 +39,40 @@ def workers(local: Devices, executor: Any, memory: int | None) -> Iterator[Worke
     elif _is_dask(executor):
         from jaxmsm.batch._dask import dask_workers
 
-        with dask_workers(executor, Parcel.of(local.job, memory)) as found:
+        with dask_workers(executor, PickledJob.of(local.job, memory)) as found:
             yield found
     else:
         try:
-            yield Workers(_Courier(executor, Parcel.of(local.job, memory), count), lambda: count)
+            yield Workers(
+                _JobSender(executor, PickledJob.of(local.job, memory), count), lambda: count
+            )
         except BrokenExecutor as error:
             raise InputError(LOST) from error
 
 
-class _Courier:
+class _JobSender:
     """An executor cannot address a worker. So the job goes with the first block for each, and
     again with any block whose worker turns out to lack it."""
 
-    def __init__(self, executor: Executor, parcel: Parcel, count: int) -> None:
-        self.executor, self.parcel, self.unserved = executor, parcel, count
+    def __init__(self, executor: Executor, job: PickledJob, count: int) -> None:
+        self.executor, self.job, self.unserved = executor, job, count
 
-    def __call__(self, block: Any) -> "_Delivery":
+    def __call__(self, block: Any) -> "_PendingBlock":
         self.unserved -= 1
-        parcel = self.parcel if self.unserved >= 0 else self.parcel._replace(content=None)
-        return _Delivery(self, block, self.executor.submit(run_block, parcel, block))
+        job = self.job if self.unserved >= 0 else self.job._replace(content=None)
+        return _PendingBlock(self, block, self.executor.submit(run_block, job, block))
 
 
-class _Delivery(NamedTuple):
-    courier: _Courier
+class _PendingBlock(NamedTuple):
+    sender: _JobSender
     block: Any
     future: Any
 
     def result(self) -> Done | None:
-        sender = self.courier
+        sender = self.sender
         return (
             self.future.result()
-            or sender.executor.submit(run_block, sender.parcel, self.block).result()
+            or sender.executor.submit(run_block, sender.job, self.block).result()
         )
 
     def cancel(self) -> None:

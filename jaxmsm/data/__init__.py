@@ -17,9 +17,9 @@ from jaxmsm.data._limits import (
     MOST_TIMES,
     MOST_VISITS,
 )
-from jaxmsm.data._new_subject import NEWCOMER, with_newcomer
+from jaxmsm.data._new_subject import NEW_SUBJECT, with_new_subject
 from jaxmsm.data._padding import (
-    Room,
+    PadPolicy,
     capacity,
     distinct,
     in_chunks,
@@ -50,12 +50,12 @@ __all__ = [
     "MOST_STATES",
     "MOST_TIMES",
     "MOST_VISITS",
-    "NEWCOMER",
+    "NEW_SUBJECT",
     "PANEL",
     "Encoding",
     "Formula",
+    "PadPolicy",
     "Panel",
-    "Room",
     "as_numbers",
     "as_pandas",
     "capacity",
@@ -76,5 +76,5 @@ __all__ = [
     "renumbered",
     "rounded_up",
     "sequence_ids",
-    "with_newcomer",
+    "with_new_subject",
 ]

@@ -7,7 +7,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.data._dates import holds_dates
 from jaxmsm.data._panel import Panel
 
-NEWCOMER = "(new)"  # it sorts before the others' numbers
+NEW_SUBJECT = "(new)"  # it sorts before the others' numbers
 
 
 class _Joined(Panel):
@@ -15,7 +15,7 @@ class _Joined(Panel):
         return self.row_subject[rows] > 0
 
 
-def with_newcomer(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel:
+def with_new_subject(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel:
     if panel.subject in rows and rows[panel.subject].nunique() > 1:
         raise InputError(f"The table has more than one value of {panel.subject}. Give one's rows.")
     for name in (panel.time, panel.state):
@@ -27,7 +27,7 @@ def with_newcomer(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel:
     old[panel.subject] = [f"{number:012d}" for number in panel.row_subject]
     own = {name: panel.column(name).name for name in rows if panel.has(name)}
     new = rows[list(own)].rename(columns=own).assign(**{"<row>": np.arange(len(rows))})
-    new[panel.subject] = NEWCOMER
+    new[panel.subject] = NEW_SUBJECT
     if panel.weights is not None:
         new[panel.weights] = 1.0
     frame = pd.concat([old, new])
@@ -43,5 +43,5 @@ def _timed_like(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
     if not holds_dates(rows[panel.time]) and (panel.unit is not None or panel.origin not in rows):
         return rows
     named = ("subject", "time", "state", "unit", "origin", "day_first")
-    rows = rows.assign(**{str(panel.subject): NEWCOMER})
+    rows = rows.assign(**{str(panel.subject): NEW_SUBJECT})
     return Panel(rows, **{name: getattr(panel, name) for name in named}).frame

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-Room = Callable[[int, int, Hashable], int]
+PadPolicy = Callable[[int, int, Hashable], int]
 """Gives a padded length, as `capacity` does."""
 
 _HEADROOM = 1.25

@@ -13,7 +13,7 @@ from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
 from jaxmsm.fitting.prediction._estimate import Estimate, normal_quantile
 from jaxmsm.fitting.resampling._replicates import (
     BATCH_TOLERANCE,
-    Outcome,
+    FitArrays,
     Replicates,
     replicate_count,
 )
@@ -24,9 +24,9 @@ __all__ = [
     "ChiSquareTest",
     "Estimate",
     "Fit",
+    "FitArrays",
     "Fitted",
     "Likelihood",
-    "Outcome",
     "PearsonTest",
     "Replicates",
     "Solved",

@@ -24,7 +24,7 @@ from jaxmsm.inference import (
     Solution,
     Variance,
 )
-from jaxmsm.models import Bound, Model
+from jaxmsm.models import BoundModel, Model
 
 _METHODS = ("newton", "scoring", "em")
 
@@ -105,14 +105,14 @@ def _check_choices(method: Any, variance: Any) -> None:
 
 
 def _solver(
-    method: Any, bound: Bound, problem: Problem, limit: int
+    method: Any, bound: BoundModel, problem: Problem, limit: int
 ) -> Callable[[Starts], Attempts]:
     if method == "newton":
         return partial(_solvers.newton, problem, limit=limit)
     if isinstance(bound.objective, Equations):
         raise InputError("A TransitionGLM has one way to be solved. Leave out method=.")
     if method == "scoring":
-        return partial(_solvers.scoring, problem, bound.scored(), limit=limit)
+        return partial(_solvers.scoring, problem, bound.fisher_objective(), limit=limit)
     if method == "em":
         require_incomplete(bound.objective, 'method="em"')
         return partial(_solvers.em, problem, limit=limit)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm._errors import InputError, listing, require_float64, whole_number
 from jaxmsm.data import Panel, padded
-from jaxmsm.fitting.resampling._replicates import Outcome
+from jaxmsm.fitting.resampling._replicates import FitArrays
 from jaxmsm.inference import (
     Affine,
     Equations,
@@ -23,7 +23,7 @@ from jaxmsm.inference import (
     Robust,
     solve,
 )
-from jaxmsm.models import Bound, Model
+from jaxmsm.models import BoundModel, Model
 
 
 def require_model(model: Any, family: Any = Model) -> Any:
@@ -42,7 +42,7 @@ def require_panel(panel: Any) -> Panel:
     return panel
 
 
-def bind(model: Model, panel: Panel) -> Bound:
+def bind(model: Model, panel: Panel) -> BoundModel:
     require_float64()
     return require_model(model).bind(require_panel(panel))
 
@@ -99,7 +99,7 @@ class _Core(NamedTuple):
         problem = Problem.of(self.objective, self.weights * scale, len(start))
         found, everyone = solve(problem, self.position(start)), jnp.arange(len(scale))
         estimator = Robust(everyone) if isinstance(self.objective, Equations) else Observed()
-        outcome = Outcome.of(found, estimator(problem, found, scale), self.values)
+        outcome = FitArrays.of(found, estimator(problem, found, scale), self.values)
         return Solved(outcome.coef, outcome.se, found.loglik, found.status, found.iterations)
 
 
@@ -179,7 +179,7 @@ def likelihood(model: Model, panel: Panel) -> Likelihood:
 
 
 def _likelihood(
-    bound: Bound, objective: Objective, weights: np.ndarray, subjects: int
+    bound: BoundModel, objective: Objective, weights: np.ndarray, subjects: int
 ) -> Likelihood:
     parameters, free = bound.parameters, bound.parameters.free
     values = Affine(parameters.values.matrix[free], parameters.values.offset[free])

@@ -20,7 +20,7 @@ from jaxmsm.fitting.diagnostics._prevalence import prevalence
 from jaxmsm.fitting.intervals import _hypotheses
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
 from jaxmsm.fitting.intervals._profile import profile
-from jaxmsm.fitting.prediction._estimate import Interval
+from jaxmsm.fitting.prediction._estimate import IntervalOptions
 from jaxmsm.fitting.prediction._methods import Limits, Predictions, only
 from jaxmsm.fitting.resampling._bootstrap import bootstrap
 from jaxmsm.fitting.resampling._replicates import Replicates
@@ -85,11 +85,11 @@ class Fit(Predictions):
     @property
     def n_subjects(self) -> int:
         """The number of subjects who count towards the likelihood."""
-        return self._fitted.tally.n_subjects
+        return self._fitted.sample_summary.n_subjects
 
     @property
     def n_rows(self) -> int:
-        return self._fitted.tally.n_rows
+        return self._fitted.sample_summary.n_rows
 
     @property
     def aic(self) -> float:
@@ -98,7 +98,7 @@ class Fit(Predictions):
     @property
     def bic(self) -> float:
         """With the number of subjects as the sample size; whole-number weights count as copies."""
-        return float(np.log(self._fitted.tally.size)) * self.n_parameters - 2 * self.loglik
+        return float(np.log(self._fitted.sample_summary.size)) * self.n_parameters - 2 * self.loglik
 
     @property
     def _labels(self) -> pd.Index:
@@ -209,7 +209,9 @@ class Fit(Predictions):
             by: A column whose value on their first row puts subjects in groups.
             follow_up: A time, or a column of times, after which a subject is no longer counted.
         """
-        return prevalence(self._fitted, times, by, follow_up, Interval(**only(options, Limits)))
+        return prevalence(
+            self._fitted, times, by, follow_up, IntervalOptions(**only(options, Limits))
+        )
 
     def pearson_test(
         self,

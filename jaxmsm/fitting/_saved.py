@@ -16,7 +16,7 @@ from jaxmsm.fitting._likelihood import bind, require_panel
 from jaxmsm.fitting._state import Data, Fitted, value_of
 from jaxmsm.fitting.solving._variances import estimator_for
 from jaxmsm.inference import STATUSES, Affine, Problem, Solution
-from jaxmsm.models import Model, Parameters, Tally, described, restored
+from jaxmsm.models import Model, Parameters, SampleSummary, described, restored
 
 _FORMAT, _VERSION = "jaxmsm fit", 1
 # The file's keys, with the fields that hold them. A field may be renamed, and a key may not.
@@ -55,7 +55,7 @@ def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -
         "variance": fields["variance"],
         "maxima": list(fields["maxima"]),
         "history": fields["history"],
-        "sample": keyed(fitted.tally, _SAMPLE),
+        "sample": keyed(fitted.sample_summary, _SAMPLE),
         "weights": fitted.weights,
         "has_likelihood": fitted.has_likelihood,
         "objective": _objective(fitted),
@@ -86,7 +86,7 @@ def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str
         fitted = Fitted(
             Parameters.restored(saved["parameters"]),
             model.predictor(saved["predictor"], np.asarray(solution.position)),
-            Tally(**by_field(saved["sample"], _SAMPLE)),
+            SampleSummary(**by_field(saved["sample"], _SAMPLE)),
             saved["has_likelihood"],
             saved["variance"] == "robust",
             Affine.restored(saved["penalty"]),
@@ -126,9 +126,12 @@ def _with_data(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitt
 def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
         bound = bind(model, panel)
-    own, tally = bound.parameters, saved.tally
-    if own.labels != saved.parameters.labels or bound.sample.tally[:2] != tally[:2]:
-        raise _other_data(tally)
+    own, sample_summary = bound.parameters, saved.sample_summary
+    if (
+        own.labels != saved.parameters.labels
+        or bound.sample.sample_summary[:2] != sample_summary[:2]
+    ):
+        raise _other_data(sample_summary)
     forth, back, old = saved.parameters.into(own), own.into(saved.parameters), saved.solution
     if all(map(np.array_equal, own.values, saved.parameters.values)):  # spare them the rounding
         forth = back = Affine(np.eye(len(own.scaling)), np.zeros(len(own.scaling)))
@@ -142,13 +145,13 @@ def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted
     data = Data(bound, problem, estimator_for(variance, bound))
     fitted = Fitted.of(data, solution, forth.matrix @ saved.covariance @ forth.matrix.T)
     if not np.isclose(_objective(fitted), _objective(saved), 1e-10, 1e-6, equal_nan=True):
-        raise _other_data(tally)
+        raise _other_data(sample_summary)
     return fitted
 
 
-def _other_data(tally: Tally) -> InputError:
+def _other_data(sample_summary: SampleSummary) -> InputError:
     return InputError(
-        f"The fit was to other data, of {counted(tally.n_subjects, 'subject')} and "
-        f"{counted(tally.n_rows, 'usable row')}, or with another function. Pass the panel that was "
+        f"The fit was to other data, of {counted(sample_summary.n_subjects, 'subject')} and "
+        f"{counted(sample_summary.n_rows, 'usable row')}, or with another function. Pass the panel that was "
         "fitted, or refit with jm.fit(fit.model, panel)."
     )

@@ -18,7 +18,7 @@ from jaxmsm.inference import (
     Solution,
     Variance,
 )
-from jaxmsm.models import Bound, Parameters, Predictor, Tally
+from jaxmsm.models import BoundModel, Parameters, Predictor, SampleSummary
 
 value_of = compiled()(Objective.value)
 _VARIANCES = {Observed: "observed", Expected: "expected", Robust: "robust"}  # in checkpoints
@@ -27,7 +27,7 @@ _VARIANCES = {Observed: "observed", Expected: "expected", Robust: "robust"}  # i
 class Data(NamedTuple):
     """The parts of a fit that hold subjects' data, which a saved one lacks."""
 
-    bound: Bound
+    bound: BoundModel
     problem: Problem
     estimator: Variance
 
@@ -41,7 +41,7 @@ class Fitted(NamedTuple):
 
     parameters: Parameters
     predictor: Predictor
-    tally: Tally
+    sample_summary: SampleSummary
     has_likelihood: bool
     robust: bool
     penalty: Affine
@@ -54,7 +54,12 @@ class Fitted(NamedTuple):
     @classmethod
     def of(cls, data: Data, solution: Solution, covariance: np.ndarray) -> "Fitted":
         bound, robust = data.bound, isinstance(data.estimator, Robust)
-        known = (bound.parameters, bound.predictor, bound.sample.tally, bound.has_likelihood)
+        known = (
+            bound.parameters,
+            bound.predictor,
+            bound.sample.sample_summary,
+            bound.has_likelihood,
+        )
         penalty, weights = data.problem.penalty, bound.sample.weights_column
         return cls(*known, robust, penalty, solution, covariance, data, weights)
 
@@ -68,7 +73,7 @@ class Fitted(NamedTuple):
         return self.data
 
     @property
-    def bound(self) -> Bound:
+    def bound(self) -> BoundModel:
         return self.held.bound
 
     @property
@@ -105,7 +110,7 @@ class Fitted(NamedTuple):
         )
         clusters = sample.cluster[sample.used].astype(np.int64)
         return {
-            "data": [self.tally.fingerprint, digest(clusters)],
+            "data": [self.sample_summary.fingerprint, digest(clusters)],
             "model": [list(self.parameters.labels), _VARIANCES[type(self.estimator)]],
             "estimates": np.append(coef, self.solution.loglik),
         }
@@ -124,7 +129,7 @@ class Fitted(NamedTuple):
             )
 
     def require_same_data(self, other: "Fitted") -> None:
-        own, theirs = self.tally, other.tally
+        own, theirs = self.sample_summary, other.sample_summary
         if own.fingerprint != theirs.fingerprint:
             raise InputError(
                 f"The fits use different data ({own.n_rows:,} and {theirs.n_rows:,} rows), weights "

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jaxmsm.fitting.prediction._estimate import normal_quantile
-from jaxmsm.models import Kind
+from jaxmsm.models import ParameterKind
 
 
 def table(
-    coef: pd.Series, se: pd.Series, kinds: Sequence[Kind], notes: list[str], level: float
+    coef: pd.Series, se: pd.Series, kinds: Sequence[ParameterKind], notes: list[str], level: float
 ) -> pd.DataFrame:
     half = normal_quantile(level) * se
     z = (coef / se).where([kind.tested for kind in kinds])

@@ -6,10 +6,10 @@ from jaxmsm.inference._estimating_equations import Equations, solve
 from jaxmsm.inference._newton import ROUGH, maximise, remaining_gain
 from jaxmsm.inference._objective import (
     Affine,
-    Expand,
     Incomplete,
     Objective,
     Quadratic,
+    QuadraticFn,
     quadratic,
     weighted_sum,
     with_jacobian,
@@ -17,7 +17,7 @@ from jaxmsm.inference._objective import (
 from jaxmsm.inference._optax import maximise_with
 from jaxmsm.inference._problem import Problem
 from jaxmsm.inference._sums import LatentSum, ScoredSum, SumOfTerms, Terms
-from jaxmsm.inference._variance import Expected, Observed, Robust, Variance, responses
+from jaxmsm.inference._variance import Expected, Observed, Robust, Variance, sandwich_bread
 
 __all__ = [
     "CONVERGED",
@@ -27,7 +27,6 @@ __all__ = [
     "STOPPED",
     "Affine",
     "Equations",
-    "Expand",
     "Expected",
     "Incomplete",
     "LatentSum",
@@ -36,6 +35,7 @@ __all__ = [
     "Observed",
     "Problem",
     "Quadratic",
+    "QuadraticFn",
     "Robust",
     "ScoredSum",
     "Solution",
@@ -47,7 +47,7 @@ __all__ = [
     "maximise_with",
     "quadratic",
     "remaining_gain",
-    "responses",
+    "sandwich_bread",
     "solve",
     "weighted_sum",
     "with_jacobian",

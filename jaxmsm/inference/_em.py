@@ -6,8 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmsm.inference._newton import climb
-from jaxmsm.inference._objective import Expand, Incomplete, Objective, Position, Quadratic, Weights
+from jaxmsm.inference._newton import trust_region
+from jaxmsm.inference._objective import (
+    Incomplete,
+    Objective,
+    Position,
+    Quadratic,
+    QuadraticFn,
+    Weights,
+)
 from jaxmsm.inference._problem import Problem
 
 ROUND = 25
@@ -23,7 +30,7 @@ def em_round(
         position, values = state
         loglik, complete = objective.expect(position, problem.weights)
         # The M-step's last move is a Newton step, which leaves far less than this to gain.
-        best = climb(problem.restrained(complete), problem.unit, position, 50, 1e-6)
+        best = trust_region(problem.penalised(complete), problem.unit, position, 50, 1e-6)
         return best.position, values.at[index].set(loglik - problem.cost(position))
 
     return lax.fori_loop(0, steps, iterate, (position, jnp.full(ROUND, jnp.nan)))
@@ -37,7 +44,7 @@ class Louis(Objective):
     def by_subject(self, position: Position) -> Float[Array, " subject"]:
         return self.inner.by_subject(position)
 
-    def expansion(self, weights: Weights) -> Expand:
+    def expansion(self, weights: Weights) -> QuadraticFn:
         def expand(position: Position) -> Quadratic:
             loglik, complete = self.inner.expect(position, weights)
             _, gradient, information = complete(position)

@@ -14,12 +14,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.inference._curvature import BOUNDARY, CONVERGED, STOPPED, Solution
-from jaxmsm.inference._newton import climb, maximise
+from jaxmsm.inference._newton import maximise, trust_region
 from jaxmsm.inference._objective import (
-    Expand,
     Objective,
     Position,
     Quadratic,
+    QuadraticFn,
     Weights,
     with_jacobian,
 )
@@ -42,7 +42,7 @@ class Equations(Objective):
     def equations(self, position: Position, share: ArrayLike, weights: Weights) -> Position: ...
 
     @abstractmethod
-    def likelihood(self, weights: Weights) -> Expand:
+    def likelihood(self, weights: Weights) -> QuadraticFn:
         """For a share of 0."""
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Equations(Objective):
         """
         return None
 
-    def expansion(self, weights: Weights) -> Expand:
+    def expansion(self, weights: Weights) -> QuadraticFn:
         def expand(position: Position) -> Quadratic:
             value, slopes = with_jacobian(lambda at: self.equations(at, 1.0, weights), position)
             return Quadratic(self.value(position, weights), value, -slopes)
@@ -88,7 +88,7 @@ class Linearised(NamedTuple):
         value, slopes = with_jacobian(
             lambda at: objective.equations(at[:-1], at[-1], weights), jnp.append(position, share)
         )
-        point = problem.restrained(lambda _: Quadratic(0 * value[0], value, -slopes[:, :-1]))(
+        point = problem.penalised(lambda _: Quadratic(0 * value[0], value, -slopes[:, :-1]))(
             position
         )
         flat = jnp.diag((root == 0).all(axis=0).astype(float))
@@ -186,7 +186,7 @@ def _path(
     if guide is None:
         return path
     left = (
-        problem.restrained(problem.objective.expansion(problem.weights))(
+        problem.penalised(problem.objective.expansion(problem.weights))(
             first.position + first.cov_factor @ path.anchor
         ).gradient
         @ first.cov_factor
@@ -211,8 +211,8 @@ def solve(
     objective = problem.objective
     if not isinstance(objective, Equations):
         return maximise(problem, start, max_iterations, tolerance)
-    expand = problem.restrained(objective.likelihood(problem.weights))
-    first = climb(expand, problem.unit, start, max_iterations, tolerance)
+    expand = problem.penalised(objective.likelihood(problem.weights))
+    first = trust_region(expand, problem.unit, start, max_iterations, tolerance)
     begun = objective.moves() & (first.status != STOPPED)
     path = _path(problem, first, begun, max_iterations, tolerance)
     position, lost = first.position + first.cov_factor @ path.anchor, path.share < 1

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.inference._curvature import Curvature, Solution
-from jaxmsm.inference._objective import Expand, Position, Quadratic
+from jaxmsm.inference._objective import Position, Quadratic, QuadraticFn
 from jaxmsm.inference._problem import Problem
 
 ROUGH = 0.5  # a tolerance that asks only for a point within one standard error of a likely peak
@@ -42,7 +42,7 @@ def maximise(
     An interior maximum is accepted once a Newton step would gain less than `tolerance`; that step
     is then taken.
     """
-    return climb(problem.expansion(), problem.unit, start, max_iterations, tolerance)
+    return trust_region(problem.expansion(), problem.unit, start, max_iterations, tolerance)
 
 
 def remaining_gain(problem: Problem, position: Position) -> Float[Array, ""]:
@@ -54,8 +54,12 @@ def remaining_gain(problem: Problem, position: Position) -> Float[Array, ""]:
     )
 
 
-def climb(
-    expand: Expand, unit: Array, start: Position, max_iterations: ArrayLike, tolerance: ArrayLike
+def trust_region(
+    expand: QuadraticFn,
+    unit: Array,
+    start: Position,
+    max_iterations: ArrayLike,
+    tolerance: ArrayLike,
 ) -> Solution:
     nowhere = Quadratic(jnp.array(-jnp.inf), jnp.zeros_like(start), jnp.eye(len(start)))
     unknown = Curvature(jnp.ones_like(start), nowhere.information, nowhere.gradient, unit)
@@ -78,7 +82,7 @@ def climb(
     return Solution.at(position, loglik, shape, last.finished, last.iterations)
 
 
-def _iterate(expand: Expand, start: Position, tolerance: ArrayLike, state: _State) -> _State:
+def _iterate(expand: QuadraticFn, start: Position, tolerance: ArrayLike, state: _State) -> _State:
     trial = expand(state.position + state.step)
     unit = state.shape.unit
     gain = trial.value - state.point.value

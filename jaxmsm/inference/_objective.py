@@ -56,7 +56,7 @@ class Affine(NamedTuple):
         return cls(saved["matrix"], saved["offset"])
 
 
-Expand = Callable[[Position], Quadratic]
+QuadraticFn = Callable[[Position], Quadratic]
 
 
 class Objective(eqx.Module):
@@ -74,7 +74,7 @@ class Objective(eqx.Module):
     def value(self, position: Position, weights: Weights) -> Float[Array, ""]:
         return weighted_sum(self.by_subject(position), weights)
 
-    def expansion(self, weights: Weights) -> Expand:
+    def expansion(self, weights: Weights) -> QuadraticFn:
         """The weighted log-likelihood as a function to call at every step of a fit."""
         return lambda position: quadratic(lambda at: self.value(at, weights), position)
 
@@ -87,7 +87,7 @@ class Incomplete(Objective):
     """An objective that is the likelihood of some complete data with a part of them missing."""
 
     @abstractmethod
-    def expect(self, position: Position, weights: Weights) -> tuple[Float[Array, ""], Expand]:
+    def expect(self, position: Position, weights: Weights) -> tuple[Float[Array, ""], QuadraticFn]:
         """The E-step: the log-likelihood, and the expected complete-data log-likelihood."""
 
     @abstractmethod

@@ -16,7 +16,7 @@ _ROUND = 25  # steps between looks at the curvature
 _NEAR = 1e-3  # the log-likelihood still to gain at which the optimiser has done its work
 
 
-class _State(NamedTuple):
+class _OptaxState(NamedTuple):
     position: Position
     memory: Any
     steps: Int[Array, ""]
@@ -41,21 +41,21 @@ def maximise_with(
     def loss(position: Position) -> Array:
         return -problem.value(position) / problem.weights.sum()
 
-    def update(_: Array, state: _State) -> _State:
+    def update(_: Array, state: _OptaxState) -> _OptaxState:
         value, gradient = jax.value_and_grad(loss)(state.position)
         change, memory = optimiser.update(
             gradient, state.memory, state.position, value=value, grad=gradient, value_fn=loss
         )
-        return _State(state.position + change, memory, state.steps + 1, state.near)
+        return _OptaxState(state.position + change, memory, state.steps + 1, state.near)
 
-    def run_round(state: _State) -> _State:
+    def run_round(state: _OptaxState) -> _OptaxState:
         state = lax.fori_loop(0, jnp.minimum(_ROUND, max_iterations - state.steps), update, state)
         return state._replace(near=remaining_gain(problem, state.position) < _NEAR)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _OptaxState) -> Array:
         return ~state.near & (state.steps < max_iterations) & jnp.isfinite(state.position).all()
 
-    first = _State(start, optimiser.init(start), jnp.array(0), jnp.array(False))
+    first = _OptaxState(start, optimiser.init(start), jnp.array(0), jnp.array(False))
     last = lax.while_loop(unfinished, run_round, first)
     solution = maximise(problem, last.position, jnp.where(last.near, 200, 0))
     return solution._replace(iterations=solution.iterations + last.steps)

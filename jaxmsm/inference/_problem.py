@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.inference._objective import Affine, Expand, Objective, Position, Quadratic
+from jaxmsm.inference._objective import Affine, Objective, Position, Quadratic, QuadraticFn
 
 
 class Problem(NamedTuple):
@@ -37,14 +37,14 @@ class Problem(NamedTuple):
     def value(self, position: Position) -> Float[Array, ""]:
         return self.objective.value(position, self.weights) - self.cost(position)
 
-    def expansion(self) -> Expand:
-        return self.restrained(self.objective.expansion(self.weights))
+    def expansion(self) -> QuadraticFn:
+        return self.penalised(self.objective.expansion(self.weights))
 
-    def restrained(self, expand: Expand) -> Expand:
+    def penalised(self, expand: QuadraticFn) -> QuadraticFn:
         """A held direction gets no slope and unit curvature, so it looks like a maximum."""
         matrix, free = self.penalty.matrix, self.free
 
-        def restrained(position: Position) -> Quadratic:
+        def penalised(position: Position) -> Quadratic:
             value, gradient, information = expand(position)
             return Quadratic(
                 value - self.cost(position),
@@ -53,4 +53,4 @@ class Problem(NamedTuple):
                 + (np.eye(len(free)) - free) * self.unit,
             )
 
-        return restrained
+        return penalised

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.inference._objective import (
     Affine,
-    Expand,
     Incomplete,
     Objective,
     Position,
     Quadratic,
+    QuadraticFn,
     Weights,
     quadratic,
     weighted_sum,
@@ -98,7 +98,7 @@ class SumOfTerms(Objective):
             )
         )
 
-    def expansion(self, weights: Weights) -> Expand:
+    def expansion(self, weights: Weights) -> QuadraticFn:
         def local(position: Position, function: Any, chunk: Any, weights: Array) -> Quadratic:
             return quadratic(
                 lambda at: weighted_sum(function(self.lift(at), chunk), weights), position
@@ -116,7 +116,7 @@ class SumOfTerms(Objective):
 
         return jax.tree.map(lambda first, *rest: sum(rest, first), *map(total, self.groups))
 
-    def _summed(self, local: Callable[..., Quadratic], extras: Sequence[Any]) -> Expand:
+    def _summed(self, local: Callable[..., Quadratic], extras: Sequence[Any]) -> QuadraticFn:
         """The sum of `local(position, function, chunk, extra)`; `extras` has a pytree per group."""
 
         def expand(position: Position) -> Quadratic:
@@ -139,7 +139,7 @@ class ScoredSum(SumOfTerms):
     probabilities of them all. The information is Σ ∇p ∇p'/p (Kalbfleisch and Lawless, 1985).
     """
 
-    def expansion(self, weights: Weights) -> Expand:
+    def expansion(self, weights: Weights) -> QuadraticFn:
         def local(position: Position, function: Any, chunk: Any, weights: Array) -> Quadratic:
             log_p, scores = with_jacobian(
                 lambda at: function.outcomes(self.lift(at), chunk), position
@@ -162,7 +162,7 @@ class LatentSum(SumOfTerms, Incomplete):
     gradient in u is then the expected sufficient statistics, and its Hessian their variance.
     """
 
-    def expect(self, position: Position, weights: Weights) -> tuple[Array, Expand]:
+    def expect(self, position: Position, weights: Weights) -> tuple[Array, QuadraticFn]:
         coefficients = self.lift(position)
 
         def expectations(terms: Terms) -> tuple[Array, Any]:

@@ -37,7 +37,7 @@ class Expected(NamedTuple):
         return root @ jnp.linalg.solve(within, root.T)
 
 
-def responses(
+def sandwich_bread(
     problem: Problem, solution: Solution
 ) -> tuple[Float[Array, "free free"], Float[Array, " free"]]:
     """How the solution moves with the scores, and with one SE of any estimate from other data."""
@@ -62,7 +62,7 @@ class Robust(NamedTuple):
     ) -> Float[Array, "free free"]:
         scores = problem.objective.scores(solution.position)[1] * problem.weights[:, None]
         summed = jax.ops.segment_sum(scores, self.cluster, len(self.cluster))
-        bread, outside = responses(problem, solution)
+        bread, outside = sandwich_bread(problem, solution)
         influence = summed @ bread.T
         own = influence.T @ (influence / jnp.maximum(copies, 1.0)[:, None])
         return own + jnp.outer(outside, outside)

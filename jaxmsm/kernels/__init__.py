@@ -14,10 +14,10 @@ from jaxmsm.kernels._chebyshev import (
 )
 from jaxmsm.kernels._counts import softplus, tilted_poisson
 from jaxmsm.kernels._expm import expm, transition_matrices
-from jaxmsm.kernels._forward import log_chains
+from jaxmsm.kernels._forward import forward_loglik
 from jaxmsm.kernels._genotype_calls import WORD, call_mask, count_calls, in_planes, unpack_calls
-from jaxmsm.kernels._graph import Graph, Route
-from jaxmsm.kernels._interval import Bridge, log_bridge
+from jaxmsm.kernels._graph import Graph, PathMask
+from jaxmsm.kernels._interval import Interval, log_transition_probability
 from jaxmsm.kernels._occupancy import (
     Totals,
     for_ever,
@@ -27,23 +27,24 @@ from jaxmsm.kernels._occupancy import (
     totals,
 )
 from jaxmsm.kernels._random import choose, random_key
-from jaxmsm.kernels._sequences import Chains, Layout
+from jaxmsm.kernels._sequences import SequenceLayout, Sequences
 from jaxmsm.kernels._small_solve import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
-from jaxmsm.kernels._uniformisation import logarithm, reciprocal, stored, times
-from jaxmsm.kernels._viterbi import Decoded, decode_chains
+from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, vecmat
+from jaxmsm.kernels._viterbi import Decoded, decode_sequences
 
 __all__ = [
     "WORD",
-    "Bridge",
-    "Chains",
     "Decoded",
     "Graph",
-    "Layout",
-    "Route",
+    "Interval",
+    "PathMask",
     "Rows",
+    "SequenceLayout",
+    "Sequences",
     "Swept",
     "Totals",
+    "barrier",
     "binomial_cumulant",
     "call_mask",
     "chebyshev_nodes",
@@ -51,26 +52,25 @@ __all__ = [
     "chebyshev_weights",
     "choose",
     "count_calls",
-    "decode_chains",
+    "decode_sequences",
     "expm",
     "for_ever",
+    "forward_loglik",
     "generator",
     "in_planes",
     "likely_tail",
-    "log_bridge",
-    "log_chains",
     "log_chi_square_tail",
+    "log_transition_probability",
     "logarithm",
     "probabilities_after",
     "random_key",
     "reciprocal",
     "softplus",
     "stationary",
-    "stored",
     "sweep",
     "tilted_poisson",
-    "times",
     "totals",
     "transition_matrices",
     "unpack_calls",
+    "vecmat",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmsm.kernels._uniformisation import stored
+from jaxmsm.kernels._uniformisation import barrier
 
 _LOG_TERMS = 17  # each is under a ninth of the one before
 
@@ -48,12 +48,12 @@ def binomial_cumulant(
 
     def add(total: tuple[Array, ...], chunk: Rows) -> tuple[Any, None]:
         logits = coefficients @ chunk.wide
-        small = stored(jnp.exp(-jnp.abs(logits)))
-        share = stored(chunk.weights / (1 + small))
+        small = barrier(jnp.exp(-jnp.abs(logits)))
+        share = barrier(chunk.weights / (1 + small))
         parts = (
-            stored(chunk.weights * (jnp.maximum(logits, 0.0) + _log_one_plus(small))).sum(),
-            chunk.wide @ stored(jnp.where(logits > 0, share, share * small)),
-            (chunk.wide * stored(share * small / (1 + small))[None]) @ chunk.tall,
+            barrier(chunk.weights * (jnp.maximum(logits, 0.0) + _log_one_plus(small))).sum(),
+            chunk.wide @ barrier(jnp.where(logits > 0, share, share * small)),
+            (chunk.wide * barrier(share * small / (1 + small))[None]) @ chunk.tall,
         )
         return jax.tree.map(jnp.add, total, parts), None
 

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmsm._errors import InputError, require_float64
-from jaxmsm.kernels._graph import Graph, Route, total
-from jaxmsm.kernels._uniformisation import largest, per_row, shifted, terms_for, times
+from jaxmsm.kernels._graph import Graph, PathMask, total
+from jaxmsm.kernels._uniformisation import largest, per_row, shifted, terms_for, vecmat
 
 _SERIES_NORM = 1.0  # rates are halved until no exit rate exceeds this
 _MOST_SQUARINGS = 480  # beyond rate * gap = 2**480, whose square still fits a float, all is NaN
@@ -32,12 +32,12 @@ class Scaled(NamedTuple):
 
 def scaled_matrices(
     graph: Graph,
-    route: Route,
+    path_mask: PathMask,
     hazards: Float[Array, "edge row"],
     direction: Float[Array, "state state row"] | None = None,
 ) -> Scaled:
-    """Matrices over the paths of `route`; `hazards` are rates times gaps. Forward mode only."""
-    return _exponential(*route.split(graph, hazards), route.keep, graph.depth, direction)
+    """Matrices over the paths of `path_mask`; `hazards` are rates times gaps. Forward mode only."""
+    return _exponential(*path_mask.split(graph, hazards), path_mask.keep, graph.depth, direction)
 
 
 def transition_matrices(
@@ -150,8 +150,10 @@ def _taylor(
         partial, change = state
         factor = step[None, None] * (1 / (terms - done).astype(float))
         if direction is not None:
-            change = (times(change, matrix[:-1, :-1]) + times(partial[:, :-1], direction)) * factor
-        return start + times(partial, matrix) * factor, change
+            change = (
+                vecmat(change, matrix[:-1, :-1]) + vecmat(partial[:, :-1], direction)
+            ) * factor
+        return start + vecmat(partial, matrix) * factor, change
 
     first = (start, None if direction is None else jnp.zeros_like(direction))
     series, change = lax.fori_loop(0, terms, horner, first)
@@ -165,11 +167,11 @@ def _square(power: Scaled, wanted: Bool[Array, " row"]) -> Scaled:
     matrix, log_scale, change = power
     block, last = matrix[:, :-1], _last(matrix.shape[1])
     scale = jnp.exp(log_scale)[None, None]
-    squared = times(block, matrix) * jnp.where(last, scale, 1.0) + matrix * last
+    squared = vecmat(block, matrix) * jnp.where(last, scale, 1.0) + matrix * last
     sums = total(squared * jnp.where(last, 1.0, scale**2), 1)
     peak = lax.stop_gradient(squared[:, :-1]).max(axis=(0, 1))
     inverse = (1 / peak)[None, None]
     squared /= sums[:, None] * jnp.where(last, 1.0, peak[None, None])
-    change = None if change is None else (times(change, block) + times(block, change)) * inverse
+    change = None if change is None else (vecmat(change, block) + vecmat(block, change)) * inverse
     new = Scaled(squared, 2 * log_scale + jnp.log(peak), change)
     return jax.tree.map(lambda a, b: jnp.where(per_row(wanted, a), a, b), new, power)

@@ -16,8 +16,15 @@ from jaxtyping import Array, Float
 from jaxmsm.kernels._expm import scaled_matrices
 from jaxmsm.kernels._graph import Graph, total
 from jaxmsm.kernels._interval_derivatives import Expansion, Vectors, expand
-from jaxmsm.kernels._sequences import Chains
-from jaxmsm.kernels._uniformisation import logarithm, product, reciprocal, stored, times, transposed
+from jaxmsm.kernels._sequences import Sequences
+from jaxmsm.kernels._uniformisation import (
+    barrier,
+    logarithm,
+    product,
+    reciprocal,
+    transposed,
+    vecmat,
+)
 
 Rates = Float[Array, "edge row"]
 Matrices = Float[Array, "state state row"]
@@ -25,14 +32,16 @@ Inputs = Float[Array, "input row"]  # the rates, then `seen`
 _LEAST_OVERLAP = 1e-290
 
 
-def log_chains(graph: Graph, chains: Chains, rates: Rates, seen: Vectors) -> Float[Array, " row"]:
+def forward_loglik(
+    graph: Graph, sequences: Sequences, rates: Rates, seen: Vectors
+) -> Float[Array, " row"]:
     """log(start' G₁ G₂ … 1) at the first row of each chain, and 0 at the others.
 
     `seen` weighs the states at the end of each row, as emission probabilities do. An impossible
     chain gives -inf, with finite derivatives. One whose rows contradict each other by a factor
     beyond the range of floats gives NaN or -inf.
     """
-    return _log_chains(graph, chains, stored(jnp.concatenate([rates, seen])))
+    return _forward_loglik(graph, sequences, barrier(jnp.concatenate([rates, seen])))
 
 
 class Smoothed(NamedTuple):
@@ -56,53 +65,53 @@ class Smoothed(NamedTuple):
     shrink: Float[Array, " row"]
 
 
-def smooth(graph: Graph, chains: Chains, rates: Rates, seen: Vectors) -> Smoothed:
-    layout, hazards = chains.layout, rates * chains.gap[None]
+def smooth(graph: Graph, sequences: Sequences, rates: Rates, seen: Vectors) -> Smoothed:
+    layout, hazards = sequences.layout, rates * sequences.gap[None]
     matrices, log_scale, _ = layout.blockwise(
-        partial(scaled_matrices, graph), chains.route, hazards
+        partial(scaled_matrices, graph), sequences.path_mask, hazards
     )
-    closing = graph.matrix(jnp.where(chains.event, rates, 0.0))
-    closing = stored(closing + np.eye(graph.size)[:, :, None] * chains.stay[None, None])
-    steps = stored(times(matrices, closing) * seen[None])
-    start, finish = chains.start.astype(float), jnp.ones_like(seen)
+    closing = graph.matrix(jnp.where(sequences.event, rates, 0.0))
+    closing = barrier(closing + np.eye(graph.size)[:, :, None] * sequences.stay[None, None])
+    steps = barrier(vecmat(matrices, closing) * seen[None])
+    start, finish = sequences.start.astype(float), jnp.ones_like(seen)
 
     def move(carried: Array, step: Array, restart: Array, begins: Array) -> Array:
-        moved = times(jnp.where(begins[None], restart, carried), step)
+        moved = vecmat(jnp.where(begins[None], restart, carried), step)
         return moved * reciprocal(total(moved, 0))[None]
 
     before, after = layout.sweep(
         move, (steps, start, layout.first), (transposed(steps), finish, layout.last)
     )
     before, after = (
-        stored(jnp.where(layout.first[None], start, before)),
+        barrier(jnp.where(layout.first[None], start, before)),
         jnp.where(layout.last[None], finish, after),
     )
     reached = product(before, steps)
-    mass, overlap = total(reached, 0), stored(total(reached * after, 0))
+    mass, overlap = total(reached, 0), barrier(total(reached * after, 0))
     log_p = layout.sum(log_scale + logarithm(mass))
     # If the two sweeps share no state, one of them has lost to underflow a state that mattered.
     log_p += jnp.where(
         jnp.isfinite(log_p), layout.sum(jnp.where(overlap < _LEAST_OVERLAP, jnp.nan, 0.0)), 0.0
     )
-    scale = stored(reciprocal(overlap))
-    after = stored(after * scale[None])
+    scale = barrier(reciprocal(overlap))
+    after = barrier(after * scale[None])
     return Smoothed(log_p, matrices, closing, steps, before, reached, after, reciprocal(mass))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_chains(graph: Graph, chains: Chains, inputs: Inputs) -> Float[Array, " row"]:
-    return smooth(graph, chains, *jnp.split(inputs, [len(graph.edges)])).log_p
+def _forward_loglik(graph: Graph, sequences: Sequences, inputs: Inputs) -> Float[Array, " row"]:
+    return smooth(graph, sequences, *jnp.split(inputs, [len(graph.edges)])).log_p
 
 
-@_log_chains.defjvp
-def _log_chains_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_forward_loglik.defjvp
+def _forward_loglik_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     log_p, gradient = _with_gradient(graph, *primals)
     return log_p, primals[0].layout.sum((gradient * tangents[1]).sum(axis=0))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(graph: Graph, chains: Chains, inputs: Inputs) -> tuple[Array, Inputs]:
-    row = _Row.of(graph, 1, chains, inputs)
+def _with_gradient(graph: Graph, sequences: Sequences, inputs: Inputs) -> tuple[Array, Inputs]:
+    row = _Row.of(graph, 1, sequences, inputs)
     return row.at.log_p, row.gradient
 
 
@@ -115,7 +124,7 @@ def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[t
     ahead = jnp.where(layout.last, 0.0, at.shrink)[None, None]
     back = jnp.where(layout.first, 0.0, jnp.roll(at.shrink, layout.owner.shape[1]))[None, None]
     d_before, d_after = layout.sweep(
-        lambda carried, step, source: times(carried, step) + source,
+        lambda carried, step, source: vecmat(carried, step) + source,
         (at.steps * ahead, product(d_inputs, forward * ahead)),
         (transposed(at.steps) * back, product(d_inputs, backward * back)),
     )
@@ -123,13 +132,13 @@ def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[t
     firsts = (row.gradient, product(at.after, transposed(at.steps)), at.reached)
     seconds = (curvature, transposed(backward), transposed(forward))
     by_inputs, by_before, by_after = (
-        times(tangent, stored(second - first[:, None] * row.gradient[None]))
+        vecmat(tangent, barrier(second - first[:, None] * row.gradient[None]))
         for tangent, first, second in zip(
             (d_inputs, d_before, d_after), firsts, seconds, strict=True
         )
     )
     d_log_p = layout.sum((row.gradient * d_inputs).sum(axis=0))
-    return (at.log_p, row.gradient), (d_log_p, stored(by_inputs + by_before + by_after))
+    return (at.log_p, row.gradient), (d_log_p, barrier(by_inputs + by_before + by_after))
 
 
 class _Row(NamedTuple):
@@ -149,17 +158,17 @@ class _Row(NamedTuple):
     gradient: Inputs
 
     @classmethod
-    def of(cls, graph: Graph, order: int, chains: Chains, inputs: Inputs) -> "_Row":
+    def of(cls, graph: Graph, order: int, sequences: Sequences, inputs: Inputs) -> "_Row":
         rates, seen = jnp.split(inputs, [len(graph.edges)])
-        at = smooth(graph, chains, rates, seen)
-        weighted, gap = stored(seen * at.after), chains.gap[None]
-        end = times(weighted, transposed(at.closing))
-        interval = chains.layout.blockwise(
-            partial(expand, graph, order), chains.route, at.before, rates * gap, end
+        at = smooth(graph, sequences, rates, seen)
+        weighted, gap = barrier(seen * at.after), sequences.gap[None]
+        end = vecmat(weighted, transposed(at.closing))
+        interval = sequences.layout.blockwise(
+            partial(expand, graph, order), sequences.path_mask, at.before, rates * gap, end
         )
         closed, jumping = (
             product(interval.by_end, at.closing),
-            chains.event * interval.by_end[graph.sources],
+            sequences.event * interval.by_end[graph.sources],
         )
         by_rate = gap * interval.by_hazard + jumping * weighted[graph.targets]
         return cls(
@@ -168,31 +177,33 @@ class _Row(NamedTuple):
             interval,
             closed,
             jumping,
-            stored(jnp.concatenate([by_rate, closed * at.after])),
+            barrier(jnp.concatenate([by_rate, closed * at.after])),
         )
 
 
 def _second_derivatives(
-    graph: Graph, chains: Chains, row: _Row
+    graph: Graph, sequences: Sequences, row: _Row
 ) -> tuple[
     Float[Array, "input state row"],
     Float[Array, "input state row"],
     Float[Array, "input input row"],
 ]:
     """The derivatives of a' G and of G b in the inputs, and the Hessian of a' G b."""
-    at, unit, gap = row.at, np.eye(graph.size)[:, :, None], chains.gap[None, None]
+    at, unit, gap = row.at, np.eye(graph.size)[:, :, None], sequences.gap[None, None]
 
     def no_seen(array: Array, axes: int = 1) -> Array:
         """Zeros for the inputs that are not rates."""
         return jnp.pad(array, [(0, graph.size)] * axes + [(0, 0)] * (3 - axes))
 
-    arrived = stored(gap * row.interval.by_hazard_end)
-    by_event = (chains.event * (row.seen * at.after)[graph.targets])[:, None] * unit[graph.sources]
-    end = stored(jnp.concatenate([by_event, transposed(at.closing) * at.after[:, None]]))
-    landing = stored(times(arrived, at.closing) + row.jumping[:, None] * unit[graph.targets])
+    arrived = barrier(gap * row.interval.by_hazard_end)
+    by_event = (sequences.event * (row.seen * at.after)[graph.targets])[:, None] * unit[
+        graph.sources
+    ]
+    end = barrier(jnp.concatenate([by_event, transposed(at.closing) * at.after[:, None]]))
+    landing = barrier(vecmat(arrived, at.closing) + row.jumping[:, None] * unit[graph.targets])
     forward = jnp.concatenate([landing * row.seen[None], unit * row.closed[None]])
-    backward = no_seen(gap * row.interval.by_hazard_start) + times(end, transposed(at.matrices))
-    with_events = times(arrived, transposed(end[: len(graph.edges)]))
-    mixed = stored(no_seen(jnp.concatenate([with_events, landing * at.after[None]], axis=1)))
+    backward = no_seen(gap * row.interval.by_hazard_start) + vecmat(end, transposed(at.matrices))
+    with_events = vecmat(arrived, transposed(end[: len(graph.edges)]))
+    mixed = barrier(no_seen(jnp.concatenate([with_events, landing * at.after[None]], axis=1)))
     curvature = no_seen(gap**2 * row.interval.by_hazard_hazard, axes=2) + mixed + transposed(mixed)
-    return stored(forward), stored(backward), curvature
+    return barrier(forward), barrier(backward), curvature

@@ -80,7 +80,7 @@ class Graph:
         return jnp.concatenate([values, jnp.zeros_like(values[:1])])[position]
 
 
-class Route(NamedTuple):
+class PathMask(NamedTuple):
     """The paths that count in each row: those within `keep`, with no jump unless `jumps`.
 
     Leaving out the states that the data rule out keeps their rates from setting the work, and

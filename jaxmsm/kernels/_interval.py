@@ -12,39 +12,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.kernels._graph import Graph, Route, total
+from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._interval_derivatives import Hazards, expand
-from jaxmsm.kernels._uniformisation import product, stored, transposed
+from jaxmsm.kernels._uniformisation import barrier, product, transposed
 
 
-class Bridge(NamedTuple):
-    """Paths that begin in `start`, follow `route`, and stop in `end` or with a jump on `event`."""
+class Interval(NamedTuple):
+    """Paths that begin in `start`, follow `path_mask`, and stop in `end` or with a jump on `event`."""
 
-    route: Route
+    path_mask: PathMask
     start: Bool[Array, "state row"]
     end: Bool[Array, "state row"]
     event: Bool[Array, "edge row"]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_bridge(graph: Graph, bridge: Bridge, log_hazards: Hazards) -> Float[Array, " row"]:
+def log_transition_probability(
+    graph: Graph, interval: Interval, log_hazards: Hazards
+) -> Float[Array, " row"]:
     """log(a' exp(Q) b), where Q holds the hazards: rates times gaps.
 
     a marks `start`; b marks `end`, plus the hazard of each `event` at its source. An impossible row
     gives -inf, with zero derivatives.
     """
-    return _derivatives(graph, 0, bridge, log_hazards)[0]
+    return _derivatives(graph, 0, interval, log_hazards)[0]
 
 
-@log_bridge.defjvp
+@log_transition_probability.defjvp
 def _log_bridge_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, gradient = _with_gradient(graph, *primals)
     return value, (gradient * tangents[1]).sum(axis=0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(graph: Graph, bridge: Bridge, log_hazards: Hazards) -> tuple[Array, ...]:
-    return _derivatives(graph, 1, bridge, log_hazards)
+def _with_gradient(graph: Graph, interval: Interval, log_hazards: Hazards) -> tuple[Array, ...]:
+    return _derivatives(graph, 1, interval, log_hazards)
 
 
 @_with_gradient.defjvp
@@ -55,18 +57,18 @@ def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[t
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _derivatives(
-    graph: Graph, order: int, bridge: Bridge, log_hazards: Hazards
+    graph: Graph, order: int, interval: Interval, log_hazards: Hazards
 ) -> tuple[Array, ...]:
-    """`log_bridge` and its derivatives up to `order`, carried from hazards to their logs."""
-    hazards = stored(jnp.exp(log_hazards))
-    end = bridge.end + total(graph.matrix(jnp.where(bridge.event, hazards, 0.0)), 1)
-    found = expand(graph, order, bridge.route, bridge.start.astype(float), hazards, end)
+    """`log_transition_probability` and its derivatives up to `order`, carried from hazards to their logs."""
+    hazards = barrier(jnp.exp(log_hazards))
+    end = interval.end + total(graph.matrix(jnp.where(interval.event, hazards, 0.0)), 1)
+    found = expand(graph, order, interval.path_mask, interval.start.astype(float), hazards, end)
     if order == 0:
         return (found.log_p,)
-    gradient = stored(hazards * (found.by_hazard + bridge.event * found.by_end[graph.sources]))
+    gradient = barrier(hazards * (found.by_hazard + interval.event * found.by_end[graph.sources]))
     if order == 1:
         return found.log_p, gradient
-    closing = found.by_hazard_end[:, graph.sources] * bridge.event[None]
+    closing = found.by_hazard_end[:, graph.sources] * interval.event[None]
     second = (found.by_hazard_hazard + closing + transposed(closing)) * hazards[:, None]
     unit = np.eye(len(hazards))[:, :, None]
     return (

@@ -15,18 +15,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.kernels._expm import scaled_matrices
-from jaxmsm.kernels._graph import Graph, Route, total
+from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._uniformisation import (
     MOST_TERMS,
+    barrier,
     largest,
     logarithm,
     per_row,
     reciprocal,
     shifted,
-    stored,
     terms_for,
-    times,
     transposed,
+    vecmat,
 )
 
 Hazards = Float[Array, "edge row"]
@@ -48,19 +48,19 @@ class Expansion(NamedTuple):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def expand(
-    graph: Graph, order: int, route: Route, start: Vectors, hazards: Hazards, end: Vectors
+    graph: Graph, order: int, path_mask: PathMask, start: Vectors, hazards: Hazards, end: Vectors
 ) -> Expansion:
     """Use the vector series, or square whole matrices if some row would need too many terms."""
-    start, end = jnp.where(route.keep, start, 0.0), jnp.where(route.keep, end, 0.0)
-    flows, leak = route.split(graph, hazards)
+    start, end = jnp.where(path_mask.keep, start, 0.0), jnp.where(path_mask.keep, end, 0.0)
+    flows, leak = path_mask.split(graph, hazards)
     matrix, shift = shifted(flows, leak)
-    norm = shift - jnp.where(route.keep, lax.stop_gradient(leak), jnp.inf).min(axis=0)
+    norm = shift - jnp.where(path_mask.keep, lax.stop_gradient(leak), jnp.inf).min(axis=0)
     needed = terms_for(largest(jnp.where(norm > 0, norm, 0.0)))
     terms = graph.depth + needed
     log_scale, p, *derivatives = lax.cond(
         needed <= MOST_TERMS,
-        lambda: (-shift, *_by_series(graph, order, route, start, matrix, end, terms)),
-        lambda: _by_squaring(graph, order, route, start, hazards, end),
+        lambda: (-shift, *_by_series(graph, order, path_mask, start, matrix, end, terms)),
+        lambda: _by_squaring(graph, order, path_mask, start, hazards, end),
     )
     inverse = reciprocal(p)
     relative = (part * per_row(inverse, part) for part in derivatives)
@@ -70,7 +70,7 @@ def expand(
 def _by_series(
     graph: Graph,
     order: int,
-    route: Route,
+    path_mask: PathMask,
     start: Vectors,
     matrix: Float[Array, "state state row"],
     end: Vectors,
@@ -85,7 +85,7 @@ def _by_series(
         arrived, _ = _horner(start, matrix, terms)
         return (total(arrived[0] * end, 0),)
     sources, targets = graph.sources, graph.targets
-    is_open, unit = route.open_edges(graph).astype(float), np.eye(graph.size)[:, :, None]
+    is_open, unit = path_mask.open_edges(graph).astype(float), np.eye(graph.size)[:, :, None]
     change = is_open[:, None] * unit[targets] - unit[sources]  # the one nonzero line of each Eⱼ
     powers = _powers(end, transposed(matrix), terms, graph.depth + MOST_TERMS)
 
@@ -113,16 +113,16 @@ def _by_series(
 
 
 def _under_zeros(lines: Any) -> Array:
-    return stored(jnp.pad(lines, ((1, 0), (0, 0), (0, 0))))
+    return barrier(jnp.pad(lines, ((1, 0), (0, 0), (0, 0))))
 
 
 def _powers(vector: Vectors, matrix: Array, terms: Array, room: int) -> Array:
     """v Aᵏ⁻¹/k! for k = 1..terms, in a buffer of fixed length."""
 
     def multiply(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, stored = state
-        stored = lax.dynamic_update_index_in_dim(stored, power, k, 0, allow_negative_indices=False)
-        return times(power, matrix) * (1 / (k.astype(float) + 2)), stored
+        power, buffer = state
+        buffer = lax.dynamic_update_index_in_dim(buffer, power, k, 0, allow_negative_indices=False)
+        return vecmat(power, matrix) * (1 / (k.astype(float) + 2)), buffer
 
     return lax.fori_loop(0, terms, multiply, (vector, jnp.zeros((room, *vector.shape))))[1]
 
@@ -143,7 +143,7 @@ def _horner(
 
     def lower(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, stack, sums = state
-        moved = times(stack, matrix)
+        moved = vecmat(stack, matrix)
         if push is not None:
             moved += push(stack[0])
         return k - 1, first + moved * (1 / k.astype(float)), sums + collect(stack, k)
@@ -153,7 +153,7 @@ def _horner(
 
 
 def _by_squaring(
-    graph: Graph, order: int, route: Route, start: Vectors, hazards: Hazards, end: Vectors
+    graph: Graph, order: int, path_mask: PathMask, start: Vectors, hazards: Hazards, end: Vectors
 ) -> tuple[Array, ...]:
     """The log of a scale, then what `_by_series` gives, from whole matrices.
 
@@ -163,15 +163,15 @@ def _by_squaring(
     def evaluate(bump: Float[Array, " edge"]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         direction = end[:, None] * start[None] if order else None
         matrix, log_scale, change = scaled_matrices(
-            graph, route, hazards + bump[:, None], direction
+            graph, path_mask, hazards + bump[:, None], direction
         )
-        arrived = times(start, matrix)
+        arrived = vecmat(start, matrix)
         found = (log_scale, total(arrived * end, 0))
         if change is None:
             return (), found
-        entered = route.open_edges(graph) * change[graph.targets, graph.sources]
+        entered = path_mask.open_edges(graph) * change[graph.targets, graph.sources]
         by_hazard = entered - change[graph.sources, graph.sources]
-        return (by_hazard, arrived, times(end, transposed(matrix))), (*found, by_hazard, arrived)
+        return (by_hazard, arrived, vecmat(end, transposed(matrix))), (*found, by_hazard, arrived)
 
     zero = jnp.zeros(len(graph.edges))
     if order < 2:

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from jaxmsm.kernels._graph import Route
+from jaxmsm.kernels._graph import PathMask
 from jaxmsm.kernels._interval_derivatives import Vectors
-from jaxmsm.kernels._uniformisation import per_row, stored
+from jaxmsm.kernels._uniformisation import barrier, per_row
 
 
-class Layout(NamedTuple):
+class SequenceLayout(NamedTuple):
     """Where the rows are.
 
     Attributes:
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
         owners: Int[np.ndarray, "chunk step lane"],
         order: Int[np.ndarray, "chunk row"],
         most: int,
-    ) -> "Layout":
+    ) -> "SequenceLayout":
         """For several chunks, with their rows in this order in blocks of at most `most`."""
         blocks = -(-order.shape[1] // most)
         members = -(-order.shape[1] // blocks)
@@ -57,10 +57,10 @@ class Layout(NamedTuple):
         return jax.ops.segment_sum(values, self.owner.ravel(), self.owner.size)
 
     def by_step(self, array: Shaped[Array, "*lead row"]) -> Shaped[Array, "step *lead lane"]:
-        return jnp.moveaxis(stored(array).reshape(*array.shape[:-1], *self.owner.shape), -2, 0)
+        return jnp.moveaxis(barrier(array).reshape(*array.shape[:-1], *self.owner.shape), -2, 0)
 
     def by_row(self, array: Shaped[Array, "step *lead lane"]) -> Shaped[Array, "*lead row"]:
-        return stored(jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], self.owner.size))
+        return barrier(jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], self.owner.size))
 
     def blockwise(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function` of arrays whose last axis is the row, applied to one block at a time."""
@@ -71,14 +71,14 @@ class Layout(NamedTuple):
                 *array.shape[:-1], 1
             )
             flat = array.ravel().at[lines + per_row(rows.astype(np.int32), array)]
-            return stored(flat.get(mode="promise_in_bounds", wrap_negative_indices=False))
+            return barrier(flat.get(mode="promise_in_bounds", wrap_negative_indices=False))
 
         def restore(array: Array) -> Array:
             return take(
-                stored(jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)), self.place
+                barrier(jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)), self.place
             )
 
-        arguments = jax.tree.map(stored, arguments)
+        arguments = jax.tree.map(barrier, arguments)
         results = lax.map(
             lambda rows: function(*jax.tree.map(lambda x: take(x, rows), arguments)), self.blocks
         )
@@ -94,7 +94,9 @@ class Layout(NamedTuple):
         """
 
         def both(ahead: Array, back: Array) -> Array:
-            return stored(jnp.concatenate([self.by_step(ahead), self.by_step(back)[::-1]], axis=-1))
+            return barrier(
+                jnp.concatenate([self.by_step(ahead), self.by_step(back)[::-1]], axis=-1)
+            )
 
         rows, lanes = tuple(map(both, forward, backward)), self.owner.shape[1]
         nothing = jnp.zeros((len(forward[0]), 2 * lanes))
@@ -102,14 +104,14 @@ class Layout(NamedTuple):
         return self.by_row(entering[..., :lanes]), self.by_row(entering[::-1, :, lanes:])
 
 
-class Chains(NamedTuple):
-    """Each row follows `route` for `gap`, then stays if it may, or jumps on an `event` edge.
+class Sequences(NamedTuple):
+    """Each row follows `path_mask` for `gap`, then stays if it may, or jumps on an `event` edge.
 
     A chain begins in the states that `start` marks at its first row.
     """
 
-    layout: Layout
-    route: Route
+    layout: SequenceLayout
+    path_mask: PathMask
     start: Bool[Array, "state row"]
     gap: Float[Array, " row"]
     stay: Bool[Array, " row"]

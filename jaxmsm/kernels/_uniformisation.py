@@ -54,7 +54,7 @@ def shifted(
     return flows + np.eye(len(leak))[:, :, None] * (shift[None] - exits)[None], shift
 
 
-def times(
+def vecmat(
     vectors: Float[Array, "*lead state row"], matrix: Float[Array, "state other row"]
 ) -> Float[Array, "*lead other row"]:
     """Row vectors times a matrix, separately for each row of data."""
@@ -69,15 +69,15 @@ def times(
 def product(
     vectors: Float[Array, "*lead state row"], matrix: Float[Array, "state other row"]
 ) -> Float[Array, "*lead other row"]:
-    """`times`, computed once from finished operands.
+    """`vecmat`, computed once from finished operands.
 
     Left alone, XLA fuses the operands' own computation into the product and repeats it for every
     entry and every tangent, which costs up to twenty times as much.
     """
-    return stored(times(stored(vectors), stored(matrix)))
+    return barrier(vecmat(barrier(vectors), barrier(matrix)))
 
 
-def stored(array: Any) -> Any:
+def barrier(array: Any) -> Any:
     """The same array, kept in memory rather than recomputed by each user."""
     return lax.optimization_barrier(array)
 

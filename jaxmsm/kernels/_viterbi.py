@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm.kernels._forward import Matrices, Rates, smooth
 from jaxmsm.kernels._graph import Graph
 from jaxmsm.kernels._interval_derivatives import Vectors
-from jaxmsm.kernels._sequences import Chains, Layout
-from jaxmsm.kernels._uniformisation import times
+from jaxmsm.kernels._sequences import SequenceLayout, Sequences
+from jaxmsm.kernels._uniformisation import vecmat
 
 
 class Decoded(NamedTuple):
@@ -26,9 +26,9 @@ class Decoded(NamedTuple):
     log_share: Float[Array, " row"]
 
 
-def decode_chains(
+def decode_sequences(
     graph: Graph,
-    chains: Chains,
+    sequences: Sequences,
     rates: Rates,
     seen: Vectors,
     visits: Bool[Array, " row"],
@@ -37,7 +37,7 @@ def decode_chains(
 
     The first row of each chain must be a visit of no length.
     """
-    at, layout = smooth(graph, chains, rates, seen), chains.layout
+    at, layout = smooth(graph, sequences, rates, seen), sequences.layout
     probabilities = at.reached * at.after
     # On this scale the paths of a chain sum to 1.
     steps = at.steps * at.shrink[None, None]
@@ -47,7 +47,7 @@ def decode_chains(
 
 
 def _best_scores(
-    layout: Layout, start: Vectors, steps: Matrices, visits: Array
+    layout: SequenceLayout, start: Vectors, steps: Matrices, visits: Array
 ) -> tuple[Array, Array]:
     """For each row and state, the best path's log probability and its state at the visit before."""
     size, lanes = len(start), layout.owner.shape[1]
@@ -56,7 +56,7 @@ def _best_scores(
     def advance(carried: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
         first, visit, start, step = row
         scores = jnp.where(first[None], jnp.log(start), carried[0])
-        since_visit = times(jnp.where(first[None, None], unit, carried[1]), step)
+        since_visit = vecmat(jnp.where(first[None, None], unit, carried[1]), step)
         candidates = scores[:, None] + jnp.log(since_visit)
         scores = jnp.where(visit[None], candidates.max(axis=0), scores)
         pointers = jnp.where(visit[None], candidates.argmax(axis=0), np.arange(size)[:, None])
@@ -68,7 +68,7 @@ def _best_scores(
 
 
 def _trace_back(
-    layout: Layout, best: Int[Array, " row"], pointers: Int[Array, "state row"]
+    layout: SequenceLayout, best: Int[Array, " row"], pointers: Int[Array, "state row"]
 ) -> Array:
     def retreat(carried: Array, row: tuple) -> tuple[Array, Array]:
         last, best, pointers = row

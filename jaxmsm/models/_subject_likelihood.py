@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import tuning
-from jaxmsm.data import Panel, Room, padded
+from jaxmsm.data import PadPolicy, Panel, padded
 from jaxmsm.inference import Objective, SumOfTerms, Terms
-from jaxmsm.models.base._model import Bound, Model, Predictor, Sample
+from jaxmsm.models.base._model import BoundModel, Model, Predictor, Sample
 from jaxmsm.models.base._parameters import Constraints, Parameters
 from jaxmsm.models.base._rows import lacking_on, usable_rows
 from jaxmsm.models.base._user_functions import (
-    Opaque,
     Params,
+    StaticById,
     Tree,
     column_names,
     numeric_columns,
@@ -43,7 +43,7 @@ class SubjectLikelihood(Model):
         equal, fixed: As for `Markov`.
     """
 
-    user: Opaque
+    user: StaticById
     start: Params
     columns: tuple[str, ...]
     constraints: Constraints
@@ -76,7 +76,7 @@ class SubjectLikelihood(Model):
         }
         return own | self.constraints.arguments()
 
-    def bind(self, panel: Panel) -> Bound:
+    def bind(self, panel: Panel) -> BoundModel:
         names = column_names([panel.time, panel.state, *self.columns])
         rows = usable_rows(panel, lacking_on(panel, names, np.ones(panel.n_rows, bool)), least=1)
         values = numeric_columns(panel, names, rows)
@@ -92,7 +92,7 @@ class SubjectLikelihood(Model):
 
 
 class _Subjects(eqx.Module):
-    user: Opaque = eqx.field(static=True)
+    user: StaticById = eqx.field(static=True)
     tree: Tree = eqx.field(static=True)
     names: tuple[Any, ...] = eqx.field(static=True)
     magnitudes: Float[Any, " label"]
@@ -112,19 +112,19 @@ class _Subjects(eqx.Module):
 
 
 @dataclass(frozen=True)
-class _BoundSubjects(Bound):
+class _BoundSubjects(BoundModel):
     function: _Subjects
     values: Float[np.ndarray, "row column"]
     lengths: Int[np.ndarray, " subject"]
 
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
+    def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
         groups = (
             self._terms(subjects, members, height, size, room)
             for members, height in self._buckets(room)
         )
         return SumOfTerms(self.parameters.lift, tuple(groups), size)
 
-    def _buckets(self, room: Room) -> Iterator[tuple[np.ndarray, int]]:
+    def _buckets(self, room: PadPolicy) -> Iterator[tuple[np.ndarray, int]]:
         """Subjects of similar lengths, so that one long history does not pad all the others."""
         left, level = self.lengths > 0, 0
         while left.any():
@@ -136,7 +136,7 @@ class _BoundSubjects(Bound):
             left, level = left & ~members, level + 1
 
     def _terms(
-        self, subjects: np.ndarray, members: np.ndarray, height: int, size: int, room: Room
+        self, subjects: np.ndarray, members: np.ndarray, height: int, size: int, room: PadPolicy
     ) -> Terms:
         numbers = np.flatnonzero(members[subjects])
         width = max(8 * tuning().rows // height, 1)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn
-from jaxmsm.models import Components, Extension
+from jaxmsm.models import Components, MarkerModel
 
 # A sum of squared scores. Under it, a hazard ratio of 3 moves no statistic by 0.1 standard errors.
 _LITTLE_INFORMATION = 0.01
@@ -30,7 +30,7 @@ class Adjustment(NamedTuple):
     chosen: bool
 
     @classmethod
-    def of(cls, tested: Extension, adjust_for: Any, given_entry: bool) -> "Adjustment":
+    def of(cls, tested: MarkerModel, adjust_for: Any, given_entry: bool) -> "Adjustment":
         initial = tested.initial_states() if given_entry else []
         if adjust_for is None:
             return cls(initial, tested.other_transitions(), True, False)

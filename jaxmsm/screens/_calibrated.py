@@ -20,7 +20,7 @@ from jaxmsm.kernels import Rows, log_chi_square_tail, sweep
 from jaxmsm.models import whiten
 from jaxmsm.screens._null_model import Null, NullArrays
 from jaxmsm.screens._saddlepoint import Marker, Regressors, saddlepoints
-from jaxmsm.screens._score_test import EXPLAINED, Result, Test, contract, triangle, varies
+from jaxmsm.screens._score_test import EXPLAINED, Result, ScoreTest, contract, triangle, varies
 from jaxmsm.screens._sums import Columns, Sums
 
 ROUNDING = 1e-4  # of a stored dosage
@@ -31,7 +31,7 @@ _SECOND_ORDER = 0.5  # an adjusted effect times its z-score; a fifth of it can b
 _SMALL = 0.01  # a p-value for which twice that change is needed; a larger one needs more
 
 
-class _Fit(NamedTuple):
+class _GenotypeFit(NamedTuple):
     """The regression of each member on the covariates, as a count of its rarer allele.
 
     Attributes:
@@ -50,7 +50,7 @@ class _Fit(NamedTuple):
     doubtful: Bool[Array, "member marker"]
 
 
-class CalibratedTest(Test):
+class CalibratedTest(ScoreTest):
     """The linear columns are those of the design. Only `corrected` gives effects in their units.
 
     Attributes:
@@ -74,7 +74,7 @@ class CalibratedTest(Test):
         return null.arrays(null.baseline, *null.adjusted_scores, np.array(null.given_entry))
 
     @classmethod
-    def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:
+    def of(cls, null: NullArrays, share: np.ndarray) -> tuple[ScoreTest, Columns]:
         weights = null.copies * share
         given, spreads = _covariates(null, share)
         white = _orthonormal(null, given, null.scores * (null.weights / weights)[:, None], weights)
@@ -107,7 +107,7 @@ class CalibratedTest(Test):
         """Of the weights, for use from Python."""
         return np.asarray(self.design.rows.weights).sum()
 
-    def _fit(self, sums: Sums) -> _Fit:
+    def _fit(self, sums: Sums) -> _GenotypeFit:
         total, counts, count = self.design.rows.weights.sum(), sums.counts, self._components
         raw = sums.linear[:, :-count] / total
         residual = sums.gram - total * contract(raw[:, None], raw[None])
@@ -125,7 +125,7 @@ class CalibratedTest(Test):
         excess = shape - unit * _LEAST_SHARE * pooled[:, None, None]
         believed = jax.vmap(lambda v: sweep(v, 0 * v[0], 0 * v[0]).definite)(excess)
         spread = jnp.where(believed, jnp.maximum(moments[:, 0], _LEAST_SHARE * pooled), pooled)
-        return _Fit(
+        return _GenotypeFit(
             trials,
             sign,
             a,

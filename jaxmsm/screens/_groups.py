@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.data import rounded_up
-from jaxmsm.data.genotypes import Block, Selection, variant_ids
+from jaxmsm.data.genotypes import GenotypeBlock, Selection, variant_ids
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list, whiten
 from jaxmsm.screens._follow_up import NOT_RETESTED, needs_retest
@@ -52,13 +52,15 @@ def _named(given: Any) -> Groups:
     return groups
 
 
-def gathered(blocks: Iterable[Block], groups: Groups) -> Iterator[tuple[str, Block]]:
+def gathered(
+    blocks: Iterable[GenotypeBlock], groups: Groups
+) -> Iterator[tuple[str, GenotypeBlock]]:
     """Each group once its last member has been read. A member is held no longer than that."""
     waiting: dict[str, list[str]] = {}
     for name, members in groups.items():
         for member in members:
             waiting.setdefault(member, []).append(name)
-    found: dict[str, dict[str, Block]] = {}
+    found: dict[str, dict[str, GenotypeBlock]] = {}
     asked = set(waiting)
     for block in blocks:
         ids = enumerate(map(variant_ids, block.variants["marker"]))
@@ -73,10 +75,10 @@ def gathered(blocks: Iterable[Block], groups: Groups) -> Iterator[tuple[str, Blo
                     yield name, _joined([parts[member] for member in groups[name]])
 
 
-def _joined(parts: list[Block]) -> Block:
+def _joined(parts: list[GenotypeBlock]) -> GenotypeBlock:
     variants, calls, masks = zip(*parts, strict=True)
     haploid = None if any(mask is None for mask in masks) else masks[0]
-    return Block(pd.concat(variants, ignore_index=True), np.concatenate(calls), haploid)
+    return GenotypeBlock(pd.concat(variants, ignore_index=True), np.concatenate(calls), haploid)
 
 
 def _independent(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +89,7 @@ def _independent(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return filled, whiten(filled.T)[0].std(axis=0) > 0
 
 
-def scan_group(scan: Scan, name: str, block: Block, size: int) -> Scanned:
+def scan_group(scan: Scan, name: str, block: GenotypeBlock, size: int) -> Scanned:
     """The joint statistic shrinks as the sum of its members' own does under their correction.
 
     If a member acts strongly on an adjusted transition, it comes from refits with them all.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmsm.batch import Dispatch, Job, call_budget, tuning
 from jaxmsm.data import rounded_up
-from jaxmsm.data.genotypes import Block, Selection, Source, Unread
+from jaxmsm.data.genotypes import GenotypeBlock, Selection, Source, Unread
 from jaxmsm.screens._groups import scan_group
 from jaxmsm.screens._null_model import Null, NullArrays
 from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
@@ -83,12 +83,12 @@ class Screening(Job):
 
     def _scanned(self, scan: Scan, block: Any, pieces: int) -> Iterator[Scanned]:
         sizes, source = self.parts.sizes, self.parts.source
-        if not isinstance(block, Block | Unread):
+        if not isinstance(block, GenotypeBlock | Unread):
             name, members = block
             yield scan_group(scan, name, members, max(sizes[0] // pieces, 1))
             return
         size = max(sizes[block.packed] // pieces, 1)
-        if isinstance(block, Block):
+        if isinstance(block, GenotypeBlock):
             read = block.pieces(size)
         else:
             assert source is not None

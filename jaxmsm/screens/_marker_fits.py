@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.batch import compiled, map_together, tuning
-from jaxmsm.fitting import Outcome
+from jaxmsm.batch import compiled, map_batched, tuning
+from jaxmsm.fitting import FitArrays
 from jaxmsm.inference import Affine, Observed, Problem, Variance, maximise
-from jaxmsm.models import Extension
+from jaxmsm.models import MarkerModel
 from jaxmsm.screens._null_model import Null
 
 
@@ -32,7 +32,7 @@ class Refit(NamedTuple):
     start: Float[Any, " free"]
 
 
-@compiled("together")
+@compiled("batch_size")
 def refits(
     marked: Any,
     weights: Float[Array, " subject"],
@@ -40,9 +40,9 @@ def refits(
     estimator: Variance,
     tasks: Refit,
     *,
-    together: int,
-) -> tuple[Outcome, Float[Array, "fit free"]]:
-    def one(task: Refit) -> tuple[Outcome, Array]:
+    batch_size: int,
+) -> tuple[FitArrays, Float[Array, "fit free"]]:
+    def one(task: Refit) -> tuple[FitArrays, Array]:
         own, added = len(task.start) - task.free.size, task.free.size
         free = jnp.pad(task.free.ravel(), (own, 0), constant_values=True).astype(float)
         ridge = Affine(
@@ -54,12 +54,12 @@ def refits(
         covariance = estimator(problem, solution, jnp.ones_like(weights))
         matrix = jnp.pad(task.values.reshape(-1, added), ((0, 0), (own, 0)))
         values = Affine(matrix, jnp.zeros(len(matrix)))
-        return Outcome.of(solution, covariance, values), solution.position
+        return FitArrays.of(solution, covariance, values), solution.position
 
-    return map_together(one, tasks, together)
+    return map_batched(one, tasks, batch_size)
 
 
-class MarkerModel:
+class MarkerFitter:
     """The first `tested` of its `components` are those of `on`, and the rest are adjusted for.
 
     Its terms are packed only once a fit needs them, or it is pickled for markers in groups of the
@@ -73,7 +73,7 @@ class MarkerModel:
         self._null_start, self._members = fitted.restart(), tuple(members)
         estimator = fitted.estimator if fitted.robust else Observed()
         self._shared = jax.device_get((fitted.problem.weights, fitted.problem.penalty, estimator))
-        self._extension: Extension | None = null.extension
+        self._extension: MarkerModel | None = null.extension
         self._marked: dict[int, Any] = {}
         self._placed: dict[Any, Any] = {}
         self._lock = threading.Lock()
@@ -104,13 +104,13 @@ class MarkerModel:
     def start(self, members: int) -> Float[np.ndarray, " free"]:
         return np.pad(self._null_start, (0, self.components * members))
 
-    def __call__(self, tasks: list[Refit]) -> tuple[Outcome, Float[np.ndarray, "fit free"]]:
+    def __call__(self, tasks: list[Refit]) -> tuple[FitArrays, Float[np.ndarray, "fit free"]]:
         """The outcomes and positions of at most `tuning().together` fits of one shape."""
-        together, members = tuning().together, len(tasks[0].markers)
+        batch_size, members = tuning().batch_size, len(tasks[0].markers)
         with self._lock:
             if (key := (members, jax.default_device.value)) not in self._placed:
                 self._placed[key] = jax.device_put((self._packed(members), *self._shared))
-        chosen = (tasks[number % len(tasks)] for number in range(together))
+        chosen = (tasks[number % len(tasks)] for number in range(batch_size))
         batch = jax.device_put(Refit(*map(np.stack, zip(*chosen, strict=True))))
-        found = jax.device_get(refits(*self._placed[key], batch, together=together))
+        found = jax.device_get(refits(*self._placed[key], batch, batch_size=batch_size))
         return jax.tree.map(lambda array: array[: len(tasks)], found)

@@ -16,7 +16,7 @@ from jaxmsm.data import Panel, distinct
 from jaxmsm.data.genotypes import Match, Source, match_subjects, open_genotypes
 from jaxmsm.fitting import Fitted, converged_state, refitted
 from jaxmsm.inference import Objective
-from jaxmsm.models import Extension, whiten
+from jaxmsm.models import MarkerModel, whiten
 from jaxmsm.screens._adjustment import Adjustment
 from jaxmsm.screens._sex import male_by_column
 
@@ -72,7 +72,7 @@ class Null:
     """
 
     fitted: Fitted
-    extension: Extension
+    extension: MarkerModel
     source: Source
     match: Match
     names: tuple[str, ...]

@@ -11,11 +11,11 @@ import numpy as np
 from jaxmsm._errors import InputError
 from jaxmsm.fitting import refitted
 from jaxmsm.screens._null_model import Null, NullArrays
-from jaxmsm.screens._score_test import EXPLAINED, Result, Test, contract, triangle, varies
+from jaxmsm.screens._score_test import EXPLAINED, Result, ScoreTest, contract, triangle, varies
 from jaxmsm.screens._sums import Columns, Sums
 
 
-class ObservedTest(Test):
+class ObservedTest(ScoreTest):
     """The linear columns are R, then B times a root of the null fit's covariance."""
 
     components: int = eqx.field(static=True)
@@ -39,7 +39,7 @@ class ObservedTest(Test):
         return null.arrays(linear, informations[..., -count:][:, rows, columns])
 
     @classmethod
-    def of(cls, null: NullArrays, share: np.ndarray) -> tuple[Test, Columns]:
+    def of(cls, null: NullArrays, share: np.ndarray) -> tuple[ScoreTest, Columns]:
         linear, quadratic = null.own
         return cls(len(null.names)), Columns(linear, quadratic, null.copies * share, null.copies)
 

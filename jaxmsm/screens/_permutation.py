@@ -17,7 +17,7 @@ from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._scan import Scan, Scanned
-from jaxmsm.screens._score_test import Test
+from jaxmsm.screens._score_test import ScoreTest
 from jaxmsm.screens._sums import Columns, Counts, Sums, imputed, products
 
 MOST_MARKERS = 256  # in a block
@@ -36,7 +36,7 @@ def _markers(dosages: Array, columns: Columns) -> tuple[Array, Array, Array, Cou
 
 @compiled(hot=True)
 def permuted(
-    test: Test,
+    test: ScoreTest,
     columns: Columns,
     markers: tuple[Array, Array, Array, Counts],
     orders: Int[Array, "permutation subject"],

@@ -21,13 +21,13 @@ from jaxmsm._errors import (
 )
 from jaxmsm.batch import run_blocks, tuning
 from jaxmsm.data import label_text
-from jaxmsm.data.genotypes import Block, Request
-from jaxmsm.fitting import Fit, Outcome, normal_quantile
+from jaxmsm.data.genotypes import GenotypeBlock, Request
+from jaxmsm.fitting import Fit, FitArrays, normal_quantile
 from jaxmsm.inference import STATUSES, STOPPED
 from jaxmsm.models import as_items, as_list
 from jaxmsm.screens._adjustment import as_text
 from jaxmsm.screens._groups import gathered, selection_of
-from jaxmsm.screens._marker_fits import MarkerModel, Refit
+from jaxmsm.screens._marker_fits import MarkerFitter, Refit
 from jaxmsm.screens._multiplicity import SMALLEST_P
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._read_results import screened_as
@@ -80,14 +80,14 @@ def refit_markers(
         raise InputError("Choose the variants to refit, with variants=, region= or groups=.")
     terms = _terms(null.names, contrasts)
     blocks: Any = null.source.blocks(Request(null.match.samples, selection, _READ))
-    units: list[tuple[Any, Block]] = (
+    units: list[tuple[Any, GenotypeBlock]] = (
         list(gathered(blocks, named))
         if named
         else [(None, block.only(place)) for block in blocks for place in range(len(block.calls))]
     )
     selection.report(null.source.name, strict=True)
     sizes = np.array([len(block.calls) for _, block in units])
-    model, sexes, tables = MarkerModel(null), UnknownSex(null.source, null.match.samples), []
+    model, sexes, tables = MarkerFitter(null), UnknownSex(null.source, null.match.samples), []
     for number, (name, block) in enumerate(units):
         sexes.check(number, block)
         units[number] = name, block._replace(variants=sexes.cautioned(number, block.variants))
@@ -139,8 +139,12 @@ def _terms(names: tuple[str, ...], contrasts: Any) -> pd.DataFrame:
 
 
 def _fitted(
-    null: Null, model: MarkerModel, blocks: list[Block], terms: pd.DataFrame, progress: bool | None
-) -> tuple[Outcome, Float[np.ndarray, " fit"]]:
+    null: Null,
+    model: MarkerFitter,
+    blocks: list[GenotypeBlock],
+    terms: pd.DataFrame,
+    progress: bool | None,
+) -> tuple[FitArrays, Float[np.ndarray, " fit"]]:
     """The full fits, and the log-likelihoods under the null hypothesis.
 
     The labels of the outcomes are the terms of the first member, then of the next.
@@ -149,26 +153,26 @@ def _fitted(
     weights, shape = np.pad(terms, ((0, 0), (0, adjusted))), (model.components, members)
     untested = np.broadcast_to(np.arange(model.components)[:, None] >= model.tested, shape)
 
-    def task(block: Block) -> Refit:
+    def task(block: GenotypeBlock) -> Refit:
         markers, scales = model.markers(block.calls, block.haploid)
         values = np.einsum("gh,tk->gtkh", np.diag(1 / scales), weights).reshape(-1, *shape)
         return Refit(markers, np.ones(shape, bool), np.zeros(shape), values, model.start(members))
 
-    def work(jobs: range) -> tuple[Outcome, np.ndarray]:
+    def work(jobs: range) -> tuple[FitArrays, np.ndarray]:
         tasks = [task(blocks[job]) for job in jobs]
         if not adjusted:
             return model(tasks)[0], np.full(len(jobs), null.fitted.solution.loglik)
         held = model([task._replace(free=untested) for task in tasks])[0]
         return model(tasks)[0], np.where(held.status == STOPPED, np.nan, held.loglik)
 
-    return run_blocks(work, len(blocks), tuning().together, progress=progress, title="Refits")
+    return run_blocks(work, len(blocks), tuning().batch_size, progress=progress, title="Refits")
 
 
 def _table(
     null: Null,
-    units: list[tuple[Any, Block]],
+    units: list[tuple[Any, GenotypeBlock]],
     terms: pd.DataFrame,
-    outcomes: Outcome,
+    outcomes: FitArrays,
     held: Float[np.ndarray, " fit"],
     level: float,
 ) -> pd.DataFrame:

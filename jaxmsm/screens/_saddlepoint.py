@@ -14,14 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.batch import compiled, joined, map_together, tuning
+from jaxmsm.batch import compiled, joined, map_batched, tuning
 from jaxmsm.inference import (
     STOPPED,
     Affine,
-    Expand,
     Objective,
     Problem,
     Quadratic,
+    QuadraticFn,
     maximise,
 )
 from jaxmsm.kernels import Rows, binomial_cumulant
@@ -78,7 +78,7 @@ class _Binomial(Objective):
     def by_subject(self, position: Array) -> Float[Array, " subject"]:
         return self.expansion(jnp.ones(1))(position).value[None]
 
-    def expansion(self, weights: Array) -> Expand:
+    def expansion(self, weights: Array) -> QuadraticFn:
         sums, origin = self.share * self.rows.weights.sum(), jax.scipy.special.logit(self.share[0])
 
         def expand(position: Array) -> Quadratic:
@@ -180,15 +180,15 @@ def _one(design: Regressors, marker: Marker) -> Result:
     return Result(statistics[0], beta, jnp.sqrt(variance))
 
 
-@compiled("together", hot=True)
+@compiled("batch_size", hot=True)
 def saddlepoint_batch(
-    design: Regressors, markers: Marker, wanted: Array, *, together: int
+    design: Regressors, markers: Marker, wanted: Array, *, batch_size: int
 ) -> Result:
     def one(item: tuple[Marker, Array]) -> Result:
         nothing = Result(jnp.zeros(()), *jnp.zeros((2, len(design.units))))
         return lax.cond(item[1], lambda: _one(design, item[0]), lambda: nothing)
 
-    return map_together(one, (markers, wanted), together)
+    return map_batched(one, (markers, wanted), batch_size)
 
 
 def saddlepoints(design: Regressors, markers: Marker) -> Result:
@@ -198,5 +198,5 @@ def saddlepoints(design: Regressors, markers: Marker) -> Result:
         numbers = np.arange(low, low + _BATCH)
         batch = Marker(*(field[numbers % count] for field in markers))
         own = jax.device_put((batch, numbers < count))
-        parts.append(saddlepoint_batch(design, *own, together=tuning().together))
+        parts.append(saddlepoint_batch(design, *own, batch_size=tuning().batch_size))
     return Result(*(field[:count] for field in joined(jax.device_get(parts))))

@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
-from jaxmsm.data.genotypes import Block
+from jaxmsm.data.genotypes import GenotypeBlock
 from jaxmsm.screens._calibrated import ROUNDING, CalibratedTest
 from jaxmsm.screens._follow_up import Found
 from jaxmsm.screens._null_model import NullArrays
 from jaxmsm.screens._observed import ObservedTest
-from jaxmsm.screens._score_test import Result, Test, varies
+from jaxmsm.screens._score_test import Result, ScoreTest, varies
 from jaxmsm.screens._second_stage import Refitted, SecondStage
 from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums, unpacked
 
@@ -64,7 +64,7 @@ class Scanned(NamedTuple):
 
 
 @compiled("chunk", hot=True)
-def tested(test: Test, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
+def tested(test: ScoreTest, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
     sums = (packed_sums if isinstance(columns, PackedColumns) else dense_sums)(
         calls, columns, chunk
     )
@@ -78,10 +78,12 @@ class Scan:
         self, null: NullArrays, test: str, filters: Filters, second: SecondStage | None
     ) -> None:
         self.null, self.kind, self.filters, self.second = null, test, filters, second
-        self._prepared: dict[Any, tuple[Test, Any]] = {}
+        self._prepared: dict[Any, tuple[ScoreTest, Any]] = {}
         self._lock = threading.RLock()
 
-    def prepared(self, haploid: np.ndarray | None, width: int | None = None) -> tuple[Test, Any]:
+    def prepared(
+        self, haploid: np.ndarray | None, width: int | None = None
+    ) -> tuple[ScoreTest, Any]:
         """The test and its columns, for these haploid subjects or for packed lines this wide."""
         key = (None if haploid is None else haploid.tobytes(), width)
         with self._lock:
@@ -89,14 +91,14 @@ class Scan:
                 self._prepared[key] = jax.device_put(self._prepare(haploid, width))
             return self._prepared[key]
 
-    def _prepare(self, haploid: np.ndarray | None, width: int | None) -> tuple[Test, Any]:
+    def _prepare(self, haploid: np.ndarray | None, width: int | None) -> tuple[ScoreTest, Any]:
         if width is None:
             share = np.ones(len(self.null.weights)) if haploid is None else 1 - haploid / 2
             return TESTS[self.kind].of(self.null, share)
         test, columns = self.prepared(None)
         return test, PackedColumns.of(jax.device_get(columns), self.null.samples, width)
 
-    def __call__(self, block: Block, size: int, refit: bool = True) -> Scanned:
+    def __call__(self, block: GenotypeBlock, size: int, refit: bool = True) -> Scanned:
         """Blocks padded to one `size` share a program."""
         count, width = block.calls.shape
         test, columns = self.prepared(block.haploid, width if block.packed else None)
@@ -132,7 +134,7 @@ class Scan:
         return (copies < FEW_COPIES) & (np.minimum(frequency, 1 - frequency) < _RAREST_REFITTED)
 
     def _refits(
-        self, second: SecondStage, block: Block, places: np.ndarray, retested: np.ndarray
+        self, second: SecondStage, block: GenotypeBlock, places: np.ndarray, retested: np.ndarray
     ) -> Refitted:
         def dosages(number: int) -> Float[np.ndarray, "1 subject"]:
             line = block.calls[places[number]]
@@ -203,7 +205,7 @@ class Scan:
         return variants.assign(**columns)
 
 
-def _heterozygous_males(block: Block) -> np.ndarray:
+def _heterozygous_males(block: GenotypeBlock) -> np.ndarray:
     """In more than the odd miscall."""
     if block.haploid is None:
         return np.zeros(len(block.calls), bool)

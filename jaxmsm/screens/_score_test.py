@@ -43,7 +43,7 @@ class Result(NamedTuple):
         return cls(statistic, found.solved, jnp.sqrt(found.diagonal))
 
 
-class Test(eqx.Module):
+class ScoreTest(eqx.Module):
     @abstractmethod
     def __call__(self, sums: Sums) -> Result:
         """The statistic before any correction of its tail, which permutations compare."""

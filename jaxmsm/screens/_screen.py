@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, choices, warn
 from jaxmsm.batch import Checkpoint, Devices, Dispatch, progress_bar, stream_job
-from jaxmsm.data.genotypes import Block, Request, Selection, Unread
+from jaxmsm.data.genotypes import GenotypeBlock, Request, Selection, Unread
 from jaxmsm.fitting import Fit
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
@@ -181,7 +181,7 @@ def _blocks(
     source, wanted = null.source, Request(null.match.samples, selection, *parts.sizes)
     blocks: Any = gathered(source.blocks(wanted), groups) if groups else source.listed(wanted)
     for number, block in enumerate(blocks):
-        sexes.check(number, block if isinstance(block, Block | Unread) else block[1])
+        sexes.check(number, block if isinstance(block, GenotypeBlock | Unread) else block[1])
         yield range(number, number + 1), block
 
 

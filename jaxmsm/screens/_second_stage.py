@@ -21,7 +21,7 @@ from jaxmsm.batch import joined, stream_blocks, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.inference import STOPPED
 from jaxmsm.models import whiten
-from jaxmsm.screens._marker_fits import MarkerModel, Refit
+from jaxmsm.screens._marker_fits import MarkerFitter, Refit
 from jaxmsm.screens._null_model import Null
 
 _RIDGE = 0.1  # on the effects of a marker's fit, which the model's own covariates may repeat
@@ -49,7 +49,7 @@ class SecondStage:
         self._baseline, self._threads = null.baseline, threads
         largest = rounded_up(max(groups, default=1))
         sizes = (2**power for power in range(largest.bit_length() + 1))
-        self.model = MarkerModel(null, sizes)
+        self.model = MarkerFitter(null, sizes)
         self._dispersions: Any = null.dispersions
         self._lock = threading.Lock()
 
@@ -78,7 +78,7 @@ class SecondStage:
             for number, again in enumerate(retested)
         ]
         owners = {key: number for number, key in enumerate(keys)}
-        numbers, size, basis = list(owners.values()), tuning().together, self._basis(haploid)
+        numbers, size, basis = list(owners.values()), tuning().batch_size, self._basis(haploid)
 
         def work(batch: list[int]) -> Refitted:
             tasks = [self._task(calls(number), haploid, basis) for number in batch]

@@ -8,7 +8,13 @@ from jaxtyping import Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm.data import Panel, label_text
-from jaxmsm.data.genotypes import Block, Source, Unread, chromosome_code, perhaps_pseudo_autosomal
+from jaxmsm.data.genotypes import (
+    GenotypeBlock,
+    Source,
+    Unread,
+    chromosome_code,
+    perhaps_pseudo_autosomal,
+)
 
 UNKNOWN_SEX = "caution: sex is unknown, so males may count as diploid"
 _CODINGS = (
@@ -60,7 +66,7 @@ class UnknownSex:
         self.source, self.samples = source, samples
         self._blocks, self._subjects, self._rows = set[int](), np.zeros(len(samples), bool), 0
 
-    def check(self, number: int, block: Block | Unread) -> None:
+    def check(self, number: int, block: GenotypeBlock | Unread) -> None:
         if not self.source.legacy and (who := self.source.lacking_sex(block, self.samples)).any():
             self._blocks.add(number)
             self._subjects |= who

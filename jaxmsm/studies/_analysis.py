@@ -13,8 +13,8 @@ from jaxmsm._errors import DataWarning, FitWarning, InputError, listing
 from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
-from jaxmsm.models import Model, Opaque, Plan, Simulator
-from jaxmsm.studies._prepared import Scenario
+from jaxmsm.models import Model, Simulator, StaticById, StudyModel
+from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._sampling import draw_records
 
 _TRIAL = 2**31 - 1  # the number of the data set that gives another model its start
@@ -34,52 +34,54 @@ class Analysis(eqx.Module):
     covariates: dict[str, Float[Any, " profile"]]
     labels: tuple[str, ...] = eqx.field(static=True)
     robust: bool = eqx.field(static=True)
-    statistic: Opaque | None = eqx.field(static=True)
+    statistic: StaticById | None = eqx.field(static=True)
 
 
 def prepare(
-    scenario: Scenario,
+    prepared: PreparedStudy,
     model: Model | None,
     subjects: int,
     variance: str | None,
     statistic: Callable[..., Any] | None,
-) -> tuple[Plan, Analysis]:
+) -> tuple[StudyModel, Analysis]:
     if variance not in (None, "observed", "robust"):
         raise InputError(f'variance must be "observed" or "robust", not {variance!r}.')
     if statistic is not None and not callable(statistic):
         raise InputError(f"statistic must be a function of (data, fit), not {statistic!r}.")
     plan, start = (
-        (scenario.plan, scenario.position) if model is None else _other(scenario, model, subjects)
+        (prepared.plan, prepared.position) if model is None else _other(prepared, model, subjects)
     )
     check_variance(variance, plan.has_likelihood)
-    numeric = scenario.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
+    numeric = prepared.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
     return plan, Analysis(
         plan.simulator,
         plan.parameters.values,
         plan.start(start),
-        np.array([*map(plan.codes.index, scenario.plan.codes), -1]),
+        np.array([*map(plan.codes.index, prepared.plan.codes), -1]),
         {name: as_numbers(column) for name, column in numeric.items()},
         plan.parameters.labels,
         (variance or plan.variance) == "robust",
-        None if statistic is None else Opaque(statistic),
+        None if statistic is None else StaticById(statistic),
     )
 
 
-def _other(scenario: Scenario, analysis: Model, subjects: int) -> tuple[Plan, np.ndarray]:
+def _other(
+    prepared: PreparedStudy, analysis: Model, subjects: int
+) -> tuple[StudyModel, np.ndarray]:
     """Another model's plan, and its start: its fit to a data set apart from the replicates."""
     if not isinstance(analysis, Model):
         raise InputError(
             f"analysis must be a model such as jm.Markov(...), not {type(analysis).__name__}."
         )
-    if (analysis.stepwise or scenario.model.stepwise) and type(analysis) is not type(
-        scenario.model
+    if (analysis.stepwise or prepared.model.stepwise) and type(analysis) is not type(
+        prepared.model
     ):
         raise InputError(
             f"A {type(analysis).__name__} cannot analyse a study of a "
-            f"{type(scenario.model).__name__}."
+            f"{type(prepared.model).__name__}."
         )
     model, size = analysis.for_study(None), max(subjects, _LEAST_TRIAL)
-    trial = scenario.panel(0, _TRIAL, size, known=True)
+    trial = prepared.panel(0, _TRIAL, size, known=True)
     try:
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):
@@ -90,15 +92,15 @@ def _other(scenario: Scenario, analysis: Model, subjects: int) -> tuple[Plan, np
             f"The analysis cannot be fitted to this study's data. In a trial data set: {error}"
         ) from None
     records = draw_records(
-        scenario.source(scenario.protocol, scenario.position), 0, _TRIAL, subjects=size
+        prepared.sampler(prepared.protocol, prepared.position), 0, _TRIAL, subjects=size
     )
-    spread = _spread(scenario.plan, trial)
-    plan = model.plan(scenario.setting._replace(initial=None, spread=spread, trial=records))
-    if plan.measured != scenario.plan.measured:
+    spread = _spread(prepared.plan, trial)
+    plan = model.plan(prepared.context._replace(initial=None, spread=spread, trial=records))
+    if plan.measured != prepared.plan.measured:
         raise InputError(
             "The analysis must take visits as measurements if the true model does, and only then."
         )
-    if unknown := set(scenario.plan.codes) - set(plan.codes):
+    if unknown := set(prepared.plan.codes) - set(plan.codes):
         raise InputError(
             f"The study records {listing(sorted(unknown))}. Add that to the analysis's states or "
             "censored=."
@@ -109,7 +111,7 @@ def _other(scenario: Scenario, analysis: Model, subjects: int) -> tuple[Plan, np
     )
 
 
-def _spread(plan: Plan, trial: Panel) -> float:
+def _spread(plan: StudyModel, trial: Panel) -> float:
     """Of the measurements, without the values that mark states."""
     values = trial.state_values[~trial.row_known]
     values = values[np.isfinite(values) & ~np.isin(values, as_numbers(pd.Series(plan.recorded)))]

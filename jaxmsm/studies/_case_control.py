@@ -48,7 +48,7 @@ class CaseControlStudy(Study):
         protocol = (
             self.protocol
             if visits is None
-            else self._scenario.with_visits(whole_number(visits, "visits", 1))
+            else self._prepared.with_visits(whole_number(visits, "visits", 1))
         )
         model = self.model.replace(lookback=0)
         return self._with_share(0.0, model=model, protocol=protocol)

@@ -11,7 +11,7 @@ from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, device_memory, run_blocks
 from jaxmsm.inference import Equations
 from jaxmsm.models import Parameters
-from jaxmsm.studies._sampling import ROW_BYTES, Source
+from jaxmsm.studies._sampling import ROW_BYTES, Sampler
 
 _BLOCK = 2500  # subjects simulated at once
 _SEED = 2**40  # apart from the seeds that people choose for their own replicates
@@ -59,27 +59,27 @@ def standard_error(parts: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _moments(source: Source, number: Array) -> tuple[Array, Array, Array]:
+def _moments(sampler: Sampler, number: Array) -> tuple[Array, Array, Array]:
     """The sums of the scores' outer products, of minus their slopes, and of the visits."""
-    records = source.draw(np.int64(_SEED), number, _BLOCK)
-    objective = source.simulator.pack(records, 0).objective
-    scores = objective.scores(source.truth)[1]
+    records = sampler.draw(np.int64(_SEED), number, _BLOCK)
+    objective = sampler.simulator.pack(records, 0).objective
+    scores = objective.scores(sampler.truth)[1]
     slopes = outer = scores.T @ scores
     if isinstance(objective, Equations):
-        slopes = objective.expansion(jnp.ones(_BLOCK))(source.truth).information
-    return outer, slopes, records.seen[1 : 1 + len(source.calendar.times)].sum()
+        slopes = objective.expansion(jnp.ones(_BLOCK))(sampler.truth).information
+    return outer, slopes, records.seen[1 : 1 + len(sampler.visit_process.times)].sum()
 
 
 @compiled()
-def _beside_efficient(source: Source, number: Array) -> tuple[Array, Array, Array]:
-    records, simulator = source.draw(np.int64(_SEED), number, _BLOCK), source.simulator
-    own = simulator.pack(records, 0).objective.scores(source.truth)[1]
-    best = simulator.efficient_scores(records, source.truth)
+def _beside_efficient(sampler: Sampler, number: Array) -> tuple[Array, Array, Array]:
+    records, simulator = sampler.draw(np.int64(_SEED), number, _BLOCK), sampler.simulator
+    own = simulator.pack(records, 0).objective.scores(sampler.truth)[1]
+    best = simulator.efficient_scores(records, sampler.truth)
     return own.T @ own, own.T @ best, best.T @ best
 
 
-def _block_means(program: Any, source: Source, draws: int) -> list[np.ndarray]:
-    visits = len(source.calendar.times)
+def _block_means(program: Any, sampler: Sampler, draws: int) -> list[np.ndarray]:
+    visits = len(sampler.visit_process.times)
     if _BLOCK * visits * ROW_BYTES > device_memory():
         raise InputError(
             f"The information of this design must be simulated, and {visits:,} visits for each "
@@ -87,7 +87,7 @@ def _block_means(program: Any, source: Source, draws: int) -> list[np.ndarray]:
         )
 
     def work(jobs: range) -> list[np.ndarray]:
-        return [np.asarray(total)[None] / _BLOCK for total in program(source, jobs[0])]
+        return [np.asarray(total)[None] / _BLOCK for total in program(sampler, jobs[0])]
 
     return run_blocks(work, -(-draws // _BLOCK), 1)
 
@@ -99,19 +99,19 @@ def _godambe(outer: np.ndarray, slopes: np.ndarray) -> Float[np.ndarray, "part f
     return crossed + crossed.swapaxes(1, 2) - ratio.T @ outer @ ratio
 
 
-def simulated(source: Source, draws: int) -> Information:
+def simulated(sampler: Sampler, draws: int) -> Information:
     """The mean outer product of simulated scores; for estimating equations, Godambe's matrix."""
-    outer, slopes, visits = _block_means(_moments, source, draws)
+    outer, slopes, visits = _block_means(_moments, sampler, draws)
     parts = outer if np.array_equal(outer, slopes) else _godambe(outer, slopes)
     return Information(parts.mean(axis=0), float(visits.mean()), parts)
 
 
-def with_bound(source: Source, draws: int) -> list[Information]:
+def with_bound(sampler: Sampler, draws: int) -> list[Information]:
     """That of the estimating equations, then that of the efficient scores.
 
     The equations' slopes are their covariance with those scores, so the two share their errors.
     """
-    outer, slopes, best = _block_means(_beside_efficient, source, draws)
+    outer, slopes, best = _block_means(_beside_efficient, sampler, draws)
     return [Information(parts.mean(axis=0), np.nan) for parts in (_godambe(outer, slopes), best)]
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxmsm._errors import DesignWarning, InputError, finite_number, listing, warn, whole_number
 from jaxmsm.data import MOST_VISITS
 from jaxmsm.studies._information import Information, Unidentified
-from jaxmsm.studies._power import Test
+from jaxmsm.studies._power import WaldTest
 
 _LEAST_GAP = 1e-4  # between visits, as a share of the study's length
 
@@ -38,7 +38,9 @@ class Design:
         return f"Design(visits={self.visits}, n={self.n}, {figures})"
 
 
-def _identified(test: Test, by_visits: ByVisits, most: int) -> Iterator[tuple[int, Information]]:
+def _identified(
+    test: WaldTest, by_visits: ByVisits, most: int
+) -> Iterator[tuple[int, Information]]:
     """Too few visits may leave a label unidentified. That is an error only if the most do too."""
     for visits in range(1, most + 1):
         information = by_visits(visits)
@@ -62,7 +64,7 @@ def subject_cost(information: Information, recruit_cost: float, visit_cost: floa
 
 
 def best_design(
-    test: Test,
+    test: WaldTest,
     by_visits: ByVisits,
     most: int,
     costs: tuple[float, float],
@@ -105,7 +107,7 @@ def affordable(budget: float) -> Callable[[Information, float], int]:
     return lambda _information, each: max(math.floor(budget / each), 0)
 
 
-def fewest_visits(test: Test, by_visits: ByVisits, most: int, n: int, power: float) -> int:
+def fewest_visits(test: WaldTest, by_visits: ByVisits, most: int, n: int, power: float) -> int:
     needed, reached = test.needed(power), 0.0
     for visits, information in _identified(test, by_visits, most):
         reached = max(reached, n * test.strength(information))
@@ -118,7 +120,7 @@ def fewest_visits(test: Test, by_visits: ByVisits, most: int, n: int, power: flo
 
 
 def smallest_scale(
-    test: Test, noncentrality: Callable[[float], float], power: float, furthest: float
+    test: WaldTest, noncentrality: Callable[[float], float], power: float, furthest: float
 ) -> float:
     """The first multiple of an effect to have this power. A very large one can have less again."""
     from scipy.optimize import brentq
@@ -145,7 +147,7 @@ def smallest_scale(
 
 
 def best_times(
-    test: Test, exact: Callable[[np.ndarray, bool], Any], planned: np.ndarray, end: float
+    test: WaldTest, exact: Callable[[np.ndarray, bool], Any], planned: np.ndarray, end: float
 ) -> Float[np.ndarray, " visit"]:
     """By L-BFGS on the log of the noncentrality, from the planned times and from early ones."""
     from scipy.optimize import minimize

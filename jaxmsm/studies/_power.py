@@ -22,7 +22,7 @@ def free_labels(parameters: Parameters, labels: Any) -> list[int]:
     return indices
 
 
-class Test(NamedTuple):
+class WaldTest(NamedTuple):
     """Labels that are equal count once. `effect` is their true values less the null ones."""
 
     labels: tuple[str, ...]
@@ -34,7 +34,7 @@ class Test(NamedTuple):
     @classmethod
     def of(
         cls, parameters: Parameters, truth: np.ndarray, labels: Any, null: Any, alpha: float
-    ) -> "Test":
+    ) -> "WaldTest":
         indices = np.array(free_labels(parameters, labels))
         nulls = null_values(null, len(indices), "labels")
         _, kept, copies = np.unique(

@@ -11,22 +11,31 @@ import pandas as pd
 from jaxmsm._errors import InputError, listing, require_float64
 from jaxmsm.batch import digest
 from jaxmsm.data import Panel
-from jaxmsm.models import Model, Parameters, Plan, Setting, Timetable, as_items, is_process, outline
+from jaxmsm.models import (
+    Model,
+    Parameters,
+    StudyContext,
+    StudyModel,
+    VisitSchedule,
+    as_items,
+    is_process,
+    outline,
+)
 from jaxmsm.studies._information import Information, simulated
 from jaxmsm.studies._population import Population
 from jaxmsm.studies._protocol import (
-    Calendar,
     PoissonVisits,
     Protocol,
+    VisitProcess,
     horizon,
     longest_gap,
     require_steps,
-    timetable,
+    visit_schedule,
 )
-from jaxmsm.studies._sampling import Source, simulated_panel
+from jaxmsm.studies._sampling import Sampler, simulated_panel
 
 
-class Scenario:
+class PreparedStudy:
     def __init__(
         self,
         model: Model,
@@ -44,7 +53,7 @@ class Scenario:
             if given
             else population
         )
-        self.setting = Setting(
+        self.context = StudyContext(
             self.population.profiles,
             self.population.drawing,
             horizon(protocol),
@@ -56,18 +65,18 @@ class Scenario:
         )
         if self.model.stepwise:
             require_steps(protocol)
-        self.plan = self.model.plan(self.setting)
+        self.plan = self.model.plan(self.context)
         self.position, self.truth = _true_values(self.plan.parameters, truth)
         self.plan.check(self.position)
         self._known: dict[Protocol, Information] = {}
 
-    def source(self, protocol: Protocol, position: np.ndarray, multiple: int = 1) -> Source:
+    def sampler(self, protocol: Protocol, position: np.ndarray, multiple: int = 1) -> Sampler:
         require_float64()
-        simulator, calendar = (
+        simulator, visit_process = (
             self._plan_for(longest_gap(protocol)).simulator,
-            Calendar.of(protocol, 1 if self.model.stepwise else multiple),
+            VisitProcess.of(protocol, 1 if self.model.stepwise else multiple),
         )
-        return Source(simulator, position, calendar, np.cumsum(self.population.drawing))
+        return Sampler(simulator, position, visit_process, np.cumsum(self.population.drawing))
 
     def fingerprint(self) -> dict[str, Any]:
         """For a checkpoint."""
@@ -82,31 +91,31 @@ class Scenario:
             "population": [
                 columns,
                 _digest(pd.Series(population.drawing)),
-                [*self.setting.processes],
+                [*self.context.processes],
             ],
-            "initial": outline(self.setting.initial),
+            "initial": outline(self.context.initial),
         }
 
     def panel(self, seed: int, number: int, subjects: int, known: bool = False) -> Panel:
         """With `known`, first rows are marked as such even if the true model has no need of it."""
-        source, plan = (
-            self.source(self.protocol, self.position),
+        sampler, plan = (
+            self.sampler(self.protocol, self.position),
             replace(self.plan, known=known or self.plan.known),
         )
-        return simulated_panel(source, plan, self.population.profiles, seed, number, subjects)
+        return simulated_panel(sampler, plan, self.population.profiles, seed, number, subjects)
 
     def exact(
-        self, table: Timetable, position: np.ndarray
+        self, table: VisitSchedule, position: np.ndarray
     ) -> Callable[[np.ndarray, bool], Any] | None:
         require_float64()
         plan = self._plan_for(np.diff([0, *table.visits, table.end]).max())
         return plan.exact(position, self.population.integrating, table)
 
     def information_at(self, protocol: Protocol, position: np.ndarray) -> Information:
-        table = timetable(protocol)
+        table = visit_schedule(protocol)
         exact = None if table is None else self.exact(table, position)
         if table is None or exact is None:
-            return simulated(self.source(protocol, position, multiple=8), self.draws)
+            return simulated(self.sampler(protocol, position, multiple=8), self.draws)
         found = exact(table.visits, False)
         return Information(found.information, float(found.visits))
 
@@ -123,13 +132,13 @@ class Scenario:
         random = isinstance(protocol.visits, PoissonVisits)
         return replace(protocol, visits=PoissonVisits(count) if random else count)
 
-    def _plan_for(self, longest: float) -> Plan:
+    def _plan_for(self, longest: float) -> StudyModel:
         """The plan, able to take gaps this long. Its positions are the same."""
-        return self.plan if longest <= self.setting.longest * (1 + 1e-9) else self._any_gaps
+        return self.plan if longest <= self.context.longest * (1 + 1e-9) else self._any_gaps
 
     @cached_property
-    def _any_gaps(self) -> Plan:
-        return self.model.plan(self.setting._replace(longest=self.setting.horizon))
+    def _any_gaps(self) -> StudyModel:
+        return self.model.plan(self.context._replace(longest=self.context.horizon))
 
 
 def _true_values(parameters: Parameters, truth: Any) -> tuple[np.ndarray, pd.Series]:

@@ -15,7 +15,7 @@ from scipy.special import pdtrik
 
 from jaxmsm._errors import InputError, finite_number, whole_number
 from jaxmsm.data import MOST_ROWS, MOST_VISITS
-from jaxmsm.models import Timetable, as_list
+from jaxmsm.models import VisitSchedule, as_list
 
 _JITTER_LIMIT = 6.0  # standard deviations
 _RARE = 1e-12  # the chance that a subject has more Poisson visits than there is room for
@@ -92,11 +92,11 @@ class Protocol:
         )
 
 
-def timetable(protocol: Protocol) -> Timetable | None:
+def visit_schedule(protocol: Protocol) -> VisitSchedule | None:
     """None if visit times are random."""
     if protocol.times is None or protocol.jitter:
         return None
-    return Timetable(protocol.times, float(protocol.end), float(protocol.dropout_rate))
+    return VisitSchedule(protocol.times, float(protocol.end), float(protocol.dropout_rate))
 
 
 def subject_count(n: Any, protocol: Protocol) -> int:
@@ -131,7 +131,7 @@ def longest_gap(protocol: Protocol) -> float:
     )
 
 
-class Calendar(eqx.Module):
+class VisitProcess(eqx.Module):
     """A protocol as arrays. For Poisson visits, `times` only gives their greatest number."""
 
     times: Float[Any, " visit"]
@@ -141,7 +141,7 @@ class Calendar(eqx.Module):
     mean: Float[Any, ""] | None
 
     @classmethod
-    def of(cls, protocol: Protocol, multiple: int = 1) -> "Calendar":
+    def of(cls, protocol: Protocol, multiple: int = 1) -> "VisitProcess":
         """With the visits padded to a `multiple`, so that more protocols share a program."""
         times, mean = protocol.times, None
         if times is None:

@@ -14,45 +14,45 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmsm._errors import InputError
-from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
-from jaxmsm.fitting import BATCH_TOLERANCE, Outcome
+from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
+from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays
 from jaxmsm.inference import STOPPED, Observed, Problem, Robust, solve
-from jaxmsm.models import Model, Records, has_functions, outline
+from jaxmsm.models import Model, SimulatedData, has_functions, outline
 from jaxmsm.studies._analysis import Analysis, prepare
-from jaxmsm.studies._prepared import Scenario
+from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._results import StudyReplicates
-from jaxmsm.studies._sampling import ROW_BYTES, Source
+from jaxmsm.studies._sampling import ROW_BYTES, Sampler
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
 _SMALL = 800  # subjects; below this a block of quick fits costs little more than its call
 _STATISTIC = "statistic:"
 
 
-class _Result(NamedTuple):
-    outcome: Outcome
+class _Replicate(NamedTuple):
+    outcome: FitArrays
     statistics: dict[str, Any]
     error: Any
 
 
 def _one(
-    source: Source, analysis: Analysis, seed: Array, number: Array, subjects: int, nodes: int
-) -> _Result:
-    records = source.draw(seed, number, subjects)
+    sampler: Sampler, analysis: Analysis, seed: Array, number: Array, subjects: int, nodes: int
+) -> _Replicate:
+    records = sampler.draw(seed, number, subjects)
     own = records._replace(code=analysis.codes[records.code])
     packed = analysis.simulator.pack(own, nodes)
     weights = jnp.ones(packed.subjects)
     problem = Problem.of(packed.objective, weights, len(analysis.start))
     solution = solve(problem, analysis.start, tolerance=BATCH_TOLERANCE)
     estimator = Robust(jnp.arange(subjects)) if analysis.robust else Observed()
-    constant, error = packed.shortfall(solution.position)
-    outcome = Outcome.of(solution, estimator(problem, solution, weights), analysis.values)
+    constant, error = packed.pooling_correction(solution.position)
+    outcome = FitArrays.of(solution, estimator(problem, solution, weights), analysis.values)
     outcome = outcome._replace(loglik=outcome.loglik + constant)
-    return _Result(
+    return _Replicate(
         outcome, _statistics(analysis, records, outcome), jnp.asarray(error, dtype=float)
     )
 
 
-def _statistics(analysis: Analysis, records: Records, outcome: Outcome) -> dict[str, Array]:
+def _statistics(analysis: Analysis, records: SimulatedData, outcome: FitArrays) -> dict[str, Array]:
     if analysis.statistic is None:
         return {}
     columns = {"time": records.time, "state": records.code, "value": records.value}
@@ -83,26 +83,26 @@ def _statistics(analysis: Analysis, records: Records, outcome: Outcome) -> dict[
     return {str(name): jnp.asarray(value) for name, value in named.items()}
 
 
-@compiled("subjects", "nodes", "together", hot=True)
+@compiled("subjects", "nodes", "batch_size", hot=True)
 def simulate_and_fit(
-    source: Source,
+    sampler: Sampler,
     analysis: Analysis,
     seed: Array,
     numbers: Array,
     *,
     subjects: int,
     nodes: int,
-    together: int,
-) -> _Result:
-    return map_together(
-        lambda number: _one(source, analysis, seed, number, subjects, nodes), numbers, together
+    batch_size: int,
+) -> _Replicate:
+    return map_batched(
+        lambda number: _one(sampler, analysis, seed, number, subjects, nodes), numbers, batch_size
     )
 
 
-class Simulation(Numbered):
+class Simulation(ReplicateJob):
     """`nodes` is 0 where intervals are not pooled. A subject has up to `slots` rows."""
 
-    source: Source
+    sampler: Sampler
     analysis: Analysis
     seed: Any
     subjects: int = eqx.field(static=True)
@@ -115,17 +115,17 @@ class Simulation(Numbered):
         plan, quick = tuning(), self.nodes or self.stepwise
         alone = plan.block * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
         most = budget // (self.subjects * self.slots * ROW_BYTES)
-        return min(plan.block if plan.together > 1 else alone, most)
+        return min(plan.block if plan.batch_size > 1 else alone, most)
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         outcome, statistics, error = simulate_and_fit(
-            self.source,
+            self.sampler,
             self.analysis,
             self.seed,
             jax.device_put(numbers),
             subjects=self.subjects,
             nodes=self.nodes,
-            together=min(tuning().together, len(numbers)),
+            batch_size=min(tuning().batch_size, len(numbers)),
         )
         named = {_STATISTIC + name: values for name, values in statistics.items()}
         return outcome.saved() | named | {"error": error}
@@ -150,15 +150,15 @@ def _steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: values[ended | ~ended.any()] for name, values in kept.items()}
 
 
-def _parted(found: dict[str, np.ndarray]) -> tuple[Outcome, dict[str, np.ndarray]]:
+def _parted(found: dict[str, np.ndarray]) -> tuple[FitArrays, dict[str, np.ndarray]]:
     """A simulation's fits, and its statistics."""
     names = (name for name in found if name.startswith(_STATISTIC))
     statistics = {name.removeprefix(_STATISTIC): found[name] for name in names}
-    return Outcome.restored(found), statistics
+    return FitArrays.restored(found), statistics
 
 
 def replicate(
-    scenario: Scenario,
+    prepared: PreparedStudy,
     n: int,
     count: int,
     seed: int,
@@ -167,17 +167,17 @@ def replicate(
     variance: str | None,
     statistic: Any,
 ) -> StudyReplicates:
-    protocol, setting = scenario.protocol, scenario.setting
-    plan, fitting = prepare(scenario, analysis, n, variance, statistic)
+    protocol, context = prepared.protocol, prepared.context
+    plan, fitting = prepare(prepared, analysis, n, variance, statistic)
     nodes = 0 if fitting.robust else plan.nodes(fitting.start, n)
-    slots = 2 + max(setting.visits, math.ceil(2 * getattr(protocol.visits, "mean", 0)))
-    source = scenario.source(protocol, scenario.position)
-    job = Simulation(source, fitting, seed, n, slots, nodes, scenario.model.stepwise)
+    slots = 2 + max(context.visits, math.ceil(2 * getattr(protocol.visits, "mean", 0)))
+    sampler = prepared.sampler(protocol, prepared.position)
+    job = Simulation(sampler, fitting, seed, n, slots, nodes, prepared.model.stepwise)
     settings = {"n": n, "seed": seed, "analysis": outline(analysis), "variance": fitting.robust}
-    saved = how.opened(lambda: scenario.fingerprint() | settings | {"statistic": bool(statistic)})
-    own = (scenario.model, analysis, statistic, setting.initial, *setting.processes.values())
+    saved = how.opened(lambda: prepared.fingerprint() | settings | {"statistic": bool(statistic)})
+    own = (prepared.model, analysis, statistic, context.initial, *context.processes.values())
     recheck = _steady if has_functions(*own) else None
     outcomes, statistics = _parted(run_replicates(job, count, how, "Replicates", saved, recheck))
-    truth = scenario.truth.reindex(fitting.labels)
-    panel = partial(scenario.panel, seed, subjects=n, known=plan.known)
+    truth = prepared.truth.reindex(fitting.labels)
+    panel = partial(prepared.panel, seed, subjects=n, known=plan.known)
     return StudyReplicates(outcomes, truth, statistics, panel)._warn_if_stopped()

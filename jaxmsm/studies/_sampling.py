@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
 from jaxmsm.kernels import random_key
-from jaxmsm.models import Follow, Plan, Records, Simulator
-from jaxmsm.studies._protocol import Calendar
+from jaxmsm.models import FollowUp, SimulatedData, Simulator, StudyModel
+from jaxmsm.studies._protocol import VisitProcess
 
 ROW_BYTES = 512  # about the most that a simulated row needs while it is fitted
 
 
-class Source(eqx.Module):
+class Sampler(eqx.Module):
     """All that a data set depends on, apart from its size, its seed and its number.
 
     `cumulative` holds the probability of each profile and those before it.
@@ -26,25 +26,30 @@ class Source(eqx.Module):
 
     simulator: Simulator
     truth: Float[Any, " free"]
-    calendar: Calendar
+    visit_process: VisitProcess
     cumulative: Float[Any, " profile"]
 
-    def draw(self, seed: ArrayLike, number: Array, subjects: int) -> Records:
+    def draw(self, seed: ArrayLike, number: Array, subjects: int) -> SimulatedData:
         profile_key, calendar_key, model_key = jax.random.split(random_key(seed, number), 3)
         levels = jax.random.uniform(profile_key, (subjects,)) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
         profile = jnp.searchsorted(self.cumulative, levels, side="right", method=method).astype(int)
-        follow = Follow(profile, *self.calendar.draw(calendar_key, subjects))
+        follow = FollowUp(profile, *self.visit_process.draw(calendar_key, subjects))
         return self.simulator.simulate(model_key, self.truth, follow)
 
 
-draw_records = compiled("subjects")(Source.draw)
+draw_records = compiled("subjects")(Sampler.draw)
 
 
 def simulated_panel(
-    source: Source, plan: Plan, profiles: pd.DataFrame, seed: int, number: int, subjects: int
+    sampler: Sampler,
+    plan: StudyModel,
+    profiles: pd.DataFrame,
+    seed: int,
+    number: int,
+    subjects: int,
 ) -> Panel:
-    records = jax.device_get(draw_records(source, seed, number, subjects=subjects))
+    records = jax.device_get(draw_records(sampler, seed, number, subjects=subjects))
     subject, slot = np.nonzero(records.seen.T)
     code, value = records.code[slot, subject], records.value[slot, subject]
     labels = np.array([*map(_as_written, plan.recorded), None], dtype=object)

@@ -26,12 +26,12 @@ from jaxmsm.studies._information import (
     with_bound,
 )
 from jaxmsm.studies._optimal_design import Design
-from jaxmsm.studies._power import Test, free_labels
-from jaxmsm.studies._prepared import Scenario
+from jaxmsm.studies._power import WaldTest, free_labels
+from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._protocol import (
     Protocol,
     subject_count,
-    timetable,
+    visit_schedule,
 )
 from jaxmsm.studies._replicate import replicate
 from jaxmsm.studies._results import StudyReplicates
@@ -80,20 +80,20 @@ class Study:
             "initial": initial,
             "draws": whole_number(draws, "draws", LEAST_DRAWS, MOST_DRAWS),
         }
-        self._scenario = Scenario(**self._given)
-        self._parameters = self._scenario.plan.parameters
+        self._prepared = PreparedStudy(**self._given)
+        self._parameters = self._prepared.plan.parameters
 
     @property
     def model(self) -> Model:
-        return self._scenario.model
+        return self._prepared.model
 
     @property
     def protocol(self) -> Protocol:
-        return self._scenario.protocol
+        return self._prepared.protocol
 
     @property
     def truth(self) -> pd.Series:
-        return self._scenario.truth.copy()
+        return self._prepared.truth.copy()
 
     def replace(self, **changes: Any) -> Self:
         """The study with other arguments. A new `truth` needs only the labels that change."""
@@ -172,9 +172,9 @@ class Study:
         move = parameters.scaling[:, parameters.slot[free_labels(parameters, test.labels)]]
 
         def noncentrality(scale: float) -> float:
-            truth = self._scenario.position + move @ (scale * direction - test.effect)
+            truth = self._prepared.position + move @ (scale * direction - test.effect)
             return n * test._replace(effect=scale * direction).strength(
-                self._scenario.information_at(self.protocol, truth)
+                self._prepared.information_at(self.protocol, truth)
             )
 
         unit = float(np.linalg.norm(direction / np.linalg.norm(test.gradients, axis=1)))
@@ -241,13 +241,13 @@ class Study:
 
     def best_times(self, labels: Labels, *, null: Null = 0.0) -> "Study":
         """The study with its visits moved to the times that give this test the most power."""
-        test, table = self._ranking_test(labels, null), timetable(self.protocol)
+        test, table = self._ranking_test(labels, null), visit_schedule(self.protocol)
         if self.model.stepwise:
             raise InputError("This model moves one step between visits, so they cannot be moved.")
         exact = None
         if table is not None:  # with every visit at the end, it is ready for gaps of any length
             anywhere = table._replace(visits=np.full(len(table.visits), table.end))
-            exact = self._scenario.exact(anywhere, self._scenario.position)
+            exact = self._prepared.exact(anywhere, self._prepared.position)
         if table is None or not exact or not len(table.visits):
             raise InputError(
                 "Visit times can be optimised only where there are some and the information is "
@@ -263,9 +263,9 @@ class Study:
 
         The bound is semiparametric, for a true covariate that is normal, and is simulated.
         """
-        scenario, labels = self._scenario, self.information().index.tolist()
-        scenario.plan.require_bound(self.protocol.dropout_rate)
-        both = with_bound(scenario.source(self.protocol, scenario.position), scenario.draws)
+        prepared, labels = self._prepared, self.information().index.tolist()
+        prepared.plan.require_bound(self.protocol.dropout_rate)
+        both = with_bound(prepared.sampler(self.protocol, prepared.position), prepared.draws)
         gradients, _ = self._gradients(labels)
         variance, bound = (np.diag(each.solve(gradients, labels) @ gradients.T) for each in both)
         columns = {"variance": variance, "bound": bound, "efficiency": bound / variance}
@@ -276,7 +276,7 @@ class Study:
     def simulate(self, n: int, *, seed: int = 0, replicate: int = 0) -> Panel:
         """One data set, with the columns subject, time and state and the covariates."""
         number, n = _below(replicate, "replicate", 32), subject_count(n, self.protocol)
-        return self._scenario.panel(_below(seed, "seed", 63), number, n)
+        return self._prepared.panel(_below(seed, "seed", 63), number, n)
 
     def replicate(
         self,
@@ -306,14 +306,14 @@ class Study:
             _below(seed, "seed", 63),
         )
         how = Dispatch(progress, executor, checkpoint, memory)
-        return replicate(self._scenario, n, count, seed, how, analysis, variance, statistic)
+        return replicate(self._prepared, n, count, seed, how, analysis, variance, statistic)
 
     # Shared steps
 
-    def _test(self, labels: Labels, null: Null, alpha: float) -> Test:
-        return Test.of(self._parameters, self._scenario.position, labels, null, alpha)
+    def _test(self, labels: Labels, null: Null, alpha: float) -> WaldTest:
+        return WaldTest.of(self._parameters, self._prepared.position, labels, null, alpha)
 
-    def _ranking_test(self, labels: Labels, null: Null) -> Test:
+    def _ranking_test(self, labels: Labels, null: Null) -> WaldTest:
         """For comparing designs, which for one label does not depend on the size of its effect."""
         test = self._test(labels, null, 0.05)
         if len(test.labels) == 1:
@@ -333,10 +333,10 @@ class Study:
 
     @property
     def _information(self) -> Information:
-        return self._scenario.information(self.protocol)
+        return self._prepared.information(self.protocol)
 
     def _with_visits(self, count: int) -> Information:
-        return self._scenario.information(self._scenario.with_visits(count))
+        return self._prepared.information(self._prepared.with_visits(count))
 
 
 def _size(n: Any) -> int:

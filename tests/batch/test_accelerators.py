@@ -139,7 +139,7 @@ def test_blocks_make_no_hidden_transfer_and_agree_in_a_gpus_form(monkeypatch, ru
 
     monkeypatch.setattr(_calibrated, "_CHANGE", 0.0)
     expected = run()
-    form = _platform._ACCELERATOR._replace(rows=256, together=4, block=8, threads=1)
+    form = _platform._ACCELERATOR._replace(rows=256, batch_size=4, block=8, threads=1)
     monkeypatch.setattr(_platform, "_cpu", lambda: form)
     monkeypatch.setattr(_devices.Devices, "_retried", guarded)
     monkeypatch.setattr(

@@ -10,7 +10,14 @@ import pytest
 from bgen import BgenWriter
 
 import jaxmsm as jm
-from jaxmsm.data.genotypes import Block, Request, Selection, _vcf, open_genotypes, variant_ids
+from jaxmsm.data.genotypes import (
+    GenotypeBlock,
+    Request,
+    Selection,
+    _vcf,
+    open_genotypes,
+    variant_ids,
+)
 from tests.generate import make_genotypes
 from tests.generate.make_genotypes import FOLDER
 from tests.support import genotypes
@@ -30,7 +37,7 @@ def blocks_of(source, samples=None, size=3, **chosen):
     direct = list(source.blocks(Request(samples, Selection(**chosen), size)))
     worker, found = pickle.loads(pickle.dumps(source)), []
     for block in source.listed(Request(samples, Selection(**chosen), size)):
-        found += [block] if isinstance(block, Block) else worker.read(block, samples, size)
+        found += [block] if isinstance(block, GenotypeBlock) else worker.read(block, samples, size)
     for part in (dosages, haploid, markers):
         np.testing.assert_array_equal(part(found), part(direct))
     return found

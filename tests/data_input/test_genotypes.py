@@ -83,7 +83,7 @@ def test_bed_is_unpacked_as_by_bed_reader(fit, test):
 def test_results_do_not_depend_on_the_blocks(fit, hits, monkeypatch):
     group = {"all": hits["marker"][:5].tolist()}
     joint = jm.screen(fit, BED, on=ON, groups=group)
-    tuning = _platform._cpu()._replace(block_bytes=600, together=4, markers=2)
+    tuning = _platform._cpu()._replace(block_bytes=600, batch_size=4, markers=2)
     monkeypatch.setattr(_platform, "_cpu", lambda: tuning)
     same(jm.screen(fit, BED, on=ON), hits)
     same(jm.screen(fit, BED, on=ON, groups=group), joint)

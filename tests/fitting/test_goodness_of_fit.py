@@ -119,8 +119,8 @@ def test_a_rehearsal_of_the_real_rows_has_the_fits_likelihood():
     classes = {"all": cohort.TRANSITIONS, "no recovery": [*{*cohort.TRANSITIONS} - {"2->1"}]}
     bound = jm.Mixture(hidden, classes=classes).bind(cohort.panel(state="blurred"))
     position = bound.parameters.starts[1]
-    rehearsal, _ = bound.rehearsal(position)
-    found = rehearsal.objective(rehearsal.observed).by_subject(position)
+    parametric_bootstrap, _ = bound.parametric_bootstrap(position)
+    found = parametric_bootstrap.objective(parametric_bootstrap.observed).by_subject(position)
     np.testing.assert_allclose(found, bound.objective.by_subject(position), rtol=1e-10)
 
 

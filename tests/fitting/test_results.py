@@ -181,7 +181,7 @@ def test_the_progress_bar_goes_to_standard_error(plain, capsys):
 
 def test_the_accelerator_form_gives_the_same_replicates(plain, monkeypatch):
     expected = plain.bootstrap(6, seed=1)
-    sizes = _platform._cpu()._replace(rows=256, together=4, block=4, threads=1)
+    sizes = _platform._cpu()._replace(rows=256, batch_size=4, block=4, threads=1)
     monkeypatch.setattr(_platform, "_cpu", lambda: sizes)
     found = jm.fit(plain.model, cohort.panel()).bootstrap(6, seed=1)
     np.testing.assert_allclose(found.coef, expected.coef, rtol=1e-9)

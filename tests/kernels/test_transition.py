@@ -10,7 +10,15 @@ import pytest
 import scipy.linalg
 
 import jaxmsm as jm
-from jaxmsm.kernels import Bridge, Chains, Graph, Layout, Route, log_bridge, log_chains
+from jaxmsm.kernels import (
+    Graph,
+    Interval,
+    PathMask,
+    SequenceLayout,
+    Sequences,
+    forward_loglik,
+    log_transition_probability,
+)
 
 CAV = Graph(4, ((0, 1), (0, 3), (1, 0), (1, 2), (1, 3), (2, 1), (2, 3)))
 
@@ -55,13 +63,13 @@ def panel_bridge(graph, start, end):
     keep = (graph.reach.T @ start) & (graph.reach @ end)
     rows = start.shape[1]
     events = np.zeros((len(graph.edges), rows), bool)
-    return Bridge(Route(keep, np.ones(rows, bool)), start, end, events)
+    return Interval(PathMask(keep, np.ones(rows, bool)), start, end, events)
 
 
 def by_bridges(graph, rates):
     start, end = np.divmod(np.arange(graph.size**2), graph.size)
     log_hazards = np.repeat(np.log(rates)[:, None], len(start), axis=1)
-    log_p = log_bridge(graph, panel_bridge(graph, start, end), log_hazards)
+    log_p = log_transition_probability(graph, panel_bridge(graph, start, end), log_hazards)
     return np.exp(log_p).reshape(graph.size, graph.size)
 
 
@@ -174,7 +182,7 @@ def test_expm_derivatives():
 def test_derivatives_of_a_bridge_that_ends_in_a_death():
     bridge = panel_bridge(CAV, [0], [2])
     bridge = bridge._replace(end=~np.ones((4, 1), bool), event=(CAV.targets == 3)[:, None])
-    function = jax.jit(lambda x: log_bridge(CAV, bridge, x[:, None])[0])
+    function = jax.jit(lambda x: log_transition_probability(CAV, bridge, x[:, None])[0])
 
     def oracle(x):
         rates = [mpmath.exp(v) for v in x]
@@ -191,14 +199,14 @@ def test_derivatives_of_a_chain():
     """The second interval may end with a jump into state 2, and the third ends in death."""
     gaps, seen = np.array([0.5, 1.0, 0.25]), np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]])
     stay, event = np.array([1, 1, 0]) > 0, CAV.targets[:, None] == [-1, 1, 3]
-    layout = Layout(np.zeros((3, 1), int), np.array([[2, 0, 1]]), np.array([1, 2, 0]))
-    route = Route(np.ones((4, 3), bool), np.ones(3, bool))
-    chains = Chains(layout, route, np.tile(np.arange(4)[:, None] < 2, 3), gaps, stay, event)
+    layout = SequenceLayout(np.zeros((3, 1), int), np.array([[2, 0, 1]]), np.array([1, 2, 0]))
+    route = PathMask(np.ones((4, 3), bool), np.ones(3, bool))
+    chains = Sequences(layout, route, np.tile(np.arange(4)[:, None] < 2, 3), gaps, stay, event)
 
     @jax.jit
     def function(x):
         weights = seen.T * jnp.array([1.0, jnp.exp(x[7]), 1.0, 1.0])[:, None]
-        return log_chains(CAV, chains, jnp.outer(jnp.exp(x[:7]), np.ones(3)), weights)[0]
+        return forward_loglik(CAV, chains, jnp.outer(jnp.exp(x[:7]), np.ones(3)), weights)[0]
 
     def oracle(x):
         *rates, weight = map(mpmath.exp, x)
@@ -221,7 +229,7 @@ def test_derivatives_of_a_chain():
 def test_a_probability_below_the_range_of_floats_keeps_its_log():
     line = Graph(3, ((0, 1), (1, 2)))
     log_hazards = np.log([[5e4, 5e4], [7e4, 7e4]])
-    found = log_bridge(line, panel_bridge(line, [0, 0], [0, 1]), log_hazards)
+    found = log_transition_probability(line, panel_bridge(line, [0, 0], [0, 1]), log_hazards)
     np.testing.assert_allclose(found, [-5e4, -5e4 + np.log(5 / 2)], rtol=1e-12)
 
 
@@ -231,7 +239,7 @@ def test_structural_zeros_and_zero_gaps_give_no_nan_derivative(scale):
     log_gaps = np.array([[np.log(scale), -np.inf, np.log(scale)]])
 
     def function(x):
-        return log_bridge(CAV, bridge, x[:, None] + log_gaps)
+        return log_transition_probability(CAV, bridge, x[:, None] + log_gaps)
 
     np.testing.assert_array_equal(function(np.zeros(7))[:2], [-np.inf, 0])
     assert (jax.jacrev(function)(np.zeros(7))[:2] == 0).all()
@@ -242,7 +250,7 @@ def test_structural_zeros_and_zero_gaps_give_no_nan_derivative(scale):
 
 def test_vmap_gives_what_a_loop_gives():
     bridge = panel_bridge(CAV, [0], [2])
-    function = jax.value_and_grad(lambda x: log_bridge(CAV, bridge, x[:, None])[0])
+    function = jax.value_and_grad(lambda x: log_transition_probability(CAV, bridge, x[:, None])[0])
     values, gradients = jax.vmap(function)(np.array(POINTS))
     for point, value, gradient in zip(POINTS, values, gradients, strict=True):
         np.testing.assert_allclose(value, function(point)[0], rtol=1e-12)

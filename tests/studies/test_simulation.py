@@ -110,7 +110,7 @@ def test_replicates_agree_with_the_design(runs):
 
 
 def test_a_replicate_depends_only_on_the_seed_and_its_number(runs, monkeypatch):
-    sizes = _platform._cpu()._replace(together=3, block=3)
+    sizes = _platform._cpu()._replace(batch_size=3, block=3)
     monkeypatch.setattr(_platform, "_cpu", lambda: sizes)
     np.testing.assert_allclose(moon().replicate(3290, 7, seed=0).coef, runs.coef[:7], rtol=1e-9)
     assert (moon().replicate(3290, 7, seed=1).coef != runs.coef[:7]).all(axis=None)
@@ -159,17 +159,17 @@ def test_pooled_exits_give_the_likelihood_of_the_panel(direct):
         truth=dict.fromkeys(markov.transitions, -0.7),
         protocol=jm.Protocol([0.5, 1], end=1.4, dropout_rate=0.5),
     )
-    scenario, n = study._scenario, 1500
-    nodes = scenario.plan.nodes(scenario.position, n)
-    records = draw_records(scenario.source(study.protocol, scenario.position), 0, 0, subjects=n)
+    prepared, n = study._prepared, 1500
+    nodes = prepared.plan.nodes(prepared.position, n)
+    records = draw_records(prepared.sampler(study.protocol, prepared.position), 0, 0, subjects=n)
 
     @jax.jit
     def pooled(records, position):
-        objective, _, shortfall = scenario.plan.simulator.pack(records, nodes)
+        objective, _, shortfall = prepared.plan.simulator.pack(records, nodes)
         kept = (objective.groups[0].multiple != 0).sum()
         return objective.by_subject(position)[0], shortfall(position)[1], kept
 
-    value, error, kept = pooled(records, scenario.position)
+    value, error, kept = pooled(records, prepared.position)
     lik = jm.likelihood(study.model, study.simulate(n))
     assert abs(value - lik(study.truth[list(lik.names)].to_numpy())) < 1e-8
     assert error < 1e-6

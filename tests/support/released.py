@@ -28,11 +28,20 @@ from tests.support import cohort, saved
 FOLDER = cohort.FOLDER / "released"
 FOR_AUTHORS = {
     inference: ("Affine", "Objective"),
-    models: ("Block", "Bound", "Constraints", "Kind", "Model", "Parameters", "Predictor", "Sample"),
+    models: (
+        "Block",
+        "BoundModel",
+        "Constraints",
+        "ParameterKind",
+        "Model",
+        "Parameters",
+        "Predictor",
+        "Sample",
+    ),
 }
 AUTHORS_MEMBERS = {
     "Objective": ("by_subject",),
-    "Bound": ("parameters", "sample", "predictor", "restricted", "extended", "decode"),
+    "BoundModel": ("parameters", "sample", "predictor", "restricted", "extended", "decode"),
     "Constraints": ("of",),
     "Model": ("arguments", "bind", "plan", "predictor", "replace"),
     "Parameters": ("of", "lift"),
@@ -77,7 +86,9 @@ def names(everything=True):
     for module, listed in FOR_AUTHORS.items():
         for name in listed:
             kind, prefix = getattr(module, name), module.__name__.removeprefix("jaxmsm.")
-            objects[f"{prefix}.{name}"] = kind if name in ("Affine", "Block", "Kind") else None
+            objects[f"{prefix}.{name}"] = (
+                kind if name in ("Affine", "Block", "ParameterKind") else None
+            )
             for member in set(AUTHORS_MEMBERS.get(name, ())) & set(_members(kind)):
                 objects[f"{prefix}.{name}.{member}"] = None
     results = (jm.Fit, jm.Likelihood, jm.Replicates, jm.StudyReplicates)  # which users never make

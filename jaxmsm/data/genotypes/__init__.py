@@ -4,10 +4,10 @@ from jaxmsm.data.genotypes._matching import Match, match_subjects
 from jaxmsm.data.genotypes._open import open_genotypes
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
 from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal
-from jaxmsm.data.genotypes._source import Block, Request, Source, Unread, require_file
+from jaxmsm.data.genotypes._source import GenotypeBlock, Request, Source, Unread, require_file
 
 __all__ = [
-    "Block",
+    "GenotypeBlock",
     "Match",
     "Request",
     "Selection",

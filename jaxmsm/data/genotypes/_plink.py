@@ -22,7 +22,7 @@ from jaxmsm.data.genotypes._selection import chromosome_code
 from jaxmsm.data.genotypes._sex import pseudo_autosomal
 from jaxmsm.data.genotypes._source import (
     MULTI_ALLELIC,
-    Block,
+    GenotypeBlock,
     Request,
     Source,
     Unread,
@@ -61,17 +61,17 @@ class _Fileset(Source):
     def _packs(self, request: Request) -> bool:
         return False
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: Request) -> Iterator[GenotypeBlock]:
         for block in self.listed(request):
             yield from self.read(block, request.samples, len(block.variants))
 
-    def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[Block]:
+    def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[GenotypeBlock]:
         for low in range(0, len(block.variants), size):
             variants = block.variants.iloc[low : low + size]
             with reading(self.path):
                 calls = self._read(variants, None if block.packed else samples)
             if block.haploid is None or self.legacy:
-                yield Block(variants, calls, block.haploid)
+                yield GenotypeBlock(variants, calls, block.haploid)
             else:
                 yield from _by_ploidy(variants, calls, block.haploid)
 
@@ -102,12 +102,16 @@ def _stretches(flags: np.ndarray) -> Iterator[slice]:
     return (slice(low, high) for low, high in pairwise(edges) if high > low)
 
 
-def _by_ploidy(variants: pd.DataFrame, calls: np.ndarray, males: np.ndarray) -> Iterator[Block]:
+def _by_ploidy(
+    variants: pd.DataFrame, calls: np.ndarray, males: np.ndarray
+) -> Iterator[GenotypeBlock]:
     """Variants of chromosome X, split where a pseudo-autosomal region begins or ends."""
     lines = zip(variants["base_pair_location"].tolist(), calls, strict=True)
     diploid = np.array([pseudo_autosomal(position, line, males) for position, line in lines])
     for part in _stretches(diploid):
-        yield Block(variants.iloc[part], calls[part], None if diploid[part.start] else males)
+        yield GenotypeBlock(
+            variants.iloc[part], calls[part], None if diploid[part.start] else males
+        )
 
 
 class Bed(_Fileset):

@@ -12,7 +12,14 @@ from jaxtyping import Bool, Float
 
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import Males
-from jaxmsm.data.genotypes._source import Block, Request, Source, Unread, reading, variant_table
+from jaxmsm.data.genotypes._source import (
+    GenotypeBlock,
+    Request,
+    Source,
+    Unread,
+    reading,
+    variant_table,
+)
 
 POLYPLOID = "more than two copies in a call"
 
@@ -63,12 +70,12 @@ class RecordFile(Source):
         with reading(self.path):
             yield from (e for e in self._entries(selection, calls) if keeps(*e.row[:3]))
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: Request) -> Iterator[GenotypeBlock]:
         entries = self._selected(request.selection, calls=True)
         males = Males(self._stated(request.samples), None)
         return self._decoded(entries, request.samples, request.size, males)
 
-    def listed(self, request: Request) -> Iterator[Block | Unread]:
+    def listed(self, request: Request) -> Iterator[GenotypeBlock | Unread]:
         if not self.seekable:
             yield from self.blocks(request)
             return
@@ -94,7 +101,7 @@ class RecordFile(Source):
         if run:
             yield run
 
-    def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[Block]:
+    def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[GenotypeBlock]:
         males = Males(self._stated(samples), block.haploid)
         return self._decoded(self._found(block.variants), samples, size, males)
 
@@ -105,7 +112,7 @@ class RecordFile(Source):
 
     def _decoded(
         self, entries: Iterable[Entry], samples: np.ndarray, size: int, males: Males
-    ) -> Iterator[Block]:
+    ) -> Iterator[GenotypeBlock]:
         """A block ends early where the haploid samples change."""
         rows: list[tuple[Any, ...]] = []
         lines: list[np.ndarray] = []
@@ -116,10 +123,10 @@ class RecordFile(Source):
                 if chromosome_code(row[1]) == "X":
                     haploid = males.haploid(row[2], calls.dosages, calls.single)
                 if rows and (len(rows) == size or not np.array_equal(haploid, current)):  # type: ignore[arg-type]
-                    yield Block(variant_table(rows), np.stack(lines), current)
+                    yield GenotypeBlock(variant_table(rows), np.stack(lines), current)
                     rows, lines = [], []
                 current = haploid
                 rows.append((*row, calls.note))
                 lines.append(calls.dosages)
         if rows:
-            yield Block(variant_table(rows), np.stack(lines), current)
+            yield GenotypeBlock(variant_table(rows), np.stack(lines), current)

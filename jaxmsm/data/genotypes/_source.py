@@ -22,7 +22,7 @@ _PIECE, _PIECES = 2**20, 256
 _COLUMNS = ("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele", "note")
 
 
-class Block(NamedTuple):
+class GenotypeBlock(NamedTuple):
     """Consecutive variants. One with a note is not to be tested.
 
     Attributes:
@@ -39,13 +39,13 @@ class Block(NamedTuple):
     def packed(self) -> bool:
         return self.calls.dtype == np.uint8
 
-    def pieces(self, size: int) -> Iterator["Block"]:
+    def pieces(self, size: int) -> Iterator["GenotypeBlock"]:
         for low in range(0, len(self.calls), size):
             part = slice(low, low + size)
-            yield Block(self.variants.iloc[part], self.calls[part], self.haploid)
+            yield GenotypeBlock(self.variants.iloc[part], self.calls[part], self.haploid)
 
-    def only(self, place: int) -> "Block":
-        return Block(self.variants.iloc[[place]], self.calls[[place]], self.haploid)
+    def only(self, place: int) -> "GenotypeBlock":
+        return GenotypeBlock(self.variants.iloc[[place]], self.calls[[place]], self.haploid)
 
 
 class Unread(NamedTuple):
@@ -94,15 +94,15 @@ class Source(ABC):
     _sex_given: bool = False
 
     @abstractmethod
-    def blocks(self, request: Request) -> Iterator[Block]: ...
+    def blocks(self, request: Request) -> Iterator[GenotypeBlock]: ...
 
-    def listed(self, request: Request) -> Iterator[Block | Unread]:
+    def listed(self, request: Request) -> Iterator[GenotypeBlock | Unread]:
         """A format whose variants can be read in any order leaves that to `read`."""
         return self.blocks(request)
 
     def read(
         self, block: Unread, samples: Int[np.ndarray, " subject"], size: int
-    ) -> Iterator[Block]:
+    ) -> Iterator[GenotypeBlock]:
         """In blocks of at most `size`. Any thread may call it."""
         raise NotImplementedError
 
@@ -127,7 +127,7 @@ class Source(ABC):
         self.male[samples], self._sex_given = np.where(np.isnan(given), own, given), True
 
     def lacking_sex(
-        self, block: Block | Unread, samples: Int[np.ndarray, " subject"]
+        self, block: GenotypeBlock | Unread, samples: Int[np.ndarray, " subject"]
     ) -> Bool[np.ndarray, " subject"]:
         """Who was taken as female in this block for want of a stated sex or of haploid calls.
 
@@ -140,7 +140,7 @@ class Source(ABC):
         tested = (variants["note"] == "").to_numpy()
         on_x = variants["chromosome"].map(chromosome_code).to_numpy() == "X"
         places = np.flatnonzero(tested & on_x)
-        if isinstance(block, Block) and not block.packed:
+        if isinstance(block, GenotypeBlock) and not block.packed:
             places = places[~np.isnan(block.calls[places]).all(axis=1)]
         positions = variants["base_pair_location"].iloc[places]
         return np.isnan(male) & (not all(map(perhaps_pseudo_autosomal, positions)))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
 from jaxmsm.data._values import as_numbers, as_pandas, find_label_text, without_blanks
-from jaxmsm.data.genotypes._source import Block, Request, Source, variant_table
+from jaxmsm.data.genotypes._source import GenotypeBlock, Request, Source, variant_table
 
 
 class Table(Source):
@@ -52,7 +52,7 @@ class Table(Source):
             found.update(np.nan_to_num(values, nan=-np.inf).tobytes())
         return found.hexdigest()
 
-    def blocks(self, request: Request) -> Iterator[Block]:
+    def blocks(self, request: Request) -> Iterator[GenotypeBlock]:
         if request.selection.region is not None:
             raise InputError(f"There are no positions in {self.name}. Use variants=, not region=.")
         names = np.array([str(name) for name in self.frame.columns.tolist()], object)
@@ -61,7 +61,9 @@ class Table(Source):
         for low in range(0, len(chosen), request.size):
             columns = chosen[low : low + request.size]
             variants = variant_table({"marker": names[columns], "note": ""})
-            yield Block(variants, self._values(self.frame.iloc[:, columns], request.samples))
+            yield GenotypeBlock(
+                variants, self._values(self.frame.iloc[:, columns], request.samples)
+            )
 
     def _values(self, cells: pd.DataFrame, samples: np.ndarray) -> np.ndarray:
         values, bad = _as_floats(cells, samples)

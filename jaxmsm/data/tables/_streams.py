@@ -51,7 +51,7 @@ def _only_member(archive: zipfile.ZipFile) -> IO[bytes] | None:
     return archive.open(names[0])
 
 
-class _Counts:
+class _LineCounts:
     """Of the lines of text, and of its fields by the separator that is commonest at its start."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class _Counts:
 @contextmanager
 def within_limits(path: Path, text: bool) -> Iterator[IO[bytes]]:
     """The file's content, once its size, and for `text` its rows and cells, are known to fit."""
-    held, size, counts = io.BytesIO(), 0, _Counts()
+    held, size, counts = io.BytesIO(), 0, _LineCounts()
     with _decompressed(path) as source:
         while piece := source.read(_PIECE):
             require_bytes(size := size + len(piece))

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import require_float64
 from jaxmsm.batch import compiled
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.inference import Problem, Solution, responses
+from jaxmsm.inference import Problem, Solution, sandwich_bread
 
 
 @compiled()
 def _by_subject(problem: Problem, solution: Solution) -> tuple[Float[Array, "subject free"], ...]:
     scores = problem.objective.scores(solution.position)[1] * problem.weights[:, None]
-    return scores, scores @ responses(problem, solution)[0].T
+    return scores, scores @ sandwich_bread(problem, solution)[0].T
 
 
 def _used(fitted: Fitted, what: str) -> tuple[pd.Index, np.ndarray, np.ndarray]:

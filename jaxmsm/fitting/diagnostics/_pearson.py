@@ -12,14 +12,14 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, InputError, counted, require_float64, warn, whole_number
-from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
+from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.resampling._bootstrap import working_bytes
 from jaxmsm.fitting.resampling._replicates import BATCH_TOLERANCE, replicate_count
 from jaxmsm.inference import STOPPED, Problem, solve
 from jaxmsm.kernels import random_key
-from jaxmsm.models import Intervals, Rehearsal
+from jaxmsm.models import ObservedIntervals, ParametricBootstrap
 
 _MOST_GROUPS = 20
 # Simulated panels are shorter than the real one, since nobody is followed past their real death.
@@ -59,7 +59,7 @@ class PearsonTest:
         )
 
 
-class _Cells(eqx.Module):
+class _ContingencyTable(eqx.Module):
     """The last gap group is that of deaths, and the last state to move to is any death."""
 
     group: Int[Any, " interval"]
@@ -67,10 +67,10 @@ class _Cells(eqx.Module):
     shape: tuple[int, int] = eqx.field(static=True)
 
     def counts(
-        self, rehearsal: Rehearsal, position: Array, seen: Any
+        self, parametric_bootstrap: ParametricBootstrap, position: Array, seen: Any
     ) -> Float[Array, "2 group gap from to"]:
         """Observed, then expected."""
-        moves = rehearsal.moves(position, seen)
+        moves = parametric_bootstrap.moves(position, seen)
         size, (groups, gaps) = len(moves.observed), self.shape
         group = jnp.where(moves.source < 0, groups, self.group[moves.interval])
         gap = jnp.where(moves.died, gaps - 1, self.gap[moves.interval])
@@ -95,13 +95,13 @@ def _residuals(counts: Any) -> Any:
     return (counts[0] - counts[1]) / counts[1].clip(min=1.0) ** 0.5
 
 
-_counts = compiled()(_Cells.counts)
+_counts = compiled()(_ContingencyTable.counts)
 
 
-class _Job(Numbered):
-    cells: _Cells
+class _PearsonJob(ReplicateJob):
+    cells: _ContingencyTable
     sparse: Bool[Any, "group gap from to"]
-    rehearsal: Rehearsal
+    parametric_bootstrap: ParametricBootstrap
     problem: Problem
     truth: Float[Any, " free"]
     start: Float[Any, " free"]
@@ -111,21 +111,25 @@ class _Job(Numbered):
         return min(tuning().block, budget // working_bytes(self.problem))
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
-        together = min(tuning().together, len(numbers))
-        return {"statistic": simulated_statistics(self, jax.device_put(numbers), together=together)}
+        batch_size = min(tuning().batch_size, len(numbers))
+        return {
+            "statistic": simulated_statistics(self, jax.device_put(numbers), batch_size=batch_size)
+        }
 
 
-@compiled("together", hot=True)
-def simulated_statistics(job: _Job, numbers: Array, *, together: int) -> Float[Array, " replicate"]:
+@compiled("batch_size", hot=True)
+def simulated_statistics(
+    job: _PearsonJob, numbers: Array, *, batch_size: int
+) -> Float[Array, " replicate"]:
     def one(number: Array) -> Array:
-        seen = job.rehearsal.simulate(random_key(job.seed, number), job.truth)
-        problem = job.problem._replace(objective=job.rehearsal.objective(seen))
+        seen = job.parametric_bootstrap.simulate(random_key(job.seed, number), job.truth)
+        problem = job.problem._replace(objective=job.parametric_bootstrap.objective(seen))
         solution = solve(problem, job.start, tolerance=BATCH_TOLERANCE)
-        counts = job.cells.counts(job.rehearsal, solution.position, seen)
+        counts = job.cells.counts(job.parametric_bootstrap, solution.position, seen)
         statistic = (_residuals(_pooled(counts, job.sparse)) ** 2).sum()
         return jnp.where(solution.status == STOPPED, jnp.nan, statistic)
 
-    return map_together(one, numbers, together)
+    return map_batched(one, numbers, batch_size)
 
 
 def pearson_test(
@@ -135,7 +139,7 @@ def pearson_test(
     replicates, seed = replicate_count(replicates, 1), whole_number(seed, "seed", 0)
     fitted.require_converged("testing it")
     sample, position = fitted.bound.sample, np.asarray(fitted.solution.position)
-    rehearsal, intervals = fitted.bound.rehearsal(position)
+    parametric_bootstrap, intervals = fitted.bound.parametric_bootstrap(position)
     if sample.clustered or (sample.weights[sample.used] != 1).any():
         raise InputError(
             "The Pearson test simulates independent subjects, so it takes no clusters or weights. "
@@ -143,10 +147,14 @@ def pearson_test(
         )
     cells, levels = _grouped(fitted.bound.panel, intervals, groups)
     problem = fitted.problem._replace(objective=None)  # type: ignore[arg-type]
-    counts = np.asarray(_counts(cells, rehearsal, position, rehearsal.observed))
+    counts = np.asarray(
+        _counts(cells, parametric_bootstrap, position, parametric_bootstrap.observed)
+    )
     sparse = counts[1] < _SPARSE
     table = _table(_pooled(counts, sparse), levels, intervals)
-    job = _Job(cells, sparse, rehearsal, problem, position, fitted.restart(), seed)
+    job = _PearsonJob(
+        cells, sparse, parametric_bootstrap, problem, position, fitted.restart(), seed
+    )
     found = run_replicates(job, replicates, Dispatch(progress), "Pearson test")["statistic"]
     statistic, used = float((table["residual"] ** 2).sum()), found[~np.isnan(found)]
     if len(used) < replicates:
@@ -178,8 +186,8 @@ def _quantiles(values: np.ndarray, count: Any, what: str) -> tuple[np.ndarray, l
 
 
 def _grouped(
-    panel: Panel, intervals: Intervals, groups: Groups
-) -> tuple[_Cells, list[tuple[Any, list[Any]]]]:
+    panel: Panel, intervals: ObservedIntervals, groups: Groups
+) -> tuple[_ContingencyTable, list[tuple[Any, list[Any]]]]:
     real = np.isfinite(intervals.start)
     own = np.zeros(len(real), int)
     own[real], names = panel.groups(groups.by, intervals.row[real])
@@ -193,11 +201,11 @@ def _grouped(
     shape = (len(names) * len(times) * len(risks), len(gaps) + 1)
     by = f"by_{groups.by}" if groups.by in ("time", "risk", "gap", "from", "to") else groups.by
     levels = [(by, names), ("time", times), ("risk", risks), ("gap", [*gaps, "any"])]
-    return _Cells(padded(group, room), padded(gap, room), shape), levels
+    return _ContingencyTable(padded(group, room), padded(gap, room), shape), levels
 
 
 def _table(
-    counts: np.ndarray, levels: list[tuple[Any, list]], intervals: Intervals
+    counts: np.ndarray, levels: list[tuple[Any, list]], intervals: ObservedIntervals
 ) -> pd.DataFrame:
     """Without the cells that cannot occur, nor the cause of a death if there is only one."""
     states, causes = intervals.states, np.array(intervals.states)[intervals.timed]

@@ -8,14 +8,14 @@ import pandas as pd
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.data import MOST_ROWS, MOST_TIMES, Panel
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting.prediction._estimate import Interval, estimate
-from jaxmsm.models import Census, Forecast, as_list
+from jaxmsm.fitting.prediction._estimate import IntervalOptions, estimate
+from jaxmsm.models import Estimand, PrevalenceGrid, as_list
 
 _DEFAULT_TIMES = 11
 
 
 def prevalence(
-    fitted: Fitted, times: Any, by: str | None, follow_up: Any, how: Interval
+    fitted: Fitted, times: Any, by: str | None, follow_up: Any, how: IntervalOptions
 ) -> pd.DataFrame:
     fitted.require_converged("comparing prevalence")
     panel, used = fitted.bound.panel, np.flatnonzero(fitted.bound.sample.used)
@@ -28,8 +28,8 @@ def prevalence(
     group, ends = np.zeros(panel.n_subjects, int), np.zeros(panel.n_subjects)
     group[used], names = panel.groups(by, panel.first_rows()[used])
     ends[used] = _follow_up(panel, follow_up, panel.first_rows()[used])
-    found = fitted.bound.prevalence(Census(times, group, ends))
-    shares = estimate(fitted, Forecast(found.expected, {}, {}, (0.0, 1.0)), how)
+    found = fitted.bound.prevalence(PrevalenceGrid(times, group, ends))
+    shares = estimate(fitted, Estimand(found.expected, {}, {}, (0.0, 1.0)), how)
     at_risk = found.observed.sum(axis=1).repeat(len(found.states))
     columns = {"at_risk": at_risk, "observed": found.observed.ravel()} | {
         name: at_risk * part.ravel()

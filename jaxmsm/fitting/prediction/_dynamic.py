@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmsm._errors import DataWarning, InputError, finite_number, listing, warn
-from jaxmsm.data import MOST_TIMES, NEWCOMER, as_pandas, label_text, with_newcomer
+from jaxmsm.data import MOST_TIMES, NEW_SUBJECT, as_pandas, label_text, with_new_subject
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine
-from jaxmsm.models import Bound, Forecast, Model, Scope, as_items, as_list
+from jaxmsm.models import BoundModel, Estimand, Model, PredictionCovariates, as_items, as_list
 
 _TIME = "Each time, counted from the subject's time 0,"
 
@@ -29,10 +29,10 @@ class _Moved(eqx.Module):
 
 def subject_forecast(
     model: Model, fitted: Fitted, subject: Any, times: Any
-) -> Callable[[Scope], Forecast]:
+) -> Callable[[PredictionCovariates], Estimand]:
     bound = fitted.bound
     if isinstance(subject, Mapping) or hasattr(subject, "columns"):
-        bound, subject = _with_rows(model, bound, as_pandas(subject)), NEWCOMER
+        bound, subject = _with_rows(model, bound, as_pandas(subject)), NEW_SUBJECT
     found = np.flatnonzero(
         [label_text(name) == label_text(subject) for name in bound.sample.subjects]
     )
@@ -46,7 +46,7 @@ def subject_forecast(
             f"The fit used no rows of subject {subject}{f', who lacks {blank}' * bool(blank)}. "
             "Give an ID from the panel, or a table of the subject's complete rows."
         )
-    if subject is NEWCOMER and len(latest.rows) < len(rows):
+    if subject is NEW_SUBJECT and len(latest.rows) < len(rows):
         warn("Some of the new subject's rows have missing values, and are not used.", DataWarning)
     elif (panel.state_codes()[0][rows[rows > latest.rows[-1]]] >= 0).any():
         warn(
@@ -59,7 +59,7 @@ def subject_forecast(
 
     listed = [finite_number(t, _TIME) for t in as_list(times, "times", "[1, 5]", MOST_TIMES)]
 
-    def build(scope: Scope) -> Forecast:
+    def build(scope: PredictionCovariates) -> Estimand:
         given = dict(as_items(scope.at, "at", '{"dose": 2}'))
         if scope.population is not None or "class" in given:
             raise InputError("A forecast is for one subject, so it takes no population or class.")
@@ -84,12 +84,12 @@ def subject_forecast(
     return build
 
 
-def _with_rows(model: Model, bound: Bound, rows: Any) -> Bound:
+def _with_rows(model: Model, bound: BoundModel, rows: Any) -> BoundModel:
     """Bound again with the new rows added, since alone they could not scale the parameters."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        again = model.bind(with_newcomer(bound.panel, rows))
+        again = model.bind(with_new_subject(bound.panel, rows))
         if len(rows) == 1 and again.latest(0) is None:  # a state seen twice makes an interval
-            again = model.bind(with_newcomer(bound.panel, rows, copies=2))
+            again = model.bind(with_new_subject(bound.panel, rows, copies=2))
     for label in set(again.parameters.labels) - set(bound.parameters.labels):
         raise InputError(f"The new rows need the parameter {label}, which the fit lacks.")
     return again

@@ -18,7 +18,7 @@ from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.resampling._bootstrap import bootstrap
 from jaxmsm.fitting.resampling._replicates import Replicates
 from jaxmsm.inference import with_jacobian
-from jaxmsm.models import Forecast
+from jaxmsm.models import Estimand
 
 _INTERVALS = ("delta", "normal", "bootstrap")
 _CONTRASTS = ("difference", "ratio")
@@ -75,7 +75,7 @@ class Estimate:
         return f"{heading}\n{table}"
 
 
-class Interval(NamedTuple):
+class IntervalOptions(NamedTuple):
     """How to work out the limits. `interval` may be the result of `Fit.bootstrap`."""
 
     level: float = 0.95
@@ -94,7 +94,7 @@ class _Contrast(eqx.Module):
         return first / second if self.ratio else first - second
 
 
-def contrast(first: Forecast, second: Forecast, kind: str) -> Forecast:
+def contrast(first: Estimand, second: Estimand, kind: str) -> Estimand:
     """It is missing where either side is infinite."""
     if kind not in _CONTRASTS:
         raise InputError(f"contrast={kind!r} is unknown. {choices(kind, _CONTRASTS)}")
@@ -111,14 +111,14 @@ _linearise = compiled()(with_jacobian)
 _evaluate = compiled()(lambda function, positions: lax.map(function, positions))
 
 
-def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
+def estimate(fitted: Fitted, estimand: Estimand, how: IntervalOptions) -> Estimate:
     require_float64()
     level, draws = confidence_level(how.level), _draws(how)
-    whole, gradients = jax.device_get(_linearise(forecast.function, fitted.solution.position))
-    value, gradients = whole[forecast.pick], gradients[forecast.pick]
+    whole, gradients = jax.device_get(_linearise(estimand.function, fitted.solution.position))
+    value, gradients = whole[estimand.pick], gradients[estimand.pick]
     positions = _positions(fitted, how, draws, max(whole.size, len(fitted.covariance)))
     known = fitted.solution.estimable(gradients) & (fitted.status != "stopped")
-    low, high = (np.broadcast_to(bound, value.shape) for bound in forecast.bounds)
+    low, high = (np.broadcast_to(bound, value.shape) for bound in estimand.bounds)
     with np.errstate(all="ignore"):
         near = np.where(np.isfinite(high - low), _ROUNDING * (high - low), 0.0)
         value = np.where(value >= high - near, high, np.maximum(value, low))
@@ -127,11 +127,11 @@ def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
             se = np.sqrt(np.maximum((gradients @ fitted.covariance * gradients).sum(axis=-1), 0.0))
             scale, half = _Scale(value, low, high), normal_quantile(level) * se
             lower, upper = scale.moved(-half), scale.moved(half)
-            usable = known & ~certain & ~np.asarray(forecast.infinite)
-            share = _share_of_draws(fitted, forecast, scale, gradients, np.where(usable, half, 0))
+            usable = known & ~certain & ~np.asarray(estimand.infinite)
+            share = _share_of_draws(fitted, estimand, scale, gradients, np.where(usable, half, 0))
             if share.any():
                 count = int(np.clip(_MOST_NUMBERS / 8 // whole.size, _BLOCK, _DRAWS))
-                drawn = _drawn(forecast, _normal(fitted, count, 0)).clip(low, high)
+                drawn = _drawn(estimand, _normal(fitted, count, 0)).clip(low, high)
                 share = np.where(certain & known, 1.0, share) * np.isfinite(drawn).all(axis=0)
                 lower, upper = (
                     np.select([share == 0, share == 1], [own, other], own + share * (other - own))
@@ -140,9 +140,9 @@ def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
                 lower, upper = np.minimum(lower, value), np.maximum(upper, value)
                 certain &= (share == 0) | (upper - lower <= near)
         else:
-            drawn = _drawn(forecast, positions).clip(low, high)
+            drawn = _drawn(estimand, positions).clip(low, high)
             se, (lower, upper) = drawn.std(axis=0, ddof=1), _percentiles(drawn, level)
-    value = np.where(forecast.infinite, np.inf if forecast.versus is None else np.nan, value)
+    value = np.where(estimand.infinite, np.inf if estimand.versus is None else np.nan, value)
     se, lower, upper = (
         np.where(
             np.isfinite(value), np.where(certain, fixed, np.where(known, found, np.nan)), np.nan
@@ -150,7 +150,7 @@ def estimate(fitted: Fitted, forecast: Forecast, how: Interval) -> Estimate:
         for fixed, found in ((0.0, se), (value, lower), (value, upper))
     )
     return Estimate(
-        value, se, lower, upper, level, forecast.axes, forecast.at, forecast.versus or {}
+        value, se, lower, upper, level, estimand.axes, estimand.at, estimand.versus or {}
     )
 
 
@@ -184,7 +184,7 @@ class _Scale(NamedTuple):
 
 
 def _share_of_draws(
-    fitted: Fitted, forecast: Forecast, scale: _Scale, gradients: np.ndarray, half: np.ndarray
+    fitted: Fitted, estimand: Estimand, scale: _Scale, gradients: np.ndarray, half: np.ndarray
 ) -> np.ndarray:
     """From 0 where the delta method holds, to 1 where a wide interval is far from linear.
 
@@ -195,7 +195,7 @@ def _share_of_draws(
         return share
     positions = _normal(fitted, _BLOCK, 0)
     changes = np.tensordot(positions - np.asarray(fitted.solution.position), gradients, (1, -1))
-    drawn = scale(_drawn(forecast, positions).clip(scale.low, scale.high))
+    drawn = scale(_drawn(estimand, positions).clip(scale.low, scale.high))
     errors = np.sqrt(((drawn - scale(scale.value) - scale.slope * changes) ** 2).mean(axis=0))
     return share * np.interp(np.nan_to_num(errors), _CURVED, (0, 1))
 
@@ -210,7 +210,7 @@ def _normal(fitted: Fitted, draws: int, seed: int) -> Float[np.ndarray, "draw fr
     return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
 
 
-def _draws(how: Interval) -> int:
+def _draws(how: IntervalOptions) -> int:
     """The number that the interval rests on; 0 for the delta method."""
     runs = how.interval
     if not isinstance(runs, Replicates) and runs not in _INTERVALS:
@@ -223,7 +223,7 @@ def _draws(how: Interval) -> int:
 
 
 def _positions(
-    fitted: Fitted, how: Interval, draws: int, size: int
+    fitted: Fitted, how: IntervalOptions, draws: int, size: int
 ) -> Float[np.ndarray, "draw free"] | None:
     """`size` is the count of numbers that each draw takes."""
     runs, seed = how.interval, whole_number(how.seed or 0, "seed", 0)
@@ -249,9 +249,9 @@ def _positions(
     return moved[:, parameters.free] @ parameters.scaling.T
 
 
-def _drawn(forecast: Forecast, positions: np.ndarray) -> np.ndarray:
+def _drawn(estimand: Estimand, positions: np.ndarray) -> np.ndarray:
     def work(jobs: range) -> Any:
-        return _evaluate(forecast.function, positions[np.resize(jobs, _BLOCK)])
+        return _evaluate(estimand.function, positions[np.resize(jobs, _BLOCK)])
 
     found = run_blocks(work, len(positions), _BLOCK)
-    return np.stack([one[forecast.pick] for one in jax.device_get(found)])
+    return np.stack([one[estimand.pick] for one in jax.device_get(found)])

@@ -13,10 +13,17 @@ from jaxtyping import Array
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._dynamic import subject_forecast
-from jaxmsm.fitting.prediction._estimate import Estimate, Interval, contrast, estimate
+from jaxmsm.fitting.prediction._estimate import Estimate, IntervalOptions, contrast, estimate
 from jaxmsm.fitting.resampling._replicates import Replicates
 from jaxmsm.inference import Affine
-from jaxmsm.models import Forecast, Model, Opaque, Scope, as_items, population_weights
+from jaxmsm.models import (
+    Estimand,
+    Model,
+    PredictionCovariates,
+    StaticById,
+    as_items,
+    population_weights,
+)
 
 
 class Limits(TypedDict, total=False):
@@ -43,7 +50,7 @@ def only(options: Mapping[str, Any], kind: Any) -> dict[str, Any]:
 
 class _Own(eqx.Module):
     values: Affine
-    user: Opaque = eqx.field(static=True)
+    user: StaticById = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, position: Array) -> Array:
@@ -69,9 +76,13 @@ class Predictions:
     model: Model
     _fitted: Fitted
 
-    def _report(self, build: Callable[[Scope], Forecast], options: Options) -> Estimate:
+    def _report(
+        self, build: Callable[[PredictionCovariates], Estimand], options: Options
+    ) -> Estimate:
         given = only(options, Options)
-        scope = Scope(*(given.pop(name, None) for name in Scope._fields))
+        scope = PredictionCovariates(
+            *(given.pop(name, None) for name in PredictionCovariates._fields)
+        )
         scope = scope._replace(weights=population_weights(scope, self._fitted.weights))
         forecast, versus = build(scope), given.pop("versus", None)
         if versus is not None:
@@ -81,7 +92,7 @@ class Predictions:
             )
         if "contrast" in given:
             raise InputError("contrast is against other covariate values. Give them as versus=.")
-        return estimate(self._fitted, forecast, Interval(**given))
+        return estimate(self._fitted, forecast, IntervalOptions(**given))
 
     def _predict(self, ask: Callable[[Any], Any], options: Options) -> Estimate:
         return self._report(lambda scope: self._fitted.predictor.predict(ask, scope), options)
@@ -208,8 +219,8 @@ class Predictions:
 
         `bounds` are those that its value cannot pass, which the delta method then respects.
         """
-        parameters, how = self._fitted.parameters, Interval(**only(options, Limits))
-        own = _Own(parameters.values, Opaque(function), parameters.labels)
+        parameters, how = self._fitted.parameters, IntervalOptions(**only(options, Limits))
+        own = _Own(parameters.values, StaticById(function), parameters.labels)
         try:
             value = np.asarray(jax.jit(_Own.__call__)(own, self._fitted.solution.position))
             low, high = (
@@ -224,4 +235,4 @@ class Predictions:
         if not ((low <= value) & (value <= high)).all():
             raise InputError(f"The function gives {value}, which is not within bounds={bounds}.")
         axes = {f"axis{axis}": tuple(range(size)) for axis, size in enumerate(value.shape)}
-        return estimate(self._fitted, Forecast(own, axes, {}, (low, high)), how)
+        return estimate(self._fitted, Estimand(own, axes, {}, (low, high)), how)

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, require_float64, whole_number
-from jaxmsm.batch import Dispatch, Numbered, compiled, map_together, run_replicates, tuning
+from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.resampling._replicates import (
     BATCH_TOLERANCE,
-    Outcome,
+    FitArrays,
     Replicates,
     replicate_count,
 )
@@ -21,7 +21,7 @@ from jaxmsm.inference import Affine, Problem, Variance, solve
 from jaxmsm.models import Sample
 
 
-class _Bootstrap(Numbered):
+class _Bootstrap(ReplicateJob):
     problem: Problem
     estimator: Variance
     values: Affine
@@ -41,8 +41,8 @@ class _Bootstrap(Numbered):
         copies = np.stack([draw(self.multiplicity, self.seed, number) for number in numbers])
         deviates = np.array([np.random.default_rng([self.seed, n, 1]).normal() for n in numbers])
         shared = (self.problem, self.estimator, self.values, self.start, self.unit)
-        together = min(tuning().together, len(numbers))
-        return refit(*shared, *jax.device_put((copies, deviates)), together=together).saved()
+        batch_size = min(tuning().batch_size, len(numbers))
+        return refit(*shared, *jax.device_put((copies, deviates)), batch_size=batch_size).saved()
 
 
 def working_bytes(problem: Problem) -> int:
@@ -63,7 +63,7 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Repl
     problem, values = fitted.problem._replace(weights=weights), fitted.parameters.values
     job = _Bootstrap(problem, fitted.estimator, values, fitted.restart(), unit, multiplicity, seed)
     checkpoint = how.opened(lambda: {"kind": "bootstrap", "seed": seed} | fitted.fingerprint())
-    outcomes = Outcome.restored(run_replicates(job, replicates, how, "Bootstrap", checkpoint))
+    outcomes = FitArrays.restored(run_replicates(job, replicates, how, "Bootstrap", checkpoint))
     labels = pd.Index(fitted.parameters.labels, name="label")
     return Replicates(
         outcomes, pd.Series(values(fitted.solution.position), labels)
@@ -93,7 +93,7 @@ def draw(
     return copies
 
 
-@compiled("together", hot=True)
+@compiled("batch_size", hot=True)
 def refit(
     problem: Problem,
     estimator: Variance,
@@ -103,13 +103,13 @@ def refit(
     copies: Float[Array, "replicate unit"],
     deviates: Float[Array, " replicate"],
     *,
-    together: int,
-) -> Outcome:
-    def one(item: tuple[Array, Array]) -> Outcome:
+    batch_size: int,
+) -> FitArrays:
+    def one(item: tuple[Array, Array]) -> FitArrays:
         copies, objective = item[0], problem.objective.perturbed(item[1])
         sample = problem._replace(objective=objective, weights=problem.weights * copies[unit])
         solution = solve(sample, start, tolerance=BATCH_TOLERANCE)
-        outcome = Outcome.of(solution, estimator(sample, solution, copies), values)
+        outcome = FitArrays.of(solution, estimator(sample, solution, copies), values)
         return outcome._replace(loglik=solution.loglik + sample.cost(solution.position))
 
-    return map_together(one, (copies, deviates), together)
+    return map_batched(one, (copies, deviates), batch_size)

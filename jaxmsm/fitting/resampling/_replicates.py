@@ -30,7 +30,7 @@ def replicate_count(given: Any, parameters: int) -> int:
     return count
 
 
-class Outcome(NamedTuple):
+class FitArrays(NamedTuple):
     """What is kept of each fit in a batch."""
 
     coef: Float[Any, "*replicate label"]
@@ -43,13 +43,13 @@ class Outcome(NamedTuple):
         return keyed(self, _KEYS)
 
     @classmethod
-    def restored(cls, saved: Mapping[str, Any]) -> "Outcome":
+    def restored(cls, saved: Mapping[str, Any]) -> "FitArrays":
         return cls(**by_field(saved, _KEYS))
 
     @classmethod
     def of(
         cls, solution: Solution, covariance: Float[Array, "free free"], values: Affine
-    ) -> "Outcome":
+    ) -> "FitArrays":
         variances = (values.matrix @ covariance * values.matrix).sum(axis=1)
         known = solution.estimable(values.matrix) & (values.matrix != 0).any(axis=1)
         se = jnp.where(known, jnp.sqrt(jnp.maximum(variances, 0.0)), jnp.nan)
@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
 class Replicates:
     """The fits of a batch, one row each. None is left out, whatever its status."""
 
-    _outcomes: Outcome
+    _outcomes: FitArrays
     _reference: pd.Series
 
     def __len__(self) -> int:

@@ -21,7 +21,7 @@ from jaxmsm.fitting.solving._solvers import (
     newton,
 )
 from jaxmsm.inference import CONVERGED, STATUSES, STOPPED, Problem, Solution
-from jaxmsm.models import Bound
+from jaxmsm.models import BoundModel
 
 _SECOND_OPINIONS = 4  # starts, once a single one has ended on a boundary or a ridge
 _SCATTERED = 16  # short runs in a round
@@ -35,7 +35,7 @@ _RIVAL = 2.0  # a maximum that is this little lower is reported, since its estim
 class Search(NamedTuple):
     """`solve` runs the chosen method to the end, for at most `limit` iterations."""
 
-    bound: Bound
+    bound: BoundModel
     problem: Problem
     solve: Callable[[Starts], Attempts]
     limit: int
@@ -160,7 +160,7 @@ class Search(NamedTuple):
             )
 
 
-def best_start(bound: Bound, problem: Problem) -> np.ndarray:
+def best_start(bound: BoundModel, problem: Problem) -> np.ndarray:
     """The default start of a model that has only one; else where the default search ends."""
     if len(bound.parameters.starts) == 1:
         return bound.parameters.starts[0]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.batch import compiled, map_together, run_blocks, tuning
-from jaxmsm.fitting.resampling._replicates import Outcome
+from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
+from jaxmsm.fitting.resampling._replicates import FitArrays
 from jaxmsm.inference import Affine, Problem, Variance, solve
 
 
@@ -20,34 +20,34 @@ class Task(NamedTuple):
     values: Affine
 
 
-@compiled("together")
-def _solved(tasks: Task, *, together: int) -> Outcome:
-    def one(task: Task) -> Outcome:
+@compiled("batch_size")
+def _solved(tasks: Task, *, batch_size: int) -> FitArrays:
+    def one(task: Task) -> FitArrays:
         solution = solve(task.problem, task.start)
         covariance = task.estimator(task.problem, solution, jnp.ones_like(task.problem.weights))
-        return Outcome.of(solution, covariance, task.values)
+        return FitArrays.of(solution, covariance, task.values)
 
-    return map_together(one, tasks, together)
+    return map_batched(one, tasks, batch_size)
 
 
-def solve_all(tasks: Sequence[Task]) -> list[Outcome]:
+def solve_all(tasks: Sequence[Task]) -> list[FitArrays]:
     """Those with the same shapes share a program."""
     kinds: dict[Any, list[int]] = {}
     for number, task in enumerate(tasks):
         leaves, structure = jax.tree.flatten(task)
         kinds.setdefault((structure, *map(np.shape, leaves)), []).append(number)
-    found: dict[int, Outcome] = {}
+    found: dict[int, FitArrays] = {}
     for numbers in kinds.values():
         outcomes = _solve_alike([tasks[number] for number in numbers])
-        found |= {n: Outcome(*(field[i] for field in outcomes)) for i, n in enumerate(numbers)}
+        found |= {n: FitArrays(*(field[i] for field in outcomes)) for i, n in enumerate(numbers)}
     return [found[number] for number in range(len(tasks))]
 
 
-def _solve_alike(tasks: list[Task]) -> Outcome:
-    block = min(tuning().together, len(tasks))
+def _solve_alike(tasks: list[Task]) -> FitArrays:
+    block = min(tuning().batch_size, len(tasks))
 
-    def work(numbers: range) -> Outcome:
+    def work(numbers: range) -> FitArrays:
         chosen = (tasks[number] for number in np.resize(numbers, block))
-        return _solved(jax.tree.map(lambda *parts: np.stack(parts), *chosen), together=block)
+        return _solved(jax.tree.map(lambda *parts: np.stack(parts), *chosen), batch_size=block)
 
     return run_blocks(work, len(tasks), block)

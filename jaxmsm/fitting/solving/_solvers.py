@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.batch import compiled, map_together, run_blocks, tuning
+from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
 from jaxmsm.inference import (
     CONVERGED,
     ROUGH,
@@ -68,21 +68,21 @@ class Attempts(NamedTuple):
         return tuple(values[np.diff(values, prepend=np.inf) < -DISTINCT].tolist())
 
 
-@compiled("together")
+@compiled("batch_size")
 def _newton(
-    problem: Problem, starts: Array, tolerances: Array, limit: int, *, together: int
+    problem: Problem, starts: Array, tolerances: Array, limit: int, *, batch_size: int
 ) -> Solution:
-    return map_together(
-        lambda item: solve(problem, item[0], limit, item[1]), (starts, tolerances), together
+    return map_batched(
+        lambda item: solve(problem, item[0], limit, item[1]), (starts, tolerances), batch_size
     )
 
 
 def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int) -> Solution:
-    block = min(tuning().together, len(starts))
+    block = min(tuning().batch_size, len(starts))
 
     def work(jobs: range) -> Solution:
         chosen = np.resize(jobs, block)
-        return _newton(problem, starts[chosen], tolerances[chosen], limit, together=block)
+        return _newton(problem, starts[chosen], tolerances[chosen], limit, batch_size=block)
 
     return run_blocks(work, len(starts), block)
 

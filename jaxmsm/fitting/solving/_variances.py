@@ -4,12 +4,12 @@ from typing import Any
 
 from jaxmsm._errors import InputError
 from jaxmsm.inference import Equations, Expected, Observed, Robust, Variance
-from jaxmsm.models import Bound
+from jaxmsm.models import BoundModel
 
 VARIANCES = ("observed", "expected", "robust")
 
 
-def default_variance(bound: Bound, method: Any = "newton") -> str:
+def default_variance(bound: BoundModel, method: Any = "newton") -> str:
     sample = bound.sample
     if sample.clustered or not sample.whole_weights or isinstance(bound.objective, Equations):
         return "robust"
@@ -21,12 +21,12 @@ def check_variance(variance: str | None, has_likelihood: bool) -> None:
         raise InputError("This model has no likelihood, so its variance is robust. Leave it out.")
 
 
-def estimator_for(variance: str, bound: Bound) -> Variance:
+def estimator_for(variance: str, bound: BoundModel) -> Variance:
     check_variance(variance, bound.has_likelihood)
-    if variance == "robust" and bound.sample.tallied:
+    if variance == "robust" and bound.sample.people_in_tables:
         raise InputError("A robust variance needs each subject's rows, not tables of counts.")
     if variance == "robust" and bound.sample.n_clusters < 2:
         raise InputError('A robust variance needs two or more clusters. Pass variance="observed".')
     if variance == "expected":
-        return Expected(bound.scored())
+        return Expected(bound.fisher_objective())
     return Robust(bound.sample.cluster) if variance == "robust" else Observed()

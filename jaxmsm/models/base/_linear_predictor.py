@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.data import Encoding, Formula, Panel, encode
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
-from jaxmsm.models.base._parameters import Block, Kind, require_few_parameters
+from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind, require_few_parameters
 
 _COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
 _ROUNDING = 1e-14
@@ -122,8 +122,12 @@ class Linear:
         return [np.array([i, *range(begins[i], begins[i] + size)]) for i, size in enumerate(sizes)]
 
     def block(
-        self, outcomes: Sequence[str], starts: np.ndarray, intercept: Kind, effect: Kind
-    ) -> Block:
+        self,
+        outcomes: Sequence[str],
+        starts: np.ndarray,
+        intercept: ParameterKind,
+        effect: ParameterKind,
+    ) -> ParameterBlock:
         named = zip(outcomes, self.uses, strict=True)
         effects = [f"{outcome}:{name}" for outcome, use in named for name in self.bases[use].names]
         matrix = np.zeros((len(outcomes) + len(effects),) * 2)
@@ -131,7 +135,9 @@ class Linear:
             matrix[np.ix_(positions, positions)] = self.bases[use].factor
         kinds = (intercept,) * len(outcomes) + (effect,) * len(effects)
         starts = np.pad(starts, ((0, 0), (0, len(effects))))
-        return Block((*outcomes, *effects), kinds, Affine(matrix, np.zeros(len(matrix))), starts)
+        return ParameterBlock(
+            (*outcomes, *effects), kinds, Affine(matrix, np.zeros(len(matrix))), starts
+        )
 
     def function(self) -> LinearMap:
         edges = np.cumsum([1, *(len(basis.names) for basis in self.bases)])

@@ -14,15 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError, choices
 from jaxmsm.batch import digest, tuning
-from jaxmsm.data import Panel, Room, capacity, padded
+from jaxmsm.data import PadPolicy, Panel, capacity, padded
 from jaxmsm.inference import Objective, Solution
 from jaxmsm.models.base._parameters import Parameters
-from jaxmsm.models.base._study_model import Plan, Setting
+from jaxmsm.models.base._study_model import StudyContext, StudyModel
 
 _NO_RATES = "This model has no states to move between in continuous time, so no such result."
 
 
-class Tally(NamedTuple):
+class SampleSummary(NamedTuple):
     """What is said of a sample without its subjects. `size` is for the BIC."""
 
     n_subjects: int
@@ -39,7 +39,7 @@ class Sample:
         weights: 0 for subjects who add nothing to the likelihood.
         cluster: Each subject's cluster; their own number if the panel has none.
         fingerprint: Equal for two samples whose likelihoods can be compared.
-        tallied: If the "subjects" are cells of tables of counts, the people behind them.
+        people_in_tables: If the "subjects" are cells of tables of counts, the people behind them.
         weights_column: The name of the panel's column of weights.
     """
 
@@ -49,7 +49,7 @@ class Sample:
     clustered: bool
     n_rows: int
     fingerprint: str
-    tallied: float | None = None
+    people_in_tables: float | None = None
     weights_column: Any = None
 
     @classmethod
@@ -76,10 +76,10 @@ class Sample:
         return self.weights > 0
 
     @property
-    def tally(self) -> Tally:
+    def sample_summary(self) -> SampleSummary:
         count = int(self.used.sum())
-        size = self.tallied or (self.weights.sum() if self.whole_weights else count)
-        return Tally(count, self.n_rows, float(size), self.fingerprint)
+        size = self.people_in_tables or (self.weights.sum() if self.whole_weights else count)
+        return SampleSummary(count, self.n_rows, float(size), self.fingerprint)
 
     @property
     def n_clusters(self) -> int:
@@ -90,7 +90,7 @@ class Sample:
         return bool((self.weights == np.round(self.weights)).all())
 
 
-class Scope(NamedTuple):
+class PredictionCovariates(NamedTuple):
     """The covariates of a prediction, as the user gave them."""
 
     at: Mapping[str, Any] | None
@@ -99,7 +99,7 @@ class Scope(NamedTuple):
     advancing: Any
 
 
-class Forecast(NamedTuple):
+class Estimand(NamedTuple):
     """An array as a function of the position (a pytree), its axes, and the covariates it is for.
 
     Attributes:
@@ -129,17 +129,19 @@ class Predictor:
         """Plain data, from which `Model.predictor` makes it again."""
         return {}
 
-    def predict(self, ask: Callable[[Any], Any], scope: Scope, origin: Any = None) -> Forecast:
-        """`ask` puts one of the model's `Questions`."""
+    def predict(
+        self, ask: Callable[[Any], Any], scope: PredictionCovariates, origin: Any = None
+    ) -> Estimand:
+        """`ask` puts one of the model's `PredictionRequests`."""
         raise InputError(_NO_RATES)
 
-    def misreading(self, scope: Scope) -> Forecast:
+    def misreading(self, scope: PredictionCovariates) -> Estimand:
         raise InputError(
             "This model has no misclassification. See jm.Hidden and jm.Misclassification."
         )
 
 
-class Latest(NamedTuple):
+class FilteredState(NamedTuple):
     """What is known of a subject at their last row used. `rows` are all those used.
 
     `filter` is a pytree that gives their probabilities of each class, and of each state within it.
@@ -150,7 +152,7 @@ class Latest(NamedTuple):
     rows: Int[np.ndarray, " row"]
 
 
-class Census(NamedTuple):
+class PrevalenceGrid(NamedTuple):
     """When to count subjects, each one's group, and until when each counts if absorbed."""
 
     times: Float[np.ndarray, " time"]
@@ -166,7 +168,7 @@ class Prevalence(NamedTuple):
     states: tuple[str, ...]
 
 
-class Intervals(NamedTuple):
+class ObservedIntervals(NamedTuple):
     """What is known of the interval that ends on each row used. A first row has NaN times.
 
     Attributes:
@@ -183,7 +185,7 @@ class Intervals(NamedTuple):
     timed: Bool[np.ndarray, " state"]
 
 
-class Moves(NamedTuple):
+class TransitionCounts(NamedTuple):
     """For each step: the state recorded at its end, and the model's probabilities of it.
 
     Attributes:
@@ -199,7 +201,7 @@ class Moves(NamedTuple):
     hazard: Float[Array, " step"]
 
 
-class Rehearsal(eqx.Module):
+class ParametricBootstrap(eqx.Module):
     """A panel's own visits, at which to simulate outcomes like those `observed`."""
 
     observed: eqx.AbstractVar[Any]
@@ -211,14 +213,14 @@ class Rehearsal(eqx.Module):
     def objective(self, seen: Any) -> Objective: ...
 
     @abstractmethod
-    def moves(self, position: Array, seen: Any) -> Moves: ...
+    def moves(self, position: Array, seen: Any) -> TransitionCounts: ...
 
 
 Components = list[list[str]]
 """For each effect of a marker, the names of the transitions or classes that share it."""
 
 
-class Extension(ABC):
+class MarkerModel(ABC):
     """A bound model with the effects of markers added, which come last in the position."""
 
     @property
@@ -259,7 +261,7 @@ class Extension(ABC):
         """Effects on the state at entry, where that is hidden."""
 
     @abstractmethod
-    def adjusted(self, components: Any) -> "Extension":
+    def adjusted(self, components: Any) -> "MarkerModel":
         """With these components after its own."""
 
 
@@ -271,7 +273,7 @@ class Degeneracy(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bound(ABC):
+class BoundModel(ABC):
     """A model applied to a panel. A family overrides the methods that it can serve."""
 
     parameters: Parameters
@@ -279,7 +281,9 @@ class Bound(ABC):
     predictor: Predictor
 
     @abstractmethod
-    def restricted(self, subjects: Int[np.ndarray, " chosen"], size: int, room: Room) -> Objective:
+    def restricted(
+        self, subjects: Int[np.ndarray, " chosen"], size: int, room: PadPolicy
+    ) -> Objective:
         """The objective of these subjects, numbered from 0 and padded to `size`."""
 
     @cached_property
@@ -313,7 +317,7 @@ class Bound(ABC):
     def degenerate(self, solution: Solution) -> Degeneracy | None:
         return None
 
-    def scored(self) -> Objective:
+    def fisher_objective(self) -> Objective:
         """The objective with the expected information in its expansion."""
         raise InputError(
             "The expected information is defined for a Markov or Custom model whose states are all "
@@ -330,17 +334,19 @@ class Bound(ABC):
     def panel(self) -> Panel:
         raise InputError(_NO_RATES)
 
-    def latest(self, subject: int) -> Latest | None:
+    def latest(self, subject: int) -> FilteredState | None:
         """None if no row of that subject was used."""
         raise InputError(_NO_RATES)
 
-    def prevalence(self, census: Census) -> Prevalence:
+    def prevalence(self, grid: PrevalenceGrid) -> Prevalence:
         raise InputError(_NO_RATES)
 
-    def rehearsal(self, position: Float[np.ndarray, " free"]) -> tuple[Rehearsal, Intervals]:
+    def parametric_bootstrap(
+        self, position: Float[np.ndarray, " free"]
+    ) -> tuple[ParametricBootstrap, ObservedIntervals]:
         raise InputError(_NO_RATES)
 
-    def extended(self, on: Any) -> Extension:
+    def extended(self, on: Any) -> MarkerModel:
         raise InputError("This model has no rates or classes for a marker to act on.")
 
 
@@ -364,7 +370,7 @@ class Model(Specification):
     """Whether time goes in whole steps, one from each visit to the next."""
 
     @abstractmethod
-    def bind(self, panel: Panel) -> Bound:
+    def bind(self, panel: Panel) -> BoundModel:
         """Check the panel against the model, and prepare it for the likelihood."""
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> Predictor:
@@ -378,7 +384,7 @@ class Model(Specification):
         """The model as it must be to fit a study's data, which start from `initial` if given."""
         return self
 
-    def plan(self, setting: Setting) -> Plan:
+    def plan(self, context: StudyContext) -> StudyModel:
         raise InputError(
             f"A {type(self).__name__} cannot be simulated, so no study can be made of it."
         )

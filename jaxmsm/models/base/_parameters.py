@@ -22,7 +22,7 @@ STARTS = 4  # of a model whose likelihood can have several maxima
 _ALWAYS = 300  # parameters allowed however few the rows
 
 
-class Kind(NamedTuple):
+class ParameterKind(NamedTuple):
     """How to report a parameter: its name, once `exponentiated`, and whether to test it for 0."""
 
     name: str
@@ -30,7 +30,7 @@ class Kind(NamedTuple):
     tested: bool
 
 
-ODDS_RATIO = Kind("odds ratio", exponentiated=True, tested=True)
+ODDS_RATIO = ParameterKind("odds ratio", exponentiated=True, tested=True)
 
 
 def require_few_parameters(count: int, rows: int = 10 * MOST_PARAMETERS) -> None:
@@ -42,22 +42,22 @@ def require_few_parameters(count: int, rows: int = 10 * MOST_PARAMETERS) -> None
         )
 
 
-class Block(NamedTuple):
+class ParameterBlock(NamedTuple):
     """Labelled parameters, their map to coefficients, and coefficients to start from."""
 
     labels: tuple[str, ...]
-    kinds: tuple[Kind, ...]
+    kinds: tuple[ParameterKind, ...]
     to_coefficients: Affine
     starts: Float[np.ndarray, "start coefficient"]
 
     @classmethod
-    def constant(cls, coefficients: np.ndarray) -> "Block":
+    def constant(cls, coefficients: np.ndarray) -> "ParameterBlock":
         return cls(
             (), (), Affine(np.zeros((len(coefficients), 0)), coefficients), coefficients[None]
         )
 
     @classmethod
-    def join(cls, *blocks: "Block") -> "Block":
+    def join(cls, *blocks: "ParameterBlock") -> "ParameterBlock":
         """The blocks one after another. One with few starts goes through them again."""
         require_few_parameters(sum(len(block.labels) for block in blocks))
         count = max(len(block.starts) for block in blocks)
@@ -125,7 +125,7 @@ class Parameters:
     """
 
     labels: tuple[str, ...]
-    kinds: tuple[Kind, ...]
+    kinds: tuple[ParameterKind, ...]
     slot: Int[np.ndarray, " label"]
     values: Affine
     lift: Affine
@@ -133,7 +133,7 @@ class Parameters:
     starts: Float[np.ndarray, "start free"]
 
     @classmethod
-    def of(cls, block: Block, constraints: Constraints) -> "Parameters":
+    def of(cls, block: ParameterBlock, constraints: Constraints) -> "Parameters":
         _require_distinct(block.labels)
         slot, held = _resolve(block.labels, constraints)
         spread = (slot[:, None] == np.arange(slot.max(initial=-1) + 1)).astype(float)
@@ -163,7 +163,7 @@ class Parameters:
     def restored(cls, saved: dict[str, Any]) -> "Parameters":
         return cls(
             tuple(saved["labels"]),
-            tuple(Kind(*kind) for kind in saved["kinds"]),
+            tuple(ParameterKind(*kind) for kind in saved["kinds"]),
             saved["slot"],
             Affine.restored(saved["values"]),
             Affine.restored(saved["lift"]),

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 from jaxmsm._errors import DataWarning, InputError, choices, counted, listing, warn
 from jaxmsm.data import DEATH, MOST_STATES, PANEL, Panel
 
-Lacking = list[tuple[str, Bool[np.ndarray, " row"]]]
+Missing = list[tuple[str, Bool[np.ndarray, " row"]]]
 """Columns, each with the rows that cannot be used for want of it."""
 
 
@@ -33,16 +33,16 @@ def obstypes(panel: Panel, deaths: Bool[np.ndarray, " row"]) -> Int[np.ndarray, 
     return np.where(deaths, DEATH, PANEL) if panel.row_obstype is None else panel.row_obstype
 
 
-def lacking_on(panel: Panel, columns: Iterable[str], needed: Bool[np.ndarray, " row"]) -> Lacking:
+def lacking_on(panel: Panel, columns: Iterable[str], needed: Bool[np.ndarray, " row"]) -> Missing:
     return [(name, panel.column(name).isna().to_numpy() & needed) for name in columns]
 
 
-def lacking_for_intervals(panel: Panel, columns: Iterable[str]) -> Lacking:
+def lacking_for_intervals(panel: Panel, columns: Iterable[str]) -> Missing:
     """An interval takes its covariates from its earlier row, so a subject's last row needs none."""
     return lacking_on(panel, columns, np.diff(panel.row_subject, append=-1) == 0)
 
 
-def lacking_for_subjects(panel: Panel, columns: Iterable[str]) -> Lacking:
+def lacking_for_subjects(panel: Panel, columns: Iterable[str]) -> Missing:
     """A subject's covariates come from their first row. Without them, no row is of use."""
     first = panel.first_rows()[panel.row_subject]
     return [(name, panel.column(name).isna().to_numpy()[first]) for name in columns]
@@ -63,7 +63,7 @@ def complete_rows(
     return complete
 
 
-def causes(lacking: Lacking, among: Bool[np.ndarray, " row"]) -> str:
+def causes(lacking: Missing, among: Bool[np.ndarray, " row"]) -> str:
     """Each column that some of these rows lack, with their number."""
     missing: dict[str, np.ndarray] = {}
     for name, rows in lacking:
@@ -88,7 +88,7 @@ def short_subjects(panel: Panel, subjects: Int[np.ndarray, " short"]) -> list[st
     ] * bool(len(subjects))
 
 
-def usable_rows(panel: Panel, lacking: Lacking, least: int) -> Int[np.ndarray, " kept"]:
+def usable_rows(panel: Panel, lacking: Missing, least: int) -> Int[np.ndarray, " kept"]:
     """The complete rows of subjects who have `least` or more, with a warning that counts the rest.
 
     Subjects with a weight of 0 were left out by the user, and are not counted.

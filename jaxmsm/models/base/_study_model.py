@@ -17,7 +17,7 @@ from jaxmsm.inference import Objective
 from jaxmsm.models.base._parameters import Parameters
 
 
-class Setting(NamedTuple):
+class StudyContext(NamedTuple):
     """A population and a span of time, before there are any data.
 
     Attributes:
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
     visits: int
     truth: Mapping[str, Any]
     spread: float = 1.0
-    trial: "Records | None" = None
+    trial: "SimulatedData | None" = None
 
     def require_constant_covariates(self) -> None:
         for name in self.processes:
@@ -84,7 +84,7 @@ class _Profiles(Panel):
             )
 
 
-class Follow(NamedTuple):
+class FollowUp(NamedTuple):
     """When each subject would be seen if alive: visits in order (inf for none), then the exit."""
 
     profile: Int[Array, " subject"]
@@ -96,11 +96,11 @@ class Follow(NamedTuple):
         return jnp.pad(self.visits <= self.exit[None], ((1, 0), (0, 0)), constant_values=True)
 
 
-class Records(NamedTuple):
+class SimulatedData(NamedTuple):
     """Simulated data, with a slot for time 0, one for each visit, and perhaps one for the exit.
 
     Attributes:
-        code: A position in `Plan.codes`, or -1 where `value` holds a measurement.
+        code: A position in `StudyModel.codes`, or -1 where `value` holds a measurement.
         seen: Whether the slot holds a row.
         columns: Those that the simulator draws, beside the profiles' own.
     """
@@ -113,33 +113,35 @@ class Records(NamedTuple):
     columns: dict[str, Float[Array, "slot subject"]]
 
 
-class Packed(NamedTuple):
+class PackedObjective(NamedTuple):
     """An objective for simulated data, with weights of 1 for its `subjects`.
 
-    `shortfall` gives, at a position, what to add to its value and a bound on the error then left.
+    `pooling_correction` gives, at a position, what to add to its value and a bound on the error then left.
     """
 
     objective: Objective
     subjects: int
-    shortfall: Callable[[Array], tuple[Any, Any]] = lambda _position: (0.0, 0.0)
+    pooling_correction: Callable[[Array], tuple[Any, Any]] = lambda _position: (0.0, 0.0)
 
 
 class Simulator(eqx.Module):
     """A model on a population, as pure functions."""
 
     @abstractmethod
-    def simulate(self, key: Array, position: Array, follow: Follow) -> Records: ...
+    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData: ...
 
     @abstractmethod
-    def pack(self, records: Records, nodes: int) -> Packed:
+    def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
         """With `nodes` above 0, subjects are pooled and the value may be approximate."""
 
-    def efficient_scores(self, records: Records, position: Array) -> Float[Array, "subject free"]:
-        """Those of the best estimator, where `Plan.require_bound` allows."""
+    def efficient_scores(
+        self, records: SimulatedData, position: Array
+    ) -> Float[Array, "subject free"]:
+        """Those of the best estimator, where `StudyModel.require_bound` allows."""
         raise NotImplementedError
 
 
-class Timetable(NamedTuple):
+class VisitSchedule(NamedTuple):
     """Visits at times common to all, follow-up to `end`, and an exponential time of dropout."""
 
     visits: Float[Any, " visit"]
@@ -147,7 +149,7 @@ class Timetable(NamedTuple):
     dropout_rate: float
 
 
-class Exact(NamedTuple):
+class ExactInformation(NamedTuple):
     """Per subject: the information in the position, and the number of visits."""
 
     information: Float[Any, "free free"]
@@ -155,7 +157,7 @@ class Exact(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyModel:
     """A model in a setting.
 
     Attributes:
@@ -204,11 +206,11 @@ class Plan:
         return 0
 
     def exact(
-        self, position: np.ndarray, weights: Float[np.ndarray, " profile"], table: Timetable
+        self, position: np.ndarray, weights: Float[np.ndarray, " profile"], table: VisitSchedule
     ) -> Callable[[np.ndarray, bool], Any] | None:
         """A function of as many visit times as `table` has, or None if it cannot be exact.
 
-        It gives `Exact`, and if its second argument is true the information's derivatives in
+        It gives `ExactInformation`, and if its second argument is true the information's derivatives in
         the times as well.
         """
         return None

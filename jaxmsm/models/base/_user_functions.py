@@ -15,28 +15,28 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._parameters import Block, Kind, require_few_parameters
+from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind, require_few_parameters
 
-PARAMETER = Kind("parameter", exponentiated=False, tested=True)
+PARAMETER = ParameterKind("parameter", exponentiated=False, tested=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Opaque:
+class StaticById:
     """Any object as a static value under `jit`, equal only to itself."""
 
     value: Any
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Opaque) and other.value is self.value
+        return isinstance(other, StaticById) and other.value is self.value
 
     def __hash__(self) -> int:
         return id(self.value)
 
 
-def user_function(function: Any, what: str, signature: str) -> Opaque:
+def user_function(function: Any, what: str, signature: str) -> StaticById:
     if not callable(function):
         raise InputError(f"{what} must be a function of {signature}, not {function!r}.")
-    return Opaque(function)
+    return StaticById(function)
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,12 @@ class Tree:
     """The structure of a parameter pytree: a shape for each free leaf, and the other leaves."""
 
     structure: Any
-    leaves: tuple[tuple[int, ...] | Opaque, ...]
+    leaves: tuple[tuple[int, ...] | StaticById, ...]
 
     def __call__(self, vector: Float[Array, " label"]) -> Any:
         leaves, used = [], 0
         for leaf in self.leaves:
-            if isinstance(leaf, Opaque):
+            if isinstance(leaf, StaticById):
                 leaves.append(leaf.value)
             else:
                 leaves.append(vector[used : used + math.prod(leaf)].reshape(leaf))
@@ -69,11 +69,11 @@ class Params:
     def of(cls, params: Any) -> "Params":
         with_paths, structure = jax.tree.flatten_with_path(params)
         require_few_parameters(sum(np.size(leaf) for _, leaf in with_paths if _is_free(leaf)))
-        leaves: list[tuple[int, ...] | Opaque] = []
+        leaves: list[tuple[int, ...] | StaticById] = []
         labels, values = [], []
         for path, leaf in with_paths:
             if not _is_free(leaf):
-                leaves.append(Opaque(leaf))
+                leaves.append(StaticById(leaf))
                 continue
             leaves.append(np.shape(leaf))
             for index, value in np.ndenumerate(np.asarray(leaf, dtype=float)):
@@ -102,11 +102,11 @@ class Params:
             )
         return self.tree(vector)
 
-    def block(self, scaling: Float[np.ndarray, "label label"], suffix: str = "") -> Block:
+    def block(self, scaling: Float[np.ndarray, "label label"], suffix: str = "") -> ParameterBlock:
         """With `scaling @ values` as the coefficients."""
         labels = tuple(label + suffix for label in self.labels)
         affine = Affine(scaling, np.zeros(len(labels)))
-        return Block(
+        return ParameterBlock(
             labels, (PARAMETER,) * len(labels), affine, affine(np.array(self.values))[None]
         )
 

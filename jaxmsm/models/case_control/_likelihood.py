@@ -14,16 +14,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.inference import Affine, Expand, Quadratic, SumOfTerms, Terms, quadratic, weighted_sum
+from jaxmsm.inference import (
+    Affine,
+    Quadratic,
+    QuadraticFn,
+    SumOfTerms,
+    Terms,
+    quadratic,
+    weighted_sum,
+)
 from jaxmsm.kernels import logarithm
-from jaxmsm.models.base._parameters import Block, Kind
+from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind
 
 _KINDS = {
-    "incidence": Kind("odds of onset", exponentiated=True, tested=False),
-    "log_or": Kind("odds ratio", exponentiated=True, tested=True),
-    "initial": Kind("initial odds", exponentiated=True, tested=False),
-    "before": Kind("odds of a move", exponentiated=True, tested=False),
-    "after": Kind("odds of a move", exponentiated=True, tested=False),
+    "incidence": ParameterKind("odds of onset", exponentiated=True, tested=False),
+    "log_or": ParameterKind("odds ratio", exponentiated=True, tested=True),
+    "initial": ParameterKind("initial odds", exponentiated=True, tested=False),
+    "before": ParameterKind("odds of a move", exponentiated=True, tested=False),
+    "after": ParameterKind("odds of a move", exponentiated=True, tested=False),
 }
 _UNROLLED = 6
 
@@ -44,10 +52,12 @@ def chain_values(incidence: np.ndarray, initial: np.ndarray, *moves: np.ndarray)
     return np.concatenate([odds[:1], odds[1:] - odds[0], np.log(initial[1:] / initial[0]), *logits])
 
 
-def chain_block(levels: tuple[str, ...], start: np.ndarray) -> Block:
+def chain_block(levels: tuple[str, ...], start: np.ndarray) -> ParameterBlock:
     labels = chain_labels(levels)
     kinds = tuple(_KINDS[label.partition("[")[0]] for label in labels)
-    return Block(labels, kinds, Affine(np.eye(len(labels)), np.zeros(len(labels))), start[None])
+    return ParameterBlock(
+        labels, kinds, Affine(np.eye(len(labels)), np.zeros(len(labels))), start[None]
+    )
 
 
 def _powers(first: Any, step: Array, count: int) -> Array:
@@ -133,7 +143,7 @@ class ScoredChain(SumOfTerms):
     rows: Terms
     origins: int = eqx.field(static=True)
 
-    def expansion(self, weights: Array) -> Expand:
+    def expansion(self, weights: Array) -> QuadraticFn:
         observed, chain = super().expansion(weights), self.groups[0].function
         exposure = self.rows.weights(weights).reshape(2, self.origins, -1)
 

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn, whole_number
-from jaxmsm.data import Panel, Room, label_text, padded, positions_within, renumbered
+from jaxmsm.data import PadPolicy, Panel, label_text, padded, positions_within, renumbered
 from jaxmsm.inference import Objective, SumOfTerms, Terms
 from jaxmsm.models.base._arguments import as_list, increasing
-from jaxmsm.models.base._model import Bound, Model, Predictor, Sample
+from jaxmsm.models.base._model import BoundModel, Model, Predictor, Sample
 from jaxmsm.models.base._parameters import Constraints, Parameters
-from jaxmsm.models.base._study_model import Plan, Setting
+from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.case_control._data import (
     CountPanel,
     OnsetRows,
@@ -23,7 +23,7 @@ from jaxmsm.models.case_control._data import (
     read_visits,
 )
 from jaxmsm.models.case_control._likelihood import Chain, ScoredChain, chain_block, chain_values
-from jaxmsm.models.case_control._study_model import onset_plan
+from jaxmsm.models.case_control._study_model import case_control_study_model
 
 _MOST_LOOKBACK = 200
 
@@ -126,7 +126,7 @@ class CaseControl(Model):
         level, levels = read_levels(panel, self.levels, self.cuts, self.descending)
         return read_visits(panel, level, self.onset, self.diseased, self.lookback), levels
 
-    def bind(self, panel: Panel) -> Bound:
+    def bind(self, panel: Panel) -> BoundModel:
         visits, levels = self.read(panel)
         size, changed = len(levels), visits.moves_at_onset
         if self.change_at_onset == "error":
@@ -145,7 +145,9 @@ class CaseControl(Model):
         _warn_of_gaps(visits, levels, weights > 0)
         sample = Sample.of(panel, visits.rows, cells, chain)
         if isinstance(panel, CountPanel):
-            sample = replace(sample, tallied=float(panel.subject_weight[~panel.moves].sum()))
+            sample = replace(
+                sample, people_in_tables=float(panel.subject_weight[~panel.moves].sum())
+            )
         return _BoundCaseControl(
             Parameters.of(chain_block(levels, start), self.constraints),
             sample,
@@ -164,14 +166,16 @@ class CaseControl(Model):
             )
         return self
 
-    def plan(self, setting: Setting) -> Plan:
-        setting.require_constant_covariates()
-        named = (str(label).strip() for label in setting.truth)
+    def plan(self, context: StudyContext) -> StudyModel:
+        context.require_constant_covariates()
+        named = (str(label).strip() for label in context.truth)
         others = [label[7:-1] for label in named if label.startswith("log_or[")]
         levels = self.levels or tuple(map(str, range(max(len(others), 1) + 1)))
         block = chain_block(levels, np.zeros(2 * len(levels) ** 2 - 1))
         parameters = Parameters.of(block, self.constraints)
-        return onset_plan(setting, parameters, levels, self.lookback, self.onset, self.diseased)
+        return case_control_study_model(
+            context, parameters, levels, self.lookback, self.onset, self.diseased
+        )
 
 
 def _warn_of_gaps(visits: OnsetRows, levels: tuple[str, ...], counted: np.ndarray) -> None:
@@ -203,13 +207,13 @@ def _start(counts: np.ndarray, size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _BoundCaseControl(Bound):
+class _BoundCaseControl(BoundModel):
     chain: Chain
     data: Panel
     visits: OnsetRows
     cells: Int[np.ndarray, " row"]
 
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
+    def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
         number = renumbered(subjects, self.data.n_subjects, size)
         subject = number[self.visits.subject]
         rows = (subject < size) & ~self.visits.given
@@ -219,7 +223,7 @@ class _BoundCaseControl(Bound):
         )
         return SumOfTerms(self.parameters.lift, (terms,), size)
 
-    def scored(self) -> Objective:
+    def fisher_objective(self) -> Objective:
         v, multiple = self.visits, np.ones(len(self.cells))
         subject, case, origin, steps = (
             v.subject,

@@ -18,21 +18,21 @@ from jaxmsm.inference import Affine, SumOfTerms
 from jaxmsm.kernels import choose
 from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._study_model import (
-    Exact,
-    Follow,
-    Packed,
-    Plan,
-    Records,
-    Setting,
+    ExactInformation,
+    FollowUp,
+    PackedObjective,
+    SimulatedData,
     Simulator,
-    Timetable,
+    StudyContext,
+    StudyModel,
+    VisitSchedule,
 )
 from jaxmsm.models.case_control._likelihood import Chain
 
 _information = compiled()(Chain.expected_information)
 
 
-class _Simulator(Simulator):
+class _CaseControlSimulator(Simulator):
     """The number of cases is fixed. Each group is drawn from its own distribution at visit 0."""
 
     chain: Chain
@@ -41,7 +41,7 @@ class _Simulator(Simulator):
     onset: str = eqx.field(static=True)
     diseased: str = eqx.field(static=True)
 
-    def simulate(self, key: Array, position: Array, follow: Follow) -> Records:
+    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
         (step, entries), size = self.chain.matrices(self.lift(position)), self.chain.levels
         seen, subjects = follow.attended(), len(follow.profile)
         keys = jax.random.split(key, len(seen))
@@ -61,46 +61,48 @@ class _Simulator(Simulator):
             self.diseased: states // size,
             self.onset: jnp.broadcast_to(jnp.where(case, onset, jnp.nan), seen.shape),
         }
-        return Records(follow.profile, time, states % size, jnp.zeros(seen.shape), seen, columns)
+        return SimulatedData(
+            follow.profile, time, states % size, jnp.zeros(seen.shape), seen, columns
+        )
 
-    def pack(self, records: Records, nodes: int) -> Packed:
+    def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
         size, subjects = self.chain.levels, len(records.profile)
         states = records.code + size * records.columns[self.diseased]
         entry = 2 * size + jnp.nan_to_num(records.columns[self.onset][:1]).astype(int)
         cells = self.chain.cell(records.time > 0, jnp.concatenate([entry, states[:-1]]), states)
         subject = jnp.where(records.seen, jnp.arange(subjects)[None], subjects)
         terms = self.chain.terms(cells.ravel(), subject.ravel())
-        return Packed(SumOfTerms(self.lift, (terms,), subjects), subjects)
+        return PackedObjective(SumOfTerms(self.lift, (terms,), subjects), subjects)
 
 
 @dataclass(frozen=True)
-class _OnsetPlan(Plan):
-    simulator: _Simulator
+class _CaseControlStudyModel(StudyModel):
+    simulator: _CaseControlSimulator
 
     def exact(
-        self, position: np.ndarray, weights: np.ndarray, table: Timetable
+        self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule
     ) -> Callable[[np.ndarray, bool], Any]:
-        def evaluate(times: np.ndarray, _slopes: bool) -> Exact:
+        def evaluate(times: np.ndarray, _slopes: bool) -> ExactInformation:
             own, attending = self.simulator, np.exp(-table.dropout_rate * times)
             exposure = np.zeros((rounded_up(len(times) + 1, 16), 2))
             exposure[0, 0], exposure[1 : len(times) + 1, 1] = 1.0, attending
             exposure = np.array([1 - own.share, own.share])[:, None, None] * exposure
-            return Exact(
+            return ExactInformation(
                 np.asarray(_information(own.chain, own.lift, position, exposure)), attending.sum()
             )
 
         return evaluate
 
 
-def onset_plan(
-    setting: Setting,
+def case_control_study_model(
+    context: StudyContext,
     parameters: Parameters,
     levels: tuple[str, ...],
     lookback: int,
     onset: str,
     diseased: str,
-) -> Plan:
-    profiles = setting.profiles
+) -> StudyModel:
+    profiles = context.profiles
     status = (
         as_numbers(profiles[diseased])
         if diseased in profiles
@@ -110,12 +112,14 @@ def onset_plan(
         raise InputError(
             f'Give the share of cases as population={{"{diseased}": jm.Bernoulli(0.5)}}.'
         )
-    share = status @ setting.drawing
+    share = status @ context.drawing
     if share and not lookback:
         raise InputError(
             "With lookback=0 nobody is diseased at visit 0. Make the share of cases 0."
         )
-    simulator = _Simulator(
+    simulator = _CaseControlSimulator(
         Chain(len(levels), lookback, 1), parameters.lift, np.float64(share), onset, diseased
     )
-    return _OnsetPlan(parameters, simulator, levels, levels, known=False, measured=False)
+    return _CaseControlStudyModel(
+        parameters, simulator, levels, levels, known=False, measured=False
+    )

@@ -12,28 +12,28 @@ from jaxtyping import Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
-from jaxmsm.data import PANEL, Panel, Room, capacity
+from jaxmsm.data import PANEL, PadPolicy, Panel, capacity
 from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, Solution, SumOfTerms
 from jaxmsm.models.base._model import (
-    Bound,
-    Census,
+    BoundModel,
     Degeneracy,
-    Extension,
-    Intervals,
-    Latest,
+    FilteredState,
+    MarkerModel,
+    ObservedIntervals,
+    ParametricBootstrap,
     Prevalence,
-    Rehearsal,
+    PrevalenceGrid,
 )
 from jaxmsm.models.multistate._restarts import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
 from jaxmsm.models.multistate.diagnostics._decode import decode
 from jaxmsm.models.multistate.diagnostics._filtered_state import latest
-from jaxmsm.models.multistate.diagnostics._forward_filter import Walker
-from jaxmsm.models.multistate.diagnostics._pearson_simulation import rehearsal
+from jaxmsm.models.multistate.diagnostics._forward_filter import FilterModel
+from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
 from jaxmsm.models.multistate.diagnostics._prevalence import prevalence
 from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum, Membership
-from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
-from jaxmsm.models.multistate.markers._marker_model import MultistateExtension
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.markers._marker_model import MultistateMarkerModel
 from jaxmsm.models.multistate.markers._targets import Targets
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 
@@ -41,9 +41,9 @@ _value = compiled()(Objective.value)
 
 
 @dataclass(frozen=True)
-class BoundMultistate(Bound):
+class BoundMultistate(BoundModel):
     predictor: MultistatePredictor
-    table: StepTable
+    table: SegmentTable
     emissions: tuple[StateEmission, ...]
 
     @property
@@ -61,8 +61,8 @@ class BoundMultistate(Bound):
     def _posterior(self, position: np.ndarray) -> Float[np.ndarray, "class subject"]:
         return np.ones((1, len(self.sample.weights)))
 
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
-        kind = SumOfTerms if self.table.observer is None else LatentSum
+    def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
+        kind = SumOfTerms if self.table.emission_model is None else LatentSum
         return kind(self._lift, self.table.pack(subjects, size, room), size)
 
     @property
@@ -103,13 +103,13 @@ class BoundMultistate(Bound):
             closed.offset[:, edge - edges] = -np.inf
             return self._loglik(position, lifts) - self._loglik(position, closed)
 
-        h, hidden = self.table.histories, self.table.observer is not None
+        h, hidden = self.table.histories, self.table.emission_model is not None
         return _explanations.unused_moves(self.predictor.space, h, lacking, loss, hidden)
 
-    def scored(self) -> Objective:
+    def fisher_objective(self) -> Objective:
         h, size = self.table.histories, len(self.sample.weights)
-        if self.table.observer is not None or self._names:
-            return super().scored()
+        if self.table.emission_model is not None or self._names:
+            return super().fisher_objective()
         other = ~h.certain | (~h.first & (h.how != PANEL))
         if other.any():
             raise InputError(
@@ -125,11 +125,11 @@ class BoundMultistate(Bound):
     def panel(self) -> Panel:
         return self.table.histories.panel
 
-    def latest(self, subject: int) -> Latest | None:
+    def latest(self, subject: int) -> FilteredState | None:
         return latest(self.table, subject, self.predictor.lifts, self._prior)
 
-    def extended(self, on: Any) -> Extension:
-        return MultistateExtension(
+    def extended(self, on: Any) -> MarkerModel:
+        return MultistateMarkerModel(
             Targets.of(on, self.predictor.space, self._names),
             self.table,
             cast(SumOfTerms, self.objective).groups,
@@ -142,13 +142,20 @@ class BoundMultistate(Bound):
         coefficients = self.predictor.lifts(position)
         return decode(self.predictor.space, self.table, coefficients, self._posterior(position))
 
-    def prevalence(self, census: Census) -> Prevalence:
-        walker = Walker.of(self.table, self.predictor, self._prior)
-        return prevalence(self.table, self.predictor, walker, census)
+    def prevalence(self, grid: PrevalenceGrid) -> Prevalence:
+        filter_model = FilterModel.of(self.table, self.predictor, self._prior)
+        return prevalence(self.table, self.predictor, filter_model, grid)
 
-    def rehearsal(self, position: np.ndarray) -> tuple[Rehearsal, Intervals]:
-        walker, size = Walker.of(self.table, self.predictor, self._prior), len(self.sample.weights)
-        return rehearsal(self.table, self.predictor, walker, self.objective, size, position)
+    def parametric_bootstrap(
+        self, position: np.ndarray
+    ) -> tuple[ParametricBootstrap, ObservedIntervals]:
+        filter_model, size = (
+            FilterModel.of(self.table, self.predictor, self._prior),
+            len(self.sample.weights),
+        )
+        return parametric_bootstrap(
+            self.table, self.predictor, filter_model, self.objective, size, position
+        )
 
 
 _posterior = compiled()(ClassSum.posterior)
@@ -171,7 +178,7 @@ class BoundMixture(BoundMultistate):
     def _posterior(self, position: np.ndarray) -> np.ndarray:
         return np.asarray(_posterior(self.objective, position))
 
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
+    def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
         prior = self._classes.prior
         features = np.pad(prior.features[subjects], ((0, size - len(subjects)), (0, 0)))
         groups = self.table.pack(subjects, size, room)

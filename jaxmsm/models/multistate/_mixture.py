@@ -17,19 +17,19 @@ from jaxmsm.models.base._linear_predictor import (
     formula_arguments,
     formulas_for,
 )
-from jaxmsm.models.base._model import Bound, Model
+from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import (
     ODDS_RATIO,
     STARTS,
-    Block,
     Constraints,
-    Kind,
+    ParameterBlock,
+    ParameterKind,
     Parameters,
     find_label,
     require_few_parameters,
 )
 from jaxmsm.models.base._rows import lacking_for_subjects
-from jaxmsm.models.base._study_model import Plan, Setting
+from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.multistate._bound import BoundMixture
 from jaxmsm.models.multistate._model import Assembly, Multistate
 from jaxmsm.models.multistate.histories._feasibility import impossible_rows
@@ -39,7 +39,7 @@ from jaxmsm.models.multistate.likelihood._terms import gated
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 from jaxmsm.models.multistate.simulation._study_model import Draft
 
-CLASS_ODDS = Kind("class odds", exponentiated=True, tested=False)
+CLASS_ODDS = ParameterKind("class odds", exponentiated=True, tested=False)
 # For each start: a shift of all log rates, and the spread across classes of separate parameters.
 _SHIFTS, _SPREADS = (0.5, 1.5, 0.0, 1.0), (0.8, -0.8, 2.0, -2.0)
 
@@ -151,12 +151,12 @@ class Mixture(Model):
     def for_study(self, initial: Any) -> Model:
         return self.replace(model=self.model.for_study(initial))
 
-    def plan(self, setting: Setting) -> Plan:
-        panel = setting.panel()
-        inner = self.model.draft(setting, panel)
+    def plan(self, context: StudyContext) -> StudyModel:
+        panel = context.panel()
+        inner = self.model.draft(context, panel)
         linear, features = Linear.on_rows(self.formulas, panel, panel.first_rows())
         return inner.plan(
-            setting, *self._combine(inner, linear, features, np.ones(len(self.classes)))
+            context, *self._combine(inner, linear, features, np.ones(len(self.classes)))
         )
 
     def _combine(
@@ -182,7 +182,7 @@ class Mixture(Model):
                 f"{label}[name]."
             )
         parameters = Parameters.of(
-            Block.join(by_class, membership), inner.constraints + self.constraints
+            ParameterBlock.join(by_class, membership), inner.constraints + self.constraints
         )
         size, shape = by_class.size, (len(is_open), inner.block.size)
         lifts = Affine(*(part[:size].reshape(*shape, *part.shape[1:]) for part in parameters.lift))
@@ -191,7 +191,7 @@ class Mixture(Model):
         )
         return parameters, gated(lifts, is_open), prior
 
-    def bind(self, panel: Panel) -> Bound:
+    def bind(self, panel: Panel) -> BoundModel:
         inner = self.model.assemble(panel, lacking_for_subjects(panel, columns_of(self.formulas)))
         h, names = inner.table.histories, self._names
         subjects = h.subject[h.first]
@@ -203,11 +203,11 @@ class Mixture(Model):
             inner, linear, everyone, (fits / fits.sum(axis=0)).sum(axis=1) + 1
         )
         predictor = MultistatePredictor(
-            self.model.space, inner.schedule, inner.errors, lifts, Classes(names, linear, prior)
+            self.model.space, inner.intensity, inner.errors, lifts, Classes(names, linear, prior)
         )
         return BoundMixture(parameters, inner.sample(), predictor, inner.table, inner.emissions)
 
-    def _by_class(self, inner: Block, is_open: np.ndarray) -> Block:
+    def _by_class(self, inner: ParameterBlock, is_open: np.ndarray) -> ParameterBlock:
         """The inner coefficients once for each class, from shared and separate labels."""
         relevant = self._relevant(inner.labels, is_open)
         separate = np.isin(np.arange(len(inner.labels)), self._separate(inner.labels))
@@ -226,7 +226,7 @@ class Mixture(Model):
                 )
         matrix = np.array(columns).T
         starts = self._starts(inner, separate)
-        return Block(
+        return ParameterBlock(
             tuple(labels),
             tuple(kinds),
             Affine(matrix, np.tile(inner.to_coefficients.offset, len(is_open))),
@@ -254,7 +254,9 @@ class Mixture(Model):
             names += [space.latent.transitions[edge] for edge in edges] or [name]
         return [find_label(labels, name, "separate") for name in names]
 
-    def _starts(self, inner: Block, separate: np.ndarray) -> Float[np.ndarray, "start coefficient"]:
+    def _starts(
+        self, inner: ParameterBlock, separate: np.ndarray
+    ) -> Float[np.ndarray, "start coefficient"]:
         """Rates go up, since not everyone is at risk. Classes that start alike would stay alike."""
         count = max(STARTS, len(inner.starts))
         unit = inner.to_coefficients.matrix / np.linalg.norm(inner.to_coefficients.matrix, axis=0)

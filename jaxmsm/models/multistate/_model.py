@@ -10,22 +10,26 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._model import Bound, Model, Sample
-from jaxmsm.models.base._parameters import Block, Constraints, Parameters
-from jaxmsm.models.base._rows import Lacking, obstypes, recorded_codes, warn_of_tied_covariates
-from jaxmsm.models.base._study_model import Plan, Setting
+from jaxmsm.models.base._model import BoundModel, Model, Sample
+from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
+from jaxmsm.models.base._rows import Missing, obstypes, recorded_codes, warn_of_tied_covariates
+from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.multistate._bound import BoundMultistate
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._feasibility import require_possible
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._segments import Spans, Steps
+from jaxmsm.models.multistate.histories._segments import Segments, TimeSpans
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates, over_phases
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
-from jaxmsm.models.multistate.likelihood._pack_panel import Columns, StepTable
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows, SegmentTable
 from jaxmsm.models.multistate.likelihood._terms import gated
-from jaxmsm.models.multistate.prediction._predictor import ErrorModel, MultistatePredictor, Schedule
-from jaxmsm.models.multistate.simulation._population import Cohort
+from jaxmsm.models.multistate.prediction._predictor import (
+    ErrorModel,
+    Intensity,
+    MultistatePredictor,
+)
+from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._study_model import Draft
 
 
@@ -36,10 +40,10 @@ def _one_class(lift: Affine) -> Affine:
 class Assembly(NamedTuple):
     """A model on a panel, before its constraints are resolved, so that a mixture can wrap it."""
 
-    table: StepTable
-    block: Block
+    table: SegmentTable
+    block: ParameterBlock
     constraints: Constraints
-    schedule: Schedule
+    intensity: Intensity
     errors: ErrorModel | None = None
     emissions: tuple[StateEmission, ...] = ()
 
@@ -54,7 +58,7 @@ class Assembly(NamedTuple):
 class Multistate(Model):
     """A model of moves between states in continuous time."""
 
-    space: StateSpace
+    space: TransitionStructure
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -65,33 +69,33 @@ class Multistate(Model):
         return self.space.transitions
 
     @abstractmethod
-    def assemble(self, panel: Panel, membership: Lacking | None = None) -> Assembly:
+    def assemble(self, panel: Panel, membership: Missing | None = None) -> Assembly:
         """Inside a mixture, `membership` has the rows of subjects who lack its covariates."""
 
     @abstractmethod
-    def draft(self, setting: Setting, panel: Panel) -> Draft:
+    def draft(self, context: StudyContext, panel: Panel) -> Draft:
         """`panel` is the setting's own."""
 
     @abstractmethod
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor: ...
 
-    def plan(self, setting: Setting) -> Plan:
-        draft = self.draft(setting, setting.panel())
+    def plan(self, context: StudyContext) -> StudyModel:
+        draft = self.draft(context, context.panel())
         parameters = Parameters.of(draft.block, draft.constraints)
         lifts = _one_class(parameters.lift)
         return draft.plan(
-            setting,
+            context,
             parameters,
             gated(lifts, np.ones((1, len(self.space.latent.graph.edges)), bool)),
             None,
         )
 
-    def bind(self, panel: Panel) -> Bound:
+    def bind(self, panel: Panel) -> BoundModel:
         assembly = self.assemble(panel)
         parameters = Parameters.of(assembly.block, assembly.constraints)
         lift = gated(parameters.lift, np.ones(len(self.space.latent.graph.edges), bool))
         predictor = MultistatePredictor(
-            self.space, assembly.schedule, assembly.errors, _one_class(lift)
+            self.space, assembly.intensity, assembly.errors, _one_class(lift)
         )
         return BoundMultistate(
             parameters, assembly.sample(), predictor, assembly.table, assembly.emissions
@@ -101,13 +105,13 @@ class Multistate(Model):
 class BoundRates(NamedTuple):
     """A process's rates on some intervals: how it splits them, and the features of each piece."""
 
-    spans: Spans
-    features: Columns
-    block: Block
-    schedule: Schedule
+    spans: TimeSpans
+    features: DistinctRows
+    block: ParameterBlock
+    intensity: Intensity
 
 
-class Process(Multistate):
+class IntensityModel(Multistate):
     """A model of the rates. Fitted on its own, it takes the states to be recorded without error."""
 
     constraints: Constraints
@@ -140,14 +144,14 @@ class Process(Multistate):
         """
 
     @abstractmethod
-    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Schedule: ...
+    def intensity(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Intensity: ...
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         lifts = Affine.restored(saved["lifts"])
-        schedule = self.schedule(saved["schedule"], lifts(position)[0])
-        return MultistatePredictor(self.space, schedule, None, lifts)
+        intensity = self.intensity(saved["schedule"], lifts(position)[0])
+        return MultistatePredictor(self.space, intensity, None, lifts)
 
-    def assemble(self, panel: Panel, membership: Lacking | None = None) -> Assembly:
+    def assemble(self, panel: Panel, membership: Missing | None = None) -> Assembly:
         space = self.space
         code = recorded_codes(panel, space.codes)
         how = obstypes(panel, np.isin(space.codes, space.deaths)[code] & (code >= 0))
@@ -161,21 +165,26 @@ class Process(Multistate):
     def for_study(self, initial: Any) -> Model:
         return self.replace(censored=self.space.censored_for_study())
 
-    def draft(self, setting: Setting, panel: Panel) -> Draft:
-        setting.require_constant_covariates()
+    def draft(self, context: StudyContext, panel: Panel) -> Draft:
+        context.require_constant_covariates()
         space, histories = self.space, Histories.uninformative(panel, self.space.graph)
         begins = np.flatnonzero(histories.first)
         rates = self.bind_rates(histories, begins, np.zeros((1, len(space.latent.graph.edges))))
         features = rates.features.values.reshape(
             len(begins), len(rates.spans.start) // len(begins), rates.features.values.shape[1]
         )
-        clock = rates.schedule.clock(features, setting)
-        cohort = Cohort(
-            space, rates.schedule.function, clock, space.initial_probabilities(setting.initial)
+        clock = rates.intensity.clock(features, context)
+        population = PopulationModel(
+            space, rates.intensity.function, clock, space.initial_probabilities(context.initial)
         )
-        cuts = tuple(cut for cut in clock.edges.tolist() if 0 < cut < setting.horizon)
+        cuts = tuple(cut for cut in clock.edges.tolist() if 0 < cut < context.horizon)
         return Draft(
-            cohort, rates.block, self.constraints, np.eye(len(space.states), dtype=bool), {}, cuts
+            population,
+            rates.block,
+            self.constraints,
+            np.eye(len(space.states), dtype=bool),
+            {},
+            cuts,
         )
 
     def assemble_on(
@@ -190,8 +199,8 @@ class Process(Multistate):
         if not len(begins):
             raise InputError("No subject has two complete rows, so the rates cannot be estimated.")
         rates = self.bind_rates(histories, begins, over_phases(seen.graph, latent, guesses))
-        steps = Steps.of(
+        steps = Segments.of(
             histories, begins[rates.spans.interval] + 1, rates.spans.end - rates.spans.start
         )
-        table = StepTable(histories, steps, rates.schedule.function, rates.features)
-        return Assembly(table, rates.block, self.constraints, rates.schedule)
+        table = SegmentTable(histories, steps, rates.intensity.function, rates.features)
+        return Assembly(table, rates.block, self.constraints, rates.intensity)

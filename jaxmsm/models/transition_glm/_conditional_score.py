@@ -14,8 +14,8 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmsm.inference import Affine, Equations, Expand, Objective, quadratic
-from jaxmsm.kernels import softplus, stored, tilted_poisson
+from jaxmsm.inference import Affine, Equations, Objective, QuadraticFn, quadratic
+from jaxmsm.kernels import barrier, softplus, tilted_poisson
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 SCORES = ("pseudo", "linear")
@@ -55,7 +55,7 @@ class _Coefficients(NamedTuple):
 
 
 def log_normal(residual: Array, variance: Any) -> Array:
-    precision, constant = stored((1 / variance, jnp.log(2 * jnp.pi * variance)))
+    precision, constant = barrier((1 / variance, jnp.log(2 * jnp.pi * variance)))
     return -(residual**2 * precision + constant) / 2
 
 
@@ -128,7 +128,7 @@ class Conditional(Equations):
         # The density of the residual, given τ rescaled as an estimate of the true covariate. It
         # has the same roots as that of y, and no pole where the variance passes through 0.
         residual = rows.outcome - at.predictor(rows, rows.noisy)
-        shares = stored(error * at.noisy / (at.variance + at.spread(error)))
+        shares = barrier(error * at.noisy / (at.variance + at.spread(error)))
         estimate = rows.noisy + shares[:, None] * residual[None]
         moved = residual + at.predictor(rows, estimate) - own.predictor(rows, estimate)
         return log_normal(moved, own.variance + own.spread(error))
@@ -162,7 +162,7 @@ class Conditional(Equations):
             position
         )
 
-    def likelihood(self, weights: Array) -> Expand:
+    def likelihood(self, weights: Array) -> QuadraticFn:
         constant = self._constant()
 
         def total(at: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, choices, finite_number, require_distribution
 from jaxmsm.data import as_numbers
 from jaxmsm.models.base._arguments import as_items, as_list
-from jaxmsm.models.base._study_model import Follow, Setting
+from jaxmsm.models.base._study_model import FollowUp, StudyContext
 
 _NOISES: dict[str, Callable[[Array, tuple[int]], Array]] = {
     "normal": jax.random.normal,
@@ -141,11 +141,11 @@ class Processes(eqx.Module):
     processes: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, setting: Setting) -> "Processes":
-        numeric = setting.profiles.select_dtypes(["number", "bool"])
+    def of(cls, context: StudyContext) -> "Processes":
+        numeric = context.profiles.select_dtypes(["number", "bool"])
         constant = {name: as_numbers(column) for name, column in numeric.items()}
         return cls(
-            constant, tuple(map(_as_pytree, setting.processes.values())), tuple(setting.processes)
+            constant, tuple(map(_as_pytree, context.processes.values())), tuple(context.processes)
         )
 
     def _one(self, function: Any, name: str, key: Array, times: Array, known: dict) -> Array:
@@ -163,7 +163,7 @@ class Processes(eqx.Module):
             )
         return found
 
-    def _drawn(self, function: Any, name: str, key: Array, follow: Follow, known: dict) -> Array:
+    def _drawn(self, function: Any, name: str, key: Array, follow: FollowUp, known: dict) -> Array:
         """By subject, and by slot too if it varies."""
         keys, times = (
             jax.random.split(key, len(follow.profile)),
@@ -172,7 +172,7 @@ class Processes(eqx.Module):
         one = jax.vmap(lambda *own: self._one(function, name, *own), (0, -1, -1), -1)
         return one(keys, times, known)
 
-    def _natural(self, key: Array, follow: Follow) -> dict[str, Array]:
+    def _natural(self, key: Array, follow: FollowUp) -> dict[str, Array]:
         known = {name: jnp.asarray(line)[follow.profile] for name, line in self.constant.items()}
         for index, (name, function) in enumerate(zip(self.processes, self.functions, strict=True)):
             known[name] = self._drawn(
@@ -180,7 +180,9 @@ class Processes(eqx.Module):
             )
         return known
 
-    def __call__(self, key: Array, follow: Follow, initial: Any) -> tuple[dict[str, Array], Array]:
+    def __call__(
+        self, key: Array, follow: FollowUp, initial: Any
+    ) -> tuple[dict[str, Array], Array]:
         """Every covariate, and the values of `initial`, by slot and subject."""
         keys = jax.random.split(key)
         known = self._natural(keys[0], follow)
@@ -189,6 +191,6 @@ class Processes(eqx.Module):
         return jax.tree.map(lambda values: jnp.broadcast_to(values, shape), drawn)
 
     def varying(self, visits: int) -> list[str]:
-        follow = Follow(jnp.zeros(1, int), jnp.ones((visits, 1)), jnp.ones(1))
+        follow = FollowUp(jnp.zeros(1, int), jnp.ones((visits, 1)), jnp.ones(1))
         shapes = jax.eval_shape(self._natural, jax.random.key(0, impl="threefry2x32"), follow)
         return [name for name, like in shapes.items() if like.ndim == 2]

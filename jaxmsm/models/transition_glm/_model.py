@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm._errors import InputError, choices, finite_number, whole_number
-from jaxmsm.data import Formula, Panel, Room, padded, positions_within, renumbered
+from jaxmsm.data import Formula, PadPolicy, Panel, padded, positions_within, renumbered
 from jaxmsm.inference import Objective
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._model import Bound, Model, Predictor, Sample
+from jaxmsm.models.base._model import BoundModel, Model, Predictor, Sample
 from jaxmsm.models.base._parameters import Constraints
-from jaxmsm.models.base._study_model import Plan, Setting
+from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.transition_glm._conditional_score import FAMILIES, SCORES, Conditional, Errors
 from jaxmsm.models.transition_glm._data import LagSettings, read_errors, read_lags, run_lengths
 from jaxmsm.models.transition_glm._regression import Assembler, Lagged, LagTerms
-from jaxmsm.models.transition_glm._study_model import lag_plan
+from jaxmsm.models.transition_glm._study_model import transition_study_model
 
 _TRANSFORMS = ("log1p", "log", "sqrt", "arcsinh")
 
@@ -176,8 +176,8 @@ class TransitionGLM(Model):
             )
         return self
 
-    def plan(self, setting: Setting) -> Plan:
-        return lag_plan(setting, self.settings)
+    def plan(self, context: StudyContext) -> StudyModel:
+        return transition_study_model(context, self.settings)
 
 
 def _checked_order(order: Any) -> tuple[int, int]:
@@ -199,7 +199,7 @@ def _transform(given: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class BoundTransitions(Bound):
+class BoundTransitions(BoundModel):
     terms: LagTerms
     rows: Lagged
     errors: Errors | None
@@ -210,7 +210,7 @@ class BoundTransitions(Bound):
     def has_likelihood(self) -> bool:
         return self._has_likelihood
 
-    def restricted(self, subjects: np.ndarray, size: int, room: Room) -> Objective:
+    def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
         number = renumbered(subjects, len(self.sample.subjects), size)
 
         def chosen(subject: np.ndarray, use: str) -> tuple[np.ndarray, np.ndarray]:
@@ -234,7 +234,7 @@ class BoundTransitions(Bound):
     def pseudo_likelihood(self, position: Any) -> Objective:
         return cast(Conditional, self.objective).given(position)
 
-    def scored(self) -> Objective:
+    def fisher_objective(self) -> Objective:
         raise InputError("A TransitionGLM has no expected information. Leave that argument out.")
 
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:

@@ -10,14 +10,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.inference import Affine, Objective
 from jaxmsm.models.base._linear_predictor import whiten
-from jaxmsm.models.base._parameters import Block, Constraints, Kind, Parameters
+from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
 from jaxmsm.models.transition_glm._conditional_score import Conditional, Errors, Regression
 from jaxmsm.models.transition_glm._kalman import Structural
 
 _RATIOS = {"gaussian": "coefficient", "binomial": "odds ratio", "poisson": "rate ratio"}
 _BASELINES = {"gaussian": "coefficient", "binomial": "odds", "poisson": "rate"}
-_VARIANCE = Kind("variance", exponentiated=False, tested=False)
-_OF_COVARIATE = Kind("true covariate", exponentiated=False, tested=False)
+_VARIANCE = ParameterKind("variance", exponentiated=False, tested=False)
+_OF_COVARIATE = ParameterKind("true covariate", exponentiated=False, tested=False)
 
 
 def lag_label(name: Any, lag: int) -> str:
@@ -138,8 +138,8 @@ class Assembler(eqx.Module):
 
 
 def _linear(
-    labels: list[str], kinds: list[Kind], raw: np.ndarray, target: np.ndarray
-) -> tuple[Block, float]:
+    labels: list[str], kinds: list[ParameterKind], raw: np.ndarray, target: np.ndarray
+) -> tuple[ParameterBlock, float]:
     """A least-squares start, in units of the residuals' standard deviation, and their variance."""
     white, factor = whiten(raw.T)
     white = np.column_stack([np.ones(len(target)), white])
@@ -147,21 +147,21 @@ def _linear(
     variance = float(np.mean((target - white @ start) ** 2))
     variance = variance if variance > 1e-20 * np.mean(target**2) else 1.0
     scale = np.sqrt(variance)
-    return Block(
+    return ParameterBlock(
         tuple(labels), tuple(kinds), Affine(factor / scale, 0 * start), start[None] / scale
     ), variance
 
 
-def _single(label: str, kind: Kind, start: float, unit: float) -> Block:
-    return Block(
+def _single(label: str, kind: ParameterKind, start: float, unit: float) -> ParameterBlock:
+    return ParameterBlock(
         (label,), (kind,), Affine(np.array([[1 / unit]]), np.zeros(1)), np.array([[start / unit]])
     )
 
 
-def _regression(terms: LagTerms, family: str, rows: Lagged) -> list[Block]:
+def _regression(terms: LagTerms, family: str, rows: Lagged) -> list[ParameterBlock]:
     raw, exponentiated = np.vstack([rows.exact, rows.noisy]), family != "gaussian"
-    kinds = [Kind(_BASELINES[family], exponentiated, tested=not exponentiated)]
-    kinds += [Kind(_RATIOS[family], exponentiated, tested=True)] * len(raw)
+    kinds = [ParameterKind(_BASELINES[family], exponentiated, tested=not exponentiated)]
+    kinds += [ParameterKind(_RATIOS[family], exponentiated, tested=True)] * len(raw)
     if not exponentiated:
         block, variance = _linear(terms.labels, kinds, raw, rows.outcome)
         return [block, _single("variance", _VARIANCE, variance, 2 * variance)]
@@ -169,12 +169,16 @@ def _regression(terms: LagTerms, family: str, rows: Lagged) -> list[Block]:
     start = np.pad(
         [[np.log(mean / (1 - mean) if family == "binomial" else mean)]], ((0, 0), (0, len(raw)))
     )
-    return [Block(tuple(terms.labels), tuple(kinds), Affine(whiten(raw.T)[1], 0 * start[0]), start)]
+    return [
+        ParameterBlock(
+            tuple(terms.labels), tuple(kinds), Affine(whiten(raw.T)[1], 0 * start[0]), start
+        )
+    ]
 
 
 def _autoregression(
     terms: LagTerms, rows: Lagged, error: float
-) -> tuple[list[Block], list[tuple[int, ...]]]:
+) -> tuple[list[ParameterBlock], list[tuple[int, ...]]]:
     """A run's first value may depend on all that came before it, and later ones on covariates."""
     columns, names = (
         np.vstack([rows.exact, rows.previous]),
@@ -220,7 +224,7 @@ def prepare(
     if structural:
         more, chosen = _autoregression(terms, rows, error[0])
         blocks, centres[-1] = blocks + more, 0.0
-    parameters = Parameters.of(Block.join(*blocks), constraints)
+    parameters = Parameters.of(ParameterBlock.join(*blocks), constraints)
     centring = np.eye(len(parameters.labels))
     centring[0, 1 : 1 + len(centres)] = centres
     lift = Affine(*(centring @ part for part in parameters.values))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._study_model import Follow, Packed, Records, Simulator
+from jaxmsm.models.base._study_model import FollowUp, PackedObjective, SimulatedData, Simulator
 from jaxmsm.models.transition_glm._conditional_score import log_normal
 from jaxmsm.models.transition_glm._covariate_processes import Processes
 from jaxmsm.models.transition_glm._regression import Lagged, LagTerms
@@ -74,7 +74,7 @@ class LagSimulator(Simulator):
         past = self._past(jnp.pad(first, ((max(q - len(first), 0), 0), (0, 0))))[::-1][:q]
         return jnp.concatenate([first, lax.scan(visit, past, (others, noise))[1]])
 
-    def simulate(self, key: Array, position: Array, follow: Follow) -> Records:
+    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
         seen, noisy, values = follow.attended(), self.terms.noisy, self.values(position)
         keys, depth = jax.random.split(key, 3), min(self.terms.depth, len(seen))
         columns, first = self.covariates(keys[0], follow, self.initial)
@@ -89,9 +89,11 @@ class LagSimulator(Simulator):
             f"true_{noisy}": true,
         }
         time = jnp.broadcast_to(self.step * jnp.arange(len(seen))[:, None], seen.shape)
-        return Records(follow.profile, time, jnp.full(seen.shape, -1), outcomes, seen, columns)
+        return SimulatedData(
+            follow.profile, time, jnp.full(seen.shape, -1), outcomes, seen, columns
+        )
 
-    def lagged(self, records: Records) -> Lagged:
+    def lagged(self, records: SimulatedData) -> Lagged:
         """Visit by visit. A visit that was not attended has a subject past the last."""
         reading, seen = records.columns[self.terms.noisy], self._back(records.seen, 0)
         exact, noisy = self._columns(
@@ -107,12 +109,14 @@ class LagSimulator(Simulator):
             jnp.where(seen, jnp.arange(subjects)[None], subjects).ravel(),
         )
 
-    def pack(self, records: Records, nodes: int) -> Packed:
+    def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
         seen, subjects = self._back(records.seen, 0), len(records.profile)
         order = jnp.where(seen, jnp.arange(seen.size).reshape(seen.shape), -1)
-        return Packed(self.assembler(self.lagged(records), subjects, order), subjects)
+        return PackedObjective(self.assembler(self.lagged(records), subjects, order), subjects)
 
-    def efficient_scores(self, records: Records, position: Array) -> Float[Array, "subject free"]:
+    def efficient_scores(
+        self, records: SimulatedData, position: Array
+    ) -> Float[Array, "subject free"]:
         """The complete-data score given the data, less its mean given the sufficient statistics.
 
         It takes the true covariate at its linear regression on those statistics, which is exact if

@@ -12,7 +12,7 @@ from jaxmsm.data import Formula, encode
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._parameters import find_label
-from jaxmsm.models.base._study_model import Follow, Plan, Records, Setting
+from jaxmsm.models.base._study_model import FollowUp, SimulatedData, StudyContext, StudyModel
 from jaxmsm.models.transition_glm._covariate_processes import Processes, initial_process
 from jaxmsm.models.transition_glm._data import LagSettings
 from jaxmsm.models.transition_glm._regression import LagTerms
@@ -22,7 +22,7 @@ _TRIAL = 2000  # subjects
 
 
 @dataclass(frozen=True)
-class _LagPlan(Plan):
+class _TransitionStudyModel(StudyModel):
     own: LagSettings
     outcome: str
 
@@ -57,17 +57,17 @@ class _LagPlan(Plan):
 _simulate, _lagged = compiled()(LagSimulator.simulate), compiled()(LagSimulator.lagged)
 
 
-def lag_plan(setting: Setting, own: LagSettings) -> Plan:
-    covariates = Processes.of(setting)
-    terms, table = _terms(setting, own, covariates)
-    if setting.visits < terms.depth:
+def transition_study_model(context: StudyContext, own: LagSettings) -> StudyModel:
+    covariates = Processes.of(context)
+    terms, table = _terms(context, own, covariates)
+    if context.visits < terms.depth:
         raise InputError(
             f"There are too few visits for order={own.order}: it needs "
-            f"{counted(terms.depth, 'visit')} after time 0, and the protocol has {setting.visits}."
+            f"{counted(terms.depth, 'visit')} after time 0, and the protocol has {context.visits}."
         )
     simulator = LagSimulator(
         covariates,
-        initial_process(setting.initial),
+        initial_process(context.initial),
         table,
         Affine(np.zeros((0, 0)), np.zeros(0)),
         np.float64(own.error[0]),
@@ -78,7 +78,7 @@ def lag_plan(setting: Setting, own: LagSettings) -> Plan:
         own.family,
         own.transform,
     )
-    trial = _trial(setting, own, simulator) if setting.trial is None else setting.trial
+    trial = _trial(context, own, simulator) if context.trial is None else context.trial
     rows = jax.device_get(_lagged(simulator, trial))
     if not all(np.isfinite(field).all() for field in rows):
         raise InputError(
@@ -87,11 +87,11 @@ def lag_plan(setting: Setting, own: LagSettings) -> Plan:
         )
     parameters, assembler = own.prepare(terms, rows, own.error)
     simulator = jax.device_put(replace(simulator, values=parameters.values, assembler=assembler))
-    return _LagPlan(parameters, simulator, (), (), False, True, own, terms.outcome)
+    return _TransitionStudyModel(parameters, simulator, (), (), False, True, own, terms.outcome)
 
 
 def _terms(
-    setting: Setting, own: LagSettings, covariates: Processes
+    context: StudyContext, own: LagSettings, covariates: Processes
 ) -> tuple[LagTerms, np.ndarray]:
     """A process must be a term on its own, since formulas are worked out before simulating."""
     if own.noisy not in (*covariates.processes, *covariates.constant):
@@ -106,17 +106,17 @@ def _terms(
                 f"{listing(sorted(inside))} is a process, so it cannot be part of the term {term}. "
                 "Give that term a process of its own in population=."
             )
-    panel = setting._replace(profiles=setting.profiles.assign(**dict.fromkeys(drawn, 0.0))).panel()
+    panel = context._replace(profiles=context.profiles.assign(**dict.fromkeys(drawn, 0.0))).panel()
     encoding, raw = encode(own.formula, panel, panel.first_rows(), np.zeros(0, int))
-    changing = covariates.varying(setting.visits)
+    changing = covariates.varying(context.visits)
     varying = tuple(name in changing for name in encoding.names)
-    lagged = (re.fullmatch(r"(.*)\[-1\]", str(label).strip()) for label in setting.truth)
-    others = (*covariates.processes, *setting.profiles)
+    lagged = (re.fullmatch(r"(.*)\[-1\]", str(label).strip()) for label in context.truth)
+    others = (*covariates.processes, *context.profiles)
     outcome = next((found[1] for found in lagged if found and found[1] not in others), "y")
     return LagTerms(outcome, encoding.names, varying, own.noisy, own.order), raw.T
 
 
-def _trial(setting: Setting, own: LagSettings, simulator: LagSimulator) -> Records:
+def _trial(context: StudyContext, own: LagSettings, simulator: LagSimulator) -> SimulatedData:
     if own.structural:
         raise InputError(
             "structural=True is a way to analyse a study. Pass that model as analysis=."
@@ -125,7 +125,7 @@ def _trial(setting: Setting, own: LagSettings, simulator: LagSimulator) -> Recor
     values = np.full(len(labels), np.nan)
     for label, value in (
         *own.constraints.fixed,
-        *as_items(setting.truth, "truth", '{"intercept": -1}'),
+        *as_items(context.truth, "truth", '{"intercept": -1}'),
     ):
         values[find_label(labels, label, "truth")] = finite_number(value, f"truth[{label!r}]")
     for group in own.constraints.equal:
@@ -138,13 +138,13 @@ def _trial(setting: Setting, own: LagSettings, simulator: LagSimulator) -> Recor
     if own.family == "gaussian" and values[-1] <= 0:
         raise InputError(f"The true variance must be above 0, not {values[-1]:g}.")
     profile = np.random.default_rng(0).choice(
-        len(setting.drawing), _TRIAL, p=setting.drawing / setting.drawing.sum()
+        len(context.drawing), _TRIAL, p=context.drawing / context.drawing.sum()
     )
-    times = np.linspace(0, setting.horizon, setting.visits + 1)[1:, None].repeat(_TRIAL, axis=1)
+    times = np.linspace(0, context.horizon, context.visits + 1)[1:, None].repeat(_TRIAL, axis=1)
     fixed = replace(simulator, values=Affine(np.zeros((len(values), 0)), values))
     key = jax.random.key(0, impl="threefry2x32")
     trial = _simulate(
-        fixed, key, np.zeros(0), Follow._make((profile, times, np.full(_TRIAL, np.inf)))
+        fixed, key, np.zeros(0), FollowUp._make((profile, times, np.full(_TRIAL, np.inf)))
     )
     y = np.asarray(trial.value[: simulator.terms.depth])
     if (

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxmsm.batch import compiled
 from jaxmsm.data import capacity
 from jaxmsm.inference import Terms
-from jaxmsm.kernels import Decoded, decode_chains
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
-from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.kernels import Decoded, decode_sequences
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 
 
@@ -21,14 +21,16 @@ def _decode(terms: Terms, coefficients: Array) -> Decoded:
 
     def local(chunk: Chunk) -> Decoded:
         rates, seen, _ = function.inputs(function.natural(coefficients, chunk), chunk)
-        return decode_chains(function.rates.graph, chunk.chains, rates, seen, chunk.shapes.closes)
+        return decode_sequences(
+            function.rates.graph, chunk.sequences, rates, seen, chunk.shapes.closes
+        )
 
     return terms.map(local)
 
 
 def decode(
-    space: StateSpace,
-    table: StepTable,
+    space: TransitionStructure,
+    table: SegmentTable,
     coefficients: Float[np.ndarray, "class coefficient"],
     posterior: Float[np.ndarray, "class subject"],
 ) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from jaxmsm._errors import counted, listing
 from jaxmsm.models.base._model import Degeneracy
 from jaxmsm.models.multistate._restarts import Restarts
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 
 _SAME = 1e-3  # log-likelihoods, or standardised coefficients, that are this close
 _NO_SHARE = 1e-4
@@ -42,7 +42,7 @@ def collapsed(restarts: Restarts, values: np.ndarray, errors: np.ndarray) -> Deg
 
 
 def unused_moves(
-    space: StateSpace,
+    space: TransitionStructure,
     h: Histories,
     lacking: Collection[str],
     loss: Callable[[int], float],

@@ -9,17 +9,17 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import capacity
 from jaxmsm.inference import Affine
-from jaxmsm.kernels import decode_chains
-from jaxmsm.models.base._model import Latest
+from jaxmsm.kernels import decode_sequences
+from jaxmsm.models.base._model import FilteredState
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
-from jaxmsm.models.multistate.likelihood._terms import ChainTerms, Chunk
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.likelihood._terms import Chunk, SequenceTerms
 
 
 class _Filter(eqx.Module):
     """`places` are those of the subject's first and last steps in the chunk."""
 
-    function: ChainTerms
+    function: SequenceTerms
     chunk: Chunk
     places: Int[Any, " 2"]
     lifts: Affine
@@ -30,8 +30,8 @@ class _Filter(eqx.Module):
 
         def within(coefficients: Array) -> tuple[Array, Array]:
             rates, seen, _ = function.inputs(function.natural(coefficients, chunk), chunk)
-            found = decode_chains(
-                function.rates.graph, chunk.chains, rates, seen, chunk.shapes.closes
+            found = decode_sequences(
+                function.rates.graph, chunk.sequences, rates, seen, chunk.shapes.closes
             )
             return function(coefficients, chunk)[self.places[0]], found.probabilities[
                 :, self.places[1]
@@ -43,8 +43,8 @@ class _Filter(eqx.Module):
 
 
 def latest(
-    table: StepTable, subject: int, lifts: Affine, prior: Membership | None
-) -> Latest | None:
+    table: SegmentTable, subject: int, lifts: Affine, prior: Membership | None
+) -> FilteredState | None:
     h = table.histories
     own = h.subject == subject
     if not own.any():
@@ -52,7 +52,7 @@ def latest(
     terms, place = table.with_first_rows(h.first).whole(capacity, subject)
     chunk = jax.tree.map(lambda array: array[0], terms.chunks)
     prior = prior and Membership(prior.lift, prior.logits, prior.features[subject : subject + 1])
-    return Latest(
+    return FilteredState(
         _Filter(terms.function, chunk, place[[0, -1]], lifts, prior),
         float(h.time[own][-1]),
         h.rows[own],

@@ -14,25 +14,25 @@ from jaxmsm._errors import InputError
 from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, capacity, in_chunks, positions_within
 from jaxmsm.inference import Affine
-from jaxmsm.kernels import times, transition_matrices
+from jaxmsm.kernels import transition_matrices, vecmat
 from jaxmsm.models.base._rows import recorded_codes
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._terms import RateFunction
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
-Belief = Float[Array, "class state lane"]
+Filtered = Float[Array, "class state lane"]
 
 
-class Lanes(NamedTuple):
+class PackedSteps(NamedTuple):
     """Subjects' steps end to end in lanes. `steps` has the step at each place, or -1."""
 
     steps: Int[np.ndarray, "place lane"]
 
     @classmethod
-    def of(cls, subject: Int[np.ndarray, " step"], use: Hashable) -> "Lanes":
+    def of(cls, subject: Int[np.ndarray, " step"], use: Hashable) -> "PackedSteps":
         width = tuning().rows
         lane = np.searchsorted(subject, subject) * width // len(subject)
         loads = np.bincount(lane)
@@ -46,7 +46,7 @@ class Lanes(NamedTuple):
         return in_chunks(np.concatenate([values, spare]), self.steps, len(self.steps))
 
 
-class Track(NamedTuple):
+class FilterInputs(NamedTuple):
     """Steps in lanes. A subject's `first` has no length, and begins in a state of `start`."""
 
     first: Bool[Any, "*place lane"]
@@ -65,9 +65,9 @@ class Visits(NamedTuple):
     error_features: Float[np.ndarray, "row feature"]
 
     @classmethod
-    def of(cls, table: StepTable, predictor: MultistatePredictor) -> "Visits":
+    def of(cls, table: SegmentTable, predictor: MultistatePredictor) -> "Visits":
         h, space, errors = table.histories, predictor.space, predictor.errors
-        if table.observer is not None and errors is None:
+        if table.emission_model is not None and errors is None:
             raise InputError(
                 "This check compares recorded states, and the model has measurements. See "
                 "fit.decode() for the states behind them."
@@ -80,17 +80,17 @@ class Visits(NamedTuple):
         noisy = ~h.panel.row_known[h.rows] & ~h.blank & (h.first | (h.how != DEATH))
         return cls(inside, noisy, errors.linear.features(carried(h, errors.linear.typical, noisy)))
 
-    def track(
+    def filter_inputs(
         self,
-        lanes: Lanes,
+        lanes: PackedSteps,
         h: Histories,
         row: Int[np.ndarray, " step"],
         first: Bool[np.ndarray, " step"],
         gap: Float[np.ndarray, " step"],
         features: Float[np.ndarray, "step feature"],
-    ) -> Track:
+    ) -> FilterInputs:
         """For steps that are read as these rows are."""
-        return Track(
+        return FilterInputs(
             lanes(first, True),
             lanes(h.subject[row]),
             lanes((self.inside | self.noisy[:, None])[row], True),
@@ -112,32 +112,34 @@ def carried(h: Histories, typical: Mapping[str, Any], usable: Collection[bool]) 
     return pd.DataFrame(columns, range(len(h.rows))).infer_objects()
 
 
-class Walker(eqx.Module):
+class FilterModel(eqx.Module):
     """States are the process's own, which may be phases. Recorded ones are the model's."""
 
-    space: StateSpace = eqx.field(static=True)
+    space: TransitionStructure = eqx.field(static=True)
     rates: RateFunction
     lifts: Affine
     prior: Membership | None
-    observer: Any
+    emission_model: Any
     readings: Any
 
     @classmethod
     def of(
-        cls, table: StepTable, predictor: MultistatePredictor, prior: Membership | None
-    ) -> "Walker":
+        cls, table: SegmentTable, predictor: MultistatePredictor, prior: Membership | None
+    ) -> "FilterModel":
         readings = predictor.errors and predictor.errors.readings
-        return cls(predictor.space, table.rates, predictor.lifts, prior, table.observer, readings)
+        return cls(
+            predictor.space, table.rates, predictor.lifts, prior, table.emission_model, readings
+        )
 
-    def at(self, position: Array) -> "Walk":
+    def at(self, position: Array) -> "ForwardFilter":
         shares = None if self.prior is None else jnp.exp(self.prior(position))
-        return Walk(self, self.lifts(position), shares)
+        return ForwardFilter(self, self.lifts(position), shares)
 
 
-class Walk(NamedTuple):
+class ForwardFilter(NamedTuple):
     """A walker at one position. Its methods take one place of a track."""
 
-    model: Walker
+    model: FilterModel
     coefficients: Float[Array, "class coefficient"]
     shares: Float[Array, "class subject"] | None
 
@@ -145,31 +147,33 @@ class Walk(NamedTuple):
     def _observing(self) -> Array:
         return self.coefficients[:, self.model.rates.size :]
 
-    def nowhere(self, track: Track) -> Belief:
+    def nowhere(self, filter_inputs: FilterInputs) -> Filtered:
         size = self.model.space.latent.graph.size
-        return jnp.zeros((len(self.coefficients), size, track.gap.shape[-1]))
+        return jnp.zeros((len(self.coefficients), size, filter_inputs.gap.shape[-1]))
 
-    def begin(self, step: Track) -> Belief:
+    def begin(self, step: FilterInputs) -> Filtered:
         latent, weights = self.model.space.latent, step.start[None].astype(float)
-        if self.model.observer is not None:
-            weights *= jnp.exp(jax.vmap(self.model.observer.log_initial)(self._observing))[
+        if self.model.emission_model is not None:
+            weights *= jnp.exp(jax.vmap(self.model.emission_model.log_initial)(self._observing))[
                 ..., None
             ]
         if self.shares is not None:
             weights *= self.shares[:, None, step.subject]
         return normalised(weights[:, latent.parent] * (latent.phase == 0)[None, :, None])
 
-    def rates(self, step: Track) -> Float[Array, "class edge lane"]:
+    def rates(self, step: FilterInputs) -> Float[Array, "class edge lane"]:
         return jnp.exp(jax.vmap(self.model.rates, (0, None))(self.coefficients, step.features))
 
-    def advance(self, belief: Belief, step: Track) -> Belief:
+    def advance(self, filtered: Filtered, step: FilterInputs) -> Filtered:
         graph = self.model.space.latent.graph
-        belief = jnp.where(step.first[None, None], self.begin(step), belief)
+        filtered = jnp.where(step.first[None, None], self.begin(step), filtered)
         return jax.vmap(
-            lambda own, rates: times(own, transition_matrices(graph, rates * step.gap[None]))
-        )(belief, self.rates(step))
+            lambda own, rates: vecmat(own, transition_matrices(graph, rates * step.gap[None]))
+        )(filtered, self.rates(step))
 
-    def readings(self, step: Track, noisy: Array) -> Float[Array, "class state recorded lane"]:
+    def readings(
+        self, step: FilterInputs, noisy: Array
+    ) -> Float[Array, "class state recorded lane"]:
         """The probability of each reading, given the true state."""
         space, lanes = self.model.space, len(step.gap)
         unit = np.eye(len(space.states))[:, :, None]
@@ -177,14 +181,14 @@ class Walk(NamedTuple):
         if self.model.readings is not None:
 
             def of(coefficients: Array, recorded: Array) -> Array:
-                marks = jnp.vstack([recorded, step.error_features])
-                return jnp.exp(self.model.readings(coefficients, marks))
+                inputs = jnp.vstack([recorded, step.error_features])
+                return jnp.exp(self.model.readings(coefficients, inputs))
 
             each = jax.vmap(jax.vmap(of, (None, 0), 1), (0, None))(self._observing, found[0])
             found = jnp.where(noisy[None, None, None], each, found)
         return found[:, space.latent.parent]
 
 
-def normalised(belief: Belief) -> Belief:
-    total = belief.sum(axis=(0, 1), keepdims=True)
-    return belief / jnp.where(total > 0, total, 1.0)
+def normalised(filtered: Filtered) -> Filtered:
+    total = filtered.sum(axis=(0, 1), keepdims=True)
+    return filtered / jnp.where(total > 0, total, 1.0)

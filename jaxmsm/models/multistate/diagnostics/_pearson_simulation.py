@@ -19,24 +19,24 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import DEATH, EXACT, PANEL, capacity
 from jaxmsm.inference import Objective
 from jaxmsm.kernels import choose
-from jaxmsm.models.base._model import Intervals, Moves, Rehearsal
+from jaxmsm.models.base._model import ObservedIntervals, ParametricBootstrap, TransitionCounts
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
-    Lanes,
-    Track,
+    FilterInputs,
+    FilterModel,
+    ForwardFilter,
+    PackedSteps,
     Visits,
-    Walk,
-    Walker,
     normalised,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._segments import shapes_of
-from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.models.multistate.histories._segments import segment_masks
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._terms import RateFunction
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 from jaxmsm.models.multistate.simulation._paths import Paths, jump_until, of_class
 
 
-class _Design(NamedTuple):
+class _VisitDesign(NamedTuple):
     """What the end of each step records: the state if `asked`, else if it is `among` these."""
 
     asked: Bool[Any, "*place lane"]
@@ -53,33 +53,35 @@ class _Seen(NamedTuple):
     died: Bool[Any, "*place lane"]
 
 
-class _Rehearsal(Rehearsal):
+class _SimulatedVisits(ParametricBootstrap):
     """`template` is an objective with one group of terms, whose rows are these `places`."""
 
     observed: _Seen
-    walker: Walker
-    track: Track
-    design: _Design
+    filter_model: FilterModel
+    filter_inputs: FilterInputs
+    design: _VisitDesign
     timed: Bool[Any, " recorded"]
     template: Any
     places: Int[Any, "chunk row"]
 
     def simulate(self, key: Array, position: Array) -> _Seen:
-        walk, latent = self.walker.at(position), self.walker.space.latent
+        forward, latent = self.filter_model.at(position), self.filter_model.space.latent
         parent, unit = jnp.asarray(latent.parent), jnp.eye(len(self.timed), dtype=bool)
         dead = jnp.asarray(self.timed)[parent]
 
-        def visit(before: Array, item: tuple[Array, Track, _Design]) -> tuple[Array, _Seen]:
+        def visit(
+            before: Array, item: tuple[Array, FilterInputs, _VisitDesign]
+        ) -> tuple[Array, _Seen]:
             own, step, design = item
             start_key, path_key, reading_key = jax.random.split(own, 3)
-            drawn = choose(start_key, walk.begin(step).reshape(-1, len(before)))
+            drawn = choose(start_key, forward.begin(step).reshape(-1, len(before)))
             group, old = jnp.divmod(jnp.where(step.first, drawn, before), len(parent))
-            rates = of_class(walk.rates(step), group)
+            rates = of_class(forward.rates(step), group)
             visits, span = jnp.zeros((0, len(old))), (0 * step.gap, step.gap)
             new, entered, _ = jump_until(
                 latent.graph, path_key, rates, Paths.begun(old, visits), span, visits
             )
-            readings = of_class(walk.readings(step, design.noisy & ~dead[new]), group)
+            readings = of_class(forward.readings(step, design.noisy & ~dead[new]), group)
             chances = jnp.take_along_axis(readings, new[None, None], 0)[0]
             read = unit[:, choose(reading_key, chances)]
             among = (design.among & read).any(axis=0)
@@ -88,56 +90,63 @@ class _Rehearsal(Rehearsal):
             seen = _Seen(jnp.where(dead[new], entered, step.gap), inside, dead[new] & ~dead[old])
             return group * len(parent) + new, seen
 
-        keys = jax.random.split(key, len(self.track.gap))
-        return lax.scan(visit, 0 * self.track.subject[0], (keys, self.track, self.design))[1]
+        keys = jax.random.split(key, len(self.filter_inputs.gap))
+        return lax.scan(
+            visit, 0 * self.filter_inputs.subject[0], (keys, self.filter_inputs, self.design)
+        )[1]
 
     def objective(self, seen: _Seen) -> Objective:
-        latent, (terms,) = self.walker.space.latent, self.template.groups
-        first, noisy = self.track.first.ravel(), self._noisy(self.design, seen).ravel()
-        allowed, marks = _flat(seen.inside), None
-        if self.walker.observer is not None:
-            marks = jnp.vstack([allowed, _flat(self.track.error_features)])
+        latent, (terms,) = self.filter_model.space.latent, self.template.groups
+        first, noisy = self.filter_inputs.first.ravel(), self._noisy(self.design, seen).ravel()
+        allowed, inputs = _flat(seen.inside), None
+        if self.filter_model.emission_model is not None:
+            inputs = jnp.vstack([allowed, _flat(self.filter_inputs.error_features)])
             blank = jnp.zeros(first.shape)
-            allowed, marks = self.walker.observer.read(allowed, blank, blank, first, noisy, marks)
+            allowed, inputs = self.filter_model.emission_model.read(
+                allowed, blank, blank, first, noisy, inputs
+            )
         new = (allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])).T
         old = jnp.where(first[:, None], new, jnp.roll(new, seen.gap.shape[1], axis=0))
         how = jnp.where(seen.died.ravel(), DEATH, PANEL)
-        shapes = shapes_of(latent.graph, old, new, how, jnp.ones_like(first))
-        shapes, gap, marks = jax.tree.map(
+        shapes = segment_masks(latent.graph, old, new, how, jnp.ones_like(first))
+        shapes, gap, inputs = jax.tree.map(
             lambda array: jnp.moveaxis(array[..., self.places], -2, 0),
-            (jax.tree.map(jnp.transpose, shapes), seen.gap.ravel(), marks),
+            (jax.tree.map(jnp.transpose, shapes), seen.gap.ravel(), inputs),
         )
-        chunks = terms.chunks._replace(shapes=shapes, gap=gap, marks=marks)
+        chunks = terms.chunks._replace(shapes=shapes, gap=gap, inputs=inputs)
         return replace(self.template, groups=(replace(terms, chunks=chunks),))
 
-    def _noisy(self, design: _Design, seen: _Seen) -> Array:
+    def _noisy(self, design: _VisitDesign, seen: _Seen) -> Array:
         timed = lax.expand_dims(self.timed[:, None], range(seen.inside.ndim - 2))
         return design.noisy & ~(seen.inside & timed).any(axis=-2)
 
-    def moves(self, position: Array, seen: _Seen) -> Moves:
-        walk = self.walker.at(position)
-        start = (walk.nowhere(self.track), 0 * self.track.subject[0])
-        items = (self.track._replace(gap=seen.gap), self.design, seen)
-        return jax.tree.map(_flat, lax.scan(partial(self._filter, walk), start, items)[1])
+    def moves(self, position: Array, seen: _Seen) -> TransitionCounts:
+        forward = self.filter_model.at(position)
+        start = (forward.nowhere(self.filter_inputs), 0 * self.filter_inputs.subject[0])
+        items = (self.filter_inputs._replace(gap=seen.gap), self.design, seen)
+        return jax.tree.map(_flat, lax.scan(partial(self._filter, forward), start, items)[1])
 
     def _filter(
-        self, walk: Walk, so_far: tuple[Array, Array], item: tuple[Track, _Design, _Seen]
-    ) -> tuple[tuple[Array, Array], Moves]:
-        (belief, source), (step, design, seen) = so_far, item
-        latent, source = self.walker.space.latent, jnp.where(step.first, -1, source)
+        self,
+        forward: ForwardFilter,
+        so_far: tuple[Array, Array],
+        item: tuple[FilterInputs, _VisitDesign, _Seen],
+    ) -> tuple[tuple[Array, Array], TransitionCounts]:
+        (filtered, source), (step, design, seen) = so_far, item
+        latent, source = self.filter_model.space.latent, jnp.where(step.first, -1, source)
         dead = jnp.asarray(self.timed)[latent.parent][None, :, None]
-        moved = walk.advance(belief, step)
+        moved = forward.advance(filtered, step)
         living, lost = (moved * part for part in (~dead, dead))
         alive = living.sum(axis=(0, 1))
-        readings = living[:, :, None] * walk.readings(step, self._noisy(design, seen))
-        flows = (living[:, latent.graph.sources] * walk.rates(step)).sum(axis=0)
+        readings = living[:, :, None] * forward.readings(step, self._noisy(design, seen))
+        flows = (living[:, latent.graph.sources] * forward.rates(step)).sum(axis=0)
         into = np.eye(len(self.timed))[:, latent.parent[latent.graph.targets]]
         chances = jnp.where(
             seen.died[None], into @ flows * self.timed[:, None], readings.sum(axis=(0, 1))
         )
         definite = seen.inside.sum(axis=0) == 1
         trial = (design.asked | seen.died) & definite & (alive > 0)
-        moves = Moves(
+        moves = TransitionCounts(
             design.interval,
             jnp.where(alive > 0, source, -1),
             seen.inside & trial[None],
@@ -145,8 +154,8 @@ class _Rehearsal(Rehearsal):
             seen.died,
             jnp.log1p(lost.sum(axis=(0, 1)) / jnp.where(alive > 0, alive, 1.0)),
         )
-        belief = normalised((readings * seen.inside[None, None]).sum(axis=2))
-        return (belief, jnp.where(definite, seen.inside.argmax(axis=0), source)), moves
+        filtered = normalised((readings * seen.inside[None, None]).sum(axis=2))
+        return (filtered, jnp.where(definite, seen.inside.argmax(axis=0), source)), moves
 
 
 def _flat(array: Array) -> Array:
@@ -154,14 +163,14 @@ def _flat(array: Array) -> Array:
     return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * array.shape[-1])
 
 
-def rehearsal(
-    table: StepTable,
+def parametric_bootstrap(
+    table: SegmentTable,
     predictor: MultistatePredictor,
-    walker: Walker,
+    filter_model: FilterModel,
     objective: Any,
     size: int,
     position: np.ndarray,
-) -> tuple[Rehearsal, Intervals]:
+) -> tuple[ParametricBootstrap, ObservedIntervals]:
     """A subject who died is followed up to that time, when they are known only to be alive."""
     h, visits = table.histories, Visits.of(table, predictor)
     death = ~h.first & (h.how == DEATH)
@@ -170,9 +179,9 @@ def rehearsal(
     row, gap, features = table.steps.row, table.steps.gap, table.features.values
     closes = np.diff(row, append=-1) != 0
     read = closes & ~death[row]
-    lanes = Lanes.of(h.subject[row], (h.graph, "rehearsal"))
+    lanes = PackedSteps.of(h.subject[row], (h.graph, "rehearsal"))
     asked = read & (visits.inside.sum(axis=1) == 1)[row]
-    design = _Design(
+    design = _VisitDesign(
         lanes(asked),
         lanes(visits.inside[row] | ~read[:, None], True),
         lanes(read & visits.noisy[row]),
@@ -182,10 +191,10 @@ def rehearsal(
     seen = _Seen(lanes(gap), lanes(inside, ~timed), lanes(closes & death[row]))
     terms, steps = table.apart(size, capacity)
     place = np.argsort(lanes.steps.ravel(), kind="stable")[-len(row) :]
-    track = visits.track(lanes, h, row, h.first[row], gap, features)
+    filter_inputs = visits.filter_inputs(lanes, h, row, h.first[row], gap, features)
     template = replace(objective, groups=(terms,))
     rows = np.arange(len(h.rows))
-    intervals = Intervals(
+    intervals = ObservedIntervals(
         h.rows[rows - ~h.first],
         np.where(h.first, np.nan, np.roll(h.time, 1)),
         np.where(h.first | ~asked[closes], np.nan, np.diff(h.time, prepend=0)),
@@ -193,7 +202,9 @@ def rehearsal(
         predictor.space.states,
         timed,
     )
-    return _Rehearsal(seen, walker, track, design, timed, template, place[steps]), intervals
+    return _SimulatedVisits(
+        seen, filter_model, filter_inputs, design, timed, template, place[steps]
+    ), intervals
 
 
 @compiled()
@@ -201,10 +212,10 @@ def _total_rate(rates: RateFunction, coefficients: Array, features: Array) -> Ar
     return jnp.exp(jax.vmap(rates, (0, None))(coefficients, features)).sum(axis=(0, 1))
 
 
-def _risks(table: StepTable, predictor: MultistatePredictor, position: np.ndarray) -> np.ndarray:
+def _risks(table: SegmentTable, predictor: MultistatePredictor, position: np.ndarray) -> np.ndarray:
     """The sum of each step's rates, if covariates act on them."""
     features = table.features.values
-    if not predictor.schedule.typical:
+    if not predictor.intensity.typical:
         return np.zeros(len(features))
     rows = np.resize(np.arange(len(features)), capacity(len(features), 1024, "risks"))
     found = _total_rate(table.rates, predictor.lifts(position), features[rows].T)

@@ -12,41 +12,44 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm.data import PANEL, as_numbers, distinct, growth_rate, positions_within
-from jaxmsm.models.base._model import Census, Prevalence
+from jaxmsm.models.base._model import Prevalence, PrevalenceGrid
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
-    Lanes,
-    Track,
+    FilterInputs,
+    FilterModel,
+    PackedSteps,
     Visits,
-    Walker,
     carried,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.likelihood._pack_panel import StepTable
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 _MOST_VISITS = 200  # at which a covariate advances after a subject's own rows
 
 
-class _Expected(eqx.Module):
+class _ExpectedShares(eqx.Module):
     """Each step adds its `share` of the recorded states' probabilities to its `cell`."""
 
-    walker: Walker
-    track: Track
+    filter_model: FilterModel
+    filter_inputs: FilterInputs
     cell: Int[Any, "place lane"]
     share: Float[Any, "place lane"]
     cells: int = eqx.field(static=True)
 
     def __call__(self, position: Array) -> Float[Array, "cell recorded"]:
-        walk = self.walker.at(position)
+        forward = self.filter_model.at(position)
 
         def visit(so_far: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], None]:
             step, cell, share = item
-            belief = walk.advance(so_far[0], step)
-            found = (belief[:, :, None] * walk.readings(step, share > 0)).sum(axis=(0, 1))
-            return (belief, so_far[1].at[cell].add(found.T * share[:, None])), None
+            filtered = forward.advance(so_far[0], step)
+            found = (filtered[:, :, None] * forward.readings(step, share > 0)).sum(axis=(0, 1))
+            return (filtered, so_far[1].at[cell].add(found.T * share[:, None])), None
 
-        start = (walk.nowhere(self.track), jnp.zeros((self.cells, len(self.walker.space.states))))
-        return lax.scan(visit, start, (self.track, self.cell, self.share))[0][1]
+        start = (
+            forward.nowhere(self.filter_inputs),
+            jnp.zeros((self.cells, len(self.filter_model.space.states))),
+        )
+        return lax.scan(visit, start, (self.filter_inputs, self.cell, self.share))[0][1]
 
 
 class _Changes(NamedTuple):
@@ -153,47 +156,56 @@ def _features(
 
 
 def prevalence(
-    table: StepTable, predictor: MultistatePredictor, walker: Walker, census: Census
+    table: SegmentTable,
+    predictor: MultistatePredictor,
+    filter_model: FilterModel,
+    grid: PrevalenceGrid,
 ) -> Prevalence:
-    h, visits, schedule = table.histories, Visits.of(table, predictor), predictor.schedule
+    h, visits, intensity = table.histories, Visits.of(table, predictor), predictor.intensity
     if predictor.errors is None:  # a subject enters the counts with their first definite state
         definite = _carried_state(h, visits) >= 0
         h, visits = h.only(definite), Visits(*(field[definite] for field in visits))
-    errors, until = predictor.errors and predictor.errors.linear, census.times.max()
-    slopes = _slopes(h, schedule.typical, ~h.last, until)
+    errors, until = predictor.errors and predictor.errors.linear, grid.times.max()
+    slopes = _slopes(h, intensity.typical, ~h.last, until)
     changes = _Changes.of(h, until, bool(slopes))
-    held = carried(h, schedule.typical, ~h.last | h.first)
+    held = carried(h, intensity.typical, ~h.last | h.first)
     covariates = _advanced(h, held, slopes, changes.row, changes.time)
     profile = distinct([h.subject[changes.row], *(x.to_numpy() for _, x in covariates.items())])
     matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
-    stops = _Stops.of(h.subject[changes.row], changes.time, census.times)
+    stops = _Stops.of(h.subject[changes.row], changes.time, grid.times)
     stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
     row = _latest_rows(h, h.subject[changes.row[stops.change]], stops.time)
-    subject, cells = h.subject[row], len(census.times) * (census.group.max() + 1)
-    cell = census.group[subject] * len(census.times) + stops.which.clip(0)
+    subject, cells = h.subject[row], len(grid.times) * (grid.group.max() + 1)
+    cell = grid.group[subject] * len(grid.times) + stops.which.clip(0)
     weight = h.panel.subject_weight[subject] * (stops.which >= 0)
     entered = np.bincount(cell, weight, cells)
 
     before = np.arange(len(subject)) - (np.diff(subject, prepend=-1) == 0)
-    spans, clock = schedule.split(stops.time[before], stops.time)
+    spans, clock = intensity.split(stops.time[before], stops.time)
     frame, step_row = covariates.take(stops.change[before[spans.interval]]), row[spans.interval]
-    features = _features(lambda values: schedule.features(values, clock), frame, held)
+    features = _features(lambda values: intensity.features(values, clock), frame, held)
     share = (weight / np.where(entered > 0, entered, 1.0)[cell])[spans.interval]
     share *= np.diff(spans.interval, append=-1) != 0
-    lanes = Lanes.of(h.subject[step_row], (h.graph, "prevalence"))
+    lanes = PackedSteps.of(h.subject[step_row], (h.graph, "prevalence"))
     first = np.diff(h.subject[step_row], prepend=-1) != 0
-    track = visits.track(lanes, h, step_row, first, spans.end - spans.start, features)
+    filter_inputs = visits.filter_inputs(
+        lanes, h, step_row, first, spans.end - spans.start, features
+    )
     if errors and (slopes := _slopes(h, errors.typical, visits.noisy, until)):
         read = carried(h, errors.typical, visits.noisy)
         frame = _advanced(h, read, slopes, step_row, spans.end)
-        track = track._replace(error_features=lanes(_features(errors.features, frame, read)))
-    expected = _Expected(walker, track, lanes(cell[spans.interval]), lanes(share), int(cells))
+        filter_inputs = filter_inputs._replace(
+            error_features=lanes(_features(errors.features, frame, read))
+        )
+    expected = _ExpectedShares(
+        filter_model, filter_inputs, lanes(cell[spans.interval]), lanes(share), int(cells)
+    )
 
     state = _carried_state(h, visits)[row]
     last = np.zeros(h.panel.n_subjects)
     last[h.subject] = h.time
     stays = predictor.space.graph.absorbing[state] | (stops.time <= last[subject])
-    seen = weight * (state >= 0) * stays * (stops.time <= census.follow_up[subject])
+    seen = weight * (state >= 0) * stays * (stops.time <= grid.follow_up[subject])
     size = len(predictor.space.states)
     observed = np.bincount(cell * size + state.clip(0), seen, cells * size)
     return Prevalence(observed.reshape(cells, size), expected, predictor.space.states)

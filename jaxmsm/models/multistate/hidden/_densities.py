@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.models.base._linear_predictor import LinearMap
-from jaxmsm.models.base._user_functions import Opaque, Tree
+from jaxmsm.models.base._user_functions import StaticById, Tree
 
 
 def is_number(values: Any) -> Any:
@@ -30,15 +30,15 @@ class NormalDensity(eqx.Module):
     mean: LinearMap
     scale: Float[Any, ""]
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        z = (marks[0] / self.scale - self.mean(coefficients, marks[1:])[0]) * jnp.exp(
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        z = (inputs[0] / self.scale - self.mean(coefficients, inputs[1:])[0]) * jnp.exp(
             -coefficients[-1]
         )
         return -(z**2) / 2 - coefficients[-1] - jnp.log(self.scale * math.sqrt(2 * math.pi))
 
-    def draw(self, key: Array, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        noise = jnp.exp(coefficients[-1]) * jax.random.normal(key, marks.shape[1:])
-        return self.scale * (self.mean(coefficients, marks[1:])[0] + noise)
+    def draw(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        noise = jnp.exp(coefficients[-1]) * jax.random.normal(key, inputs.shape[1:])
+        return self.scale * (self.mean(coefficients, inputs[1:])[0] + noise)
 
     allows = staticmethod(is_number)
 
@@ -46,12 +46,12 @@ class NormalDensity(eqx.Module):
 class PoissonDensity(eqx.Module):
     log_mean: LinearMap
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        log_mean = self.log_mean(coefficients, marks[1:])[0]
-        return marks[0] * log_mean - jnp.exp(log_mean) - jax.lax.lgamma(marks[0] + 1)
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        log_mean = self.log_mean(coefficients, inputs[1:])[0]
+        return inputs[0] * log_mean - jnp.exp(log_mean) - jax.lax.lgamma(inputs[0] + 1)
 
-    def draw(self, key: Array, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        return jax.random.poisson(key, jnp.exp(self.log_mean(coefficients, marks[1:])[0])).astype(
+    def draw(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        return jax.random.poisson(key, jnp.exp(self.log_mean(coefficients, inputs[1:])[0])).astype(
             float
         )
 
@@ -61,12 +61,12 @@ class PoissonDensity(eqx.Module):
 class BernoulliDensity(eqx.Module):
     logit: LinearMap
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        return jax.nn.log_sigmoid((2 * marks[0] - 1) * self.logit(coefficients, marks[1:])[0])
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        return jax.nn.log_sigmoid((2 * inputs[0] - 1) * self.logit(coefficients, inputs[1:])[0])
 
-    def draw(self, key: Array, coefficients: Array, marks: Array) -> Float[Array, " row"]:
+    def draw(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
         return jax.random.bernoulli(
-            key, jax.nn.sigmoid(self.logit(coefficients, marks[1:])[0])
+            key, jax.nn.sigmoid(self.logit(coefficients, inputs[1:])[0])
         ).astype(float)
 
     allows = staticmethod(is_binary)
@@ -77,24 +77,24 @@ class CertainDensity(eqx.Module):
 
     value: Float[Any, ""]
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        return jnp.zeros(marks.shape[1])
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        return jnp.zeros(inputs.shape[1])
 
-    def draw(self, key: Array, coefficients: Array, marks: Array) -> Float[Array, " row"]:
-        return jnp.full(marks.shape[1], self.value)
+    def draw(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        return jnp.full(inputs.shape[1], self.value)
 
     def allows(self, values: Array) -> Array:
         return values == self.value
 
 
 class OwnDensity(eqx.Module):
-    user: Opaque = eqx.field(static=True)
-    sample: Opaque = eqx.field(static=True)
+    user: StaticById = eqx.field(static=True)
+    sample: StaticById = eqx.field(static=True)
     tree: Tree = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     magnitudes: Float[Any, " label"]
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, " row"]:
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
         params = self.tree(coefficients * self.magnitudes)
 
         def one(row: Float[Array, " mark"]) -> Array:
@@ -103,9 +103,9 @@ class OwnDensity(eqx.Module):
                 raise InputError("log_density must return one number for one measurement.")
             return jnp.asarray(found, dtype=float).reshape(())
 
-        return jax.vmap(one, in_axes=1)(marks)
+        return jax.vmap(one, in_axes=1)(inputs)
 
-    def draw(self, key: Array, coefficients: Array, marks: Array) -> Float[Array, " row"]:
+    def draw(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
         if self.sample.value is None:
             raise InputError(
                 "To simulate from a Density, give it sample=, a function of (key, params, x)."
@@ -116,6 +116,6 @@ class OwnDensity(eqx.Module):
             found = self.sample.value(key, params, dict(zip(self.names, row[1:], strict=True)))
             return jnp.asarray(found, dtype=float).reshape(())
 
-        return jax.vmap(one, in_axes=(0, 1))(jax.random.split(key, marks.shape[1]), marks)
+        return jax.vmap(one, in_axes=(0, 1))(jax.random.split(key, inputs.shape[1]), inputs)
 
     allows = staticmethod(is_number)

@@ -16,10 +16,10 @@ from jaxmsm.data import Formula, Panel, as_numbers, label_text
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._linear_predictor import Linear, LinearMap
 from jaxmsm.models.base._model import Specification
-from jaxmsm.models.base._parameters import ODDS_RATIO, Block, Kind
+from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 from jaxmsm.models.base._user_functions import (
-    Opaque,
     Params,
+    StaticById,
     column_names,
     numeric_columns,
     traced,
@@ -36,12 +36,12 @@ from jaxmsm.models.multistate.hidden._densities import (
     is_number,
 )
 
-MEAN = Kind("mean", exponentiated=False, tested=False)
-SHIFT = Kind("shift in mean", exponentiated=False, tested=True)
-SD = Kind("standard deviation", exponentiated=True, tested=False)
-COUNT = Kind("mean count", exponentiated=True, tested=False)
-RATIO = Kind("ratio of means", exponentiated=True, tested=True)
-ODDS = Kind("odds", exponentiated=True, tested=False)
+MEAN = ParameterKind("mean", exponentiated=False, tested=False)
+SHIFT = ParameterKind("shift in mean", exponentiated=False, tested=True)
+SD = ParameterKind("standard deviation", exponentiated=True, tested=False)
+COUNT = ParameterKind("mean count", exponentiated=True, tested=False)
+RATIO = ParameterKind("ratio of means", exponentiated=True, tested=True)
+ODDS = ParameterKind("odds", exponentiated=True, tested=False)
 
 
 class Measured(NamedTuple):
@@ -63,8 +63,8 @@ class BoundEmission(NamedTuple):
     """
 
     function: Any
-    marks: Float[np.ndarray, "row mark"]
-    block: Block
+    inputs: Float[np.ndarray, "row mark"]
+    block: ParameterBlock
 
 
 class Emission(Specification):
@@ -135,8 +135,13 @@ class Distribution(Emission):
         return dict(self.numbers) | {"covariates": self.formula.text if self.columns else None}
 
     def _predictor(
-        self, measured: Measured, label: str, starts: Iterable[float], intercept: Kind, effect: Kind
-    ) -> tuple[LinearMap, np.ndarray, Block]:
+        self,
+        measured: Measured,
+        label: str,
+        starts: Iterable[float],
+        intercept: ParameterKind,
+        effect: ParameterKind,
+    ) -> tuple[LinearMap, np.ndarray, ParameterBlock]:
         linear, features = Linear.on_rows([self.formula], measured.panel, measured.rows)
         block = linear.block(
             [f"{label}[{measured.state}]"], np.array([*starts])[:, None], intercept, effect
@@ -175,12 +180,12 @@ class Normal(Distribution):
             to_coefficients=Affine(*(part / scale for part in block.to_coefficients))
         )
         spreads = np.log([[max(group.std() / scale, 0.2)] for group in measured.groups])
-        log_sd = Block(
+        log_sd = ParameterBlock(
             (f"log_sd[{measured.state}]",), (SD,), Affine(np.eye(1), -np.log([scale])), spreads
         )
-        marks = np.column_stack([measured.values, features])
+        inputs = np.column_stack([measured.values, features])
         return BoundEmission(
-            NormalDensity(mean, np.float64(scale)), marks, Block.join(block, log_sd)
+            NormalDensity(mean, np.float64(scale)), inputs, ParameterBlock.join(block, log_sd)
         )
 
 
@@ -205,8 +210,8 @@ class Poisson(Distribution):
         floor = measured.values.mean() / 5 or 0.1
         starts = (math.log(max(group.mean(), floor)) for group in measured.groups)
         log_mean, features, block = self._predictor(measured, "log_mean", starts, COUNT, RATIO)
-        marks = np.column_stack([measured.values, features])
-        return BoundEmission(PoissonDensity(log_mean), marks, block)
+        inputs = np.column_stack([measured.values, features])
+        return BoundEmission(PoissonDensity(log_mean), inputs, block)
 
 
 class Bernoulli(Distribution):
@@ -250,7 +255,7 @@ class Exactly(Emission):
         return BoundEmission(
             CertainDensity(as_numbers(pd.Series([self.value]))[0]),
             np.zeros((len(measured.rows), 0)),
-            Block.constant(np.zeros(0)),
+            ParameterBlock.constant(np.zeros(0)),
         )
 
 
@@ -265,10 +270,10 @@ class Density(Emission):
         sample: `sample(key, params, x)` draws one measurement. Only a `Study` needs it.
     """
 
-    user: Opaque
+    user: StaticById
     start: Params
     names: tuple[str, ...]
-    sample: Opaque
+    sample: StaticById
 
     def __init__(
         self,
@@ -281,7 +286,9 @@ class Density(Emission):
         user = user_function(log_density, "log_density", "(params, y, x)")
         vars(self).update(user=user, start=Params.of(params), names=column_names(columns))
         vars(self)["sample"] = (
-            Opaque(None) if sample is None else user_function(sample, "sample", "(key, params, x)")
+            StaticById(None)
+            if sample is None
+            else user_function(sample, "sample", "(key, params, x)")
         )
 
     @property
@@ -300,12 +307,12 @@ class Density(Emission):
         return is_number(values)
 
     def bind(self, measured: Measured) -> BoundEmission:
-        marks = np.column_stack(
+        inputs = np.column_stack(
             [measured.values, numeric_columns(measured.panel, self.names, measured.rows)]
         )
         block = self.start.block(np.diag(1 / self.start.magnitudes), f"[{measured.state}]")
         function = OwnDensity(
             self.user, self.sample, self.start.tree, self.names, self.start.magnitudes
         )
-        traced(function.__call__, "log_density", self.names, block.starts[0], marks[:1].T)
-        return BoundEmission(function, marks, block)
+        traced(function.__call__, "log_density", self.names, block.starts[0], inputs[:1].T)
+        return BoundEmission(function, inputs, block)

@@ -15,24 +15,24 @@ from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._model import Model
-from jaxmsm.models.base._parameters import STARTS, Block, Constraints, Kind
-from jaxmsm.models.base._rows import Lacking
-from jaxmsm.models.base._study_model import Setting
-from jaxmsm.models.multistate._model import Assembly, Multistate, Process
+from jaxmsm.models.base._parameters import STARTS, Constraints, ParameterBlock, ParameterKind
+from jaxmsm.models.base._rows import Missing
+from jaxmsm.models.base._study_model import StudyContext
+from jaxmsm.models.multistate._model import Assembly, IntensityModel, Multistate
 from jaxmsm.models.multistate.hidden._emissions import Emission
 from jaxmsm.models.multistate.hidden._measurements import Measurements
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
-from jaxmsm.models.multistate.hidden._observation_model import Observation
+from jaxmsm.models.multistate.hidden._observation_model import ObservationModel
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
-from jaxmsm.models.multistate.likelihood._pack_panel import Columns
-from jaxmsm.models.multistate.likelihood._terms import Observer
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
+from jaxmsm.models.multistate.likelihood._terms import EmissionModel
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 from jaxmsm.models.multistate.simulation._study_model import Draft
 
-INITIAL_ODDS = Kind("initial odds", exponentiated=True, tested=False)
+INITIAL_ODDS = ParameterKind("initial odds", exponentiated=True, tested=False)
 _RATE_SHIFTS = (0.0, -1.0, 0.5, -0.5)  # of each start from the crude log rates
 
 
@@ -49,21 +49,21 @@ class Hidden(Multistate):
         equal, fixed: As for `Markov`, on any labels.
     """
 
-    model: Process
-    observation: Observation
+    model: IntensityModel
+    observation: ObservationModel
     initial: "_Initial"
     constraints: Constraints
 
     def __init__(
         self,
-        model: Process,
+        model: IntensityModel,
         emissions: Misclassification | Mapping[Any, Emission],
         *,
         initial: Mapping[Any, float] | Iterable[Any] | None = None,
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(model, Process):
+        if not isinstance(model, IntensityModel):
             raise InputError(
                 f"Hidden takes a Markov or Custom model first, not {type(model).__name__}."
             )
@@ -107,29 +107,31 @@ class Hidden(Multistate):
             )
         return self.replace(**changes)
 
-    def draft(self, setting: Setting, panel: Panel) -> Draft:
+    def draft(self, context: StudyContext, panel: Panel) -> Draft:
         inner, blank = (
-            self.model.draft(setting, panel),
+            self.model.draft(context, panel),
             Histories.uninformative(panel, self.space.graph),
         )
-        function, marks, block, sources, recorded = self.observation.draft(
-            blank, self.space, setting.spread
+        function, inputs, block, sources, recorded = self.observation.draft(
+            blank, self.space, context.spread
         )
         return inner._replace(
-            cohort=replace(
-                inner.cohort, observer=self._observer(function, block), marks=marks[blank.first].T
+            population=replace(
+                inner.population,
+                emission_model=self._emission_model(function, block),
+                inputs=inputs[blank.first].T,
             ),
-            block=Block.join(inner.block, block, self.initial.block(self.space, [blank])),
+            block=ParameterBlock.join(inner.block, block, self.initial.block(self.space, [blank])),
             constraints=inner.constraints + self.constraints,
             sources=sources,
             recorded=recorded,
         )
 
-    def _observer(self, function: Any, block: Block) -> Observer:
+    def _emission_model(self, function: Any, block: ParameterBlock) -> EmissionModel:
         parent = tuple(self.space.latent.parent.tolist())
         return _Observer(function, block.size, parent, self.initial.allowed(self.space))
 
-    def assemble(self, panel: Panel, membership: Lacking | None = None) -> Assembly:
+    def assemble(self, panel: Panel, membership: Missing | None = None) -> Assembly:
         space, initial = self.space, self.initial.allowed(self.space)
         reading, rows = self.observation.read(panel, space), np.arange(panel.n_rows)
         whole = Histories(panel, space.graph, rows, reading.code, reading.members, reading.obstype)
@@ -150,12 +152,16 @@ class Hidden(Multistate):
         )
         # A first row has probability 1 if it is read as it stands and only one state can start.
         table = inner.table.with_first_rows(noisy | seen.last | (initial.sum() > 1))
-        marks = Columns.of(np.column_stack([seen.first, noisy, observation.marks]))
-        observer = self._observer(observation.function, observation.block)
+        inputs = DistinctRows.of(np.column_stack([seen.first, noisy, observation.inputs]))
+        emission_model = self._emission_model(observation.function, observation.block)
         columns = tuple(dict(reading.lacking))
         return inner._replace(
-            table=replace(table, observer=observer, marks=marks, observer_columns=columns),
-            block=Block.join(inner.block, observation.block, self.initial.block(space, guesses)),
+            table=replace(
+                table, emission_model=emission_model, inputs=inputs, emission_columns=columns
+            ),
+            block=ParameterBlock.join(
+                inner.block, observation.block, self.initial.block(space, guesses)
+            ),
             constraints=inner.constraints + self.constraints,
             errors=observation.errors,
             emissions=observation.emissions,
@@ -170,7 +176,7 @@ class _Initial:
     probabilities: tuple[float, ...] | None
 
     @classmethod
-    def of(cls, space: StateSpace, initial: Any) -> "_Initial":
+    def of(cls, space: TransitionStructure, initial: Any) -> "_Initial":
         if initial is None or isinstance(initial, Mapping):
             values = space.initial_probabilities(initial)
             return cls(tuple(np.flatnonzero(values).tolist()), tuple(values[values > 0].tolist()))
@@ -181,7 +187,7 @@ class _Initial:
             raise InputError(f"initial must name one or more states, each once, not {initial!r}.")
         return cls(states, (1.0,) if len(states) == 1 else None)
 
-    def argument(self, space: StateSpace) -> Any:
+    def argument(self, space: TransitionStructure) -> Any:
         names = [space.states[state] for state in self.states]
         return (
             names
@@ -189,23 +195,23 @@ class _Initial:
             else dict(zip(names, self.probabilities, strict=True))
         )
 
-    def allowed(self, space: StateSpace) -> Bool[np.ndarray, " state"]:
+    def allowed(self, space: TransitionStructure) -> Bool[np.ndarray, " state"]:
         return np.isin(np.arange(len(space.states)), self.states)
 
-    def block(self, space: StateSpace, guesses: list[Histories]) -> Block:
+    def block(self, space: TransitionStructure, guesses: list[Histories]) -> ParameterBlock:
         """One coefficient for every state: its log probability, up to a constant."""
         places = np.eye(len(space.states))[:, self.states]
         if self.probabilities is not None:
-            return Block.constant(places @ np.log(self.probabilities))
+            return ParameterBlock.constant(places @ np.log(self.probabilities))
         counts = np.array([g.members[g.code[g.first]].sum(axis=0) @ places + 1 for g in guesses])
         labels = tuple(f"initial[{space.states[state]}]" for state in self.states[1:])
         affine = Affine(places[:, 1:], np.zeros(len(places)))
-        return Block(
+        return ParameterBlock(
             labels, (INITIAL_ODDS,) * len(labels), affine, np.log(counts / counts[:, :1]) @ places.T
         )
 
 
-class _Observer(Observer):
+class _Observer(EmissionModel):
     """Marks open with whether a row is first, and is noisy. `parent` maps phases to states."""
 
     densities: Any
@@ -220,23 +226,23 @@ class _Observer(Observer):
     def log_initial(self, coefficients: Array) -> Float[Array, " state"]:
         return jnp.where(self.initial, self._log_shares(coefficients), -jnp.inf)
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, "state row"]:
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
         densities = jnp.where(
-            marks[1:2] > 0, self.densities(coefficients[: self.size], marks[2:]), 0.0
+            inputs[1:2] > 0, self.densities(coefficients[: self.size], inputs[2:]), 0.0
         )
-        densities += marks[:1] * self._log_shares(coefficients)[:, None]
+        densities += inputs[:1] * self._log_shares(coefficients)[:, None]
         return densities[np.array(self.parent)] if len(self.parent) > len(densities) else densities
 
     def record(
-        self, key: Array, coefficients: Array, state: Array, marks: Array
+        self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
-        return self.densities.record(key, coefficients[: self.size], state, marks)
+        return self.densities.record(key, coefficients[: self.size], state, inputs)
 
     def read(
-        self, inside: Array, code: Array, value: Array, first: Array, noisy: Array, marks: Array
+        self, inside: Array, code: Array, value: Array, first: Array, noisy: Array, inputs: Array
     ) -> tuple[Bool[Array, "state row"], Float[Array, "mark row"]]:
-        allowed, read, marks = self.densities.read(inside, code, value, marks)
+        allowed, read, inputs = self.densities.read(inside, code, value, inputs)
         allowed = jnp.where((noisy & read)[None], allowed, inside) & (
             ~first[None] | self.initial[:, None]
         )
-        return allowed, jnp.vstack([first[None], (noisy & read)[None], marks])
+        return allowed, jnp.vstack([first[None], (noisy & read)[None], inputs])

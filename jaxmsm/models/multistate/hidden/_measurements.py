@@ -12,26 +12,26 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.data import Panel, distinct, label_text
-from jaxmsm.models.base._parameters import STARTS, Block
+from jaxmsm.models.base._parameters import STARTS, ParameterBlock
 from jaxmsm.models.base._rows import lacking_on, obstypes
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
     DraftObservation,
-    Observation,
-    Reading,
+    ObservationModel,
+    ObservedStates,
     spread_rows,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 
 _MOST_PERMUTED = 5  # more states than this are tried in rising and falling order only
 _RIVAL = 1.25  # an order whose cost is within this factor of the least is tried too
 
 
 @dataclass(frozen=True, repr=False)
-class Measurements(Observation):
+class Measurements(ObservationModel):
     emissions: tuple[tuple[str, Emission], ...]
 
     @classmethod
@@ -51,7 +51,7 @@ class Measurements(Observation):
     def as_argument(self) -> Any:
         return self.arguments()
 
-    def check(self, space: StateSpace) -> None:
+    def check(self, space: TransitionStructure) -> None:
         named = [space.states[space.find(state, "emissions")] for state, _ in self.emissions]
         if sorted(named) != sorted(space.states):
             raise InputError(
@@ -65,14 +65,14 @@ class Measurements(Observation):
                     "jm.Exactly(value)."
                 )
 
-    def _in_order(self, space: StateSpace) -> list[Emission]:
+    def _in_order(self, space: TransitionStructure) -> list[Emission]:
         return [dict(self.emissions)[state] for state in space.states]
 
-    def read(self, panel: Panel, space: StateSpace) -> Reading:
+    def read(self, panel: Panel, space: TransitionStructure) -> ObservedStates:
         """A censored code, or the value on a `known` row, is a state and no measurement."""
         emissions, recorded = self._in_order(space), panel.state_codes()[0]
-        marks = [label_text(e.value) for e in emissions if isinstance(e, Exactly)]
-        texts, present = panel.states_as([*dict.fromkeys([*space.codes, *marks])]), recorded >= 0
+        inputs = [label_text(e.value) for e in emissions if isinstance(e, Exactly)]
+        texts, present = panel.states_as([*dict.fromkeys([*space.codes, *inputs])]), recorded >= 0
         values = np.full(len(texts), np.nan)
         values[recorded[present]] = panel.state_values[present]
         allowed = np.column_stack([emission.allows(values, texts) for emission in emissions])
@@ -104,7 +104,7 @@ class Measurements(Observation):
         for _, rows in lacking:
             sets[rows] = measured
         code = distinct(sets.T)
-        return Reading(
+        return ObservedStates(
             np.where(present, code, -1),
             sets[np.unique(code, return_index=True)[1]],
             noisy,
@@ -113,7 +113,11 @@ class Measurements(Observation):
         )
 
     def bind(
-        self, histories: Histories, space: StateSpace, noisy: np.ndarray, initial: np.ndarray
+        self,
+        histories: Histories,
+        space: TransitionStructure,
+        noisy: np.ndarray,
+        initial: np.ndarray,
     ) -> BoundObservation:
         h, emissions = histories, self._in_order(space)
         values = h.panel.state_values[h.rows]
@@ -133,13 +137,15 @@ class Measurements(Observation):
             part = emission.bind(
                 Measured(state, h.panel, h.rows[rows], values[rows], groups, values[rows].std())
             )
-            parts.append(part._replace(marks=spread_rows(part.marks, rows)))
+            parts.append(part._replace(inputs=spread_rows(part.inputs, rows)))
             if labels := part.block.labels:
                 family = (type(emission), *(x.replace(f"[{state}]", "", 1) for x in labels))
                 estimated.append(StateEmission(state, emission, family, labels, values[rows]))
         return BoundObservation(*_joined(parts, space), guesses, None, tuple(estimated))
 
-    def draft(self, histories: Histories, space: StateSpace, spread: float) -> DraftObservation:
+    def draft(
+        self, histories: Histories, space: TransitionStructure, spread: float
+    ) -> DraftObservation:
         values = np.ones(len(histories.rows))  # every family allows a 1
         parts = [
             emission.bind(
@@ -160,14 +166,14 @@ def _measured_states(
 
 
 def _joined(
-    parts: list[BoundEmission], space: StateSpace
-) -> tuple["_Densities", np.ndarray, Block]:
-    functions, marks, blocks = zip(*parts, strict=True)
-    sizes = tuple((block.size, mark.shape[1]) for block, mark in zip(blocks, marks, strict=True))
+    parts: list[BoundEmission], space: TransitionStructure
+) -> tuple["_Densities", np.ndarray, ParameterBlock]:
+    functions, inputs, blocks = zip(*parts, strict=True)
+    sizes = tuple((block.size, mark.shape[1]) for block, mark in zip(blocks, inputs, strict=True))
     return (
         _Densities(functions, sizes, np.isin(space.states, space.deaths)),
-        np.hstack(marks),
-        Block.join(*blocks),
+        np.hstack(inputs),
+        ParameterBlock.join(*blocks),
     )
 
 
@@ -178,31 +184,31 @@ class _Densities(eqx.Module):
     sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     dead: Bool[Any, " state"]
 
-    def _parts(self, coefficients: Array, marks: Array) -> Iterator[tuple[Any, Array, Array]]:
+    def _parts(self, coefficients: Array, inputs: Array) -> Iterator[tuple[Any, Array, Array]]:
         edges = itertools.pairwise(np.cumsum([(0, 0), *self.sizes], axis=0))
         for function, (low, high) in zip(self.functions, edges, strict=True):
-            yield function, coefficients[low[0] : high[0]], marks[low[1] : high[1]]
+            yield function, coefficients[low[0] : high[0]], inputs[low[1] : high[1]]
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, "state row"]:
-        return jnp.stack([function(*own) for function, *own in self._parts(coefficients, marks)])
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
+        return jnp.stack([function(*own) for function, *own in self._parts(coefficients, inputs)])
 
     def record(
-        self, key: Array, coefficients: Array, state: Array, marks: Array
+        self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
         """A state marked by text keeps its code."""
         drawn = jnp.stack(
-            [function.draw(key, *own) for function, *own in self._parts(coefficients, marks)]
+            [function.draw(key, *own) for function, *own in self._parts(coefficients, inputs)]
         )
         value = jnp.take_along_axis(drawn, state[None], axis=0)[0]
         return jnp.where(jnp.isnan(value), state, -1), jnp.nan_to_num(value)
 
     def read(
-        self, inside: Array, code: Array, value: Array, marks: Array
+        self, inside: Array, code: Array, value: Array, inputs: Array
     ) -> tuple[Array, Array, Array]:
         allowed = (
             jnp.stack([function.allows(value) for function in self.functions]) & ~self.dead[:, None]
         )
-        own = (part for *_, part in self._parts(value, marks))
+        own = (part for *_, part in self._parts(value, inputs))
         filled = [
             part.at[:1].set(jnp.where(fits, value, 1.0)[None][: len(part)])
             for part, fits in zip(own, allowed, strict=True)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.data import DEATH, Formula, Panel
-from jaxmsm.kernels import Graph, choose, logarithm, stored
+from jaxmsm.kernels import Graph, barrier, choose, logarithm
 from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._linear_predictor import (
     Linear,
@@ -20,25 +20,28 @@ from jaxmsm.models.base._linear_predictor import (
     formula_arguments,
     formulas_for,
 )
-from jaxmsm.models.base._parameters import ODDS_RATIO, Block, Kind
+from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 from jaxmsm.models.base._rows import lacking_on, obstypes, recorded_codes
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
     DraftObservation,
-    Observation,
-    Reading,
+    ObservationModel,
+    ObservedStates,
     spread_rows,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace, split_arrow
+from jaxmsm.models.multistate.histories._transition_structure import (
+    TransitionStructure,
+    split_arrow,
+)
 from jaxmsm.models.multistate.prediction._predictor import ErrorModel
 
-ERROR_ODDS = Kind("odds of error", exponentiated=True, tested=False)
+ERROR_ODDS = ParameterKind("odds of error", exponentiated=True, tested=False)
 _START_ODDS = (0.08, 0.2, 0.02, 0.1)
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Misclassification(Observation):
+class Misclassification(ObservationModel):
     """The ways in which a true state can be recorded as another, as "true->recorded".
 
     Args:
@@ -96,7 +99,7 @@ class Misclassification(Observation):
             "covariates": formula_arguments(self._names, self.formulas) or None,
         }
 
-    def check(self, space: StateSpace) -> None:
+    def check(self, space: TransitionStructure) -> None:
         self._graph(space)
         for pair in self.pairs:
             if set(pair) & set(space.deaths):
@@ -106,21 +109,23 @@ class Misclassification(Observation):
                     "a death of unknown cause."
                 )
 
-    def _graph(self, space: StateSpace) -> Graph:
+    def _graph(self, space: TransitionStructure) -> Graph:
         ends = (
             (space.find(a, "Misclassification"), space.find(b, "Misclassification"))
             for a, b in self.pairs
         )
         return Graph(len(space.states), tuple(ends))
 
-    def _possible(self, space: StateSpace) -> Graph:
+    def _possible(self, space: TransitionStructure) -> Graph:
         return self._graph(space).only(np.array(self.probabilities or [1] * len(self.pairs)) > 0)
 
-    def draft(self, histories: Histories, space: StateSpace, spread: float) -> DraftObservation:
+    def draft(
+        self, histories: Histories, space: TransitionStructure, spread: float
+    ) -> DraftObservation:
         bound = self.bind(histories, space, np.ones(len(histories.rows), bool), np.ones(0))
         return DraftObservation(*bound[:3], _sources(self._possible(space)), {})
 
-    def read(self, panel: Panel, space: StateSpace) -> Reading:
+    def read(self, panel: Panel, space: TransitionStructure) -> ObservedStates:
         """Codes are the model's own for rows read as they stand, then the same for noisy rows.
 
         A third set is for readings that lack a covariate, and adds every state of an error.
@@ -136,10 +141,16 @@ class Misclassification(Observation):
         for _, rows in lacking:
             code[rows] = recorded[rows] + 2 * len(sources)
         involved = space.members | (errors.adjacent | errors.adjacent.T).any(axis=0)
-        return Reading(code, np.vstack([space.members, sources, involved]), noisy, how, lacking)
+        return ObservedStates(
+            code, np.vstack([space.members, sources, involved]), noisy, how, lacking
+        )
 
     def bind(
-        self, histories: Histories, space: StateSpace, noisy: np.ndarray, initial: np.ndarray
+        self,
+        histories: Histories,
+        space: TransitionStructure,
+        noisy: np.ndarray,
+        initial: np.ndarray,
     ) -> BoundObservation:
         h, recorded = histories, histories.code % len(space.codes)
         if self.probabilities is None and not noisy.any():
@@ -157,16 +168,18 @@ class Misclassification(Observation):
             )
         else:
             correct = 1 - np.bincount(errors.sources, self.probabilities)[errors.sources]
-            block = Block.constant(np.log(np.maximum(self.probabilities / correct, _NEVER)))
+            block = ParameterBlock.constant(
+                np.log(np.maximum(self.probabilities / correct, _NEVER))
+            )
         model = self._error_model(space, linear)
-        marks = np.hstack([space.members[recorded], spread_rows(features, rows)])
+        inputs = np.hstack([space.members[recorded], spread_rows(features, rows)])
         guess = replace(h, code=np.where(h.blank, h.code, recorded))
-        return BoundObservation(model.readings, marks, block, [guess], model)
+        return BoundObservation(model.readings, inputs, block, [guess], model)
 
-    def error_model(self, space: StateSpace, saved: Any) -> ErrorModel:
+    def error_model(self, space: TransitionStructure, saved: Any) -> ErrorModel:
         return self._error_model(space, Linear.restored(saved))
 
-    def _error_model(self, space: StateSpace, linear: Linear) -> ErrorModel:
+    def _error_model(self, space: TransitionStructure, linear: Linear) -> ErrorModel:
         sources = _sources(self._possible(space))
         return ErrorModel(linear, _Readings(self._graph(space), linear.function(), sources))
 
@@ -198,19 +211,19 @@ class _Readings(eqx.Module):
     logits: LinearMap
     sources: Bool[Any, "recorded state"]
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, "state row"]:
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
         size = self.errors.size
-        odds = jnp.unstack(jnp.exp(self.logits.compact(coefficients, marks[size:])))
-        inside, sums = list(jnp.unstack(marks[:size])), [jnp.ones_like(odds[0])] * size
+        odds = jnp.unstack(jnp.exp(self.logits.compact(coefficients, inputs[size:])))
+        inside, sums = list(jnp.unstack(inputs[:size])), [jnp.ones_like(odds[0])] * size
         for line, (true, recorded) in zip(odds, self.errors.edges, strict=True):
-            inside[true], sums[true] = inside[true] + line * marks[recorded], sums[true] + line
-        return logarithm(stored(jnp.stack(inside))) - jnp.log(jnp.stack(sums))
+            inside[true], sums[true] = inside[true] + line * inputs[recorded], sums[true] + line
+        return logarithm(barrier(jnp.stack(inside))) - jnp.log(jnp.stack(sums))
 
     def record(
-        self, key: Array, coefficients: Array, state: Array, marks: Array
+        self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
         errors = self.errors
-        odds = jnp.exp(self.logits(coefficients, marks[errors.size :]))
+        odds = jnp.exp(self.logits(coefficients, inputs[errors.size :]))
         odds = jnp.where(errors.sources[:, None] == state[None], odds, 0.0)
         error = choose(key, jnp.pad(odds, ((1, 0), (0, 0)), constant_values=1.0)) - 1
         return jnp.where(error < 0, state, jnp.asarray(errors.targets)[error]), jnp.zeros(
@@ -218,7 +231,7 @@ class _Readings(eqx.Module):
         )
 
     def read(
-        self, inside: Array, code: Array, value: Array, marks: Array
+        self, inside: Array, code: Array, value: Array, inputs: Array
     ) -> tuple[Array, Array, Array]:
         allowed = (self.sources[:, :, None] & inside[:, None]).any(axis=0)
-        return allowed, jnp.ones(code.shape, bool), marks.at[: len(inside)].set(inside)
+        return allowed, jnp.ones(code.shape, bool), inputs.at[: len(inside)].set(inside)

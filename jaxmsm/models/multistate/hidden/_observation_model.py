@@ -9,15 +9,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.data import Panel
 from jaxmsm.models.base._model import Specification
-from jaxmsm.models.base._parameters import Block
-from jaxmsm.models.base._rows import Lacking
+from jaxmsm.models.base._parameters import ParameterBlock
+from jaxmsm.models.base._rows import Missing
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.prediction._predictor import ErrorModel
 
 
-class Reading(NamedTuple):
+class ObservedStates(NamedTuple):
     """What each row of a panel says of the true state, whatever the parameters.
 
     Attributes:
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     members: Bool[np.ndarray, "code state"]
     noisy: Bool[np.ndarray, " row"]
     obstype: Int[np.ndarray, " row"]
-    lacking: Lacking
+    lacking: Missing
 
 
 class BoundObservation(NamedTuple):
@@ -40,8 +40,8 @@ class BoundObservation(NamedTuple):
     """
 
     function: Callable[[Array, Float[Array, "mark row"]], Float[Array, "state row"]]
-    marks: Float[np.ndarray, "row mark"]
-    block: Block
+    inputs: Float[np.ndarray, "row mark"]
+    block: ParameterBlock
     guesses: list[Histories]
     errors: ErrorModel | None = None
     emissions: tuple[StateEmission, ...] = ()
@@ -56,31 +56,37 @@ class DraftObservation(NamedTuple):
     """
 
     function: Any
-    marks: Float[np.ndarray, "row mark"]
-    block: Block
+    inputs: Float[np.ndarray, "row mark"]
+    block: ParameterBlock
     sources: Bool[np.ndarray, "recorded state"] | None
     recorded: dict[str, Any]
 
 
-class Observation(Specification):
+class ObservationModel(Specification):
     @abstractmethod
-    def check(self, space: StateSpace) -> None:
+    def check(self, space: TransitionStructure) -> None:
         """Refuse a model whose states do not fit."""
 
     @abstractmethod
-    def read(self, panel: Panel, space: StateSpace) -> Reading: ...
+    def read(self, panel: Panel, space: TransitionStructure) -> ObservedStates: ...
 
     @abstractmethod
     def bind(
-        self, histories: Histories, space: StateSpace, noisy: np.ndarray, initial: np.ndarray
+        self,
+        histories: Histories,
+        space: TransitionStructure,
+        noisy: np.ndarray,
+        initial: np.ndarray,
     ) -> BoundObservation:
         """`noisy` is by row of the histories; `initial` marks the states they can begin in."""
 
     @abstractmethod
-    def draft(self, histories: Histories, space: StateSpace, spread: float) -> DraftObservation:
+    def draft(
+        self, histories: Histories, space: TransitionStructure, spread: float
+    ) -> DraftObservation:
         """For histories that say nothing; `spread` is the scale of a measurement."""
 
-    def error_model(self, space: StateSpace, saved: Any) -> ErrorModel | None:
+    def error_model(self, space: TransitionStructure, saved: Any) -> ErrorModel | None:
         return None
 
     def as_argument(self) -> Any:

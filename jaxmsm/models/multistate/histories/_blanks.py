@@ -17,7 +17,7 @@ from scipy.special import chdtrc
 from jaxmsm._errors import DataWarning, counted, listing, warn
 from jaxmsm.data import DEATH, EXACT, PANEL, Panel
 from jaxmsm.models.base._rows import (
-    Lacking,
+    Missing,
     causes,
     lacking_for_intervals,
     require_subjects,
@@ -45,8 +45,8 @@ class Needs(NamedTuple):
 
     rates: Mapping[str, Bool[np.ndarray, " state"]]
     resumable: Bool[np.ndarray, " state"]
-    subjects: Lacking
-    readings: Lacking | None = None
+    subjects: Missing
+    readings: Missing | None = None
 
     @property
     def hidden(self) -> bool:
@@ -82,7 +82,7 @@ def usable_histories(whole: Histories, needs: Needs) -> Histories:
     return replace(h, panel=panel.carried_forward(needs.rates, carried))
 
 
-def _any(lacking: Lacking, panel: Panel) -> Rows:
+def _any(lacking: Missing, panel: Panel) -> Rows:
     return np.logical_or.reduce([np.zeros(panel.n_rows, bool), *(rows for _, rows in lacking)])
 
 
@@ -267,7 +267,7 @@ def _cut(h: Histories, lost: Rows, needs: Needs) -> Histories:
 def _notes(
     wanted: Histories,
     h: Histories,
-    lacking: Lacking,
+    lacking: Missing,
     needs: Needs,
     carried: Int[np.ndarray, " carried"],
     ends: Int[np.ndarray, " end"],

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.data import PANEL, Panel
 from jaxmsm.kernels import Graph
-from jaxmsm.models.multistate.histories._transition_structure import Latent
+from jaxmsm.models.multistate.histories._transition_structure import PhaseExpansion
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Histories:
         """`obstype`, except that nothing can happen in no time."""
         return np.where(np.diff(self.time, prepend=np.nan) == 0, PANEL, self.obstype)
 
-    def in_phases(self, latent: Latent, initial: Bool[np.ndarray, " state"]) -> "Histories":
+    def in_phases(self, latent: PhaseExpansion, initial: Bool[np.ndarray, " state"]) -> "Histories":
         """The same over latent states. Subjects begin in phase 1 of an `initial` state."""
         members = self.members[:, latent.parent]
         entered = members & initial[latent.parent] & (latent.phase == 0)

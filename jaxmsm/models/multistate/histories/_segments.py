@@ -12,7 +12,7 @@ from jaxmsm.kernels import Graph
 from jaxmsm.models.multistate.histories._histories import Histories
 
 
-class Spans(NamedTuple):
+class TimeSpans(NamedTuple):
     """Consecutive stretches of time, each inside the interval that it names."""
 
     interval: Int[np.ndarray, " step"]
@@ -20,7 +20,7 @@ class Spans(NamedTuple):
     end: Float[np.ndarray, " step"]
 
 
-def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndarray) -> Spans:
+def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndarray) -> TimeSpans:
     """Intervals split at the cuts strictly inside them, so none starts at its own end."""
     edges = np.array([-np.inf, *cuts, np.inf])
     period = np.searchsorted(cuts, start, side="right")
@@ -32,19 +32,19 @@ def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndar
         )
     interval = np.repeat(np.arange(len(start)), counts)
     period = period[interval] + positions_within(counts)
-    return Spans(
+    return TimeSpans(
         interval,
         np.maximum(start[interval], edges[period]),
         np.minimum(end[interval], edges[period + 1]),
     )
 
 
-class Shapes(NamedTuple):
+class SegmentMasks(NamedTuple):
     """What the data say of the path during a step and at its end.
 
     Attributes:
         start: The states recorded at the start of the step's interval.
-        keep, jumps: The paths that count, as in `kernels.Route`.
+        keep, jumps: The paths that count, as in `kernels.PathMask`.
         stay: Whether the step may end without a jump at its last instant.
         event: The edges on which it may end with one.
         seen: The states allowed after that.
@@ -60,7 +60,7 @@ class Shapes(NamedTuple):
     closes: Bool[np.ndarray, " step"]
 
 
-class Steps(NamedTuple):
+class Segments(NamedTuple):
     """Steps in order. `row` is the row of the histories on which a step's interval ends.
 
     `shape` gives each step's line of `shapes`.
@@ -69,10 +69,10 @@ class Steps(NamedTuple):
     row: Int[np.ndarray, " step"]
     gap: Float[np.ndarray, " step"]
     shape: Int[np.ndarray, " step"]
-    shapes: Shapes
+    shapes: SegmentMasks
 
     @classmethod
-    def of(cls, histories: Histories, row: Int[np.ndarray, " step"], gap: np.ndarray) -> "Steps":
+    def of(cls, histories: Histories, row: Int[np.ndarray, " step"], gap: np.ndarray) -> "Segments":
         """A step that ends on a subject's first row has no length, and starts there too."""
         first, closes = histories.first[row], np.diff(row, append=-1) != 0
         how = np.where(first, PANEL, histories.how[row])
@@ -84,17 +84,19 @@ class Steps(NamedTuple):
             row,
             gap,
             shape,
-            shapes_of(histories.graph, histories.members[old], histories.members[new], how, closes),
+            segment_masks(
+                histories.graph, histories.members[old], histories.members[new], how, closes
+            ),
         )
 
 
-def shapes_of(
+def segment_masks(
     graph: Graph,
     start: Bool[Any, "step state"],
     end: Bool[Any, "step state"],
     how: Int[Any, " step"],
     closes: Bool[Any, " step"],
-) -> Shapes:
+) -> SegmentMasks:
     """For steps of intervals between these sets of states, in NumPy or JAX."""
     how, closes = how[:, None], closes[:, None]
     jump, within = graph.only(~graph.is_inner).adjacent, graph.only(graph.is_inner).reach
@@ -109,4 +111,6 @@ def shapes_of(
         & ~graph.is_inner[None]
     )
     stay = ~closes | ((how != DEATH) & (keep & end).any(axis=1, keepdims=True))
-    return Shapes(start, keep, (how != EXACT)[:, 0], stay[:, 0], event, end | ~closes, closes[:, 0])
+    return SegmentMasks(
+        start, keep, (how != EXACT)[:, 0], stay[:, 0], event, end | ~closes, closes[:, 0]
+    )

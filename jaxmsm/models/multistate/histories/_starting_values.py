@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxmsm.kernels import Graph
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import Latent
+from jaxmsm.models.multistate.histories._transition_structure import PhaseExpansion
 
 # For states with phases: how much the exit rates fall from the first phase to the last, and the
 # rate between phases against the state's total exit rate, on the log scale.
@@ -51,7 +51,7 @@ def _shortest_paths(
 
 
 def over_phases(
-    graph: Graph, latent: Latent, log_rates: Float[np.ndarray, "start transition"]
+    graph: Graph, latent: PhaseExpansion, log_rates: Float[np.ndarray, "start transition"]
 ) -> Float[np.ndarray, "start edge"]:
     """Starts for the latent edges. Phases that start alike could not be told apart."""
     if not latent.graph.inner:

@@ -42,7 +42,7 @@ def _require_few(states: int) -> None:
         )
 
 
-class Latent(NamedTuple):
+class PhaseExpansion(NamedTuple):
     """The states and edges that the process moves on, once states are split into their phases.
 
     Attributes:
@@ -63,7 +63,7 @@ class Latent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StateSpace:
+class TransitionStructure:
     states: tuple[str, ...]
     pairs: tuple[tuple[str, str], ...]
     deaths: tuple[str, ...] = ()
@@ -71,7 +71,9 @@ class StateSpace:
     phases: tuple[tuple[str, int], ...] = ()
 
     @classmethod
-    def of(cls, transitions: Any, deaths: Any, censored: Any, phases: Any = None) -> "StateSpace":
+    def of(
+        cls, transitions: Any, deaths: Any, censored: Any, phases: Any = None
+    ) -> "TransitionStructure":
         pairs = [
             split_arrow(text) for text in as_list(transitions, "transitions", '["1->2", "2->3"]')
         ]
@@ -154,7 +156,7 @@ class StateSpace:
         return np.array([[state in members for state in self.states] for members in sets])
 
     @cached_property
-    def latent(self) -> "Latent":
+    def latent(self) -> "PhaseExpansion":
         """A state of k phases is entered in the first, and can be left from each."""
         counts = [dict(self.phases).get(state, 1) for state in self.states]
         parent, entry = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
@@ -170,7 +172,9 @@ class StateSpace:
                 (s, int(entry[target]), number) for s in np.flatnonzero(parent == source).tolist()
             ]
         graph = Graph(len(parent), tuple(edge[:2] for edge in edges), inner)
-        return Latent(tuple(names), graph, parent, phase, np.array([edge[2] for edge in edges]))
+        return PhaseExpansion(
+            tuple(names), graph, parent, phase, np.array([edge[2] for edge in edges])
+        )
 
     def find_edges(self, transition: Any, what: str) -> Int[np.ndarray, " edge"]:
         """The latent edges that a transition stands for, or the latent edge that it names."""

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from jaxmsm.inference import (
     Affine,
-    Expand,
     Incomplete,
     Quadratic,
+    QuadraticFn,
     SumOfTerms,
     Terms,
     quadratic,
@@ -74,7 +74,7 @@ class ClassSum(Incomplete):
         loglik, posterior, scores = self._class_scores(position)
         return loglik, (posterior[..., None] * scores).sum(axis=0)
 
-    def expansion(self, weights: Array) -> Expand:
+    def expansion(self, weights: Array) -> QuadraticFn:
         """By Louis' identity, so that the second derivatives are added up chunk by chunk."""
 
         def expand(position: Array) -> Quadratic:
@@ -88,14 +88,14 @@ class ClassSum(Incomplete):
 
         return expand
 
-    def expect(self, position: Array, weights: Array) -> tuple[Array, Expand]:
+    def expect(self, position: Array, weights: Array) -> tuple[Array, QuadraticFn]:
         loglik, posterior = _normalised(self._joint(position))
         return weighted_sum(loglik, weights), self._complete(posterior * weights[None])
 
     def missing_information(self, position: Array, weights: Array) -> Array:
         return _variance(*self._class_scores(position)[1:], weights)
 
-    def _complete(self, weights: ByClass) -> Expand:
+    def _complete(self, weights: ByClass) -> QuadraticFn:
         def expand(position: Array) -> Quadratic:
             prior = quadratic(lambda at: (self.prior(at) * weights).sum(), position)
             parts = lax.map(

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.batch import tuning
 from jaxmsm.data import (
-    Room,
+    PadPolicy,
     distinct,
     in_chunks,
     in_lanes,
@@ -24,15 +24,15 @@ from jaxmsm.data import (
     sequence_ids,
 )
 from jaxmsm.inference import Terms
-from jaxmsm.kernels import Layout
+from jaxmsm.kernels import SequenceLayout
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._segments import Shapes, Steps
+from jaxmsm.models.multistate.histories._segments import SegmentMasks, Segments
 from jaxmsm.models.multistate.likelihood._terms import (
-    BridgeTerms,
-    ChainTerms,
     Chunk,
-    Observer,
+    EmissionModel,
+    IntervalTerms,
     RateFunction,
+    SequenceTerms,
 )
 
 _LEAST_CHUNKS = 64
@@ -40,18 +40,18 @@ _LEAST_STEPS = 16
 _BLOCKS = 4  # in a chunk of chains, unless these are very long
 
 
-class Columns(NamedTuple):
+class DistinctRows(NamedTuple):
     """A line of numbers for each step, and identifiers that are equal where the lines are."""
 
     values: Float[np.ndarray, "step column"]
     ids: Int[np.ndarray, " step"]
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Columns":
+    def of(cls, values: np.ndarray) -> "DistinctRows":
         return cls(values, distinct([np.zeros(len(values)), *values.T]))
 
-    def take(self, rows: Int[np.ndarray, " step"]) -> "Columns":
-        return Columns(self.values[rows], self.ids[rows])
+    def take(self, rows: Int[np.ndarray, " step"]) -> "DistinctRows":
+        return DistinctRows(self.values[rows], self.ids[rows])
 
 
 class _Runs(NamedTuple):
@@ -65,36 +65,40 @@ class _Runs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StepTable:
+class SegmentTable:
     """Every step of every subject, with what the term functions need of it.
 
     Attributes:
-        marks: The observer's, by row of the histories.
+        inputs: The observer's, by row of the histories.
         unbroken: Whether each subject's steps are one run.
-        observer_columns: The covariates behind the marks.
+        emission_columns: The covariates behind the marks.
     """
 
     histories: Histories
-    steps: Steps
+    steps: Segments
     rates: RateFunction
-    features: Columns
-    observer: Observer | None = None
-    marks: Columns | None = None
+    features: DistinctRows
+    emission_model: EmissionModel | None = None
+    inputs: DistinctRows | None = None
     unbroken: bool = False
-    observer_columns: tuple[str, ...] = ()
+    emission_columns: tuple[str, ...] = ()
 
-    def with_first_rows(self, wanted: Bool[np.ndarray, " row"]) -> "StepTable":
+    def with_first_rows(self, wanted: Bool[np.ndarray, " row"]) -> "SegmentTable":
         """One run per subject, opened by a step of no length if their first row is `wanted`."""
         firsts = np.setdiff1d(np.flatnonzero(self.histories.first & wanted), self.steps.row)
         places = np.searchsorted(self.steps.row, firsts)
         row, gap = np.insert(self.steps.row, places, firsts), np.insert(self.steps.gap, places, 0.0)
         features = self.features.take(np.insert(np.arange(len(self.steps.row)), places, 0))
         return replace(
-            self, steps=Steps.of(self.histories, row, gap), features=features, unbroken=True
+            self, steps=Segments.of(self.histories, row, gap), features=features, unbroken=True
         )
 
     def pack(
-        self, subjects: Int[np.ndarray, " chosen"], size: int, room: Room, merge_stays: bool = True
+        self,
+        subjects: Int[np.ndarray, " chosen"],
+        size: int,
+        room: PadPolicy,
+        merge_stays: bool = True,
     ) -> tuple[Terms, ...]:
         """The terms of these subjects, numbered from 0 and padded to `size`."""
         number = renumbered(subjects, self.histories.panel.n_subjects, size)
@@ -104,7 +108,7 @@ class StepTable:
             table, runs = self._with_merged_stays(runs, single)
         runs = runs._replace(subject=number[runs.subject])
         groups = []
-        for build, members in ((table._bridges, single), (table._chains, ~single)):
+        for build, members in ((table._intervals, single), (table._sequences, ~single)):
             if members.any():
                 chosen = members & (runs.subject < size)
                 chosen[members.argmax()] |= not chosen.any()  # every subset has the same groups
@@ -112,7 +116,7 @@ class StepTable:
         return tuple(groups)
 
     def whole(
-        self, room: Room, subject: int | None = None
+        self, room: PadPolicy, subject: int | None = None
     ) -> tuple[Terms, Int[np.ndarray, " step"]]:
         """Every history as a chain, or one subject's last; and each step's place in the chunks."""
         runs, _ = self._runs()
@@ -120,25 +124,25 @@ class StepTable:
         count = len(runs.begin)  # each as its own subject, or two equal ones would be merged
         return self._whole(runs._replace(subject=np.arange(count)), count, room)
 
-    def _whole(self, runs: _Runs, size: int, room: Room) -> tuple[Terms, np.ndarray]:
-        terms = self._terms(self._chains, runs, size, room)
+    def _whole(self, runs: _Runs, size: int, room: PadPolicy) -> tuple[Terms, np.ndarray]:
+        terms = self._terms(self._sequences, runs, size, room)
         lanes = terms.chunks.layout.owner.shape[-1]
         return terms, np.repeat(terms.term[: len(runs.begin)], runs.length) + positions_within(
             runs.length
         ) * lanes
 
-    def apart(self, size: int, room: Room) -> tuple[Terms, Int[np.ndarray, "chunk row"]]:
+    def apart(self, size: int, room: PadPolicy) -> tuple[Terms, Int[np.ndarray, "chunk row"]]:
         """Terms that share no step, and so suit any outcomes; and the step in each of their rows.
 
         The table must have its first rows.
         """
         h, steps = self.histories, np.arange(len(self.steps.row))
         table = replace(self, features=self.features._replace(ids=steps))
-        plain = self.observer is None and not h.graph.inner and len(steps) == len(h.rows)
+        plain = self.emission_model is None and not h.graph.inner and len(steps) == len(h.rows)
         if plain and (h.certain | h.last).all():
             steps = steps[~h.first]
             runs = _Runs(steps, np.ones_like(steps), h.subject[steps], np.ones(len(steps)))
-            terms = table._terms(table._bridges, runs, size, room)
+            terms = table._terms(table._intervals, runs, size, room)
             place = terms.term[: len(steps)]
         else:
             terms, place = table._whole(table._runs()[0], size, room)
@@ -158,7 +162,7 @@ class StepTable:
         single = (length == 1) & ~either_way[steps.shape[begin]] & (not self.unbroken)
         return _Runs(begin, length, h.subject[steps.row[begin]], np.ones(len(begin))), single
 
-    def _with_merged_stays(self, runs: _Runs, single: np.ndarray) -> tuple["StepTable", _Runs]:
+    def _with_merged_stays(self, runs: _Runs, single: np.ndarray) -> tuple["SegmentTable", _Runs]:
         """Staying put has a log probability in proportion to the gap, so one term serves all."""
         steps = self.steps
         still = (steps.shapes.keep.sum(axis=1) == 1) & steps.shapes.stay
@@ -172,10 +176,10 @@ class StepTable:
 
     @cached_property
     def _step_ids(self) -> Int[np.ndarray, " step"]:
-        marks = [] if self.marks is None else [self.marks.ids[self.steps.row]]
-        return distinct([self.steps.shape, self.steps.gap, self.features.ids, *marks])
+        inputs = [] if self.inputs is None else [self.inputs.ids[self.steps.row]]
+        return distinct([self.steps.shape, self.steps.gap, self.features.ids, *inputs])
 
-    def _terms(self, build: Callable[..., tuple], runs: _Runs, size: int, room: Room) -> Terms:
+    def _terms(self, build: Callable[..., tuple], runs: _Runs, size: int, room: PadPolicy) -> Terms:
         def padded_size(need: int, least: int, use: str) -> int:
             return room(need, least, (self.rates.graph, build.__name__, use))
 
@@ -190,7 +194,9 @@ class StepTable:
         multiple = padded(np.bincount(triple, runs.multiple), length)
         return Terms(function, chunks, np.array(used), term, subject, multiple, chunks.gap.shape[1])
 
-    def _bridges(self, runs: _Runs, room: Callable[..., int]) -> tuple[Any, Chunk, int, np.ndarray]:
+    def _intervals(
+        self, runs: _Runs, room: Callable[..., int]
+    ) -> tuple[Any, Chunk, int, np.ndarray]:
         """Sorted by length of time, so that a long interval lengthens the series for few others."""
         moving = self.steps.shapes.keep.sum(axis=1) > 1
         order = np.argsort(
@@ -200,9 +206,11 @@ class StepTable:
         used = -(-len(order) // width)
         layout = padded(runs.begin[order], used * width, runs.begin[order[-1]]).reshape(used, width)
         chunks = self._chunks(layout, room(used, _LEAST_CHUNKS, "chunks"))
-        return BridgeTerms(self.rates), chunks, used, np.argsort(order)
+        return IntervalTerms(self.rates), chunks, used, np.argsort(order)
 
-    def _chains(self, runs: _Runs, room: Callable[..., int]) -> tuple[Any, Chunk, int, np.ndarray]:
+    def _sequences(
+        self, runs: _Runs, room: Callable[..., int]
+    ) -> tuple[Any, Chunk, int, np.ndarray]:
         height = room(int(runs.length.max()), _LEAST_STEPS, "steps")
         lanes = max(_BLOCKS * tuning().rows // height, tuning().rows // 16)
         lane, offset = in_lanes(runs.length, height)
@@ -219,9 +227,9 @@ class StepTable:
         )
         owners = padded(owner % width, chunks.gap.size).reshape(-1, height, lanes)
         return (
-            ChainTerms(self.rates, self.observer),
+            SequenceTerms(self.rates, self.emission_model),
             chunks._replace(
-                layout=Layout.of(owners, np.argsort(chunks.gap, axis=1), tuning().rows)
+                layout=SequenceLayout.of(owners, np.argsort(chunks.gap, axis=1), tuning().rows)
             ),
             used,
             place,
@@ -230,10 +238,10 @@ class StepTable:
     def _chunks(self, layout: Int[np.ndarray, "chunk row"], room: int) -> Chunk:
         shape = self.steps.shape[layout]
         return Chunk(
-            Shapes(*(in_chunks(field, shape, room) for field in self.steps.shapes)),
+            SegmentMasks(*(in_chunks(field, shape, room) for field in self.steps.shapes)),
             in_chunks(self.steps.gap, layout, room),
             in_chunks(self.features.values, layout, room),
             None
-            if self.marks is None
-            else in_chunks(self.marks.values, self.steps.row[layout], room),
+            if self.inputs is None
+            else in_chunks(self.inputs.values, self.steps.row[layout], room),
         )

@@ -15,7 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.inference import Affine
-from jaxmsm.kernels import Bridge, Chains, Graph, Route, log_bridge, log_chains, stored
+from jaxmsm.kernels import (
+    Graph,
+    Interval,
+    PathMask,
+    Sequences,
+    barrier,
+    forward_loglik,
+    log_transition_probability,
+)
 
 LogRates = Float[Array, "edge row"]
 
@@ -45,33 +53,35 @@ class RateFunction(eqx.Module):
         return self.evaluate(coefficients[: self.size], features) + gates
 
 
-class Observer(eqx.Module):
+class EmissionModel(eqx.Module):
     """How hidden states show in the data."""
 
     @abstractmethod
     def __call__(
-        self, coefficients: Array, marks: Float[Array, "mark row"]
+        self, coefficients: Array, inputs: Float[Array, "mark row"]
     ) -> Float[Array, "state row"]:
         """Each row's log density by state, with the initial probability on a first row."""
 
 
 class Chunk(NamedTuple):
-    """Steps along the last axis. Bridges have neither `marks` nor `layout`."""
+    """Steps along the last axis. Bridges have neither `inputs` nor `layout`."""
 
     shapes: Any
     gap: Float[Any, " row"]
     features: Float[Any, "feature row"]
-    marks: Any = None
+    inputs: Any = None
     layout: Any = None
 
     @property
-    def route(self) -> Route:
-        return Route(self.shapes.keep, self.shapes.jumps)
+    def path_mask(self) -> PathMask:
+        return PathMask(self.shapes.keep, self.shapes.jumps)
 
     @property
-    def chains(self) -> Chains:
+    def sequences(self) -> Sequences:
         shapes = self.shapes
-        return Chains(self.layout, self.route, shapes.start, self.gap, shapes.stay, shapes.event)
+        return Sequences(
+            self.layout, self.path_mask, shapes.start, self.gap, shapes.stay, shapes.event
+        )
 
 
 class _Trials(eqx.Module):
@@ -91,15 +101,17 @@ class _Trials(eqx.Module):
         return lax.map(if_seen, jnp.eye(self.rates.graph.size, dtype=bool))
 
 
-class BridgeTerms(_Trials):
+class IntervalTerms(_Trials):
     """Runs of one step."""
 
     def __call__(self, coefficients: Array, chunk: Chunk) -> Float[Array, " row"]:
         shapes, log_gap = chunk.shapes, jnp.log(chunk.gap)
-        bridge = Bridge(chunk.route, shapes.start, shapes.seen & shapes.stay[None], shapes.event)
+        interval = Interval(
+            chunk.path_mask, shapes.start, shapes.seen & shapes.stay[None], shapes.event
+        )
         log_hazards = self.rates(coefficients, chunk.features) + log_gap[None]
         # The kernel closes with a hazard, where the density has a rate.
-        return log_bridge(self.rates.graph, bridge, log_hazards) - jnp.where(
+        return log_transition_probability(self.rates.graph, interval, log_hazards) - jnp.where(
             shapes.stay, 0.0, log_gap
         )
 
@@ -115,29 +127,29 @@ class _Natural(NamedTuple):
     exit_rates: Float[Array, "state row"]
 
 
-class ChainTerms(_Trials):
+class SequenceTerms(_Trials):
     """Runs of any length, each a term at the place of its first step."""
 
-    observer: Observer | None
+    emission_model: EmissionModel | None
 
     def __call__(self, coefficients: Array, chunk: Chunk) -> Float[Array, " row"]:
         rates, seen, log_scale = self.inputs(self.natural(coefficients, chunk), chunk)
-        return log_chains(self.rates.graph, chunk.chains, rates, seen) + log_scale
+        return forward_loglik(self.rates.graph, chunk.sequences, rates, seen) + log_scale
 
     def natural(self, coefficients: Array, chunk: Chunk) -> _Natural:
         log_rates, log_seen = (
             self.rates(coefficients, chunk.features),
             jnp.zeros(chunk.shapes.seen.shape),
         )
-        if self.observer is not None:
-            densities = self.observer(coefficients[self.rates.size :], chunk.marks)
+        if self.emission_model is not None:
+            densities = self.emission_model(coefficients[self.rates.size :], chunk.inputs)
             log_seen = jnp.where(chunk.shapes.closes[None], densities, 0.0)
         log_seen = jnp.where(chunk.shapes.seen, log_seen, -jnp.inf)
         return _Natural(log_rates, log_seen, self._exits(jnp.exp(log_rates)))
 
     def inputs(self, natural: _Natural, chunk: Chunk) -> tuple[Array, Array, Array]:
-        """The rates and weights of `log_chains`, and the log scale taken out of the weights."""
-        log_rates, log_seen = stored(natural[:2])
+        """The rates and weights of `forward_loglik`, and the log scale taken out of the weights."""
+        log_rates, log_seen = barrier(natural[:2])
         peak = lax.stop_gradient(log_seen).max(axis=0)
         peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
         return (
@@ -150,8 +162,12 @@ class ChainTerms(_Trials):
         """The terms with the exit rates free of the edges' own, which they equal in sum."""
         rates, seen, log_scale = self.inputs(natural, chunk)
         with_leaks = jnp.concatenate([rates, natural.exit_rates - self._exits(rates)])
-        chains = chunk.chains._replace(event=jnp.pad(chunk.shapes.event, ((0, len(seen)), (0, 0))))
-        return log_chains(self.rates.graph.with_leaks(), chains, with_leaks, seen) + log_scale
+        sequences = chunk.sequences._replace(
+            event=jnp.pad(chunk.shapes.event, ((0, len(seen)), (0, 0)))
+        )
+        return (
+            forward_loglik(self.rates.graph.with_leaks(), sequences, with_leaks, seen) + log_scale
+        )
 
     def outcome(self, chunk: Chunk) -> Float[Array, "state row"]:
         return jax.vmap(chunk.layout.sum)(

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.data import Panel, as_numbers, capacity, distinct
 from jaxmsm.inference import Affine, Objective, SumOfTerms, Terms
 from jaxmsm.models.base._linear_predictor import LinearMap
-from jaxmsm.models.base._model import Components, Extension
+from jaxmsm.models.base._model import Components, MarkerModel
 from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum, Membership
-from jaxmsm.models.multistate.likelihood._pack_panel import Columns, StepTable
-from jaxmsm.models.multistate.likelihood._terms import LogRates, Observer, RateFunction
+from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows, SegmentTable
+from jaxmsm.models.multistate.likelihood._terms import EmissionModel, LogRates, RateFunction
 from jaxmsm.models.multistate.markers._targets import Targets
 
 
@@ -36,7 +36,7 @@ class _MarkedRates(RateFunction):
         return super().__call__(coefficients, features) + effects @ features[-self.count :]
 
 
-class _MarkedObserver(Observer):
+class _MarkedObserver(EmissionModel):
     """Markers add to the logits of the initial states. The first mark says which rows are first.
 
     Attributes:
@@ -48,9 +48,9 @@ class _MarkedObserver(Observer):
     count: int = eqx.field(static=True)
     after: int = eqx.field(static=True)
 
-    def __call__(self, coefficients: Array, marks: Array) -> Float[Array, "state row"]:
-        own, markers = jnp.split(marks, [len(marks) - self.count])
-        markers = markers if self.count else jnp.ones_like(marks[:1])
+    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
+        own, markers = jnp.split(inputs, [len(inputs) - self.count])
+        markers = markers if self.count else jnp.ones_like(inputs[:1])
         log_initial = self.inner.log_initial(coefficients)[:, None]
         effects = coefficients[-self.after - len(log_initial) * len(markers) : -self.after]
         shift = effects.reshape(len(log_initial), -1) @ markers
@@ -59,8 +59,8 @@ class _MarkedObserver(Observer):
 
 
 def _with_marked_observer(terms: Terms, count: int, after: int) -> Terms:
-    observer = _MarkedObserver(terms.function.observer, count, after)
-    return replace(terms, function=replace(terms.function, observer=observer))
+    emission_model = _MarkedObserver(terms.function.emission_model, count, after)
+    return replace(terms, function=replace(terms.function, emission_model=emission_model))
 
 
 def _objective(lifts: Affine, groups: tuple[Terms, ...], prior: Any, size: int) -> Objective:
@@ -92,7 +92,7 @@ class _Marked(eqx.Module):
         own = jnp.moveaxis(markers[:, chunks.features[:, -1].astype(int)], 0, 1)
         chunks = chunks._replace(features=jnp.concatenate([chunks.features[:, :-1], own], axis=1))
         if self.on_initial:
-            chunks = chunks._replace(marks=jnp.concatenate([chunks.marks, own], axis=1))
+            chunks = chunks._replace(inputs=jnp.concatenate([chunks.inputs, own], axis=1))
             terms = _with_marked_observer(terms, count, len(rates.graph.edges) * (count + 1))
         marked = _MarkedRates(rates.graph, rates.size, rates, count)
         return replace(terms, function=replace(terms.function, rates=marked), chunks=chunks)
@@ -111,11 +111,11 @@ def _widened(lift: Affine, effects: np.ndarray, place: int, inserted: int) -> Af
 
 
 @dataclass(frozen=True)
-class MultistateExtension(Extension):
+class MultistateMarkerModel(MarkerModel):
     """`lifts` has a line for each class; one, with no `prior`, if the model is no mixture."""
 
     targets: Targets
-    table: StepTable
+    table: SegmentTable
     groups: tuple[Terms, ...]
     lifts: Affine
     prior: Membership | None
@@ -138,14 +138,14 @@ class MultistateExtension(Extension):
 
     @property
     def _initial_states(self) -> dict[str, int]:
-        observer: Any = self.table.observer
-        states = [] if observer is None else np.flatnonzero(observer.initial).tolist()
+        emission_model: Any = self.table.emission_model
+        states = [] if emission_model is None else np.flatnonzero(emission_model.initial).tolist()
         return {f"initial[{self.targets.space.states[state]}]": state for state in states[1:]}
 
     def initial_states(self) -> Components:
         return [[name] for name in self._initial_states]
 
-    def adjusted(self, components: Any) -> Extension:
+    def adjusted(self, components: Any) -> MarkerModel:
         targets = self.targets.joined(components, "adjust_for", self._initial_states)
         return replace(self, targets=targets)
 
@@ -196,7 +196,7 @@ class MultistateExtension(Extension):
         """Terms that no two subjects share."""
         table = self.table
         subject = table.histories.subject[table.steps.row]
-        features = Columns(
+        features = DistinctRows(
             np.column_stack([table.features.values, subject]),
             distinct([table.features.ids, subject]),
         )
@@ -218,7 +218,7 @@ class MultistateExtension(Extension):
         of_rates = np.zeros((h.panel.n_subjects, features.shape[1]))
         of_rates[subjects] = features
         of_classes = [] if self.prior is None else [self.prior.features[: h.panel.n_subjects]]
-        of_records = (_first_values(h.panel, name) for name in table.observer_columns)
+        of_records = (_first_values(h.panel, name) for name in table.emission_columns)
         return np.hstack([of_rates, *of_classes, *of_records])
 
 

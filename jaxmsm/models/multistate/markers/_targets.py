@@ -9,7 +9,7 @@ from jaxmsm._errors import InputError, choices
 from jaxmsm.data import label_text
 from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._model import Components
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 
 
 class Targets(NamedTuple):
@@ -20,7 +20,7 @@ class Targets(NamedTuple):
         initial: The logits of a hidden model's states at each subject's first row.
     """
 
-    space: StateSpace
+    space: TransitionStructure
     classes: tuple[str, ...]
     components: Components
     rates: Float[np.ndarray, "class edge component"]
@@ -28,7 +28,7 @@ class Targets(NamedTuple):
     initial: Float[np.ndarray, "state component"]
 
     @classmethod
-    def of(cls, on: Any, space: StateSpace, classes: tuple[str, ...]) -> "Targets":
+    def of(cls, on: Any, space: TransitionStructure, classes: tuple[str, ...]) -> "Targets":
         rates = np.zeros((max(len(classes), 1), len(space.latent.graph.edges), 0))
         empty = cls(space, classes, [], rates, rates[1:, 0], np.zeros((len(space.states), 0)))
         if not (targets := empty.joined(on, "on", {})).components:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxmsm._errors import InputError, choices, counted
 from jaxmsm.data import as_numbers, as_pandas, distinct, find_label_text
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._model import Scope
+from jaxmsm.models.base._model import PredictionCovariates
 
 
 class Covariates(NamedTuple):
@@ -22,7 +22,9 @@ class Covariates(NamedTuple):
     shown: dict[str, Any]
 
     @classmethod
-    def of(cls, typical: Mapping[str, Any], scope: Scope, used: Collection[str]) -> "Covariates":
+    def of(
+        cls, typical: Mapping[str, Any], scope: PredictionCovariates, used: Collection[str]
+    ) -> "Covariates":
         """`at` comes before the population's columns, and those before the typical values."""
         given, advancing = (
             dict(scope.at or {}),
@@ -69,7 +71,7 @@ class Covariates(NamedTuple):
         return frame.assign(**{name: as_numbers(frame[name]) + later for name in self.advancing})
 
 
-def population_weights(scope: Scope, fitted: Any) -> Any:
+def population_weights(scope: PredictionCovariates, fitted: Any) -> Any:
     """The column by which to weigh the population, if any; `fitted` is the panel's."""
     if scope.population is None:
         if scope.weights is not None:
@@ -84,7 +86,7 @@ def population_weights(scope: Scope, fitted: Any) -> Any:
     return None if place is None else names[place]
 
 
-def _weights(scope: Scope, rows: int) -> Float[np.ndarray, " row"]:
+def _weights(scope: PredictionCovariates, rows: int) -> Float[np.ndarray, " row"]:
     if scope.weights is None:
         return np.ones(rows)
     column = _table(scope.population)[scope.weights]

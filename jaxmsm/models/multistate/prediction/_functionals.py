@@ -24,7 +24,7 @@ from jaxmsm.kernels import (
 )
 
 
-class Course(NamedTuple):
+class RatePath(NamedTuple):
     """One class at one set of covariates. `start` has a line for each starting distribution."""
 
     rates: Float[Array, "edge step"]
@@ -33,40 +33,40 @@ class Course(NamedTuple):
     group: Int[Array, ""]
 
 
-class Quantity(eqx.Module):
+class Functional(eqx.Module):
     """`members` takes the process's own states, which may be phases, to those reported."""
 
     graph: Graph = eqx.field(static=True)
     members: Float[Any, "state reported"]
 
     @abstractmethod
-    def __call__(self, course: Course) -> Array: ...
+    def __call__(self, path: RatePath) -> Array: ...
 
 
-class Rates(Quantity):
-    def __call__(self, course: Course) -> Array:
-        return generator(self.graph, course.rates[:, -1])
+class RateMatrix(Functional):
+    def __call__(self, path: RatePath) -> Array:
+        return generator(self.graph, path.rates[:, -1])
 
 
-class RateRatio(Quantity):
+class RateRatio(Functional):
     edges: Int[Any, " 2"]
 
-    def __call__(self, course: Course) -> Array:
-        above, below = course.rates[self.edges, -1]
+    def __call__(self, path: RatePath) -> Array:
+        above, below = path.rates[self.edges, -1]
         return above / below
 
 
-class Occupancy(Quantity):
+class Occupancy(Functional):
     """At the ends of these `steps`."""
 
     steps: Int[Any, " time"]
 
-    def __call__(self, course: Course) -> Float[Array, "time start reported"]:
-        matrices = probabilities_after(self.graph, course.rates, course.gaps)[self.steps]
-        return course.start @ matrices @ self.members
+    def __call__(self, path: RatePath) -> Float[Array, "time start reported"]:
+        matrices = probabilities_after(self.graph, path.rates, path.gaps)[self.steps]
+        return path.start @ matrices @ self.members
 
 
-class Stay(Quantity):
+class Sojourn(Functional):
     """One stay in each state from its first phase: its mean length, then where it leads.
 
     Attributes:
@@ -76,14 +76,14 @@ class Stay(Quantity):
     left: Bool[Any, "class state"]
     length: bool = eqx.field(static=True)
 
-    def __call__(self, course: Course) -> Array:
+    def __call__(self, path: RatePath) -> Array:
         own, matrix = (
             (self.members @ self.members.T) > 0,
-            generator(self.graph, course.rates[:, -1]),
+            generator(self.graph, path.rates[:, -1]),
         )
-        left = self.left[course.group]
+        left = self.left[path.group]
         within = jnp.where(own & left[:, None] & left[None], -matrix, np.eye(len(own)))
-        time = jnp.linalg.solve(within.T, (course.start * left[None]).T).T
+        time = jnp.linalg.solve(within.T, (path.start * left[None]).T).T
         return (
             time.sum(axis=1) if self.length else time @ jnp.where(own, 0.0, matrix) @ self.members
         )
@@ -100,50 +100,50 @@ class Horizon(NamedTuple):
     passing: Bool[Any, "class state"] | None
     delay: Float[Any, ""] | None = None
 
-    def totals(self, graph: Graph, course: Course) -> Totals:
-        rates, gaps, start = course.rates * self.is_open[:, None], course.gaps, course.start
+    def totals(self, graph: Graph, path: RatePath) -> Totals:
+        rates, gaps, start = path.rates * self.is_open[:, None], path.gaps, path.start
         if self.delay is not None:
             early = jnp.where(jnp.cumsum(gaps) - gaps / 2 < self.delay, gaps, 0.0)
             start, gaps = start @ totals(graph, rates, early, self.discount).end, gaps - early
         found = totals(graph, rates, gaps, self.discount)
         if self.passing is not None:
-            found = for_ever(graph, found, rates[:, -1], self.discount, self.passing[course.group])
+            found = for_ever(graph, found, rates[:, -1], self.discount, self.passing[path.group])
         return Totals(*(start @ part for part in found))
 
 
-class TimeIn(Quantity):
+class TimeIn(Functional):
     horizon: Horizon
 
-    def __call__(self, course: Course) -> Float[Array, "start reported"]:
-        return self.horizon.totals(self.graph, course).time @ self.members
+    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
+        return self.horizon.totals(self.graph, path).time @ self.members
 
 
-class Entries(Quantity):
+class ExpectedEntries(Functional):
     horizon: Horizon
 
-    def __call__(self, course: Course) -> Float[Array, "start reported"]:
+    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
         entered = self.members[self.graph.targets] * ~self.graph.is_inner[:, None]
-        return self.horizon.totals(self.graph, course).jumps @ entered
+        return self.horizon.totals(self.graph, path).jumps @ entered
 
 
-class Passage(Quantity):
+class Passage(Functional):
     """`horizons` has one for each reported state, in which that state cannot be left."""
 
     horizons: Horizon
 
-    def __call__(self, course: Course) -> Float[Array, "start reported"]:
+    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
         def reached(item: tuple[Horizon, Array]) -> Array:
-            return item[0].totals(self.graph, course).end @ item[1]
+            return item[0].totals(self.graph, path).end @ item[1]
 
         return lax.map(reached, (self.horizons, self.members.T)).T
 
 
-class Limit(Quantity):
+class SteadyState(Functional):
     """`together` marks, by class, the pairs of states in one closed class."""
 
     horizon: Horizon
     together: Bool[Any, "class state state"]
 
-    def __call__(self, course: Course) -> Float[Array, "start reported"]:
-        shares = stationary(self.graph, course.rates[:, -1], self.together[course.group])
-        return self.horizon.totals(self.graph, course).end @ shares @ self.members
+    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
+        shares = stationary(self.graph, path.rates[:, -1], self.together[path.group])
+        return self.horizon.totals(self.graph, path).end @ shares @ self.members

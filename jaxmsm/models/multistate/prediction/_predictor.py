@@ -18,22 +18,22 @@ from jaxmsm.data import label_text, padded, rounded_up
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._linear_predictor import Linear
-from jaxmsm.models.base._model import Forecast, Predictor, Scope
-from jaxmsm.models.base._study_model import Setting
-from jaxmsm.models.multistate.histories._segments import Spans
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.base._model import Estimand, PredictionCovariates, Predictor
+from jaxmsm.models.base._study_model import StudyContext
+from jaxmsm.models.multistate.histories._segments import TimeSpans
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._terms import RateFunction
 from jaxmsm.models.multistate.prediction._covariates import Covariates
-from jaxmsm.models.multistate.prediction._functionals import Course, Occupancy, Quantity
-from jaxmsm.models.multistate.prediction._requests import Question, Questions
-from jaxmsm.models.multistate.simulation._population import Clock
+from jaxmsm.models.multistate.prediction._functionals import Functional, Occupancy, RatePath
+from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
+from jaxmsm.models.multistate.simulation._population import FixedSegments
 
 _ADVANCES = 200  # steps over which covariates that advance are held at their middle values
 _MOST_NUMBERS = 2e8
 
 
-class Schedule(Protocol):
+class Intensity(Protocol):
     """A process's rates at any time and covariates."""
 
     @property
@@ -47,18 +47,20 @@ class Schedule(Protocol):
         """The time from which the rates no longer change; infinite if there is none."""
 
     def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
-        """Plain data, from which `Process.schedule` makes it again."""
+        """Plain data, from which `IntensityModel.intensity` makes it again."""
 
     def split(
         self, start: np.ndarray, end: np.ndarray
-    ) -> tuple[Spans, Float[np.ndarray, "step clock"]]:
+    ) -> tuple[TimeSpans, Float[np.ndarray, "step clock"]]:
         """Steps of constant rates, and what their features need to know of the time."""
 
     def features(
         self, covariates: pd.DataFrame, clock: Float[np.ndarray, "step clock"]
     ) -> Float[np.ndarray, "step feature"]: ...
 
-    def clock(self, features: Float[np.ndarray, "profile step feature"], setting: Setting) -> Clock:
+    def clock(
+        self, features: Float[np.ndarray, "profile step feature"], context: StudyContext
+    ) -> FixedSegments:
         """From the features of each profile's steps over the whole span of a study."""
 
 
@@ -82,7 +84,7 @@ Origin = Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class sta
 class _Averaged(eqx.Module):
     """A quantity's mean over profiles of covariates and over classes, of which `lifts` has each."""
 
-    quantity: Quantity
+    functional: Functional
     rates: RateFunction
     lifts: Affine
     features: Float[Any, "profile feature step"]
@@ -104,7 +106,7 @@ class _Averaged(eqx.Module):
         def part(index: Array) -> Array:
             profile, group = jnp.divmod(index, count)
             rates = jnp.exp(self.rates(coefficients[group], self.features[profile]))
-            found = self.quantity(Course(rates, self.gaps, starts[group], group))
+            found = self.functional(RatePath(rates, self.gaps, starts[group], group))
             return weights[group, profile] * found
 
         zeros = jnp.zeros(jax.eval_shape(part, 0).shape)
@@ -116,20 +118,20 @@ class _Averaged(eqx.Module):
 class _Misreading(eqx.Module):
     lift: Affine
     readings: Callable[[Array, Array], Array]
-    marks: Float[Any, "profile mark recorded"]
+    inputs: Float[Any, "profile mark recorded"]
     shares: Float[Any, " profile"]
 
     def __call__(self, position: Array) -> Float[Array, "true recorded"]:
-        each = jax.vmap(lambda marks: jnp.exp(self.readings(self.lift(position), marks)))
-        return jnp.tensordot(self.shares, each(self.marks), 1)
+        each = jax.vmap(lambda inputs: jnp.exp(self.readings(self.lift(position), inputs)))
+        return jnp.tensordot(self.shares, each(self.inputs), 1)
 
 
 @dataclass(frozen=True)
 class MultistatePredictor(Predictor):
     """`lifts` has a line for each class; one, with no `classes`, if the model is no mixture."""
 
-    space: StateSpace
-    schedule: Schedule
+    space: TransitionStructure
+    intensity: Intensity
     errors: ErrorModel | None
     lifts: Affine
     classes: Classes | None = None
@@ -138,7 +140,7 @@ class MultistatePredictor(Predictor):
         errors, classes = self.errors, self.classes
         return {
             "lifts": self.lifts.saved(),
-            "schedule": self.schedule.saved(self.lifts(position)[0]),
+            "schedule": self.intensity.saved(self.lifts(position)[0]),
             "errors": errors and errors.linear.saved(),
             "classes": classes
             and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
@@ -160,86 +162,93 @@ class MultistatePredictor(Predictor):
 
     @property
     def typical(self) -> dict[str, Any]:
-        return ({} if self.classes is None else self.classes.linear.typical) | self.schedule.typical
+        return (
+            {} if self.classes is None else self.classes.linear.typical
+        ) | self.intensity.typical
 
     def predict(
-        self, ask: Callable[[Questions], Question], scope: Scope, origin: Origin | None = None
-    ) -> Forecast:
+        self,
+        ask: Callable[[PredictionRequests], PredictionSpec],
+        scope: PredictionCovariates,
+        origin: Origin | None = None,
+    ) -> Estimand:
         """Unless `at` names a class, they are weighted as at a subject's first row."""
         own, given, named = self._within(scope.at, None)
-        question = ask(
-            Questions(self.space, own.lifts.offset[:, -len(self.space.latent.graph.edges) :] == 0)
+        spec = ask(
+            PredictionRequests(
+                self.space, own.lifts.offset[:, -len(self.space.latent.graph.edges) :] == 0
+            )
         )
-        if question.instant and own.classes is not None:
+        if spec.instant and own.classes is not None:
             raise InputError(
                 "Each class of a mixture has its own rates. Name one, as in "
                 f"at={{'class': {own.classes.names[-1]!r}}}."
             )
         covariates = Covariates.of(self.typical, scope._replace(at=given), own.typical)
-        spans, clock = own._steps(question, bool(covariates.advancing))
+        spans, clock = own._steps(spec, bool(covariates.advancing))
         if len(covariates.shares) * len(clock) * (len(own.typical) + 1) > _MOST_NUMBERS:
             raise InputError("That is too many rows and steps. Pass a sample of the population.")
-        frame = covariates.at_times((spans.start + spans.end) / 2 - question.start)
-        features = own.schedule.features(frame, np.tile(clock, (len(covariates.shares), 1)))
+        frame = covariates.at_times((spans.start + spans.end) / 2 - spec.start)
+        features = own.intensity.features(frame, np.tile(clock, (len(covariates.shares), 1)))
         features = features.reshape(len(covariates.shares), len(clock), -1).swapaxes(1, 2)
-        quantity, prior = question.quantity, None
-        if isinstance(quantity, Occupancy):
-            quantity = replace(quantity, steps=np.searchsorted(spans.end, question.times))
+        functional, prior = spec.functional, None
+        if isinstance(functional, Occupancy):
+            functional = replace(functional, steps=np.searchsorted(spans.end, spec.times))
         if own.classes is not None:
             prior = replace(
                 own.classes.prior, features=own.classes.linear.features(covariates.profiles)
             )
         function = _Averaged(
-            quantity,
-            own.schedule.function,
+            functional,
+            own.intensity.function,
             own.lifts,
             features,
             spans.end - spans.start,
             covariates.shares,
-            question.origin,
+            spec.origin,
             prior,
             origin,
         )
-        return Forecast(
+        return Estimand(
             function,
-            question.axes,
+            spec.axes,
             covariates.shown | named,
-            question.bounds,
-            question.pick,
-            question.infinite,
+            spec.bounds,
+            spec.pick,
+            spec.infinite,
         )
 
-    def _steps(self, question: Question, advancing: bool) -> tuple[Spans, np.ndarray]:
+    def _steps(self, spec: PredictionSpec, advancing: bool) -> tuple[TimeSpans, np.ndarray]:
         """From a step of no length at the start, to as many at the end as make a power of two."""
-        start, end = question.start, question.times.max()
+        start, end = spec.start, spec.times.max()
         if end == math.inf:
-            end = max(start, self.schedule.settles, *question.times[question.times < end])
+            end = max(start, self.intensity.settles, *spec.times[spec.times < end])
             if advancing or end == math.inf:
                 raise InputError(
                     "These rates never stop changing, so nothing can be said of all time. Ask "
                     "about a finite time, with time_in_states, passage_probabilities or occupancy."
                 )
         grid = np.linspace(start, end, 1 + (_ADVANCES if advancing else 1))
-        edges = np.union1d(grid, question.times[question.times < end])
-        spans, clock = self.schedule.split(np.append(start, edges), np.append(edges, end))
+        edges = np.union1d(grid, spec.times[spec.times < end])
+        spans, clock = self.intensity.split(np.append(start, edges), np.append(edges, end))
         kept = np.flatnonzero((spans.end > spans.start) | (np.arange(len(clock)) == len(clock) - 1))
         index = padded(np.append(kept[0], kept), rounded_up(len(kept) + 1), kept[-1])
         low, high = spans.start[index], spans.end[index]
         high[0] = low[0] = start
-        return Spans(spans.interval[index], low, high), clock[index]
+        return TimeSpans(spans.interval[index], low, high), clock[index]
 
-    def misreading(self, scope: Scope) -> Forecast:
+    def misreading(self, scope: PredictionCovariates) -> Estimand:
         if self.errors is None:
             return super().misreading(scope)
         own, given, named = self._within(scope.at, 0)
         linear, states = self.errors.linear, self.space.states
         covariates = Covariates.of(linear.typical, scope._replace(at=given), linear.typical)
-        lift = Affine(*(part[0, self.schedule.function.size :] for part in own.lifts))
+        lift = Affine(*(part[0, self.intensity.function.size :] for part in own.lifts))
         features = linear.features(covariates.profiles)[:, :, None].repeat(len(states), axis=2)
         recorded = np.broadcast_to(np.eye(len(states)), (len(features), len(states), len(states)))
         function = _Misreading(
             lift, self.errors.readings, np.concatenate([recorded, features], 1), covariates.shares
         )
-        return Forecast(
+        return Estimand(
             function, {"true": states, "recorded": states}, covariates.shown | named, (0.0, 1.0)
         )

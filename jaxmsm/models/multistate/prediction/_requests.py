@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.data import MOST_TIMES
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.prediction import _functionals as q
 
 
-class Question(NamedTuple):
+class PredictionSpec(NamedTuple):
     """A quantity over the time from `start` to the last of `times`, which may be infinite.
 
     Attributes:
@@ -26,7 +26,7 @@ class Question(NamedTuple):
         instant: Whether it is about the rates at one time, and so about one class.
     """
 
-    quantity: q.Quantity
+    functional: q.Functional
     start: float
     times: Float[np.ndarray, " time"]
     origin: Float[np.ndarray, "start state"]
@@ -58,10 +58,10 @@ def _one_end(time: Any, start: Any, endless: bool = True) -> tuple[float, np.nda
 
 
 @dataclass(frozen=True)
-class Questions:
+class PredictionRequests:
     """For the classes whose edges `is_open` gives. A state with phases is entered in its first."""
 
-    space: StateSpace
+    space: TransitionStructure
     is_open: Bool[np.ndarray, "class edge"]
 
     @property
@@ -103,20 +103,20 @@ class Questions:
         return ((origin > 0) @ self._reach(horizon.is_open)) & endless
 
     def _at(
-        self, time: Any, quantity: q.Quantity, axes: dict, bounds: tuple, **more: Any
-    ) -> Question:
+        self, time: Any, functional: q.Functional, axes: dict, bounds: tuple, **more: Any
+    ) -> PredictionSpec:
         time = finite_number(time, "time")
-        return Question(
-            quantity, time, np.array([time]), self._entries, axes, bounds, instant=True, **more
+        return PredictionSpec(
+            functional, time, np.array([time]), self._entries, axes, bounds, instant=True, **more
         )
 
-    def rates(self, time: Any) -> Question:
+    def rates(self, time: Any) -> PredictionSpec:
         states = self.space.latent.states
         own = np.eye(len(states), dtype=bool)
         bounds = (np.where(own, -np.inf, 0.0), np.where(own, 0.0, np.inf))
-        return self._at(time, q.Rates(*self._shared), {"from": states, "to": states}, bounds)
+        return self._at(time, q.RateMatrix(*self._shared), {"from": states, "to": states}, bounds)
 
-    def rate_ratio(self, transitions: Sequence[Any], time: Any) -> Question:
+    def rate_ratio(self, transitions: Sequence[Any], time: Any) -> PredictionSpec:
         edges = np.concatenate([self.space.find_edges(name, "rate_ratio") for name in transitions])
         if len(edges) > 2 or not self.is_open[:, edges].any(axis=0).all():
             raise InputError(
@@ -125,38 +125,43 @@ class Questions:
             )
         return self._at(time, q.RateRatio(*self._shared, edges), {}, (0.0, np.inf))
 
-    def stay(self, time: Any, length: bool) -> Question:
+    def stay(self, time: Any, length: bool) -> PredictionSpec:
         graph, members = self._shared
         outer = (self.is_open & ~graph.is_inner) @ members[graph.sources] > 0
-        quantity, states = q.Stay(graph, members, outer @ members.T > 0, length), self.space.states
+        functional, states = (
+            q.Sojourn(graph, members, outer @ members.T > 0, length),
+            self.space.states,
+        )
         if not length:
-            return self._at(time, quantity, {"from": states, "to": states}, (0.0, 1.0))
+            return self._at(time, functional, {"from": states, "to": states}, (0.0, 1.0))
         kept = np.flatnonzero(~self.space.graph.absorbing)
         axes = {"state": tuple(states[index] for index in kept)}
-        return self._at(time, quantity, axes, (0.0, np.inf), pick=kept, infinite=~outer[0, kept])
+        return self._at(time, functional, axes, (0.0, np.inf), pick=kept, infinite=~outer[0, kept])
 
-    def transition_matrix(self, time: Any, start: Any) -> Question:
+    def transition_matrix(self, time: Any, start: Any) -> PredictionSpec:
         states = self.space.latent.states
         unit, axes = np.eye(len(states)), {"from": states, "to": states}
-        quantity = q.Occupancy(self._shared[0], unit, np.zeros(1, int))
-        return Question(quantity, *_one_end(time, start, False), unit, axes, (0.0, 1.0), 0)
+        functional = q.Occupancy(self._shared[0], unit, np.zeros(1, int))
+        return PredictionSpec(functional, *_one_end(time, start, False), unit, axes, (0.0, 1.0), 0)
 
-    def occupancy(self, times: Any, start: Any, state: Any) -> Question:
+    def occupancy(self, times: Any, start: Any, state: Any) -> PredictionSpec:
         start, times = _end(times, start, False)
-        quantity = q.Occupancy(*self._shared, np.zeros(len(times), int))
+        functional = q.Occupancy(*self._shared, np.zeros(len(times), int))
         axes = {"time": tuple(times.tolist()), "state": self.space.states}
-        return Question(quantity, start, times, self._origin(state), axes, (0.0, 1.0), np.s_[:, 0])
+        return PredictionSpec(
+            functional, start, times, self._origin(state), axes, (0.0, 1.0), np.s_[:, 0]
+        )
 
-    def survival(self, times: Any, start: Any, state: Any, dead: Any) -> Question:
+    def survival(self, times: Any, start: Any, state: Any, dead: Any) -> PredictionSpec:
         (graph, members), space = self._shared, self.space
         named = [space.find(name, "dead") for name in as_list(dead, "dead", "[4]")]
         ends = space.graph.absorbing if dead is None else np.isin(range(len(space.states)), named)
         if not ends.any():
             raise InputError("Survival needs a state that is never left, or states named in dead=.")
         every = self.occupancy(times, start, state)
-        quantity = q.Occupancy(graph, members @ ~ends[:, None], np.zeros(len(every.times), int))
+        functional = q.Occupancy(graph, members @ ~ends[:, None], np.zeros(len(every.times), int))
         return every._replace(
-            quantity=quantity, axes={"time": every.axes["time"]}, pick=np.s_[:, 0, 0]
+            functional=functional, axes={"time": every.axes["time"]}, pick=np.s_[:, 0, 0]
         )
 
     def _window(
@@ -176,28 +181,28 @@ class Questions:
 
     def time_in_states(
         self, time: Any, start: Any, after: Any, state: Any, discount: Any
-    ) -> Question:
+    ) -> PredictionSpec:
         start, times, horizon = self._window(time, start, after, discount)
         origin, span = self._origin(state), times[1] - times[0]
         most = -np.expm1(-discount * span) / discount if discount else span
         most *= np.exp(-discount * (times[0] - start))
         infinite = self._trapped(origin, horizon)[:, 0].any(axis=0) @ self._shared[1] > 0
-        quantity, axes = q.TimeIn(*self._shared, horizon), {"state": self.space.states}
-        return Question(quantity, start, times, origin, axes, (0.0, most), 0, infinite)
+        functional, axes = q.TimeIn(*self._shared, horizon), {"state": self.space.states}
+        return PredictionSpec(functional, start, times, origin, axes, (0.0, most), 0, infinite)
 
     def expected_visits(
         self, time: Any, start: Any, after: Any, state: Any, discount: Any
-    ) -> Question:
+    ) -> PredictionSpec:
         start, times, horizon = self._window(time, start, after, discount)
         origin, (graph, members) = self._origin(state), self._shared
         again = self._trapped(origin, horizon)[:, 0, graph.sources] & self.is_open & ~graph.is_inner
         infinite = again.any(axis=0) @ members[graph.targets] > 0
         states = self.space.graph
         most = np.where((states.reach @ states.adjacent).diagonal(), np.inf, 1.0)
-        quantity, axes = q.Entries(graph, members, horizon), {"state": self.space.states}
-        return Question(quantity, start, times, origin, axes, (0.0, most), 0, infinite)
+        functional, axes = q.ExpectedEntries(graph, members, horizon), {"state": self.space.states}
+        return PredictionSpec(functional, start, times, origin, axes, (0.0, most), 0, infinite)
 
-    def first_passage_time(self, to: Any, start: Any) -> Question:
+    def first_passage_time(self, to: Any, start: Any) -> PredictionSpec:
         named = [self.space.find(state, "to") for state in as_list(to, "to", "[3, 4]")]
         if not named:
             raise InputError("to must name one or more states.")
@@ -205,23 +210,29 @@ class Questions:
         shut = np.isin(np.arange(len(self.space.states)), named)
         horizon, before = self._horizon(times, shut=shut), members @ ~shut[:, None]
         infinite = self._trapped(self._entries, horizon).any(axis=0) @ before[:, 0] > 0
-        quantity, axes = q.TimeIn(graph, before, horizon), {"from": self.space.states}
-        return Question(
-            quantity, start, times, self._entries, axes, (0.0, np.inf), np.s_[:, 0], infinite
+        functional, axes = q.TimeIn(graph, before, horizon), {"from": self.space.states}
+        return PredictionSpec(
+            functional, start, times, self._entries, axes, (0.0, np.inf), np.s_[:, 0], infinite
         )
 
-    def passage_probabilities(self, time: Any, start: Any) -> Question:
+    def passage_probabilities(self, time: Any, start: Any) -> PredictionSpec:
         (start, times), states = _one_end(time, start), self.space.states
         each = [self._horizon(times, shut=shut) for shut in np.eye(len(states), dtype=bool)]
-        quantity = q.Passage(*self._shared, jax.tree.map(lambda *parts: np.stack(parts), *each))
-        return Question(
-            quantity, start, times, self._entries, {"from": states, "to": states}, (0.0, 1.0)
+        functional = q.Passage(*self._shared, jax.tree.map(lambda *parts: np.stack(parts), *each))
+        return PredictionSpec(
+            functional, start, times, self._entries, {"from": states, "to": states}, (0.0, 1.0)
         )
 
-    def steady_state(self, start: Any, state: Any) -> Question:
+    def steady_state(self, start: Any, state: Any) -> PredictionSpec:
         start, times = _end(math.inf, start)
         together = self._reach() & self._closed()[:, :, None]
-        quantity = q.Limit(*self._shared, self._horizon(times), together)
-        return Question(
-            quantity, start, times, self._origin(state), {"state": self.space.states}, (0.0, 1.0), 0
+        functional = q.SteadyState(*self._shared, self._horizon(times), together)
+        return PredictionSpec(
+            functional,
+            start,
+            times,
+            self._origin(state),
+            {"state": self.space.states},
+            (0.0, 1.0),
+            0,
         )

@@ -19,21 +19,24 @@ from jaxmsm.kernels import logarithm
 from jaxmsm.models.base._parameters import Constraints
 from jaxmsm.models.base._rows import complete_rows
 from jaxmsm.models.base._user_functions import (
-    Opaque,
     Params,
+    StaticById,
     Tree,
     column_names,
     numeric_columns,
     traced,
     user_function,
 )
-from jaxmsm.models.multistate._model import BoundRates, Process
+from jaxmsm.models.multistate._model import BoundRates, IntensityModel
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace, split_arrow
-from jaxmsm.models.multistate.likelihood._pack_panel import Columns
+from jaxmsm.models.multistate.histories._transition_structure import (
+    TransitionStructure,
+    split_arrow,
+)
+from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
 from jaxmsm.models.multistate.likelihood._terms import LogRates, RateFunction
 from jaxmsm.models.multistate.rates._dependence import dependent
-from jaxmsm.models.multistate.rates._magnus import Grid, split_on_grid
+from jaxmsm.models.multistate.rates._magnus import MagnusIntensity, split_on_grid
 
 _DEFAULT_STEPS = 32  # over the whole range of times in the data
 _NEAR_WEIGHT = 0.5 + math.sqrt(3) / 3
@@ -42,7 +45,7 @@ _MOST_SCALED = 50  # a larger model, such as a network, keeps its own scales
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Custom(Process):
+class Custom(IntensityModel):
     """A multistate model whose rates are any pure JAX function. It stands wherever a `Markov` does.
 
     Args:
@@ -54,8 +57,8 @@ class Custom(Process):
             32nd of the range of times in the data.
     """
 
-    space: StateSpace
-    function: "_Rates"
+    space: TransitionStructure
+    function: "_UserRates"
     start: Params
     step: float | None
     constraints: Constraints
@@ -74,11 +77,11 @@ class Custom(Process):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        space, start = StateSpace.of(transitions, deaths, censored), Params.of(params)
+        space, start = TransitionStructure.of(transitions, deaths, censored), Params.of(params)
         if step is not None and finite_number(step, "step") <= 0:
             raise InputError(f"step must be a length of time above 0, not {step!r}.")
         user = user_function(rates, "rates", "(params, x, t)")
-        function = _Rates(user, start.tree, column_names(columns), space.transitions)
+        function = _UserRates(user, start.tree, column_names(columns), space.transitions)
         vars(self).update(
             space=space,
             function=function,
@@ -114,12 +117,15 @@ class Custom(Process):
         vars(finer)["fineness"] = 2 * self.fineness
         return finer
 
-    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Grid:
+    def intensity(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> MagnusIntensity:
         size, step = len(saved["unscaling"]), saved["step"]
         function = _Integrated(
             self.space.graph, size, self.function, step is not None, saved["unscaling"]
         )
-        grid, values = Grid(function, saved["typical"], step), np.array(self.start.values)
+        grid, values = (
+            MagnusIntensity(function, saved["typical"], step),
+            np.array(self.start.values),
+        )
         if not (
             len(values) == size
             and self.function.uses_time(values) == function.timed
@@ -158,7 +164,10 @@ class Custom(Process):
         )
         function = eqx.tree_at(lambda f: f.unscaling, function, np.linalg.inv(scaling))
         return BoundRates(
-            spans, Columns.of(features), self.start.block(scaling), Grid(function, typical, step)
+            spans,
+            DistinctRows.of(features),
+            self.start.block(scaling),
+            MagnusIntensity(function, typical, step),
         )
 
     def _covariates(self, h: Histories, begins: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
@@ -173,10 +182,10 @@ class Custom(Process):
 
 
 @dataclass(frozen=True)
-class _Rates:
+class _UserRates:
     """The user's function, on a vector of parameters and a vector of covariates."""
 
-    user: Opaque
+    user: StaticById
     tree: Tree
     columns: tuple[str, ...]
     transitions: tuple[str, ...]
@@ -221,7 +230,7 @@ def _as_transition(key: Any) -> str:
 class _Integrated(RateFunction):
     """Features are the covariates, then if `timed` the two times that `split_on_grid` gives."""
 
-    rates: _Rates = eqx.field(static=True)
+    rates: _UserRates = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
     unscaling: Float[Any, "label label"]
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.data import finite_numbers
-from jaxmsm.models.base._study_model import Setting
-from jaxmsm.models.multistate.histories._segments import Spans, split_at
-from jaxmsm.models.multistate.simulation._population import Clock, bounded
+from jaxmsm.models.base._study_model import StudyContext
+from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
+from jaxmsm.models.multistate.simulation._population import FixedSegments, bounded
 
 _HALVINGS = 24
 _MOST_STEPS = 20_000_000
@@ -28,7 +28,7 @@ def _edges(step: float, low: float, high: float) -> Float[np.ndarray, " edge"]:
 
 def split_on_grid(
     step: float | None, start: np.ndarray, end: np.ndarray, events: Bool[np.ndarray, " interval"]
-) -> tuple[Spans, Float[np.ndarray, "step time"]]:
+) -> tuple[TimeSpans, Float[np.ndarray, "step time"]]:
     """Steps between multiples of `step`, each as two halves; and for each half two times.
 
     With weighted rates at the nearer and the further Gauss point of the step, the halves make a
@@ -46,10 +46,10 @@ def split_on_grid(
     wanted = np.ones((len(low), 3), bool)
     wanted[:, 2] = events[interval] & (np.diff(interval, append=-1) != 0)
     steps = parts.transpose(2, 0, 1)[wanted]
-    return Spans(interval.repeat(wanted.sum(axis=1)), steps[:, 0], steps[:, 1]), steps[:, 2:]
+    return TimeSpans(interval.repeat(wanted.sum(axis=1)), steps[:, 0], steps[:, 1]), steps[:, 2:]
 
 
-class Grid(NamedTuple):
+class MagnusIntensity(NamedTuple):
     function: Any
     typical: dict[str, Any]
     step: float | None
@@ -73,25 +73,25 @@ class Grid(NamedTuple):
         values = coefficients[: self.function.size]
         return np.asarray(self.function.evaluate(values, np.vstack([covariates, times])))
 
-    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
+    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[TimeSpans, np.ndarray]:
         return split_on_grid(self.step, start, end, np.zeros(len(start), bool))
 
     def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
         columns = (finite_numbers(covariates[name], name) for name in self.typical)
         return np.column_stack([*columns, clock])
 
-    def clock(self, features: np.ndarray, setting: Setting) -> Clock:
+    def clock(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
         covariates = features[:, 0, : len(self.typical)].T
         if self.step is None:
-            return _GridClock(covariates, np.zeros(0), ())
-        edges = _edges(self.step, 0.0, setting.horizon)
-        reach = np.searchsorted(edges, edges + setting.longest) - np.arange(len(edges))
-        return _GridClock(
+            return _MagnusSegments(covariates, np.zeros(0), ())
+        edges = _edges(self.step, 0.0, context.horizon)
+        reach = np.searchsorted(edges, edges + context.longest) - np.arange(len(edges))
+        return _MagnusSegments(
             covariates, edges, (min(int(reach.max()) + 1, len(edges) - 1), len(edges) - 1)
         )
 
 
-class _GridClock(Clock):
+class _MagnusSegments(FixedSegments):
     """The steps of `split_on_grid`. `counts` is the most in one interval, and in the study."""
 
     counts: tuple[int, ...] = eqx.field(static=True)

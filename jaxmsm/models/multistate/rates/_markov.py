@@ -20,24 +20,24 @@ from jaxmsm.models.base._linear_predictor import (
     formula_arguments,
     formulas_for,
 )
-from jaxmsm.models.base._parameters import Constraints, Kind, require_few_parameters
+from jaxmsm.models.base._parameters import Constraints, ParameterKind, require_few_parameters
 from jaxmsm.models.base._rows import complete_rows
-from jaxmsm.models.base._study_model import Setting
-from jaxmsm.models.multistate._model import BoundRates, Process
+from jaxmsm.models.base._study_model import StudyContext
+from jaxmsm.models.multistate._model import BoundRates, IntensityModel
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._segments import Spans, split_at
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
-from jaxmsm.models.multistate.likelihood._pack_panel import Columns
+from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
 from jaxmsm.models.multistate.likelihood._terms import LogRates, RateFunction
-from jaxmsm.models.multistate.prediction._predictor import Schedule
-from jaxmsm.models.multistate.simulation._population import Clock, bounded
+from jaxmsm.models.multistate.prediction._predictor import Intensity
+from jaxmsm.models.multistate.simulation._population import FixedSegments, bounded
 
-RATE = Kind("rate", exponentiated=True, tested=False)
-HAZARD_RATIO = Kind("hazard ratio", exponentiated=True, tested=True)
+RATE = ParameterKind("rate", exponentiated=True, tested=False)
+HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Markov(Process):
+class Markov(IntensityModel):
     """A continuous-time Markov model with rates exp(log rate + effects · covariates).
 
     Args:
@@ -52,7 +52,7 @@ class Markov(Process):
         phases: For some states, the number of phases of their sojourn time.
     """
 
-    space: StateSpace
+    space: TransitionStructure
     formulas: tuple[Formula, ...]
     cuts: tuple[float, ...]
     constraints: Constraints
@@ -69,7 +69,7 @@ class Markov(Process):
         fixed: Mapping[str, float] | None = None,
         phases: Mapping[Any, int] | None = None,
     ) -> None:
-        space = StateSpace.of(transitions, deaths, censored, phases)
+        space = TransitionStructure.of(transitions, deaths, censored, phases)
         count, find = len(space.latent.graph.edges), partial(space.find_edges, what="covariates")
         vars(self).update(
             space=space,
@@ -106,13 +106,13 @@ class Markov(Process):
         linear, features = Linear.of(designs, map(formulas.index, self.formulas))
         block = linear.block(latent.transitions, guesses, RATE, HAZARD_RATIO)
         # Rounding can differ between equal rows once they are whitened.
-        ids = Columns.of(np.hstack([raw for *_, raw in designs])).ids
-        return BoundRates(spans, Columns(features, ids), block, self._schedule(linear))
+        ids = DistinctRows.of(np.hstack([raw for *_, raw in designs])).ids
+        return BoundRates(spans, DistinctRows(features, ids), block, self._intensity(linear))
 
-    def schedule(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Schedule:
-        return self._schedule(Linear.restored(saved))
+    def intensity(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Intensity:
+        return self._intensity(Linear.restored(saved))
 
-    def _schedule(self, linear: Linear) -> Schedule:
+    def _intensity(self, linear: Linear) -> Intensity:
         function = _LogLinear(self.space.latent.graph, linear.size, linear.function())
         return _Periods(function, linear, self.cuts)
 
@@ -130,7 +130,7 @@ def _encoded(formula: Formula, h: Histories, begins: np.ndarray) -> tuple[Encodi
 
 def _periods(
     cuts: tuple[float, ...], start: np.ndarray, end: np.ndarray
-) -> tuple[Spans, np.ndarray]:
+) -> tuple[TimeSpans, np.ndarray]:
     """Intervals split at the cuts, with an indicator of each period after the first."""
     crossed = (np.searchsorted(cuts, end) - np.searchsorted(cuts, start, side="right")).clip(0)
     if (pieces := len(start) + int(crossed.sum())) * len(cuts) > MOST_CELLS:
@@ -165,18 +165,18 @@ class _Periods(NamedTuple):
     def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
         return self.linear.saved()
 
-    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[Spans, np.ndarray]:
+    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[TimeSpans, np.ndarray]:
         return _periods(self.cuts, start, end)
 
     def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
         return self.linear.features(covariates, clock)
 
-    def clock(self, features: np.ndarray, setting: Setting) -> Clock:
-        inside = [cut for cut in self.cuts if 0 < cut < setting.horizon]
-        return _PeriodClock(features.transpose(1, 2, 0), np.array([-np.inf, *inside, np.inf]))
+    def clock(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
+        inside = [cut for cut in self.cuts if 0 < cut < context.horizon]
+        return _PeriodSegments(features.transpose(1, 2, 0), np.array([-np.inf, *inside, np.inf]))
 
 
-class _PeriodClock(Clock):
+class _PeriodSegments(FixedSegments):
     """A step for each period. Those after the end have no length, and the rates of the last."""
 
     def __call__(

@@ -12,16 +12,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, chebyshev_weights
-from jaxmsm.models.base._study_model import Records
+from jaxmsm.models.base._study_model import SimulatedData
 from jaxmsm.models.multistate.simulation._packed_sequences import in_order
-from jaxmsm.models.multistate.simulation._population import Cohort
+from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 
-def _smooth(cohort: Cohort) -> Bool[np.ndarray, " code"]:
+def _smooth(population: PopulationModel) -> Bool[np.ndarray, " code"]:
     """Not a death that some state has no jump to, whose density can vanish with the gap."""
-    latent = cohort.space.latent
+    latent = population.space.latent
     direct = latent.graph.adjacent[~latent.graph.absorbing].all(axis=0)
-    return ~cohort.dead | (cohort.space.members[:, latent.parent] @ direct)
+    return ~population.dead | (population.space.members[:, latent.parent] @ direct)
 
 
 class Exits(NamedTuple):
@@ -38,10 +38,10 @@ class Exits(NamedTuple):
     counts: Float[Array, " group"]
 
     @classmethod
-    def of(cls, cohort: Cohort, records: Records, nodes: int) -> "Exits":
+    def of(cls, population: PopulationModel, records: SimulatedData, nodes: int) -> "Exits":
         order, fresh = in_order(records._replace(time=records.time.at[-1].set(0.0)))
         subjects, groups = len(order), len(order) // (nodes + 1)
-        smooth = records.seen[-1] & jnp.asarray(_smooth(cohort))[records.code[-1]]
+        smooth = records.seen[-1] & jnp.asarray(_smooth(population))[records.code[-1]]
         time, kind, place = records.time[-1][order], fresh.cumsum() - 1, jnp.arange(subjects)
         rank = place - jax.lax.cummax(jnp.where(fresh, place, 0))
         large = smooth[order] & (jnp.bincount(kind, length=subjects)[kind] > nodes)

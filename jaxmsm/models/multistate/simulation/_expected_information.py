@@ -18,12 +18,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm.batch import compiled
 from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import reciprocal, transition_matrices
-from jaxmsm.models.base._study_model import Exact
-from jaxmsm.models.multistate.simulation._population import Cohort, bounded
+from jaxmsm.models.base._study_model import ExactInformation
+from jaxmsm.models.multistate.simulation._population import PopulationModel, bounded
 
 # Nodes taken at once, and room for all of them. Each size is one compiled program.
 _SIZES = ((8, 2**11), (256, 2**14), (1024, 2**18 + 2**15))
-TOGETHER = 16  # profiles under one vmap, where the tree is small
+BATCH_SIZE = 16  # profiles under one vmap, where the tree is small
 
 
 class PathTree(NamedTuple):
@@ -37,23 +37,34 @@ class PathTree(NamedTuple):
     child: Int[Any, "chunk member reading"]
 
 
-def living(cohort: Cohort) -> Int[np.ndarray, " reading"]:
-    return np.flatnonzero(~cohort.dead[: len(cohort.space.states)])
+def living(population: PopulationModel) -> Int[np.ndarray, " reading"]:
+    return np.flatnonzero(~population.dead[: len(population.space.states)])
 
 
 def grow(
-    cohort: Cohort, sources: Bool[np.ndarray, "recorded state"], visits: int, levels: int, most: int
+    population: PopulationModel,
+    sources: Bool[np.ndarray, "recorded state"],
+    visits: int,
+    levels: int,
+    most: int,
 ) -> PathTree | None:
     """The tree for this many visits, padded to `levels`, unless it has more than `most` nodes.
 
     Level 0 has a node for each state. Histories that leave one state possible share a node.
     """
-    latent, size = cohort.space.latent, cohort.space.latent.graph.size
-    readings = (sources & np.isin(np.arange(len(sources)), living(cohort)))[living(cohort)][
+    latent, size = population.space.latent, population.space.latent.graph.size
+    readings = (sources & np.isin(np.arange(len(sources)), living(population)))[living(population)][
         :, latent.parent
     ]
     goes_on = (readings & ~latent.graph.absorbing).any(axis=1)
-    starts = np.asarray(cohort.initial if cohort.observer is None else cohort.observer.initial) > 0
+    starts = (
+        np.asarray(
+            population.initial
+            if population.emission_model is None
+            else population.emission_model.initial
+        )
+        > 0
+    )
     supports = np.diag(starts[latent.parent] & (latent.phase == 0))
     children = []
     for _ in range(visits):
@@ -79,10 +90,10 @@ def grow(
     return None
 
 
-class Course(NamedTuple):
+class InformationInputs(NamedTuple):
     """What stays the same as the visit times vary. `cuts` are where the rates may jump."""
 
-    cohort: Cohort
+    population: PopulationModel
     position: Float[Any, " free"]
     profiles: Int[Any, " profile"]
     weights: Float[Any, " profile"]
@@ -93,16 +104,18 @@ class Course(NamedTuple):
 
 
 @compiled("points", "slopes")
-def information(course: Course, times: Float[Array, " time"], *, points: int, slopes: bool) -> Any:
+def information(
+    given: InformationInputs, times: Float[Array, " time"], *, points: int, slopes: bool
+) -> Any:
     """`times` are the visits, then copies of the end. `points` is the quadrature's order."""
 
-    def total(times: Array) -> Exact:
-        edges, count = jnp.append(0.0, times), len(course.profiles)
-        together = 1 if course.tree.child.shape[1] > _SIZES[0][0] else min(count, TOGETHER)
+    def total(times: Array) -> ExactInformation:
+        edges, count = jnp.append(0.0, times), len(given.profiles)
+        batch_size = 1 if given.tree.child.shape[1] > _SIZES[0][0] else min(count, BATCH_SIZE)
         each = lax.map(
-            partial(_of_profile, course, edges, points), course.profiles, batch_size=together
+            partial(_of_profile, given, edges, points), given.profiles, batch_size=batch_size
         )
-        return jax.tree.map(lambda part: jnp.tensordot(course.weights, part, 1), each)
+        return jax.tree.map(lambda part: jnp.tensordot(given.weights, part, 1), each)
 
     return with_jacobian(total, times) if slopes else total(times)
 
@@ -133,29 +146,35 @@ def _gain(chances: Float[Array, "jet outcome node"], weights: Float[Array, " out
     return jnp.einsum("pon,qon->pq", scaled, chances[1:])
 
 
-def _of_profile(course: Course, edges: Array, points: int, profile: Array) -> Exact:
-    cohort, tree, rate = course.cohort, course.tree, course.dropout_rate
-    initial, readings = _jets(partial(_constants, cohort, profile), course.position)
+def _of_profile(
+    given: InformationInputs, edges: Array, points: int, profile: Array
+) -> ExactInformation:
+    population, tree, rate = given.population, given.tree, given.dropout_rate
+    initial, readings = _jets(partial(_constants, population, profile), given.position)
     chunks, width, _ = tree.child.shape
     size = initial.shape[1]
     nodes = (
         jnp.zeros((chunks * width, len(initial), size))
         .at[:size, 0]
-        .set(jnp.diag(initial[0] * ~cohort.rates.graph.absorbing))
+        .set(jnp.diag(initial[0] * ~population.rates.graph.absorbing))
     )
 
-    def level(index: Array, state: tuple[Array, Exact]) -> tuple[Array, Exact]:
-        start, end, last = edges[index], edges[index + 1], index == course.visits
-        times, lengths = _quadrature(start, end, course.cuts, points)
+    def level(
+        index: Array, state: tuple[Array, ExactInformation]
+    ) -> tuple[Array, ExactInformation]:
+        start, end, last = edges[index], edges[index + 1], index == given.visits
+        times, lengths = _quadrature(start, end, given.cuts, points)
         moved, exits = _jets(
-            partial(_interval, cohort, profile, start, jnp.append(times, end)), course.position
+            partial(_interval, population, profile, start, jnp.append(times, end)), given.position
         )
         staying = jnp.append(lengths * jnp.exp(-rate * times), 0.0)
         followed = jnp.exp(-rate * end)
         alive = (rate * staying).at[-1].set(followed * last)
-        exit_weights = jnp.concatenate([alive, jnp.tile(staying, len(cohort.space.deaths))])
+        exit_weights = jnp.concatenate([alive, jnp.tile(staying, len(population.space.deaths))])
 
-        def visit(chunk: Array, state: tuple[Array, Exact]) -> tuple[Array, Exact]:
+        def visit(
+            chunk: Array, state: tuple[Array, ExactInformation]
+        ) -> tuple[Array, ExactInformation]:
             nodes, so_far = state
             here = jnp.moveaxis(lax.dynamic_slice_in_dim(nodes, chunk * width, width), 0, -1)
             arrived = _times(here, moved)
@@ -165,14 +184,14 @@ def _of_profile(course: Course, edges: Array, points: int, profile: Array) -> Ex
             )
             children = _children(arrived, readings, chances)
             nodes = nodes.at[tree.child[chunk]].add(children, mode="drop")
-            return nodes, Exact(
+            return nodes, ExactInformation(
                 so_far.information + gain, so_far.visits + followed * ~last * chances[0].sum()
             )
 
         return lax.fori_loop(tree.bounds[index], tree.bounds[index + 1], visit, state)
 
-    first = Exact(_gain(initial[..., None], jnp.ones(size)), jnp.zeros(()))
-    return lax.fori_loop(0, course.visits + 1, level, (nodes, first))[1]
+    first = ExactInformation(_gain(initial[..., None], jnp.ones(size)), jnp.zeros(()))
+    return lax.fori_loop(0, given.visits + 1, level, (nodes, first))[1]
 
 
 def _children(
@@ -198,34 +217,40 @@ def _quadrature(start: Array, end: Array, cuts: Array, points: int) -> tuple[Arr
 
 
 def _constants(
-    cohort: Cohort, profile: Array, position: Array
+    population: PopulationModel, profile: Array, position: Array
 ) -> tuple[Array, Float[Array, "state reading"]]:
     """The initial probabilities, and the chance of each reading in each latent state."""
     coefficients, latent, codes = (
-        cohort.lift(position),
-        cohort.space.latent,
-        jnp.asarray(living(cohort)),
+        population.lift(position),
+        population.space.latent,
+        jnp.asarray(living(population)),
     )
-    initial = cohort.initial_probabilities(coefficients)[latent.parent] * (latent.phase == 0)
+    initial = population.initial_probabilities(coefficients)[latent.parent] * (latent.phase == 0)
     no = jnp.zeros(codes.shape, bool)
-    allowed, marks = cohort.read(
+    allowed, inputs = population.read(
         jnp.full(codes.shape, profile), codes, jnp.zeros(codes.shape), no, no
     )
     chances = (
-        1.0 if marks is None else jnp.exp(cohort.observer(coefficients[cohort.rates.size :], marks))
+        1.0
+        if inputs is None
+        else jnp.exp(population.emission_model(coefficients[population.rates.size :], inputs))
     )
     return initial, jnp.where(allowed[latent.parent], chances, 0.0)
 
 
 def _interval(
-    cohort: Cohort, profile: Array, start: Array, times: Float[Array, " time"], position: Array
+    population: PopulationModel,
+    profile: Array,
+    start: Array,
+    times: Float[Array, " time"],
+    position: Array,
 ) -> tuple[Float[Array, "state state"], Float[Array, "state exit"]]:
     """The matrix to the last time; and to each time, survival and each death's density."""
-    graph, latent = cohort.rates.graph, cohort.space.latent
-    features, gaps = cohort.clock(
+    graph, latent = population.rates.graph, population.space.latent
+    features, gaps = population.clock(
         jnp.full(times.shape, profile), jnp.full(times.shape, start), times
     )
-    log_rates = jax.vmap(cohort.rates, (None, 0), 1)(cohort.lift(position), features)
+    log_rates = jax.vmap(population.rates, (None, 0), 1)(population.lift(position), features)
     hazards = (jnp.exp(log_rates) * gaps[None]).reshape(len(log_rates), -1)
     steps = (
         transition_matrices(graph, hazards)
@@ -233,7 +258,7 @@ def _interval(
         .transpose(2, 3, 0, 1)
     )
     moved = lax.scan(lambda so_far, step: (so_far @ step, None), steps[0], steps[1:])[0]
-    dead = cohort.dead[latent.parent]
+    dead = population.dead[latent.parent]
     deaths = jnp.einsum(
         "tab,bdt->adt", moved, graph.matrix(jnp.exp(log_rates[:, -1]))[:, np.flatnonzero(dead)]
     )

@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxmsm.batch import tuning
-from jaxmsm.kernels import Layout
-from jaxmsm.models.base._study_model import Records
+from jaxmsm.kernels import SequenceLayout
+from jaxmsm.models.base._study_model import SimulatedData
 
 
-class Stowage(NamedTuple):
+class PackedSequences(NamedTuple):
     """Equal histories are stored once. A lane holds those of one length, and at least two.
 
     Attributes:
@@ -32,7 +32,7 @@ class Stowage(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, records: Records, parts: int) -> "Stowage":
+    def of(cls, records: SimulatedData, parts: int) -> "PackedSequences":
         (slots, subjects), rows = records.seen.shape, tuning().rows
         height = 2 * slots
         width = max(8 * rows // (height * parts), rows // 16)
@@ -47,8 +47,8 @@ class Stowage(NamedTuple):
         seen = records.seen[:, order]
         place = jnp.where(seen & fresh[None], begin[None] + seen.cumsum(axis=0) - 1, height)
         source = np.arange(slots)[:, None] * subjects + order[None]
-        stored = jnp.zeros((height, room), int).at[place, lane[None]].set(source, mode="drop")
-        slot, subject = jnp.divmod(stored, subjects)
+        buffer = jnp.zeros((height, room), int).at[place, lane[None]].set(source, mode="drop")
+        slot, subject = jnp.divmod(buffer, subjects)
         begins = lax.cummax(jnp.where(slot == 0, np.arange(height)[:, None], 0))
         term = (lane // width * height + begin) * parts * width + lane % width
         used = -(-lanes.sum() // width)
@@ -67,17 +67,17 @@ class Stowage(NamedTuple):
         array = jnp.moveaxis(array, (-2, 0), (0, -2))
         return array.reshape(len(array), *middle, len(self.slot) * self.parts * self.width)
 
-    def layout(self) -> Layout:
+    def layout(self) -> SequenceLayout:
         owner = (
             self.begin * self.parts * self.width + np.arange(self.slot.shape[1])[None] % self.width
         )
         owner = self.chunked(jnp.broadcast_to(owner.ravel(), (self.parts, owner.size)))
         owner = owner.reshape(len(owner), -1, self.width)
-        one = Layout.of(np.zeros(1, int), np.arange(owner[0].size)[None], tuning().rows)
-        return Layout(owner, *(jnp.repeat(part, len(owner), axis=0) for part in one[1:]))
+        one = SequenceLayout.of(np.zeros(1, int), np.arange(owner[0].size)[None], tuning().rows)
+        return SequenceLayout(owner, *(jnp.repeat(part, len(owner), axis=0) for part in one[1:]))
 
 
-def in_order(records: Records) -> tuple[Int[Array, " subject"], Bool[Array, " subject"]]:
+def in_order(records: SimulatedData) -> tuple[Int[Array, " subject"], Bool[Array, " subject"]]:
     """Subjects by length with equal ones together, and whether each differs from the one before.
 
     The hash only orders them: equality is checked in full.

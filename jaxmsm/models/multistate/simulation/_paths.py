@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import Graph, choose
-from jaxmsm.models.base._study_model import Follow, Records
-from jaxmsm.models.multistate.simulation._population import Cohort
+from jaxmsm.models.base._study_model import FollowUp, SimulatedData
+from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 
 class Paths(NamedTuple):
@@ -25,39 +25,45 @@ class Paths(NamedTuple):
         return cls(state, jnp.zeros(state.shape), jnp.broadcast_to(state, visits.shape))
 
 
-def simulate(cohort: Cohort, key: Array, position: Array, follow: Follow) -> Records:
+def simulate(
+    population: PopulationModel, key: Array, position: Array, follow: FollowUp
+) -> SimulatedData:
     class_key, start_key, path_key, reading_key = jax.random.split(key, 4)
-    coefficients, latent = cohort.lifts(position), cohort.space.latent
+    coefficients, latent = population.lifts(position), population.space.latent
     shape, group = follow.exit.shape, jnp.zeros(follow.exit.shape, int)
-    if cohort.prior is not None:
-        group = choose(class_key, jnp.exp(cohort.prior(position))[:, follow.profile])
-    initial = jax.vmap(cohort.initial_probabilities, out_axes=1)(coefficients)[:, group]
+    if population.prior is not None:
+        group = choose(class_key, jnp.exp(population.prior(position))[:, follow.profile])
+    initial = jax.vmap(population.initial_probabilities, out_axes=1)(coefficients)[:, group]
     first = choose(start_key, initial)
     entry = jnp.asarray(np.flatnonzero(latent.phase == 0))[first]
-    paths = _paths(cohort, path_key, coefficients, group, entry, follow)
+    paths = _paths(population, path_key, coefficients, group, entry, follow)
     parent = jnp.asarray(latent.parent)
     last = parent[paths.state]
-    died = jnp.asarray(cohort.dead)[last]
+    died = jnp.asarray(population.dead)[last]
     exit_time = jnp.where(died, paths.entered, follow.exit)
     attended = (follow.visits <= exit_time[None]) & ~(
         died[None] & (follow.visits == exit_time[None])
     )
     code, value, final = _readings(
-        cohort, reading_key, coefficients, group, parent[paths.at_visits], follow.profile
+        population, reading_key, coefficients, group, parent[paths.at_visits], follow.profile
     )
     code, value = jnp.vstack([first[None], code]), jnp.vstack([jnp.zeros((1, *shape)), value])
     attended = jnp.vstack([jnp.ones((1, *shape), bool), attended])
-    final = jnp.vstack([jnp.asarray(cohort.space.graph.absorbing)[first][None], final]) & attended
+    final = (
+        jnp.vstack([jnp.asarray(population.space.graph.absorbing)[first][None], final]) & attended
+    )
     over = lax.associative_scan(jnp.logical_or, final)  # nothing follows a row known to be absorbed
     seen = attended & ~jnp.vstack([jnp.zeros_like(over[:1]), over[:-1]])
     time = jnp.vstack([jnp.zeros((1, *shape)), follow.visits])
     closed = (
-        ~over[-1] & (exit_time > jnp.where(seen, time, 0.0).max(axis=0)) & bool(cohort.space.deaths)
+        ~over[-1]
+        & (exit_time > jnp.where(seen, time, 0.0).max(axis=0))
+        & bool(population.space.deaths)
     )
-    return Records(
+    return SimulatedData(
         follow.profile,
         jnp.vstack([time, exit_time[None]]),
-        jnp.vstack([code, jnp.where(died, last, cohort.space.alive)[None]]),
+        jnp.vstack([code, jnp.where(died, last, population.space.alive)[None]]),
         jnp.vstack([value, value[:1]]),
         jnp.vstack([seen, closed[None]]),
         {},
@@ -103,25 +109,32 @@ def jump_until(
 
 
 def _paths(
-    cohort: Cohort, key: Array, coefficients: Array, group: Array, entry: Array, follow: Follow
+    population: PopulationModel,
+    key: Array,
+    coefficients: Array,
+    group: Array,
+    entry: Array,
+    follow: FollowUp,
 ) -> Paths:
     """Up to each subject's exit."""
-    features, gaps = cohort.clock(
+    features, gaps = population.clock(
         follow.profile, jnp.zeros_like(follow.exit), follow.exit, whole=True
     )
 
     def through(paths: Paths, step: tuple[Array, ...]) -> tuple[Paths, None]:
         key, features, gap, end = step
-        rates = jnp.exp(of_class(jax.vmap(cohort.rates, (0, None))(coefficients, features), group))
+        rates = jnp.exp(
+            of_class(jax.vmap(population.rates, (0, None))(coefficients, features), group)
+        )
         span = (end - gap, end)
-        return jump_until(cohort.rates.graph, key, rates, paths, span, follow.visits), None
+        return jump_until(population.rates.graph, key, rates, paths, span, follow.visits), None
 
     steps = (jax.random.split(key, len(gaps)), features, gaps, jnp.cumsum(gaps, axis=0))
     return lax.scan(through, Paths.begun(entry, follow.visits), steps)[0]
 
 
 def _readings(
-    cohort: Cohort,
+    population: PopulationModel,
     key: Array,
     coefficients: Array,
     group: Array,
@@ -129,15 +142,17 @@ def _readings(
     profile: Array,
 ) -> tuple[Array, Array, Bool[Array, "visit subject"]]:
     """The code and value of each visit, and whether it leaves only absorbing states possible."""
-    absorbing = jnp.asarray(cohort.space.graph.absorbing)
-    if cohort.marks is None:
+    absorbing = jnp.asarray(population.space.graph.absorbing)
+    if population.inputs is None:
         return states, jnp.zeros(states.shape), absorbing[states]
     profile, group = jnp.tile(profile, len(states)), jnp.tile(group, len(states))
-    marks = cohort.marks[:, profile]
+    inputs = population.inputs[:, profile]
     drawn = jax.vmap(
-        lambda own: cohort.observer.record(key, own[cohort.rates.size :], states.ravel(), marks)
+        lambda own: population.emission_model.record(
+            key, own[population.rates.size :], states.ravel(), inputs
+        )
     )(coefficients)
     code, value = (of_class(part, group) for part in drawn)
-    allowed, _ = cohort.read(profile, code, value, *[jnp.zeros(code.shape, bool)] * 2)
+    allowed, _ = population.read(profile, code, value, *[jnp.zeros(code.shape, bool)] * 2)
     final = ~(allowed & ~absorbing[:, None]).any(axis=0)
     return code.reshape(states.shape), value.reshape(states.shape), final.reshape(states.shape)

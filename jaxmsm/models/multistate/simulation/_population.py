@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.inference import Affine
-from jaxmsm.models.multistate.histories._transition_structure import StateSpace
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._terms import RateFunction
 
 
-class Clock(eqx.Module):
+class FixedSegments(eqx.Module):
     """`table` has what a process needs to know of each profile, along its last axis.
 
     `edges` are the times at which one step ends and the next begins.
@@ -46,22 +46,22 @@ def bounded(edges: Float[Array, "edge ..."], start: Array, end: Array) -> Float[
     )
 
 
-class Cohort(eqx.Module):
+class PopulationModel(eqx.Module):
     """A pytree of everything but the position.
 
     Attributes:
         lifts: One for each class; a model without classes has one.
         initial: The probability of each state at time 0, unless the observer has them.
-        marks: The observer's marks for each profile, with anything where a reading belongs.
+        inputs: The observer's marks for each profile, with anything where a reading belongs.
     """
 
-    space: StateSpace = eqx.field(static=True)
+    space: TransitionStructure = eqx.field(static=True)
     rates: RateFunction
-    clock: Clock
+    clock: FixedSegments
     initial: Float[Any, " state"]
     lifts: Any = None
-    observer: Any = None
-    marks: Float[Any, "mark profile"] | None = None
+    emission_model: Any = None
+    inputs: Float[Any, "mark profile"] | None = None
     prior: Membership | None = None
 
     @property
@@ -73,16 +73,16 @@ class Cohort(eqx.Module):
         return np.isin(self.space.codes, self.space.deaths)
 
     def initial_probabilities(self, coefficients: Array) -> Float[Array, " state"]:
-        if self.observer is None:
+        if self.emission_model is None:
             return jnp.asarray(self.initial)
-        return jnp.exp(self.observer.log_initial(coefficients[self.rates.size :]))
+        return jnp.exp(self.emission_model.log_initial(coefficients[self.rates.size :]))
 
     def read(
         self, profile: Array, code: Array, value: Array, first: Array, plain: Array
     ) -> tuple[Bool[Array, "state row"], Float[Array, "mark row"] | None]:
         """The states that each row allows, and its marks. A `plain` row is taken as it stands."""
         inside = jnp.asarray(self.space.members.T)[:, code]
-        if self.marks is None:
+        if self.inputs is None:
             return inside, None
         noisy = ~first & ~plain & ((code < 0) | ~jnp.asarray(self.dead)[code])
-        return self.observer.read(inside, code, value, first, noisy, self.marks[:, profile])
+        return self.emission_model.read(inside, code, value, first, noisy, self.inputs[:, profile])

@@ -14,19 +14,19 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import padded
 from jaxmsm.inference import Affine
 from jaxmsm.kernels import likely_tail
-from jaxmsm.models.base._parameters import Block, Constraints, Parameters
+from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
 from jaxmsm.models.base._study_model import (
-    Follow,
-    Packed,
-    Plan,
-    Records,
-    Setting,
+    FollowUp,
+    PackedObjective,
+    SimulatedData,
     Simulator,
-    Timetable,
+    StudyContext,
+    StudyModel,
+    VisitSchedule,
 )
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.simulation import _expected_information, _pack_simulated, _paths
-from jaxmsm.models.multistate.simulation._population import Cohort
+from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 _NODES = (8, 10, 20)  # few choices, so that studies share programs
 _LIKELY_ERROR = 1e-8  # of pooling, at the true rates; estimates can be larger
@@ -49,117 +49,121 @@ class Draft(NamedTuple):
         cuts: The times at which the rates may jump.
     """
 
-    cohort: Cohort
-    block: Block
+    population: PopulationModel
+    block: ParameterBlock
     constraints: Constraints
     sources: Bool[np.ndarray, "recorded state"] | None
     recorded: Mapping[str, Any]
     cuts: tuple[float, ...]
 
     def plan(
-        self, setting: Setting, parameters: Parameters, lifts: Affine, prior: Membership | None
-    ) -> Plan:
-        cohort = jax.device_put(replace(self.cohort, lifts=lifts, prior=prior))
-        codes = cohort.space.codes
+        self, context: StudyContext, parameters: Parameters, lifts: Affine, prior: Membership | None
+    ) -> StudyModel:
+        population = jax.device_put(replace(self.population, lifts=lifts, prior=prior))
+        codes = population.space.codes
         recorded = tuple(self.recorded.get(code, code) for code in codes)
         sources = self.sources if prior is None else None
-        known = cohort.observer is not None
-        return _CohortPlan(
+        known = population.emission_model is not None
+        return _MultistateStudyModel(
             parameters,
-            _Simulator(cohort),
+            _Simulator(population),
             codes,
             recorded,
             known,
             self.sources is None,
-            cohort,
-            setting,
+            population,
+            context,
             sources,
             self.cuts,
         )
 
 
 class _Simulator(Simulator):
-    cohort: Cohort
+    population: PopulationModel
 
-    def simulate(self, key: Array, position: Array, follow: Follow) -> Records:
-        return _paths.simulate(self.cohort, key, position, follow)
+    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
+        return _paths.simulate(self.population, key, position, follow)
 
-    def pack(self, records: Records, nodes: int) -> Packed:
-        return _pack_simulated.pack(self.cohort, records, nodes)
+    def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
+        return _pack_simulated.pack(self.population, records, nodes)
 
 
 @compiled()
-def _hazards(cohort: Cohort, position: Array, horizon: float) -> Float[Array, "edge profile"]:
+def _hazards(
+    population: PopulationModel, position: Array, horizon: float
+) -> Float[Array, "edge profile"]:
     """Each edge's rate, integrated over the whole study."""
-    profiles = jnp.arange(cohort.clock.profiles)
-    features, gaps = cohort.clock(
+    profiles = jnp.arange(population.clock.profiles)
+    features, gaps = population.clock(
         profiles, jnp.zeros(profiles.shape), jnp.full(profiles.shape, horizon), whole=True
     )
-    rates = jnp.exp(jax.vmap(cohort.rates, (None, 0), 1)(cohort.lift(position), features))
+    rates = jnp.exp(jax.vmap(population.rates, (None, 0), 1)(population.lift(position), features))
     return (rates * gaps[None]).sum(axis=1)
 
 
 @dataclass(frozen=True)
-class _CohortPlan(Plan):
-    cohort: Cohort
-    setting: Setting
+class _MultistateStudyModel(StudyModel):
+    population: PopulationModel
+    context: StudyContext
     sources: Bool[np.ndarray, "recorded state"] | None
     cuts: tuple[float, ...]
 
     def _fastest(self, hazards: np.ndarray) -> float:
         """The largest mean exit rate of any profile that can be drawn."""
-        graph = self.cohort.rates.graph
-        exits = np.eye(graph.size)[:, graph.sources] @ hazards[:, self.setting.drawing > 0]
+        graph = self.population.rates.graph
+        exits = np.eye(graph.size)[:, graph.sources] @ hazards[:, self.context.drawing > 0]
         if not exits.max() < _MOST_JUMPS:
             raise InputError(
                 "At the true values a state is left at a rate of "
-                f"{exits.max() / self.setting.horizon:.3g}. Rates in truth are on the log scale, "
+                f"{exits.max() / self.context.horizon:.3g}. Rates in truth are on the log scale, "
                 "with covariates at zero: check them."
             )
-        return float(exits.max()) / self.setting.horizon
+        return float(exits.max()) / self.context.horizon
 
     def _hazards(self, position: np.ndarray) -> Float[np.ndarray, "edge profile"]:
-        return np.minimum(np.asarray(_hazards(self.cohort, position, self.setting.horizon)), 1e100)
+        return np.minimum(
+            np.asarray(_hazards(self.population, position, self.context.horizon)), 1e100
+        )
 
     def check(self, position: np.ndarray) -> None:
         self._fastest(self._hazards(position))
 
     def _integrates(self, hazards: np.ndarray, weights: np.ndarray) -> bool:
         """Whether these weights give the population's own moments, which a threshold prevents."""
-        if weights is self.setting.drawing:
+        if weights is self.context.drawing:
             return True
-        tables = (self.cohort.clock.table, self.cohort.marks, np.minimum(hazards, 1.0))
+        tables = (self.population.clock.table, self.population.inputs, np.minimum(hazards, 1.0))
         lines = np.vstack(
             [np.reshape(table, (-1, len(weights))) for table in tables if table is not None]
         )
-        true = (lines - lines @ self.setting.drawing[:, None]) ** 2
-        size = true @ self.setting.drawing
+        true = (lines - lines @ self.context.drawing[:, None]) ** 2
+        size = true @ self.context.drawing
         return bool((np.abs(true @ weights - size) <= _QUADRATURE_ERROR * size + 1e-12).all())
 
     def nodes(self, position: np.ndarray, subjects: int) -> int:
-        cohort, profiles = self.cohort, len(self.setting.profiles)
-        if self.sources is None or _pack_simulated.steps_in_interval(cohort) > 1:
+        population, profiles = self.population, len(self.context.profiles)
+        if self.sources is None or _pack_simulated.steps_in_interval(population) > 1:
             return 0
-        norm = self._fastest(self._hazards(position)) * self.setting.longest
+        norm = self._fastest(self._hazards(position)) * self.context.longest
         nodes = next((k for k in _NODES if subjects * likely_tail(norm, k) <= _LIKELY_ERROR), 0)
-        if _pack_simulated.takes_bridges(cohort):
-            rows = nodes * profiles * len(_pack_simulated.possible_pairs(cohort))
+        if _pack_simulated.has_single_segments(population):
+            rows = nodes * profiles * len(_pack_simulated.possible_pairs(population))
             return nodes if rows <= min(subjects, _MOST_POOLED) else 0
-        return nodes if cohort.space.deaths and _CROWD * nodes * profiles <= subjects else 0
+        return nodes if population.space.deaths and _CROWD * nodes * profiles <= subjects else 0
 
     def exact(
-        self, position: np.ndarray, weights: np.ndarray, table: Timetable
+        self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule
     ) -> Callable[[np.ndarray, bool], Any] | None:
         hazards = self._hazards(position)
         if self.sources is None or not self._integrates(hazards, weights):
             return None
         profiles, visits = np.flatnonzero(weights), len(table.visits)
-        count, together = len(profiles), min(len(profiles), _expected_information.TOGETHER)
-        room = -(-count // together) * together
-        numbers = (len(position) + 1) * self.cohort.rates.graph.size
+        count, batch_size = len(profiles), min(len(profiles), _expected_information.BATCH_SIZE)
+        room = -(-count // batch_size) * batch_size
+        numbers = (len(position) + 1) * self.population.rates.graph.size
         most = int(min(_MOST_NUMBERS / numbers, _MOST_NODES / count))
         levels = 128 * (1 + (visits + 1) // 128)
-        tree = _expected_information.grow(self.cohort, self.sources, visits, levels, most)
+        tree = _expected_information.grow(self.population, self.sources, visits, levels, most)
         if tree is None:
             return None
         gap = np.diff([0, *table.visits, table.end]).max()
@@ -168,8 +172,8 @@ class _CohortPlan(Plan):
             min(_POINTS * 2 ** np.ceil(np.log2(max(norm / _NORM_PER_POINTS, 1))), _MOST_POINTS)
         )
         points //= 4 if len(self.cuts) > _MANY_CUTS else 1
-        course = _expected_information.Course(
-            self.cohort,
+        given = _expected_information.InformationInputs(
+            self.population,
             position,
             np.resize(profiles, room),
             padded(weights[profiles], room),
@@ -183,7 +187,7 @@ class _CohortPlan(Plan):
             length = 8 * (1 + visits // 8) if slopes else levels  # each time is a tangent
             times = np.pad(times, (0, length - visits), constant_values=table.end)
             found = jax.device_get(
-                _expected_information.information(course, times, points=points, slopes=slopes)
+                _expected_information.information(given, times, points=points, slopes=slopes)
             )
             return (found[0], found[1].information[..., :visits]) if slopes else found
 
