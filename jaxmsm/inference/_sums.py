@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.inference._objective import (
-    Affine,
     Incomplete,
     Objective,
     Position,
@@ -81,9 +80,9 @@ class Terms(eqx.Module):
 
 
 class SumOfTerms(Objective):
-    """`lift` maps a position to the coefficients that the terms take."""
+    """`lift` is a pytree that maps a position to the coefficients that the terms take."""
 
-    lift: Affine
+    lift: Any
     groups: tuple[Terms, ...]
     subjects: int = eqx.field(static=True)
 

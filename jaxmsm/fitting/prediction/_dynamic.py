@@ -36,7 +36,7 @@ def subject_forecast(
     found = np.flatnonzero(
         [label_text(name) == label_text(subject) for name in bound.sample.subjects]
     )
-    latest = bound.latest(int(found[0])) if len(found) else None
+    latest = bound.filtered_state(int(found[0])) if len(found) else None
     panel, own, other = bound.panel, fitted.parameters, bound.parameters
     rows = np.flatnonzero(np.isin(panel.row_subject, found[:1]))
     columns = (panel.state, *fitted.predictor.typical)
@@ -88,7 +88,9 @@ def _with_rows(model: Model, bound: BoundModel, rows: Any) -> BoundModel:
     """Bound again with the new rows added, since alone they could not scale the parameters."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         again = model.bind(with_new_subject(bound.panel, rows))
-        if len(rows) == 1 and again.latest(0) is None:  # a state seen twice makes an interval
+        if (
+            len(rows) == 1 and again.filtered_state(0) is None
+        ):  # a state seen twice makes an interval
             again = model.bind(with_new_subject(bound.panel, rows, copies=2))
     for label in set(again.parameters.labels) - set(bound.parameters.labels):
         raise InputError(f"The new rows need the parameter {label}, which the fit lacks.")

@@ -334,7 +334,7 @@ class BoundModel(ABC):
     def panel(self) -> Panel:
         raise InputError(_NO_RATES)
 
-    def latest(self, subject: int) -> FilteredState | None:
+    def filtered_state(self, subject: int) -> FilteredState | None:
         """None if no row of that subject was used."""
         raise InputError(_NO_RATES)
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import PANEL, PadPolicy, Panel, capacity
-from jaxmsm.inference import Affine, LatentSum, Objective, ScoredSum, Solution, SumOfTerms
+from jaxmsm.inference import Objective, ScoredSum, Solution, SumOfTerms, Terms
 from jaxmsm.models.base._model import (
     BoundModel,
     Degeneracy,
@@ -27,17 +27,18 @@ from jaxmsm.models.base._model import (
 from jaxmsm.models.multistate._restarts import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
 from jaxmsm.models.multistate.diagnostics._decode import decode
-from jaxmsm.models.multistate.diagnostics._filtered_state import latest
-from jaxmsm.models.multistate.diagnostics._forward_filter import FilterModel
+from jaxmsm.models.multistate.diagnostics._filtered_state import filtered_state
 from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
 from jaxmsm.models.multistate.diagnostics._prevalence import prevalence
-from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum, Membership
+from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.markers._marker_model import MultistateMarkerModel
 from jaxmsm.models.multistate.markers._targets import Targets
-from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
+from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 _value = compiled()(Objective.value)
+_posterior = compiled()(ClassSum.posterior)
+_by_class = compiled()(ClassSum.by_class)
 
 
 @dataclass(frozen=True)
@@ -48,22 +49,24 @@ class BoundMultistate(BoundModel):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return ()
+        return self.predictor.classes.names if self.predictor.classes else ()
 
     @property
-    def _prior(self) -> Membership | None:
-        return None
+    def _size(self) -> int:
+        return len(self.sample.weights)
 
     @property
-    def _lift(self) -> Affine:
-        return Affine(*(part[0] for part in self.predictor.lifts))
+    def _groups(self) -> tuple[Terms, ...]:
+        return cast(SumOfTerms, self.objective).groups
 
     def _posterior(self, position: np.ndarray) -> Float[np.ndarray, "class subject"]:
-        return np.ones((1, len(self.sample.weights)))
+        if not self._names:
+            return np.ones((1, self._size))
+        return np.asarray(_posterior(self.objective, position))
 
     def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
-        kind = SumOfTerms if self.table.emission_model is None else LatentSum
-        return kind(self._lift, self.table.pack(subjects, size, room), size)
+        arrays = self.table.arrays.for_subjects(subjects, size)
+        return arrays.objective(self.table.pack(subjects, size, room), size)
 
     @property
     def _restarts(self) -> Restarts:
@@ -90,25 +93,33 @@ class BoundMultistate(BoundModel):
         )
         return _explanations.collapsed(self._restarts, values(solution.position), errors)
 
-    def _loglik(self, position: np.ndarray, lifts: Affine) -> float:
-        objective = replace(cast(SumOfTerms, self.objective), lift=Affine(*(x[0] for x in lifts)))
-        return float(_value(objective, position, self.sample.weights))
-
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
-        position, lifts = self.parameters.position(values), self.predictor.lifts
-        edges = len(self.table.histories.graph.edges)
+        position, arrays = self.parameters.position(values), self.table.arrays
+        found: dict[str, str] = {}
+        if arrays.prior is not None and any(label.startswith("class[") for label in lacking):
+            logliks = np.asarray(_by_class(self.objective, position))
+            prior = np.broadcast_to(np.exp(arrays.prior(jnp.asarray(position))), logliks.shape)
+            shares, logliks = prior[:, self.sample.used].mean(axis=1), logliks[:, self.sample.used]
+            found |= _explanations.redundant_classes(self._names, lacking, shares, logliks)
 
-        def loss(edge: int) -> float:
-            closed = lifts._replace(offset=lifts.offset.copy())
-            closed.offset[:, edge - edges] = -np.inf
-            return self._loglik(position, lifts) - self._loglik(position, closed)
+        def loglik(closed: int) -> float:
+            is_open = arrays.coefficients.is_open
+            is_open &= np.arange(is_open.shape[1]) != closed
+            own = replace(arrays, coefficients=arrays.coefficients.with_open(is_open))
+            objective = own.objective(self._groups, self._size)
+            return float(_value(objective, position, self.sample.weights))
 
-        h, hidden = self.table.histories, self.table.emission_model is not None
-        return _explanations.unused_moves(self.predictor.space, h, lacking, loss, hidden)
+        return found | _explanations.unused_moves(
+            arrays.space,
+            self.table.histories,
+            [label for label in lacking if label not in found],
+            lambda edge: loglik(-1) - loglik(edge),
+            hidden=arrays.emission_model is not None,
+        )
 
     def fisher_objective(self) -> Objective:
-        h, size = self.table.histories, len(self.sample.weights)
-        if self.table.emission_model is not None or self._names:
+        h, size = self.table.histories, self._size
+        if self.table.inputs is not None or self._names:
             return super().fisher_objective()
         other = ~h.certain | (~h.first & (h.how != PANEL))
         if other.any():
@@ -119,88 +130,37 @@ class BoundMultistate(BoundModel):
                 "default method."
             )
         groups = self.table.pack(np.arange(h.panel.n_subjects), size, capacity, merge_stays=False)
-        return jax.device_put(ScoredSum(self._lift, groups, size))
+        return jax.device_put(ScoredSum(self.table.arrays.coefficients.of_class(0), groups, size))
 
     @property
     def panel(self) -> Panel:
         return self.table.histories.panel
 
-    def latest(self, subject: int) -> FilteredState | None:
-        return latest(self.table, subject, self.predictor.lifts, self._prior)
+    def filtered_state(self, subject: int) -> FilteredState | None:
+        return filtered_state(self.table, subject)
 
     def extended(self, on: Any) -> MarkerModel:
-        return MultistateMarkerModel(
-            Targets.of(on, self.predictor.space, self._names),
-            self.table,
-            cast(SumOfTerms, self.objective).groups,
-            self.predictor.lifts,
-            self._prior,
-            len(self.sample.weights),
-        )
+        targets = Targets.of(on, self.predictor.space, self._names)
+        return MultistateMarkerModel(targets, self.table, self._groups, self._size)
 
     def decode(self, position: np.ndarray) -> pd.DataFrame:
-        coefficients = self.predictor.lifts(position)
-        return decode(self.predictor.space, self.table, coefficients, self._posterior(position))
-
-    def prevalence(self, grid: PrevalenceGrid) -> Prevalence:
-        filter_model = FilterModel.of(self.table, self.predictor, self._prior)
-        return prevalence(self.table, self.predictor, filter_model, grid)
-
-    def parametric_bootstrap(
-        self, position: np.ndarray
-    ) -> tuple[ParametricBootstrap, ObservedIntervals]:
-        filter_model, size = (
-            FilterModel.of(self.table, self.predictor, self._prior),
-            len(self.sample.weights),
-        )
-        return parametric_bootstrap(
-            self.table, self.predictor, filter_model, self.objective, size, position
-        )
-
-
-_posterior = compiled()(ClassSum.posterior)
-_by_class = compiled()(ClassSum.by_class)
-
-
-class BoundMixture(BoundMultistate):
-    @property
-    def _classes(self) -> Classes:
-        return cast(Classes, self.predictor.classes)
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self._classes.names
-
-    @property
-    def _prior(self) -> Membership:
-        return cast(ClassSum, self.objective).prior
-
-    def _posterior(self, position: np.ndarray) -> np.ndarray:
-        return np.asarray(_posterior(self.objective, position))
-
-    def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
-        prior = self._classes.prior
-        features = np.pad(prior.features[subjects], ((0, size - len(subjects)), (0, 0)))
-        groups = self.table.pack(subjects, size, room)
-        return ClassSum(self.predictor.lifts, groups, replace(prior, features=features))
-
-    def _loglik(self, position: np.ndarray, lifts: Affine) -> float:
-        objective = replace(cast(ClassSum, self.objective), lifts=lifts)
-        return float(_value(objective, position, self.sample.weights))
-
-    def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
-        found: Mapping[str, str] = {}
-        if any(label.startswith("class[") for label in lacking):
-            position, used = self.parameters.position(values), self.sample.used
-            logliks = np.asarray(_by_class(self.objective, position))[:, used]
-            prior = np.exp(self._prior(jnp.asarray(position)))
-            shares = np.broadcast_to(prior, (len(prior), len(used)))[:, used].mean(axis=1)
-            found = _explanations.redundant_classes(self._names, lacking, shares, logliks)
-        return {**found, **super().explain(values, [x for x in lacking if x not in found])}
+        return decode(self.table, position, self._posterior(position))
 
     def classes(self, position: np.ndarray) -> pd.DataFrame:
+        if not self._names:
+            return super().classes(position)
         h = self.table.histories
         subjects, names = h.subject[h.first], pd.Index(self._names, name="class")
         return pd.DataFrame(
             self._posterior(position).T[subjects], h.panel.subjects[subjects], names
+        )
+
+    def prevalence(self, grid: PrevalenceGrid) -> Prevalence:
+        return prevalence(self.table, self.predictor, grid)
+
+    def parametric_bootstrap(
+        self, position: np.ndarray
+    ) -> tuple[ParametricBootstrap, ObservedIntervals]:
+        return parametric_bootstrap(
+            self.table, self.predictor, self.objective, self._size, position
         )

@@ -11,33 +11,24 @@ from jaxmsm._errors import InputError, choices, counted, listing
 from jaxmsm.data import Formula, Panel, label_text
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items, as_list
-from jaxmsm.models.base._linear_predictor import (
-    Linear,
-    columns_of,
-    formula_arguments,
-    formulas_for,
-)
-from jaxmsm.models.base._model import BoundModel, Model
+from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
+from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import (
     ODDS_RATIO,
     STARTS,
     Constraints,
     ParameterBlock,
     ParameterKind,
-    Parameters,
     find_label,
     require_few_parameters,
 )
-from jaxmsm.models.base._rows import lacking_for_subjects
-from jaxmsm.models.base._study_model import StudyContext, StudyModel
-from jaxmsm.models.multistate._bound import BoundMixture
-from jaxmsm.models.multistate._model import Assembly, Multistate
+from jaxmsm.models.base._rows import Missing, lacking_for_subjects
+from jaxmsm.models.multistate._model import Multistate
+from jaxmsm.models.multistate._parts import MixtureParts, ModelParts
 from jaxmsm.models.multistate.histories._feasibility import impossible_rows
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.likelihood._terms import gated
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
-from jaxmsm.models.multistate.simulation._study_model import Draft
 
 CLASS_ODDS = ParameterKind("class odds", exponentiated=True, tested=False)
 # For each start: a shift of all log rates, and the spread across classes of separate parameters.
@@ -45,7 +36,7 @@ _SHIFTS, _SPREADS = (0.5, 1.5, 0.0, 1.0), (0.8, -0.8, 2.0, -2.0)
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Mixture(Model):
+class Mixture(Multistate):
     """Each subject belongs to one latent class, in which only some transitions are open.
 
     Args:
@@ -74,7 +65,7 @@ class Mixture(Model):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(model, Multistate):
+        if not isinstance(model, Multistate) or isinstance(model, Mixture):
             raise InputError(
                 f"Mixture takes a Markov, Custom or Hidden model first, not {type(model).__name__}."
             )
@@ -87,6 +78,7 @@ class Mixture(Model):
             )
         vars(self).update(
             model=model,
+            space=model.space,
             classes=tuple(listed.items()),
             separate=tuple(map(str, as_list(separate, "separate", '["1->2"]'))),
             constraints=Constraints.of(equal, fixed),
@@ -99,10 +91,6 @@ class Mixture(Model):
             raise InputError(
                 f"The transition {transition} is open in no class. Add it to one, or remove it."
             )
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return self.model.states
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -151,23 +139,18 @@ class Mixture(Model):
     def for_study(self, initial: Any) -> Model:
         return self.replace(model=self.model.for_study(initial))
 
-    def plan(self, context: StudyContext) -> StudyModel:
-        panel = context.panel()
-        inner = self.model.draft(context, panel)
-        linear, features = Linear.on_rows(self.formulas, panel, panel.first_rows())
-        return inner.plan(
-            context, *self._combine(inner, linear, features, np.ones(len(self.classes)))
-        )
+    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
+        return self.model.histories(panel, lacking_for_subjects(panel, columns_of(self.formulas)))
 
-    def _combine(
-        self,
-        inner: Assembly | Draft,
-        linear: Linear,
-        features: np.ndarray,
-        shares: Float[np.ndarray, " class"],
-    ) -> tuple[Parameters, Affine, Membership]:
-        """The parameters, a lift for each class, and the membership model, starting at `shares`."""
-        labels, is_open = [f"class[{name}]" for name in self._names[1:]], self._open()
+    def build(self, seen: Histories) -> ModelParts:
+        inner, is_open, panel = self.model.build(seen), self._open(), seen.panel
+        subjects = seen.subject[seen.first]
+        linear, own = Linear.on_rows(self.formulas, panel, panel.first_rows()[subjects])
+        features = np.zeros((panel.n_subjects, own.shape[1]))
+        features[subjects] = own
+        fits = _compatible(inner.histories, is_open)[:, subjects]
+        shares = (fits / fits.sum(axis=0)).sum(axis=1) + 1
+        labels = [f"class[{name}]" for name in self._names[1:]]
         membership = linear.block(
             labels, np.log(shares[None, 1:] / shares[0]), CLASS_ODDS, ODDS_RATIO
         )
@@ -181,31 +164,11 @@ class Mixture(Model):
                 f"{label!r} is in separate, so constrain it in the Mixture, by class: "
                 f"{label}[name]."
             )
-        parameters = Parameters.of(
-            ParameterBlock.join(by_class, membership), inner.constraints + self.constraints
+        return inner._replace(
+            block=ParameterBlock.join(by_class, membership),
+            constraints=inner.constraints + self.constraints,
+            mixture=MixtureParts(self._names, is_open, linear, features),
         )
-        size, shape = by_class.size, (len(is_open), inner.block.size)
-        lifts = Affine(*(part[:size].reshape(*shape, *part.shape[1:]) for part in parameters.lift))
-        prior = Membership(
-            Affine(*(part[size:] for part in parameters.lift)), linear.function(), features
-        )
-        return parameters, gated(lifts, is_open), prior
-
-    def bind(self, panel: Panel) -> BoundModel:
-        inner = self.model.assemble(panel, lacking_for_subjects(panel, columns_of(self.formulas)))
-        h, names = inner.table.histories, self._names
-        subjects = h.subject[h.first]
-        linear, features = Linear.on_rows(self.formulas, panel, panel.first_rows()[subjects])
-        everyone = np.zeros((panel.n_subjects, features.shape[1]))
-        everyone[subjects] = features
-        fits = _compatible(h, self._open())[:, subjects]
-        parameters, lifts, prior = self._combine(
-            inner, linear, everyone, (fits / fits.sum(axis=0)).sum(axis=1) + 1
-        )
-        predictor = MultistatePredictor(
-            self.model.space, inner.intensity, inner.errors, lifts, Classes(names, linear, prior)
-        )
-        return BoundMixture(parameters, inner.sample(), predictor, inner.table, inner.emissions)
 
     def _by_class(self, inner: ParameterBlock, is_open: np.ndarray) -> ParameterBlock:
         """The inner coefficients once for each class, from shared and separate labels."""

@@ -1,8 +1,8 @@
-"""What the continuous-time families share, from a panel to a bound model."""
+"""What the continuous-time families share, from a panel or a population to a model."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,49 +10,21 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._model import BoundModel, Model, Sample
-from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
+from jaxmsm.models.base._model import BoundModel, Model
+from jaxmsm.models.base._parameters import Constraints
 from jaxmsm.models.base._rows import Missing, obstypes, recorded_codes, warn_of_tied_covariates
 from jaxmsm.models.base._study_model import StudyContext, StudyModel
-from jaxmsm.models.multistate._bound import BoundMultistate
-from jaxmsm.models.multistate._restarts import StateEmission
+from jaxmsm.models.multistate._parts import BoundRates, ModelParts
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._feasibility import require_possible
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._segments import Segments, TimeSpans
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates, over_phases
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows, SegmentTable
-from jaxmsm.models.multistate.likelihood._terms import gated
-from jaxmsm.models.multistate.prediction._predictor import (
-    ErrorModel,
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._intensity import (
     Intensity,
-    MultistatePredictor,
 )
-from jaxmsm.models.multistate.simulation._population import PopulationModel
-from jaxmsm.models.multistate.simulation._study_model import Draft
-
-
-def _one_class(lift: Affine) -> Affine:
-    return Affine(*(part[None] for part in lift))
-
-
-class Assembly(NamedTuple):
-    """A model on a panel, before its constraints are resolved, so that a mixture can wrap it."""
-
-    table: SegmentTable
-    block: ParameterBlock
-    constraints: Constraints
-    intensity: Intensity
-    errors: ErrorModel | None = None
-    emissions: tuple[StateEmission, ...] = ()
-
-    def sample(self) -> Sample:
-        h = self.table.histories
-        codes = np.where(h.blank, -1, h.panel.state_codes()[0][h.rows])
-        counts = ~(h.first & h.last) | h.entry
-        outcome = np.stack([codes[counts], (h.how * ~h.first)[counts]])
-        return Sample.of(h.panel, h.rows[counts], outcome, h.graph)
+from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 
 class Multistate(Model):
@@ -69,46 +41,23 @@ class Multistate(Model):
         return self.space.transitions
 
     @abstractmethod
-    def assemble(self, panel: Panel, membership: Missing | None = None) -> Assembly:
-        """Inside a mixture, `membership` has the rows of subjects who lack its covariates."""
+    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
+        """The rows to use. Inside a mixture, `membership` has those that lack its covariates."""
 
     @abstractmethod
-    def draft(self, context: StudyContext, panel: Panel) -> Draft:
-        """`panel` is the setting's own."""
+    def build(self, seen: Histories) -> ModelParts:
+        """On a panel's histories, or on those that are planned for a study."""
 
     @abstractmethod
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor: ...
 
-    def plan(self, context: StudyContext) -> StudyModel:
-        draft = self.draft(context, context.panel())
-        parameters = Parameters.of(draft.block, draft.constraints)
-        lifts = _one_class(parameters.lift)
-        return draft.plan(
-            context,
-            parameters,
-            gated(lifts, np.ones((1, len(self.space.latent.graph.edges)), bool)),
-            None,
-        )
-
     def bind(self, panel: Panel) -> BoundModel:
-        assembly = self.assemble(panel)
-        parameters = Parameters.of(assembly.block, assembly.constraints)
-        lift = gated(parameters.lift, np.ones(len(self.space.latent.graph.edges), bool))
-        predictor = MultistatePredictor(
-            self.space, assembly.intensity, assembly.errors, _one_class(lift)
-        )
-        return BoundMultistate(
-            parameters, assembly.sample(), predictor, assembly.table, assembly.emissions
-        )
+        return self.build(self.histories(panel)).bound()
 
-
-class BoundRates(NamedTuple):
-    """A process's rates on some intervals: how it splits them, and the features of each piece."""
-
-    spans: TimeSpans
-    features: DistinctRows
-    block: ParameterBlock
-    intensity: Intensity
+    def plan(self, context: StudyContext) -> StudyModel:
+        context.require_constant_covariates()
+        planned = Histories.planned(context.panel(), self.space.graph, context.spread)
+        return self.build(planned).study_model(context)
 
 
 class IntensityModel(Multistate):
@@ -144,53 +93,36 @@ class IntensityModel(Multistate):
         """
 
     @abstractmethod
-    def intensity(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Intensity: ...
+    def intensity(self, saved: Mapping[str, Any]) -> Intensity: ...
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
-        lifts = Affine.restored(saved["lifts"])
-        intensity = self.intensity(saved["schedule"], lifts(position)[0])
-        return MultistatePredictor(self.space, intensity, None, lifts)
+        intensity, edges = self.intensity(saved["schedule"]), len(self.space.latent.graph.edges)
+        coefficients = CoefficientMap.split(
+            Affine.restored(saved["lifts"]), intensity.function.size, len(self.states), edges
+        )
+        intensity.verify(saved["schedule"], coefficients(position).rates[0])
+        return MultistatePredictor(self.space, intensity, None, coefficients)
 
-    def assemble(self, panel: Panel, membership: Missing | None = None) -> Assembly:
+    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
         space = self.space
         code = recorded_codes(panel, space.codes)
         how = obstypes(panel, np.isin(space.codes, space.deaths)[code] & (code >= 0))
         whole = Histories(panel, space.graph, np.arange(panel.n_rows), code, space.members, how)
         resumable = (np.bincount(space.latent.parent) == 1) & (membership is None)
-        seen = usable_histories(
+        return usable_histories(
             whole, Needs(self.states_needing(panel), resumable, membership or [])
         )
-        return self.assemble_on(seen, np.ones(len(space.states), bool), crude_log_rates(seen)[None])
 
     def for_study(self, initial: Any) -> Model:
         return self.replace(censored=self.space.censored_for_study())
 
-    def draft(self, context: StudyContext, panel: Panel) -> Draft:
-        context.require_constant_covariates()
-        space, histories = self.space, Histories.uninformative(panel, self.space.graph)
-        begins = np.flatnonzero(histories.first)
-        rates = self.bind_rates(histories, begins, np.zeros((1, len(space.latent.graph.edges))))
-        features = rates.features.values.reshape(
-            len(begins), len(rates.spans.start) // len(begins), rates.features.values.shape[1]
-        )
-        clock = rates.intensity.clock(features, context)
-        population = PopulationModel(
-            space, rates.intensity.function, clock, space.initial_probabilities(context.initial)
-        )
-        cuts = tuple(cut for cut in clock.edges.tolist() if 0 < cut < context.horizon)
-        return Draft(
-            population,
-            rates.block,
-            self.constraints,
-            np.eye(len(space.states), dtype=bool),
-            {},
-            cuts,
-        )
+    def build(self, seen: Histories) -> ModelParts:
+        return self.build_from(seen, np.ones(len(self.states), bool), crude_log_rates(seen)[None])
 
-    def assemble_on(
+    def build_from(
         self, seen: Histories, initial: np.ndarray, guesses: Float[np.ndarray, "start transition"]
-    ) -> Assembly:
-        """For histories over the model's own states, which begin in those marked `initial`."""
+    ) -> ModelParts:
+        """For histories that begin in the states marked `initial`, with log rates to start from."""
         latent = self.space.latent
         histories = seen.in_phases(latent, initial)
         require_possible(histories, np.isin(self.states, self.space.deaths)[latent.parent])
@@ -198,9 +130,8 @@ class IntensityModel(Multistate):
         begins = np.flatnonzero(~histories.last)
         if not len(begins):
             raise InputError("No subject has two complete rows, so the rates cannot be estimated.")
-        rates = self.bind_rates(histories, begins, over_phases(seen.graph, latent, guesses))
-        steps = Segments.of(
-            histories, begins[rates.spans.interval] + 1, rates.spans.end - rates.spans.start
-        )
-        table = SegmentTable(histories, steps, rates.intensity.function, rates.features)
-        return Assembly(table, rates.block, self.constraints, rates.intensity)
+        guesses = over_phases(seen.graph, latent, guesses)
+        if seen.spread is not None:  # a study's fits start from its truth
+            guesses = np.zeros_like(guesses[:1])
+        rates = self.bind_rates(histories, begins, guesses)
+        return ModelParts(self.space, histories, rates, rates.block, self.constraints)

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxmsm.batch import compiled
 from jaxmsm.data import capacity
 from jaxmsm.inference import Terms
 from jaxmsm.kernels import Decoded, decode_sequences
-from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 
 
 @compiled()
-def _decode(terms: Terms, coefficients: Array) -> Decoded:
+def _decode(terms: Terms, coefficients: Coefficients) -> Decoded:
     function = terms.function
 
     def local(chunk: Chunk) -> Decoded:
@@ -29,9 +29,8 @@ def _decode(terms: Terms, coefficients: Array) -> Decoded:
 
 
 def decode(
-    space: TransitionStructure,
     table: SegmentTable,
-    coefficients: Float[np.ndarray, "class coefficient"],
+    position: np.ndarray,
     posterior: Float[np.ndarray, "class subject"],
 ) -> pd.DataFrame:
     """Probabilities are averaged over the classes. The path is the best jointly with a class."""
@@ -39,15 +38,15 @@ def decode(
     terms, place = table.whole(capacity)
     place = place[table.steps.shapes.closes[table.steps.shape]]
     chunk, row = np.divmod(place, terms.width)
-    found: Any = Decoded._make(
-        map(np.array, zip(*(_decode(terms, line) for line in coefficients), strict=True))
-    )
+    coefficients = table.arrays.coefficients(position)
+    each = (_decode(terms, coefficients.of_class(index)) for index in range(len(posterior)))
+    found: Any = Decoded._make(map(np.array, zip(*each, strict=True)))
     share = posterior[:, h.subject]
     probabilities = np.einsum("rc,rcs->rs", share.T, found.probabilities[:, chunk, :, row])
     first = np.flatnonzero(h.first)[np.cumsum(h.first) - 1]
     with np.errstate(divide="ignore"):
         best = (np.log(share) + found.log_share[:, chunk[first], row[first]]).argmax(axis=0)
-    states, panel = space.latent.states, h.panel
+    states, panel = table.arrays.space.latent.states, h.panel
     recorded = pd.concat(
         [panel.column(name).take(h.rows) for name in (panel.subject, panel.time, panel.state)],
         axis=1,

@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import capacity
-from jaxmsm.inference import Affine
 from jaxmsm.kernels import decode_sequences
 from jaxmsm.models.base._model import FilteredState
-from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._terms import Chunk, SequenceTerms
 
@@ -22,13 +22,12 @@ class _Filter(eqx.Module):
     function: SequenceTerms
     chunk: Chunk
     places: Int[Any, " 2"]
-    lifts: Affine
-    prior: Membership | None
+    arrays: ModelArrays
 
     def __call__(self, position: Array) -> tuple[Array, Float[Array, "class 1 state"]]:
         function, chunk = self.function, self.chunk
 
-        def within(coefficients: Array) -> tuple[Array, Array]:
+        def within(coefficients: Coefficients) -> tuple[Array, Array]:
             rates, seen, _ = function.inputs(function.natural(coefficients, chunk), chunk)
             found = decode_sequences(
                 function.rates.graph, chunk.sequences, rates, seen, chunk.shapes.closes
@@ -37,23 +36,20 @@ class _Filter(eqx.Module):
                 :, self.places[1]
             ]
 
-        loglik, states = lax.map(within, self.lifts(position))
-        prior = 0.0 if self.prior is None else self.prior(position)[:, 0]
+        loglik, states = lax.map(within, self.arrays.coefficients(position))
+        prior = 0.0 if self.arrays.prior is None else self.arrays.prior(position)[:, 0]
         return jax.nn.softmax(prior + loglik), states[:, None]
 
 
-def latest(
-    table: SegmentTable, subject: int, lifts: Affine, prior: Membership | None
-) -> FilteredState | None:
+def filtered_state(table: SegmentTable, subject: int) -> FilteredState | None:
     h = table.histories
     own = h.subject == subject
     if not own.any():
         return None
     terms, place = table.with_first_rows(h.first).whole(capacity, subject)
     chunk = jax.tree.map(lambda array: array[0], terms.chunks)
-    prior = prior and Membership(prior.lift, prior.logits, prior.features[subject : subject + 1])
     return FilteredState(
-        _Filter(terms.function, chunk, place[[0, -1]], lifts, prior),
+        _Filter(terms.function, chunk, place[[0, -1]], table.arrays.for_subjects([subject], 1)),
         float(h.time[own][-1]),
         h.rows[own],
     )

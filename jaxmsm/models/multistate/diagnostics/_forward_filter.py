@@ -1,9 +1,8 @@
 """A fitted process followed along each subject's own steps, for the checks of a fit."""
 
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm._errors import InputError
 from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, capacity, in_chunks, positions_within
-from jaxmsm.inference import Affine
 from jaxmsm.kernels import transition_matrices, vecmat
 from jaxmsm.models.base._rows import recorded_codes
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    ErrorFunction,
+)
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._terms import RateFunction
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 Filtered = Float[Array, "class state lane"]
@@ -67,7 +67,7 @@ class Visits(NamedTuple):
     @classmethod
     def of(cls, table: SegmentTable, predictor: MultistatePredictor) -> "Visits":
         h, space, errors = table.histories, predictor.space, predictor.errors
-        if table.emission_model is not None and errors is None:
+        if table.inputs is not None and errors is None:
             raise InputError(
                 "This check compares recorded states, and the model has measurements. See "
                 "fit.decode() for the states behind them."
@@ -112,49 +112,29 @@ def carried(h: Histories, typical: Mapping[str, Any], usable: Collection[bool]) 
     return pd.DataFrame(columns, range(len(h.rows))).infer_objects()
 
 
-class FilterModel(eqx.Module):
-    """States are the process's own, which may be phases. Recorded ones are the model's."""
-
-    space: TransitionStructure = eqx.field(static=True)
-    rates: RateFunction
-    lifts: Affine
-    prior: Membership | None
-    emission_model: Any
-    readings: Any
-
-    @classmethod
-    def of(
-        cls, table: SegmentTable, predictor: MultistatePredictor, prior: Membership | None
-    ) -> "FilterModel":
-        readings = predictor.errors and predictor.errors.readings
-        return cls(
-            predictor.space, table.rates, predictor.lifts, prior, table.emission_model, readings
-        )
-
-    def at(self, position: Array) -> "ForwardFilter":
-        shares = None if self.prior is None else jnp.exp(self.prior(position))
-        return ForwardFilter(self, self.lifts(position), shares)
-
-
 class ForwardFilter(NamedTuple):
-    """A walker at one position. Its methods take one place of a track."""
+    """A model at one position. Its methods take one place of some `FilterInputs`.
 
-    model: FilterModel
-    coefficients: Float[Array, "class coefficient"]
+    States are the process's own, which may be phases. Recorded ones are the model's.
+    """
+
+    model: ModelArrays
+    coefficients: Coefficients
     shares: Float[Array, "class subject"] | None
 
-    @property
-    def _observing(self) -> Array:
-        return self.coefficients[:, self.model.rates.size :]
+    @classmethod
+    def at(cls, model: ModelArrays, position: Array) -> "ForwardFilter":
+        shares = None if model.prior is None else jnp.exp(model.prior(position))
+        return cls(model, model.coefficients(position), shares)
 
     def nowhere(self, filter_inputs: FilterInputs) -> Filtered:
         size = self.model.space.latent.graph.size
-        return jnp.zeros((len(self.coefficients), size, filter_inputs.gap.shape[-1]))
+        return jnp.zeros((self.model.coefficients.n_classes, size, filter_inputs.gap.shape[-1]))
 
     def begin(self, step: FilterInputs) -> Filtered:
         latent, weights = self.model.space.latent, step.start[None].astype(float)
         if self.model.emission_model is not None:
-            weights *= jnp.exp(jax.vmap(self.model.emission_model.log_initial)(self._observing))[
+            weights *= jnp.exp(jax.vmap(self.model.emission_model.log_initial)(self.coefficients))[
                 ..., None
             ]
         if self.shares is not None:
@@ -177,14 +157,12 @@ class ForwardFilter(NamedTuple):
         """The probability of each reading, given the true state."""
         space, lanes = self.model.space, len(step.gap)
         unit = np.eye(len(space.states))[:, :, None]
-        found = jnp.broadcast_to(unit, (len(self.coefficients), *unit.shape[:2], lanes))
-        if self.model.readings is not None:
-
-            def of(coefficients: Array, recorded: Array) -> Array:
-                inputs = jnp.vstack([recorded, step.error_features])
-                return jnp.exp(self.model.readings(coefficients, inputs))
-
-            each = jax.vmap(jax.vmap(of, (None, 0), 1), (0, None))(self._observing, found[0])
+        found = jnp.broadcast_to(unit, (self.model.coefficients.n_classes, *unit.shape[:2], lanes))
+        if self.model.emission_model is not None:
+            errors = cast(ErrorFunction, self.model.emission_model.function)
+            each = jax.vmap(errors.probabilities, (0, None))(
+                self.coefficients.emissions, step.error_features
+            )
             found = jnp.where(noisy[None, None, None], each, found)
         return found[:, space.latent.parent]
 

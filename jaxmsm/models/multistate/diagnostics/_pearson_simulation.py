@@ -6,7 +6,7 @@ timed death is counted against its cumulative hazard, which needs no visit after
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,6 @@ from jaxmsm.kernels import choose
 from jaxmsm.models.base._model import ObservedIntervals, ParametricBootstrap, TransitionCounts
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
-    FilterModel,
     ForwardFilter,
     PackedSteps,
     Visits,
@@ -30,8 +29,16 @@ from jaxmsm.models.multistate.diagnostics._forward_filter import (
 )
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import segment_masks
+from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    EmissionInputs,
+    ErrorFunction,
+)
+from jaxmsm.models.multistate.likelihood._intensity import (
+    RateFunction,
+)
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._terms import RateFunction
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 from jaxmsm.models.multistate.simulation._paths import Paths, jump_until, of_class
 
@@ -57,7 +64,7 @@ class _SimulatedVisits(ParametricBootstrap):
     """`template` is an objective with one group of terms, whose rows are these `places`."""
 
     observed: _Seen
-    filter_model: FilterModel
+    arrays: ModelArrays
     filter_inputs: FilterInputs
     design: _VisitDesign
     timed: Bool[Any, " recorded"]
@@ -65,7 +72,7 @@ class _SimulatedVisits(ParametricBootstrap):
     places: Int[Any, "chunk row"]
 
     def simulate(self, key: Array, position: Array) -> _Seen:
-        forward, latent = self.filter_model.at(position), self.filter_model.space.latent
+        forward, latent = ForwardFilter.at(self.arrays, position), self.arrays.space.latent
         parent, unit = jnp.asarray(latent.parent), jnp.eye(len(self.timed), dtype=bool)
         dead = jnp.asarray(self.timed)[parent]
 
@@ -96,14 +103,14 @@ class _SimulatedVisits(ParametricBootstrap):
         )[1]
 
     def objective(self, seen: _Seen) -> Objective:
-        latent, (terms,) = self.filter_model.space.latent, self.template.groups
+        latent, (terms,) = self.arrays.space.latent, self.template.groups
         first, noisy = self.filter_inputs.first.ravel(), self._noisy(self.design, seen).ravel()
         allowed, inputs = _flat(seen.inside), None
-        if self.filter_model.emission_model is not None:
-            inputs = jnp.vstack([allowed, _flat(self.filter_inputs.error_features)])
-            blank = jnp.zeros(first.shape)
-            allowed, inputs = self.filter_model.emission_model.read(
-                allowed, blank, blank, first, noisy, inputs
+        if (emissions := self.arrays.emission_model) is not None:
+            features, blank = _flat(self.filter_inputs.error_features), jnp.zeros(first.shape)
+            values = cast(ErrorFunction, emissions.function).inputs(allowed, features)
+            allowed, inputs = emissions.observe(
+                allowed, blank, blank, EmissionInputs(first, noisy, values)
             )
         new = (allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])).T
         old = jnp.where(first[:, None], new, jnp.roll(new, seen.gap.shape[1], axis=0))
@@ -121,7 +128,7 @@ class _SimulatedVisits(ParametricBootstrap):
         return design.noisy & ~(seen.inside & timed).any(axis=-2)
 
     def moves(self, position: Array, seen: _Seen) -> TransitionCounts:
-        forward = self.filter_model.at(position)
+        forward = ForwardFilter.at(self.arrays, position)
         start = (forward.nowhere(self.filter_inputs), 0 * self.filter_inputs.subject[0])
         items = (self.filter_inputs._replace(gap=seen.gap), self.design, seen)
         return jax.tree.map(_flat, lax.scan(partial(self._filter, forward), start, items)[1])
@@ -133,7 +140,7 @@ class _SimulatedVisits(ParametricBootstrap):
         item: tuple[FilterInputs, _VisitDesign, _Seen],
     ) -> tuple[tuple[Array, Array], TransitionCounts]:
         (filtered, source), (step, design, seen) = so_far, item
-        latent, source = self.filter_model.space.latent, jnp.where(step.first, -1, source)
+        latent, source = self.arrays.space.latent, jnp.where(step.first, -1, source)
         dead = jnp.asarray(self.timed)[latent.parent][None, :, None]
         moved = forward.advance(filtered, step)
         living, lost = (moved * part for part in (~dead, dead))
@@ -166,7 +173,6 @@ def _flat(array: Array) -> Array:
 def parametric_bootstrap(
     table: SegmentTable,
     predictor: MultistatePredictor,
-    filter_model: FilterModel,
     objective: Any,
     size: int,
     position: np.ndarray,
@@ -203,12 +209,12 @@ def parametric_bootstrap(
         timed,
     )
     return _SimulatedVisits(
-        seen, filter_model, filter_inputs, design, timed, template, place[steps]
+        seen, table.arrays, filter_inputs, design, timed, template, place[steps]
     ), intervals
 
 
 @compiled()
-def _total_rate(rates: RateFunction, coefficients: Array, features: Array) -> Array:
+def _total_rate(rates: RateFunction, coefficients: Coefficients, features: Array) -> Array:
     return jnp.exp(jax.vmap(rates, (0, None))(coefficients, features)).sum(axis=(0, 1))
 
 
@@ -218,7 +224,7 @@ def _risks(table: SegmentTable, predictor: MultistatePredictor, position: np.nda
     if not predictor.intensity.typical:
         return np.zeros(len(features))
     rows = np.resize(np.arange(len(features)), capacity(len(features), 1024, "risks"))
-    found = _total_rate(table.rates, predictor.lifts(position), features[rows].T)
+    found = _total_rate(table.arrays.rates, predictor.coefficients(position), features[rows].T)
     return np.asarray(found, np.float32)[: len(features)]  # so that rounding parts no equal ones
 
 

@@ -15,12 +15,13 @@ from jaxmsm.data import PANEL, as_numbers, distinct, growth_rate, positions_with
 from jaxmsm.models.base._model import Prevalence, PrevalenceGrid
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
-    FilterModel,
+    ForwardFilter,
     PackedSteps,
     Visits,
     carried,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
+from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
@@ -30,14 +31,14 @@ _MOST_VISITS = 200  # at which a covariate advances after a subject's own rows
 class _ExpectedShares(eqx.Module):
     """Each step adds its `share` of the recorded states' probabilities to its `cell`."""
 
-    filter_model: FilterModel
+    arrays: ModelArrays
     filter_inputs: FilterInputs
     cell: Int[Any, "place lane"]
     share: Float[Any, "place lane"]
     cells: int = eqx.field(static=True)
 
     def __call__(self, position: Array) -> Float[Array, "cell recorded"]:
-        forward = self.filter_model.at(position)
+        forward = ForwardFilter.at(self.arrays, position)
 
         def visit(so_far: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], None]:
             step, cell, share = item
@@ -47,7 +48,7 @@ class _ExpectedShares(eqx.Module):
 
         start = (
             forward.nowhere(self.filter_inputs),
-            jnp.zeros((self.cells, len(self.filter_model.space.states))),
+            jnp.zeros((self.cells, len(self.arrays.space.states))),
         )
         return lax.scan(visit, start, (self.filter_inputs, self.cell, self.share))[0][1]
 
@@ -158,7 +159,6 @@ def _features(
 def prevalence(
     table: SegmentTable,
     predictor: MultistatePredictor,
-    filter_model: FilterModel,
     grid: PrevalenceGrid,
 ) -> Prevalence:
     h, visits, intensity = table.histories, Visits.of(table, predictor), predictor.intensity
@@ -198,7 +198,7 @@ def prevalence(
             error_features=lanes(_features(errors.features, frame, read))
         )
     expected = _ExpectedShares(
-        filter_model, filter_inputs, lanes(cell[spans.interval]), lanes(share), int(cells)
+        table.arrays, filter_inputs, lanes(cell[spans.interval]), lanes(share), int(cells)
     )
 
     state = _carried_state(h, visits)[row]

@@ -31,6 +31,7 @@ from jaxmsm.models.multistate.hidden._densities import (
     NormalDensity,
     OwnDensity,
     PoissonDensity,
+    StateDensity,
     is_binary,
     is_count,
     is_number,
@@ -56,13 +57,7 @@ class Measured(NamedTuple):
 
 
 class BoundEmission(NamedTuple):
-    """`function` is a pytree that maps the block's coefficients and the marks to log densities.
-
-    The first mark, if any, is the measurement. The function also has `draw(key, coefficients,
-    marks)`, and `allows(values)` for NumPy or JAX arrays.
-    """
-
-    function: Any
+    function: StateDensity
     inputs: Float[np.ndarray, "row mark"]
     block: ParameterBlock
 
@@ -314,5 +309,5 @@ class Density(Emission):
         function = OwnDensity(
             self.user, self.sample, self.start.tree, self.names, self.start.magnitudes
         )
-        traced(function.__call__, "log_density", self.names, block.starts[0], inputs[:1].T)
+        traced(function.log_prob, "log_density", self.names, block.starts[0], inputs[:1].T)
         return BoundEmission(function, inputs, block)

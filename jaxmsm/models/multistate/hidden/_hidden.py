@@ -4,11 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool
 
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
@@ -17,8 +14,8 @@ from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import STARTS, Constraints, ParameterBlock, ParameterKind
 from jaxmsm.models.base._rows import Missing
-from jaxmsm.models.base._study_model import StudyContext
-from jaxmsm.models.multistate._model import Assembly, IntensityModel, Multistate
+from jaxmsm.models.multistate._model import IntensityModel, Multistate
+from jaxmsm.models.multistate._parts import HiddenParts, ModelParts
 from jaxmsm.models.multistate.hidden._emissions import Emission
 from jaxmsm.models.multistate.hidden._measurements import Measurements
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
@@ -27,10 +24,11 @@ from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
-from jaxmsm.models.multistate.likelihood._terms import EmissionModel
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    EmissionInputs,
+    EmissionModel,
+)
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
-from jaxmsm.models.multistate.simulation._study_model import Draft
 
 INITIAL_ODDS = ParameterKind("initial odds", exponentiated=True, tested=False)
 _RATE_SHIFTS = (0.0, -1.0, 0.5, -0.5)  # of each start from the crude log rates
@@ -107,64 +105,34 @@ class Hidden(Multistate):
             )
         return self.replace(**changes)
 
-    def draft(self, context: StudyContext, panel: Panel) -> Draft:
-        inner, blank = (
-            self.model.draft(context, panel),
-            Histories.uninformative(panel, self.space.graph),
-        )
-        function, inputs, block, sources, recorded = self.observation.draft(
-            blank, self.space, context.spread
-        )
-        return inner._replace(
-            population=replace(
-                inner.population,
-                emission_model=self._emission_model(function, block),
-                inputs=inputs[blank.first].T,
-            ),
-            block=ParameterBlock.join(inner.block, block, self.initial.block(self.space, [blank])),
-            constraints=inner.constraints + self.constraints,
-            sources=sources,
-            recorded=recorded,
-        )
+    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
+        whole, unreadable = self.observation.read(panel, self.space)
+        nowhere = np.zeros(len(self.states), bool)
+        needs = Needs(self.model.states_needing(panel), nowhere, membership or [], unreadable)
+        return usable_histories(whole, needs)
 
-    def _emission_model(self, function: Any, block: ParameterBlock) -> EmissionModel:
-        parent = tuple(self.space.latent.parent.tolist())
-        return _Observer(function, block.size, parent, self.initial.allowed(self.space))
-
-    def assemble(self, panel: Panel, membership: Missing | None = None) -> Assembly:
-        space, initial = self.space, self.initial.allowed(self.space)
-        reading, rows = self.observation.read(panel, space), np.arange(panel.n_rows)
-        whole = Histories(panel, space.graph, rows, reading.code, reading.members, reading.obstype)
-        needs = Needs(
-            self.model.states_needing(panel),
-            np.zeros_like(initial),
-            membership or [],
-            reading.lacking,
-        )
-        seen = usable_histories(whole, needs)
-        noisy = reading.noisy[seen.rows] & ~seen.blank
-        observation = self.observation.bind(seen, space, noisy, initial)
-        guesses = observation.guesses
-        crude = np.array([crude_log_rates(guess) for guess in guesses])
-        rounds, turns = np.divmod(np.arange(max(STARTS, len(guesses))), len(guesses))
-        inner = self.model.assemble_on(
+    def build(self, seen: Histories) -> ModelParts:
+        space, initial, own = self.space, self.initial.allowed(self.space), self.observation
+        bound = own.bind(seen, space, initial)
+        crude = np.array([crude_log_rates(guess) for guess in bound.guesses])
+        rounds, turns = np.divmod(np.arange(max(STARTS, len(crude))), len(crude))
+        inner = self.model.build_from(
             seen, initial, crude[turns] + np.array(_RATE_SHIFTS)[rounds, None]
         )
-        # A first row has probability 1 if it is read as it stands and only one state can start.
-        table = inner.table.with_first_rows(noisy | seen.last | (initial.sum() > 1))
-        inputs = DistinctRows.of(np.column_stack([seen.first, noisy, observation.inputs]))
-        emission_model = self._emission_model(observation.function, observation.block)
-        columns = tuple(dict(reading.lacking))
+        hidden = HiddenParts(
+            EmissionModel(bound.function, tuple(space.latent.parent.tolist()), initial),
+            EmissionInputs(seen.first, seen.has_density, bound.inputs),
+            bound.errors,
+            bound.emissions,
+            own.columns,
+            own.sources(space),
+            own.recorded(),
+        )
+        blocks = (inner.block, bound.block, self.initial.block(space, bound.guesses))
         return inner._replace(
-            table=replace(
-                table, emission_model=emission_model, inputs=inputs, emission_columns=columns
-            ),
-            block=ParameterBlock.join(
-                inner.block, observation.block, self.initial.block(space, guesses)
-            ),
+            block=ParameterBlock.join(*blocks),
             constraints=inner.constraints + self.constraints,
-            errors=observation.errors,
-            emissions=observation.emissions,
+            hidden=hidden,
         )
 
 
@@ -209,40 +177,3 @@ class _Initial:
         return ParameterBlock(
             labels, (INITIAL_ODDS,) * len(labels), affine, np.log(counts / counts[:, :1]) @ places.T
         )
-
-
-class _Observer(EmissionModel):
-    """Marks open with whether a row is first, and is noisy. `parent` maps phases to states."""
-
-    densities: Any
-    size: int = eqx.field(static=True)
-    parent: tuple[int, ...] = eqx.field(static=True)
-    initial: Bool[Any, " state"]
-
-    def _log_shares(self, coefficients: Array) -> Float[Array, " state"]:
-        logits = coefficients[self.size : self.size + len(self.initial)]
-        return logits - jax.nn.logsumexp(logits, where=self.initial)
-
-    def log_initial(self, coefficients: Array) -> Float[Array, " state"]:
-        return jnp.where(self.initial, self._log_shares(coefficients), -jnp.inf)
-
-    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
-        densities = jnp.where(
-            inputs[1:2] > 0, self.densities(coefficients[: self.size], inputs[2:]), 0.0
-        )
-        densities += inputs[:1] * self._log_shares(coefficients)[:, None]
-        return densities[np.array(self.parent)] if len(self.parent) > len(densities) else densities
-
-    def record(
-        self, key: Array, coefficients: Array, state: Array, inputs: Array
-    ) -> tuple[Array, Array]:
-        return self.densities.record(key, coefficients[: self.size], state, inputs)
-
-    def read(
-        self, inside: Array, code: Array, value: Array, first: Array, noisy: Array, inputs: Array
-    ) -> tuple[Bool[Array, "state row"], Float[Array, "mark row"]]:
-        allowed, read, inputs = self.densities.read(inside, code, value, inputs)
-        allowed = jnp.where((noisy & read)[None], allowed, inside) & (
-            ~first[None] | self.initial[:, None]
-        )
-        return allowed, jnp.vstack([first[None], (noisy & read)[None], inputs])

@@ -13,18 +13,20 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm._errors import InputError, listing
 from jaxmsm.data import Panel, distinct, label_text
 from jaxmsm.models.base._parameters import STARTS, ParameterBlock
-from jaxmsm.models.base._rows import lacking_on, obstypes
+from jaxmsm.models.base._rows import Missing, lacking_on, obstypes
 from jaxmsm.models.multistate._restarts import StateEmission
+from jaxmsm.models.multistate.hidden._densities import StateDensity
 from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
-    DraftObservation,
     ObservationModel,
-    ObservedStates,
     spread_rows,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    EmissionFunction,
+)
 
 _MOST_PERMUTED = 5  # more states than this are tried in rising and falling order only
 _RIVAL = 1.25  # an order whose cost is within this factor of the least is tried too
@@ -68,7 +70,14 @@ class Measurements(ObservationModel):
     def _in_order(self, space: TransitionStructure) -> list[Emission]:
         return [dict(self.emissions)[state] for state in space.states]
 
-    def read(self, panel: Panel, space: TransitionStructure) -> ObservedStates:
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for _, own in self.emissions for name in own.columns))
+
+    def recorded(self) -> dict[str, Any]:
+        return {state: e.value for state, e in self.emissions if isinstance(e, Exactly)}
+
+    def read(self, panel: Panel, space: TransitionStructure) -> tuple[Histories, Missing]:
         """A censored code, or the value on a `known` row, is a state and no measurement."""
         emissions, recorded = self._in_order(space), panel.state_codes()[0]
         inputs = [label_text(e.value) for e in emissions if isinstance(e, Exactly)]
@@ -104,26 +113,20 @@ class Measurements(ObservationModel):
         for _, rows in lacking:
             sets[rows] = measured
         code = distinct(sets.T)
-        return ObservedStates(
-            np.where(present, code, -1),
-            sets[np.unique(code, return_index=True)[1]],
-            noisy,
-            how,
-            lacking,
-        )
+        rows, members = np.arange(panel.n_rows), sets[np.unique(code, return_index=True)[1]]
+        code = np.where(present, code, -1)
+        return Histories(panel, space.graph, rows, code, members, how, noisy=noisy), lacking
 
     def bind(
-        self,
-        histories: Histories,
-        space: TransitionStructure,
-        noisy: np.ndarray,
-        initial: np.ndarray,
+        self, histories: Histories, space: TransitionStructure, initial: np.ndarray
     ) -> BoundObservation:
-        h, emissions = histories, self._in_order(space)
-        values = h.panel.state_values[h.rows]
+        h, emissions, noisy = histories, self._in_order(space), histories.has_density
         allowed = h.members[h.code] & noisy[:, None]
         exact = np.array([isinstance(emission, Exactly) for emission in emissions])
-        guesses = _guesses(h, values, noisy & ~(allowed & exact).any(axis=1), emissions, initial)
+        values, guesses = np.ones(len(h.rows)), [h]  # every family allows a 1
+        if h.spread is None:
+            values, measured = h.panel.state_values[h.rows], noisy & ~(allowed @ exact)
+            guesses = _guesses(h, values, measured, emissions, initial)
         parts, estimated = [], []
         for index, (state, emission) in enumerate(zip(space.states, emissions, strict=True)):
             rows = allowed[:, index] | (exact[index] & ~allowed[:, index].any())
@@ -134,27 +137,15 @@ class Measurements(ObservationModel):
                 )
             own = (rows & (guess.code == index) for guess in guesses)
             groups = [values[mine if mine.any() else rows] for mine in own]
+            spread = h.spread or values[rows].std()
             part = emission.bind(
-                Measured(state, h.panel, h.rows[rows], values[rows], groups, values[rows].std())
+                Measured(state, h.panel, h.rows[rows], values[rows], groups, spread)
             )
             parts.append(part._replace(inputs=spread_rows(part.inputs, rows)))
             if labels := part.block.labels:
                 family = (type(emission), *(x.replace(f"[{state}]", "", 1) for x in labels))
                 estimated.append(StateEmission(state, emission, family, labels, values[rows]))
         return BoundObservation(*_joined(parts, space), guesses, None, tuple(estimated))
-
-    def draft(
-        self, histories: Histories, space: TransitionStructure, spread: float
-    ) -> DraftObservation:
-        values = np.ones(len(histories.rows))  # every family allows a 1
-        parts = [
-            emission.bind(
-                Measured(state, histories.panel, histories.rows, values, [values], spread)
-            )
-            for state, emission in zip(space.states, self._in_order(space), strict=True)
-        ]
-        recorded = {state: e.value for state, e in self.emissions if isinstance(e, Exactly)}
-        return DraftObservation(*_joined(parts, space), None, recorded)
 
 
 def _measured_states(
@@ -177,36 +168,41 @@ def _joined(
     )
 
 
-class _Densities(eqx.Module):
-    """`sizes` gives each function's number of coefficients and of marks."""
+class _Densities(EmissionFunction):
+    """`sizes` gives each function's number of coefficients and of inputs."""
 
-    functions: tuple[Any, ...]
+    functions: tuple[StateDensity, ...]
     sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     dead: Bool[Any, " state"]
 
-    def _parts(self, coefficients: Array, inputs: Array) -> Iterator[tuple[Any, Array, Array]]:
+    def _parts(
+        self, coefficients: Array, inputs: Array
+    ) -> Iterator[tuple[StateDensity, Array, Array]]:
         edges = itertools.pairwise(np.cumsum([(0, 0), *self.sizes], axis=0))
         for function, (low, high) in zip(self.functions, edges, strict=True):
             yield function, coefficients[low[0] : high[0]], inputs[low[1] : high[1]]
 
-    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
-        return jnp.stack([function(*own) for function, *own in self._parts(coefficients, inputs)])
+    def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
+        return jnp.stack(
+            [function.log_prob(*own) for function, *own in self._parts(coefficients, inputs)]
+        )
 
-    def record(
+    def sample(
         self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
         """A state marked by text keeps its code."""
         drawn = jnp.stack(
-            [function.draw(key, *own) for function, *own in self._parts(coefficients, inputs)]
+            [function.sample(key, *own) for function, *own in self._parts(coefficients, inputs)]
         )
         value = jnp.take_along_axis(drawn, state[None], axis=0)[0]
         return jnp.where(jnp.isnan(value), state, -1), jnp.nan_to_num(value)
 
-    def read(
+    def observe(
         self, inside: Array, code: Array, value: Array, inputs: Array
     ) -> tuple[Array, Array, Array]:
         allowed = (
-            jnp.stack([function.allows(value) for function in self.functions]) & ~self.dead[:, None]
+            jnp.stack([function.support(value) for function in self.functions])
+            & ~self.dead[:, None]
         )
         own = (part for *_, part in self._parts(value, inputs))
         filled = [

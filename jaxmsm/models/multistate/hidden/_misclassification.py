@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -21,12 +22,10 @@ from jaxmsm.models.base._linear_predictor import (
     formulas_for,
 )
 from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
-from jaxmsm.models.base._rows import lacking_on, obstypes, recorded_codes
+from jaxmsm.models.base._rows import Missing, lacking_on, obstypes, recorded_codes
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
-    DraftObservation,
     ObservationModel,
-    ObservedStates,
     spread_rows,
 )
 from jaxmsm.models.multistate.histories._histories import Histories
@@ -34,7 +33,10 @@ from jaxmsm.models.multistate.histories._transition_structure import (
     TransitionStructure,
     split_arrow,
 )
-from jaxmsm.models.multistate.prediction._predictor import ErrorModel
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    ErrorFunction,
+    ErrorModel,
+)
 
 ERROR_ODDS = ParameterKind("odds of error", exponentiated=True, tested=False)
 _START_ODDS = (0.08, 0.2, 0.02, 0.1)
@@ -119,13 +121,14 @@ class Misclassification(ObservationModel):
     def _possible(self, space: TransitionStructure) -> Graph:
         return self._graph(space).only(np.array(self.probabilities or [1] * len(self.pairs)) > 0)
 
-    def draft(
-        self, histories: Histories, space: TransitionStructure, spread: float
-    ) -> DraftObservation:
-        bound = self.bind(histories, space, np.ones(len(histories.rows), bool), np.ones(0))
-        return DraftObservation(*bound[:3], _sources(self._possible(space)), {})
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return columns_of(self.formulas)
 
-    def read(self, panel: Panel, space: TransitionStructure) -> ObservedStates:
+    def sources(self, space: TransitionStructure) -> np.ndarray:
+        return _sources(self._possible(space))
+
+    def read(self, panel: Panel, space: TransitionStructure) -> tuple[Histories, Missing]:
         """Codes are the model's own for rows read as they stand, then the same for noisy rows.
 
         A third set is for readings that lack a covariate, and adds every state of an error.
@@ -136,23 +139,18 @@ class Misclassification(ObservationModel):
         sources = space.members @ _sources(errors)
         noisy = (sources & ~errors.absorbing).any(axis=1)[recorded] & (recorded >= 0)
         noisy &= ~panel.row_known & ((how != DEATH) | (np.diff(panel.row_subject, prepend=-1) != 0))
-        lacking = lacking_on(panel, columns_of(self.formulas), noisy)
+        lacking = lacking_on(panel, self.columns, noisy)
         code = recorded + len(sources) * noisy
         for _, rows in lacking:
             code[rows] = recorded[rows] + 2 * len(sources)
         involved = space.members | (errors.adjacent | errors.adjacent.T).any(axis=0)
-        return ObservedStates(
-            code, np.vstack([space.members, sources, involved]), noisy, how, lacking
-        )
+        rows, members = np.arange(panel.n_rows), np.vstack([space.members, sources, involved])
+        return Histories(panel, space.graph, rows, code, members, how, noisy=noisy), lacking
 
     def bind(
-        self,
-        histories: Histories,
-        space: TransitionStructure,
-        noisy: np.ndarray,
-        initial: np.ndarray,
+        self, histories: Histories, space: TransitionStructure, initial: np.ndarray
     ) -> BoundObservation:
-        h, recorded = histories, histories.code % len(space.codes)
+        h, recorded, noisy = histories, histories.code % len(space.codes), histories.has_density
         if self.probabilities is None and not noisy.any():
             raise InputError(
                 "Every row's state is known, so no misclassification can be estimated. Check "
@@ -174,14 +172,14 @@ class Misclassification(ObservationModel):
         model = self._error_model(space, linear)
         inputs = np.hstack([space.members[recorded], spread_rows(features, rows)])
         guess = replace(h, code=np.where(h.blank, h.code, recorded))
-        return BoundObservation(model.readings, inputs, block, [guess], model)
+        return BoundObservation(model.function, inputs, block, [guess], model)
 
     def error_model(self, space: TransitionStructure, saved: Any) -> ErrorModel:
         return self._error_model(space, Linear.restored(saved))
 
     def _error_model(self, space: TransitionStructure, linear: Linear) -> ErrorModel:
-        sources = _sources(self._possible(space))
-        return ErrorModel(linear, _Readings(self._graph(space), linear.function(), sources))
+        function = _Misreadings(self._graph(space), linear.function(), self.sources(space))
+        return ErrorModel(linear, function)
 
 
 _NEVER = 1e-100  # stands for a known probability of 0, which `read` has already ruled out
@@ -204,14 +202,24 @@ def _sources(errors: Graph) -> Bool[np.ndarray, "recorded state"]:
     return errors.adjacent.T | np.eye(errors.size, dtype=bool)
 
 
-class _Readings(eqx.Module):
-    """Marks are the states that the recorded code stands for, then the features."""
+class _Misreadings(ErrorFunction):
+    """Its inputs are the states that the recorded code stands for, then the features."""
 
     errors: Graph = eqx.field(static=True)
     logits: LinearMap
     sources: Bool[Any, "recorded state"]
 
-    def __call__(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
+    def inputs(self, members: Array, features: Array) -> Array:
+        return jnp.vstack([members, features])
+
+    def probabilities(self, coefficients: Array, features: Array) -> Array:
+        def of(recorded: Array) -> Array:
+            members = jnp.broadcast_to(recorded[:, None], (len(recorded), features.shape[1]))
+            return jnp.exp(self.log_prob(coefficients, self.inputs(members, features)))
+
+        return jax.vmap(of, out_axes=1)(jnp.eye(self.errors.size))
+
+    def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
         size = self.errors.size
         odds = jnp.unstack(jnp.exp(self.logits.compact(coefficients, inputs[size:])))
         inside, sums = list(jnp.unstack(inputs[:size])), [jnp.ones_like(odds[0])] * size
@@ -219,7 +227,7 @@ class _Readings(eqx.Module):
             inside[true], sums[true] = inside[true] + line * inputs[recorded], sums[true] + line
         return logarithm(barrier(jnp.stack(inside))) - jnp.log(jnp.stack(sums))
 
-    def record(
+    def sample(
         self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
         errors = self.errors
@@ -230,7 +238,7 @@ class _Readings(eqx.Module):
             state.shape
         )
 
-    def read(
+    def observe(
         self, inside: Array, code: Array, value: Array, inputs: Array
     ) -> tuple[Array, Array, Array]:
         allowed = (self.sources[:, :, None] & inside[:, None]).any(axis=0)

@@ -22,6 +22,8 @@ class Histories:
         obstype: How the interval that ends on each row was observed.
         resumes: The rows from which a history goes on after an interval that is left out.
         unread: The rows that count for their time, although their state cannot be read.
+        noisy: In a hidden model, the rows whose reading has a density.
+        spread: For a study that has no data yet, the scale of a measurement. Else None.
     """
 
     panel: Panel
@@ -32,18 +34,18 @@ class Histories:
     obstype: Int[np.ndarray, " row"]
     resumes: Bool[np.ndarray, " row"] | None = None
     unread: Bool[np.ndarray, " row"] | None = None
+    noisy: Bool[np.ndarray, " row"] | None = None
+    spread: float | None = None
 
     @classmethod
-    def uninformative(cls, panel: Panel, graph: Graph) -> "Histories":
+    def planned(cls, panel: Panel, graph: Graph, spread: float) -> "Histories":
         """Every row of the panel, as a visit that says nothing."""
-        rows = np.arange(panel.n_rows)
-        return cls(
-            panel, graph, rows, 0 * rows, np.ones((1, graph.size), bool), np.full(len(rows), PANEL)
-        )
+        rows, members = np.arange(panel.n_rows), np.ones((1, graph.size), bool)
+        return cls(panel, graph, rows, 0 * rows, members, np.full(len(rows), PANEL), spread=spread)
 
     def only(self, chosen: np.ndarray) -> "Histories":
         """With the rows that this mask or these positions choose."""
-        fields = ("rows", "code", "obstype", "resumes", "unread")
+        fields = ("rows", "code", "obstype", "resumes", "unread", "noisy")
         arrays = {name: getattr(self, name) for name in fields}
         return replace(self, **{k: v[chosen] for k, v in arrays.items() if v is not None})
 
@@ -73,6 +75,10 @@ class Histories:
     @cached_property
     def blank(self) -> Bool[np.ndarray, " row"]:
         return np.zeros(len(self.rows), bool) if self.unread is None else self.unread
+
+    @cached_property
+    def has_density(self) -> Bool[np.ndarray, " row"]:
+        return ~self.blank if self.noisy is None else self.noisy & ~self.blank
 
     @cached_property
     def absorbed(self) -> Bool[np.ndarray, " row"]:

@@ -20,6 +20,7 @@ from jaxmsm.inference import (
     with_jacobian,
 )
 from jaxmsm.models.base._linear_predictor import LinearMap
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
 
 ByClass = Float[Array, "class subject"]
 
@@ -37,21 +38,21 @@ class Membership(eqx.Module):
 
 
 class ClassSum(Incomplete):
-    """The classes share their terms, and differ in their lifts, which close edges and pick labels.
+    """The classes share their terms, and differ in their coefficients, which can close edges.
 
     A history that a class rules out has log L_c = -inf with finite derivatives, so it gets a
     posterior probability of 0 and no NaN.
     """
 
-    lifts: Affine
+    coefficients: CoefficientMap
     groups: tuple[Terms, ...]
     prior: Membership
 
-    def _within(self, lift: Affine) -> SumOfTerms:
+    def _within(self, lift: CoefficientMap) -> SumOfTerms:
         return SumOfTerms(lift, self.groups, len(self.prior.features))
 
     def by_class(self, position: Array) -> ByClass:
-        return lax.map(lambda lift: self._within(lift).by_subject(position), self.lifts)
+        return lax.map(lambda lift: self._within(lift).by_subject(position), self.coefficients)
 
     def _joint(self, position: Array) -> ByClass:
         return self.prior(position) + self.by_class(position)
@@ -67,7 +68,9 @@ class ClassSum(Incomplete):
     ) -> tuple[Array, ByClass, Float[Array, "class subject free"]]:
         """The log-likelihoods, the posterior, and the scores given each class."""
         log_prior, prior_scores = with_jacobian(self.prior, position)
-        values, scores = lax.map(lambda lift: self._within(lift).scores(position), self.lifts)
+        values, scores = lax.map(
+            lambda lift: self._within(lift).scores(position), self.coefficients
+        )
         return *_normalised(log_prior + values), prior_scores + scores
 
     def scores(self, position: Array) -> tuple[Array, Array]:
@@ -100,7 +103,7 @@ class ClassSum(Incomplete):
             prior = quadratic(lambda at: (self.prior(at) * weights).sum(), position)
             parts = lax.map(
                 lambda item: self._within(item[0]).expansion(item[1])(position),
-                (self.lifts, weights),
+                (self.coefficients, weights),
             )
             return jax.tree.map(lambda one, many: one + many.sum(axis=0), prior, parts)
 

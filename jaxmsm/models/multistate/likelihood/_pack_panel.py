@@ -27,13 +27,11 @@ from jaxmsm.inference import Terms
 from jaxmsm.kernels import SequenceLayout
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import SegmentMasks, Segments
-from jaxmsm.models.multistate.likelihood._terms import (
-    Chunk,
-    EmissionModel,
-    IntervalTerms,
-    RateFunction,
-    SequenceTerms,
+from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    EmissionInputs,
 )
+from jaxmsm.models.multistate.likelihood._terms import Chunk, IntervalTerms, SequenceTerms
 
 _LEAST_CHUNKS = 64
 _LEAST_STEPS = 16
@@ -69,17 +67,16 @@ class SegmentTable:
     """Every step of every subject, with what the term functions need of it.
 
     Attributes:
-        inputs: The observer's, by row of the histories.
+        inputs: A hidden model's, by row of the histories.
         unbroken: Whether each subject's steps are one run.
-        emission_columns: The covariates behind the marks.
+        emission_columns: The covariates behind those.
     """
 
     histories: Histories
     steps: Segments
-    rates: RateFunction
+    arrays: ModelArrays
     features: DistinctRows
-    emission_model: EmissionModel | None = None
-    inputs: DistinctRows | None = None
+    inputs: EmissionInputs | None = None
     unbroken: bool = False
     emission_columns: tuple[str, ...] = ()
 
@@ -138,7 +135,7 @@ class SegmentTable:
         """
         h, steps = self.histories, np.arange(len(self.steps.row))
         table = replace(self, features=self.features._replace(ids=steps))
-        plain = self.emission_model is None and not h.graph.inner and len(steps) == len(h.rows)
+        plain = self.inputs is None and not h.graph.inner and len(steps) == len(h.rows)
         if plain and (h.certain | h.last).all():
             steps = steps[~h.first]
             runs = _Runs(steps, np.ones_like(steps), h.subject[steps], np.ones(len(steps)))
@@ -176,12 +173,16 @@ class SegmentTable:
 
     @cached_property
     def _step_ids(self) -> Int[np.ndarray, " step"]:
-        inputs = [] if self.inputs is None else [self.inputs.ids[self.steps.row]]
+        inputs = (
+            []
+            if self.inputs is None
+            else [DistinctRows.of(np.column_stack(self.inputs)).ids[self.steps.row]]
+        )
         return distinct([self.steps.shape, self.steps.gap, self.features.ids, *inputs])
 
     def _terms(self, build: Callable[..., tuple], runs: _Runs, size: int, room: PadPolicy) -> Terms:
         def padded_size(need: int, least: int, use: str) -> int:
-            return room(need, least, (self.rates.graph, build.__name__, use))
+            return room(need, least, (self.histories.graph, build.__name__, use))
 
         ids = sequence_ids(self._step_ids, runs.begin, runs.length)
         function, chunks, used, place = build(
@@ -206,7 +207,7 @@ class SegmentTable:
         used = -(-len(order) // width)
         layout = padded(runs.begin[order], used * width, runs.begin[order[-1]]).reshape(used, width)
         chunks = self._chunks(layout, room(used, _LEAST_CHUNKS, "chunks"))
-        return IntervalTerms(self.rates), chunks, used, np.argsort(order)
+        return IntervalTerms(self.arrays.rates), chunks, used, np.argsort(order)
 
     def _sequences(
         self, runs: _Runs, room: Callable[..., int]
@@ -227,7 +228,7 @@ class SegmentTable:
         )
         owners = padded(owner % width, chunks.gap.size).reshape(-1, height, lanes)
         return (
-            SequenceTerms(self.rates, self.emission_model),
+            SequenceTerms(self.arrays.rates, self.arrays.emission_model),
             chunks._replace(
                 layout=SequenceLayout.of(owners, np.argsort(chunks.gap, axis=1), tuning().rows)
             ),
@@ -241,7 +242,6 @@ class SegmentTable:
             SegmentMasks(*(in_chunks(field, shape, room) for field in self.steps.shapes)),
             in_chunks(self.steps.gap, layout, room),
             in_chunks(self.features.values, layout, room),
-            None
-            if self.inputs is None
-            else in_chunks(self.inputs.values, self.steps.row[layout], room),
+            self.inputs
+            and EmissionInputs(*(in_chunks(x, self.steps.row[layout], room) for x in self.inputs)),
         )

@@ -1,8 +1,4 @@
-"""The functions that turn coefficients and a chunk of steps into terms of a log-likelihood.
-
-Coefficients are the process's own, then an observer's, then one gate per edge: 0 if the edge is
-open and -inf if it is closed, added to its log rate.
-"""
+"""The functions that turn coefficients and a chunk of segments into terms of a log-likelihood."""
 
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -10,13 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.inference import Affine
 from jaxmsm.kernels import (
-    Graph,
     Interval,
     PathMask,
     Sequences,
@@ -24,53 +17,34 @@ from jaxmsm.kernels import (
     forward_loglik,
     log_transition_probability,
 )
-
-LogRates = Float[Array, "edge row"]
-
-
-def gated(lift: Affine, is_open: Bool[np.ndarray, "*lead edge"]) -> Affine:
-    """The lift with the gates appended to its coefficients."""
-    rows = np.zeros((*is_open.shape, lift.matrix.shape[-1]))
-    gates = np.where(is_open, 0.0, -np.inf)
-    return Affine(np.concatenate([lift.matrix, rows], -2), np.concatenate([lift.offset, gates], -1))
-
-
-class RateFunction(eqx.Module):
-    """The log rates of the edges, from `size` coefficients and a column of features per step."""
-
-    graph: Graph = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-
-    @abstractmethod
-    def evaluate(self, coefficients: Array, features: Array) -> LogRates: ...
-
-    def covariates(self, features: Float[np.ndarray, "step feature"]) -> np.ndarray:
-        """The features that are known when a step begins."""
-        return features
-
-    def __call__(self, coefficients: Array, features: Array) -> LogRates:
-        gates = coefficients[-len(self.graph.edges) :, None]
-        return self.evaluate(coefficients[: self.size], features) + gates
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    EmissionInputs,
+    EmissionModel,
+)
+from jaxmsm.models.multistate.likelihood._intensity import (
+    LogRates,
+    RateFunction,
+)
 
 
-class EmissionModel(eqx.Module):
-    """How hidden states show in the data."""
-
-    @abstractmethod
-    def __call__(
-        self, coefficients: Array, inputs: Float[Array, "mark row"]
-    ) -> Float[Array, "state row"]:
-        """Each row's log density by state, with the initial probability on a first row."""
+def _marker_effects(effects: Array, count: int, markers: Array | None) -> Any:
+    """On `count` outcomes. If no markers are given, each is 1 in every row."""
+    if not effects.size:
+        return 0.0
+    matrix = effects.reshape(count, -1)
+    return matrix.sum(axis=1, keepdims=True) if markers is None else matrix @ markers
 
 
 class Chunk(NamedTuple):
-    """Steps along the last axis. Bridges have neither `inputs` nor `layout`."""
+    """Segments along the last axis. Single intervals have neither `inputs` nor `layout`."""
 
     shapes: Any
     gap: Float[Any, " row"]
     features: Float[Any, "feature row"]
-    inputs: Any = None
+    inputs: EmissionInputs | None = None
     layout: Any = None
+    markers: Float[Any, "member row"] | None = None
 
     @property
     def path_mask(self) -> PathMask:
@@ -90,9 +64,13 @@ class _Trials(eqx.Module):
     rates: RateFunction
 
     @abstractmethod
-    def __call__(self, coefficients: Array, chunk: Chunk) -> Float[Array, " row"]: ...
+    def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]: ...
 
-    def outcomes(self, coefficients: Array, chunk: Chunk) -> Float[Array, "state row"]:
+    def log_rates(self, coefficients: Coefficients, chunk: Chunk) -> LogRates:
+        found = self.rates(coefficients, chunk.features)
+        return found + _marker_effects(coefficients.marker_rates, len(found), chunk.markers)
+
+    def outcomes(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, "state row"]:
         def if_seen(state: Bool[Array, " state"]) -> Array:
             seen = state[:, None] | ~chunk.shapes.closes[None]
             shapes = chunk.shapes._replace(keep=jnp.ones_like(seen), seen=seen)
@@ -104,12 +82,12 @@ class _Trials(eqx.Module):
 class IntervalTerms(_Trials):
     """Runs of one step."""
 
-    def __call__(self, coefficients: Array, chunk: Chunk) -> Float[Array, " row"]:
+    def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]:
         shapes, log_gap = chunk.shapes, jnp.log(chunk.gap)
         interval = Interval(
             chunk.path_mask, shapes.start, shapes.seen & shapes.stay[None], shapes.event
         )
-        log_hazards = self.rates(coefficients, chunk.features) + log_gap[None]
+        log_hazards = self.log_rates(coefficients, chunk) + log_gap[None]
         # The kernel closes with a hazard, where the density has a rate.
         return log_transition_probability(self.rates.graph, interval, log_hazards) - jnp.where(
             shapes.stay, 0.0, log_gap
@@ -132,17 +110,19 @@ class SequenceTerms(_Trials):
 
     emission_model: EmissionModel | None
 
-    def __call__(self, coefficients: Array, chunk: Chunk) -> Float[Array, " row"]:
+    def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]:
         rates, seen, log_scale = self.inputs(self.natural(coefficients, chunk), chunk)
         return forward_loglik(self.rates.graph, chunk.sequences, rates, seen) + log_scale
 
-    def natural(self, coefficients: Array, chunk: Chunk) -> _Natural:
+    def natural(self, coefficients: Coefficients, chunk: Chunk) -> _Natural:
         log_rates, log_seen = (
-            self.rates(coefficients, chunk.features),
+            self.log_rates(coefficients, chunk),
             jnp.zeros(chunk.shapes.seen.shape),
         )
-        if self.emission_model is not None:
-            densities = self.emission_model(coefficients[self.rates.size :], chunk.inputs)
+        if self.emission_model is not None and chunk.inputs is not None:
+            states = len(coefficients.initial)
+            shift = _marker_effects(coefficients.marker_initial, states, chunk.markers)
+            densities = self.emission_model(coefficients, chunk.inputs, shift)
             log_seen = jnp.where(chunk.shapes.closes[None], densities, 0.0)
         log_seen = jnp.where(chunk.shapes.seen, log_seen, -jnp.inf)
         return _Natural(log_rates, log_seen, self._exits(jnp.exp(log_rates)))

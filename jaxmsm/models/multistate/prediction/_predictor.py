@@ -3,72 +3,38 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, choices
 from jaxmsm.data import label_text, padded, rounded_up
-from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.base._model import Estimand, PredictionCovariates, Predictor
-from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    ErrorFunction,
+    ErrorModel,
+)
+from jaxmsm.models.multistate.likelihood._intensity import (
+    Intensity,
+    RateFunction,
+)
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.likelihood._terms import RateFunction
 from jaxmsm.models.multistate.prediction._covariates import Covariates
 from jaxmsm.models.multistate.prediction._functionals import Functional, Occupancy, RatePath
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
-from jaxmsm.models.multistate.simulation._population import FixedSegments
 
 _ADVANCES = 200  # steps over which covariates that advance are held at their middle values
 _MOST_NUMBERS = 2e8
-
-
-class Intensity(Protocol):
-    """A process's rates at any time and covariates."""
-
-    @property
-    def function(self) -> RateFunction: ...
-
-    @property
-    def typical(self) -> dict[str, Any]: ...
-
-    @property
-    def settles(self) -> float:
-        """The time from which the rates no longer change; infinite if there is none."""
-
-    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
-        """Plain data, from which `IntensityModel.intensity` makes it again."""
-
-    def split(
-        self, start: np.ndarray, end: np.ndarray
-    ) -> tuple[TimeSpans, Float[np.ndarray, "step clock"]]:
-        """Steps of constant rates, and what their features need to know of the time."""
-
-    def features(
-        self, covariates: pd.DataFrame, clock: Float[np.ndarray, "step clock"]
-    ) -> Float[np.ndarray, "step feature"]: ...
-
-    def clock(
-        self, features: Float[np.ndarray, "profile step feature"], context: StudyContext
-    ) -> FixedSegments:
-        """From the features of each profile's steps over the whole span of a study."""
-
-
-class ErrorModel(NamedTuple):
-    """`readings` gives log probabilities by true state, from recorded states and features."""
-
-    linear: Linear
-    readings: Callable[[Array, Array], Float[Array, "state row"]]
 
 
 class Classes(NamedTuple):
@@ -82,11 +48,11 @@ Origin = Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class sta
 
 
 class _Averaged(eqx.Module):
-    """A quantity's mean over profiles of covariates and over classes, of which `lifts` has each."""
+    """A functional's mean over profiles of covariates and over classes."""
 
     functional: Functional
     rates: RateFunction
-    lifts: Affine
+    coefficients: CoefficientMap
     features: Float[Any, "profile feature step"]
     gaps: Float[Any, " step"]
     shares: Float[Any, " profile"]
@@ -95,17 +61,17 @@ class _Averaged(eqx.Module):
     origin: Origin | None = None
 
     def __call__(self, position: Array) -> Array:
-        count = len(self.lifts.offset)
+        count = self.coefficients.n_classes
         classes = jnp.ones((1, 1)) if self.prior is None else jnp.exp(self.prior(position))
         starts = jnp.broadcast_to(self.start, (count, *self.start.shape))
         if self.origin is not None:
             posterior, starts = self.origin(position)
             classes = posterior[:, None]
-        weights, coefficients = classes * self.shares[None], self.lifts(position)
+        weights, coefficients = classes * self.shares[None], self.coefficients(position)
 
         def part(index: Array) -> Array:
             profile, group = jnp.divmod(index, count)
-            rates = jnp.exp(self.rates(coefficients[group], self.features[profile]))
+            rates = jnp.exp(self.rates(coefficients.of_class(group), self.features[profile]))
             found = self.functional(RatePath(rates, self.gaps, starts[group], group))
             return weights[group, profile] * found
 
@@ -116,31 +82,31 @@ class _Averaged(eqx.Module):
 
 
 class _Misreading(eqx.Module):
-    lift: Affine
-    readings: Callable[[Array, Array], Array]
-    inputs: Float[Any, "profile mark recorded"]
+    coefficients: CoefficientMap
+    function: ErrorFunction
+    features: Float[Any, "feature profile"]
     shares: Float[Any, " profile"]
 
     def __call__(self, position: Array) -> Float[Array, "true recorded"]:
-        each = jax.vmap(lambda inputs: jnp.exp(self.readings(self.lift(position), inputs)))
-        return jnp.tensordot(self.shares, each(self.inputs), 1)
+        emissions = self.coefficients(position).emissions
+        return self.function.probabilities(emissions, self.features) @ self.shares
 
 
 @dataclass(frozen=True)
 class MultistatePredictor(Predictor):
-    """`lifts` has a line for each class; one, with no `classes`, if the model is no mixture."""
+    """`coefficients` has a line for each class; one, with no `classes`, if there is no mixture."""
 
     space: TransitionStructure
     intensity: Intensity
     errors: ErrorModel | None
-    lifts: Affine
+    coefficients: CoefficientMap
     classes: Classes | None = None
 
     def saved(self, position: np.ndarray) -> dict[str, Any]:
         errors, classes = self.errors, self.classes
         return {
-            "lifts": self.lifts.saved(),
-            "schedule": self.intensity.saved(self.lifts(position)[0]),
+            "lifts": self.coefficients.affine.saved(),
+            "schedule": self.intensity.saved(self.coefficients(position).rates[0]),
             "errors": errors and errors.linear.saved(),
             "classes": classes
             and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
@@ -157,8 +123,8 @@ class MultistatePredictor(Predictor):
             raise InputError(
                 f"at names the class {name!r}, which there is none of. {choices(name, names)}"
             )
-        lifts = Affine(*(part[[names.index(name)]] for part in self.lifts))
-        return replace(self, lifts=lifts, classes=None), given, {"class": name}
+        coefficients = self.coefficients.of_class([names.index(name)])
+        return replace(self, coefficients=coefficients, classes=None), given, {"class": name}
 
     @property
     def typical(self) -> dict[str, Any]:
@@ -174,11 +140,7 @@ class MultistatePredictor(Predictor):
     ) -> Estimand:
         """Unless `at` names a class, they are weighted as at a subject's first row."""
         own, given, named = self._within(scope.at, None)
-        spec = ask(
-            PredictionRequests(
-                self.space, own.lifts.offset[:, -len(self.space.latent.graph.edges) :] == 0
-            )
-        )
+        spec = ask(PredictionRequests(self.space, own.coefficients.is_open))
         if spec.instant and own.classes is not None:
             raise InputError(
                 "Each class of a mixture has its own rates. Name one, as in "
@@ -201,7 +163,7 @@ class MultistatePredictor(Predictor):
         function = _Averaged(
             functional,
             own.intensity.function,
-            own.lifts,
+            own.coefficients,
             features,
             spans.end - spans.start,
             covariates.shares,
@@ -243,12 +205,11 @@ class MultistatePredictor(Predictor):
         own, given, named = self._within(scope.at, 0)
         linear, states = self.errors.linear, self.space.states
         covariates = Covariates.of(linear.typical, scope._replace(at=given), linear.typical)
-        lift = Affine(*(part[0, self.intensity.function.size :] for part in own.lifts))
-        features = linear.features(covariates.profiles)[:, :, None].repeat(len(states), axis=2)
-        recorded = np.broadcast_to(np.eye(len(states)), (len(features), len(states), len(states)))
-        function = _Misreading(
-            lift, self.errors.readings, np.concatenate([recorded, features], 1), covariates.shares
+        features, coefficients = (
+            linear.features(covariates.profiles).T,
+            own.coefficients.of_class(0),
         )
+        function = _Misreading(coefficients, self.errors.function, features, covariates.shares)
         return Estimand(
             function, {"true": states, "recorded": states}, covariates.shown | named, (0.0, 1.0)
         )

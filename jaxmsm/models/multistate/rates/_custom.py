@@ -27,19 +27,27 @@ from jaxmsm.models.base._user_functions import (
     traced,
     user_function,
 )
-from jaxmsm.models.multistate._model import BoundRates, IntensityModel
+from jaxmsm.models.multistate._model import IntensityModel
+from jaxmsm.models.multistate._parts import BoundRates
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import (
     TransitionStructure,
     split_arrow,
 )
+from jaxmsm.models.multistate.likelihood._intensity import (
+    LogRates,
+    RateFunction,
+)
 from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
-from jaxmsm.models.multistate.likelihood._terms import LogRates, RateFunction
 from jaxmsm.models.multistate.rates._dependence import dependent
-from jaxmsm.models.multistate.rates._magnus import MagnusIntensity, split_on_grid
+from jaxmsm.models.multistate.rates._magnus import (
+    OTHER_RATES,
+    MagnusIntensity,
+    half_step_rates,
+    split_on_grid,
+)
 
 _DEFAULT_STEPS = 32  # over the whole range of times in the data
-_NEAR_WEIGHT = 0.5 + math.sqrt(3) / 3
 _PROBES = 512  # steps at which the parameters' scales are measured
 _MOST_SCALED = 50  # a larger model, such as a network, keeps its own scales
 
@@ -117,25 +125,15 @@ class Custom(IntensityModel):
         vars(finer)["fineness"] = 2 * self.fineness
         return finer
 
-    def intensity(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> MagnusIntensity:
+    def intensity(self, saved: Mapping[str, Any]) -> MagnusIntensity:
         size, step = len(saved["unscaling"]), saved["step"]
         function = _Integrated(
             self.space.graph, size, self.function, step is not None, saved["unscaling"]
         )
-        grid, values = (
-            MagnusIntensity(function, saved["typical"], step),
-            np.array(self.start.values),
-        )
-        if not (
-            len(values) == size
-            and self.function.uses_time(values) == function.timed
-            and np.allclose(grid.probe(coefficients), saved["check"], 1e-6, 1e-8, equal_nan=True)
-        ):
-            raise InputError(
-                "The rates differ from those that were saved. Pass the function that was fitted, "
-                "with params of the same shape."
-            )
-        return grid
+        values = np.array(self.start.values)
+        if len(values) != size or self.function.uses_time(values) != function.timed:
+            raise InputError(OTHER_RATES)
+        return MagnusIntensity(function, saved["typical"], step)
 
     def bind_rates(
         self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
@@ -243,8 +241,7 @@ class _Integrated(RateFunction):
         if not self.timed:
             return logarithm(at(features, jnp.zeros(features.shape[1])))
         near, far = jax.vmap(at, in_axes=(None, 0))(features[:count], features[count:])
-        # The far weight is negative, so a rate that grows 14-fold within a step needs a floor.
-        return logarithm(jnp.maximum(_NEAR_WEIGHT * near + (1 - _NEAR_WEIGHT) * far, near / 1000))
+        return logarithm(half_step_rates(near, far))
 
 
 @compiled()

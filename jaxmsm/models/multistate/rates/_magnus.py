@@ -1,7 +1,9 @@
 """The steps over which rates that change with time are integrated."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +15,28 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import finite_numbers
 from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
-from jaxmsm.models.multistate.simulation._population import FixedSegments, bounded
+from jaxmsm.models.multistate.likelihood._intensity import (
+    FixedSegments,
+    Intensity,
+    bounded,
+)
 
 _HALVINGS = 24
 _MOST_STEPS = 20_000_000
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+_NEAR_WEIGHT = 0.5 + math.sqrt(3) / 3
+OTHER_RATES = (
+    "The rates differ from those that were saved. Pass the function that was fitted, with params "
+    "of the same shape."
+)
+
+
+def half_step_rates(near: Array, far: Array) -> Array:
+    """From the rates at the nearer and the further Gauss point of the step.
+
+    The far weight is negative, so a rate that grows 14-fold within a step needs a floor.
+    """
+    return jnp.maximum(_NEAR_WEIGHT * near + (1 - _NEAR_WEIGHT) * far, near / 1000)
 
 
 def _edges(step: float, low: float, high: float) -> Float[np.ndarray, " edge"]:
@@ -49,10 +68,17 @@ def split_on_grid(
     return TimeSpans(interval.repeat(wanted.sum(axis=1)), steps[:, 0], steps[:, 1]), steps[:, 2:]
 
 
-class MagnusIntensity(NamedTuple):
+@dataclass(frozen=True)
+class MagnusIntensity(Intensity):
+    """`step` is None if the rates do not depend on time. `function` has an `unscaling`."""
+
     function: Any
-    typical: dict[str, Any]
+    means: dict[str, Any]
     step: float | None
+
+    @property
+    def typical(self) -> dict[str, Any]:
+        return self.means
 
     @property
     def settles(self) -> float:
@@ -67,11 +93,14 @@ class MagnusIntensity(NamedTuple):
             "check": self.probe(coefficients),
         }
 
+    def verify(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> None:
+        if not np.allclose(self.probe(coefficients), saved["check"], 1e-6, 1e-8, equal_nan=True):
+            raise InputError(OTHER_RATES)
+
     def probe(self, coefficients: np.ndarray) -> Float[np.ndarray, "edge probe"]:
         covariates = np.outer([*self.typical.values()], [1.0, 1.1]) + np.array([0.0, 0.1])
         times = np.outer([] if self.step is None else [self.step] * 2, [1.0, 9.0])
-        values = coefficients[: self.function.size]
-        return np.asarray(self.function.evaluate(values, np.vstack([covariates, times])))
+        return np.asarray(self.function.evaluate(coefficients, np.vstack([covariates, times])))
 
     def split(self, start: np.ndarray, end: np.ndarray) -> tuple[TimeSpans, np.ndarray]:
         return split_on_grid(self.step, start, end, np.zeros(len(start), bool))
@@ -80,7 +109,7 @@ class MagnusIntensity(NamedTuple):
         columns = (finite_numbers(covariates[name], name) for name in self.typical)
         return np.column_stack([*columns, clock])
 
-    def clock(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
+    def traced(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
         covariates = features[:, 0, : len(self.typical)].T
         if self.step is None:
             return _MagnusSegments(covariates, np.zeros(0), ())

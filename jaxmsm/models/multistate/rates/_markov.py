@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,14 +23,19 @@ from jaxmsm.models.base._linear_predictor import (
 from jaxmsm.models.base._parameters import Constraints, ParameterKind, require_few_parameters
 from jaxmsm.models.base._rows import complete_rows
 from jaxmsm.models.base._study_model import StudyContext
-from jaxmsm.models.multistate._model import BoundRates, IntensityModel
+from jaxmsm.models.multistate._model import IntensityModel
+from jaxmsm.models.multistate._parts import BoundRates
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._intensity import (
+    FixedSegments,
+    Intensity,
+    LogRates,
+    RateFunction,
+    bounded,
+)
 from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
-from jaxmsm.models.multistate.likelihood._terms import LogRates, RateFunction
-from jaxmsm.models.multistate.prediction._predictor import Intensity
-from jaxmsm.models.multistate.simulation._population import FixedSegments, bounded
 
 RATE = ParameterKind("rate", exponentiated=True, tested=False)
 HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
@@ -109,7 +114,7 @@ class Markov(IntensityModel):
         ids = DistinctRows.of(np.hstack([raw for *_, raw in designs])).ids
         return BoundRates(spans, DistinctRows(features, ids), block, self._intensity(linear))
 
-    def intensity(self, saved: Mapping[str, Any], coefficients: np.ndarray) -> Intensity:
+    def intensity(self, saved: Mapping[str, Any]) -> Intensity:
         return self._intensity(Linear.restored(saved))
 
     def _intensity(self, linear: Linear) -> Intensity:
@@ -149,7 +154,8 @@ class _LogLinear(RateFunction):
         return self.linear(coefficients, features)
 
 
-class _Periods(NamedTuple):
+@dataclass(frozen=True)
+class _Periods(Intensity):
     function: RateFunction
     linear: Linear
     cuts: tuple[float, ...]
@@ -171,7 +177,7 @@ class _Periods(NamedTuple):
     def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
         return self.linear.features(covariates, clock)
 
-    def clock(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
+    def traced(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
         inside = [cut for cut in self.cuts if 0 < cut < context.horizon]
         return _PeriodSegments(features.transpose(1, 2, 0), np.array([-np.inf, *inside, np.inf]))
 

@@ -19,7 +19,10 @@ from jaxmsm.batch import compiled
 from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import reciprocal, transition_matrices
 from jaxmsm.models.base._study_model import ExactInformation
-from jaxmsm.models.multistate.simulation._population import PopulationModel, bounded
+from jaxmsm.models.multistate.likelihood._intensity import (
+    bounded,
+)
+from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 # Nodes taken at once, and room for all of them. Each size is one compiled program.
 _SIZES = ((8, 2**11), (256, 2**14), (1024, 2**18 + 2**15))
@@ -221,20 +224,15 @@ def _constants(
 ) -> tuple[Array, Float[Array, "state reading"]]:
     """The initial probabilities, and the chance of each reading in each latent state."""
     coefficients, latent, codes = (
-        population.lift(position),
+        population.first_class(position),
         population.space.latent,
         jnp.asarray(living(population)),
     )
     initial = population.initial_probabilities(coefficients)[latent.parent] * (latent.phase == 0)
-    no = jnp.zeros(codes.shape, bool)
-    allowed, inputs = population.read(
-        jnp.full(codes.shape, profile), codes, jnp.zeros(codes.shape), no, no
-    )
-    chances = (
-        1.0
-        if inputs is None
-        else jnp.exp(population.emission_model(coefficients[population.rates.size :], inputs))
-    )
+    first, emissions = jnp.zeros(codes.shape, bool), population.emission_model
+    profiles, values = jnp.full(codes.shape, profile), jnp.zeros(codes.shape)
+    allowed, inputs = population.observe(profiles, codes, values, first)
+    chances = jnp.exp(emissions(coefficients, inputs)) if emissions and inputs else 1.0
     return initial, jnp.where(allowed[latent.parent], chances, 0.0)
 
 
@@ -247,10 +245,10 @@ def _interval(
 ) -> tuple[Float[Array, "state state"], Float[Array, "state exit"]]:
     """The matrix to the last time; and to each time, survival and each death's density."""
     graph, latent = population.rates.graph, population.space.latent
-    features, gaps = population.clock(
+    features, gaps = population.segments(
         jnp.full(times.shape, profile), jnp.full(times.shape, start), times
     )
-    log_rates = jax.vmap(population.rates, (None, 0), 1)(population.lift(position), features)
+    log_rates = jax.vmap(population.rates, (None, 0), 1)(population.first_class(position), features)
     hazards = (jnp.exp(log_rates) * gaps[None]).reshape(len(log_rates), -1)
     steps = (
         transition_matrices(graph, hazards)

@@ -16,11 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, PANEL, renumbered
-from jaxmsm.inference import SumOfTerms, Terms
+from jaxmsm.inference import Terms
 from jaxmsm.kernels import barrier, chebyshev_nodes, chebyshev_tail, chebyshev_weights
 from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
 from jaxmsm.models.multistate.histories._segments import SegmentMasks, segment_masks
-from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum
 from jaxmsm.models.multistate.likelihood._terms import Chunk, IntervalTerms, SequenceTerms
 from jaxmsm.models.multistate.simulation._exit_pooling import Exits
 from jaxmsm.models.multistate.simulation._packed_sequences import PackedSequences
@@ -29,7 +28,7 @@ from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 def steps_in_interval(population: PopulationModel) -> int:
     row = np.zeros(1)
-    return len(jax.eval_shape(population.clock.__call__, row.astype(int), row, row)[1])
+    return len(jax.eval_shape(population.segments.__call__, row.astype(int), row, row)[1])
 
 
 def has_single_segments(population: PopulationModel) -> bool:
@@ -48,12 +47,8 @@ def pack(population: PopulationModel, records: SimulatedData, nodes: int) -> Pac
         )
     subjects = len(records.profile)
     terms = (_intervals if has_single_segments(population) else _sequences)(population, records)
-    if population.prior is None:
-        return PackedObjective(SumOfTerms(population.lift, (terms,), subjects), subjects)
-    prior = replace(
-        population.prior, features=jnp.asarray(population.prior.features)[records.profile]
-    )
-    return PackedObjective(ClassSum(population.lifts, (terms,), prior), subjects)
+    arrays = population.for_subjects(records.profile, subjects)
+    return PackedObjective(arrays.objective((terms,), subjects), subjects)
 
 
 def _carried(values: Array, seen: Bool[Array, "slot subject"]) -> Array:
@@ -93,7 +88,7 @@ def _pair_shapes(population: PopulationModel) -> SegmentMasks:
 
 
 def _features(population: PopulationModel, profile: Array) -> Float[Array, "feature row"]:
-    return population.clock(profile, jnp.zeros(profile.shape), jnp.zeros(profile.shape))[0][0]
+    return population.segments(profile, jnp.zeros(profile.shape), jnp.zeros(profile.shape))[0][0]
 
 
 def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
@@ -151,7 +146,7 @@ def _pooled(population: PopulationModel, records: SimulatedData, nodes: int) -> 
     jumps = np.where(before_end, graph.distance[shapes.start.argmax(axis=1)], np.inf).min(axis=1)[
         pairs
     ]
-    groups = population.clock.profiles * len(pairs)
+    groups = population.segments.profiles * len(pairs)
     number = renumbered(pairs, len(shapes.stay), -1)
     intervals = _SlotIntervals.of(population, records, records.seen)
     kind = jnp.asarray(number)[intervals.pair]
@@ -161,7 +156,7 @@ def _pooled(population: PopulationModel, records: SimulatedData, nodes: int) -> 
     weights = jnp.where((intervals.seen & (kind < 0)).any(), jnp.nan, weights)
     gaps, powers = (
         longest * chebyshev_nodes(nodes),
-        np.tile(jumps, population.clock.profiles)[:, None],
+        np.tile(jumps, population.segments.profiles)[:, None],
     )
     profile, pair = np.divmod(np.arange(groups).repeat(nodes), len(pairs))
     table = jax.tree.map(lambda field: field[pairs[pair]].T, shapes)
@@ -175,7 +170,8 @@ def _pooled(population: PopulationModel, records: SimulatedData, nodes: int) -> 
     def pooling_correction(position: Array) -> tuple[Any, Any]:
         log_gaps = jnp.log(gaps)[None]
         smooth = (
-            function(population.lift(position), chunk).reshape(groups, nodes) - powers * log_gaps
+            function(population.first_class(position), chunk).reshape(groups, nodes)
+            - powers * log_gaps
         )
         counts = weights.sum(axis=1)
         own = (
@@ -185,7 +181,7 @@ def _pooled(population: PopulationModel, records: SimulatedData, nodes: int) -> 
             counts > 0.5, counts * chebyshev_tail(smooth), 0.0
         ).sum()
 
-    return PackedObjective(SumOfTerms(population.lift, (terms,), 1), 1, pooling_correction)
+    return PackedObjective(population.objective((terms,), 1), 1, pooling_correction)
 
 
 def _pooled_exits(
@@ -193,10 +189,10 @@ def _pooled_exits(
 ) -> PackedObjective:
     exits, subjects = Exits.of(population, records, nodes), len(records.profile)
     terms = _sequences(population, records._replace(time=records.time.at[-1].set(exits.time)))
-    each = SumOfTerms(population.lift, (terms,), subjects)
+    each = population.objective((terms,), subjects)
     pooled = replace(terms, subject=np.zeros(subjects, int), multiple=exits.weight)
     return PackedObjective(
-        SumOfTerms(population.lift, (pooled,), 1),
+        population.objective((pooled,), 1),
         1,
         lambda position: (0.0, exits.error(each.by_subject(position))),
     )
@@ -210,19 +206,19 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     first, time = lanes.first.ravel(), records.time[lanes.slot, lanes.subject]
     code, value = (x[lanes.slot, lanes.subject].ravel() for x in (records.code, records.value))
     profile = records.profile[lanes.subject].ravel()
-    allowed, inputs = population.read(profile, code, value, first, jnp.zeros_like(first))
+    allowed, inputs = population.observe(profile, code, value, first)
     new = allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])
     old, then = (
         jnp.where(lax.expand_dims(first, range(x.ndim - 1)), x, jnp.roll(x, time.shape[1], axis=-1))
         for x in (new, time.ravel())
     )
-    features, gaps = population.clock(profile, then, time.ravel())
+    features, gaps = population.segments(profile, then, time.ravel())
     how = jnp.where((code >= 0) & jnp.asarray(population.dead)[code] & ~first, DEATH, PANEL)
     shapes = jax.vmap(
         lambda last: segment_masks(latent.graph, old.T, new.T, how, jnp.full(len(how), last))
     )(np.arange(parts) == parts - 1)
     shapes = jax.tree.map(lambda field: jnp.moveaxis(field, 1, -1), shapes)
-    inputs = None if inputs is None else jnp.broadcast_to(inputs, (parts, *inputs.shape))
+    inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (parts, *x.shape)), inputs)
     chunks = jax.tree.map(lanes.chunked, barrier(Chunk(shapes, gaps, features, inputs)))
     return Terms(
         SequenceTerms(population.rates, population.emission_model),

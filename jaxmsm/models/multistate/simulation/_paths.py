@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import Graph, choose
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 
@@ -29,7 +30,7 @@ def simulate(
     population: PopulationModel, key: Array, position: Array, follow: FollowUp
 ) -> SimulatedData:
     class_key, start_key, path_key, reading_key = jax.random.split(key, 4)
-    coefficients, latent = population.lifts(position), population.space.latent
+    coefficients, latent = population.coefficients(position), population.space.latent
     shape, group = follow.exit.shape, jnp.zeros(follow.exit.shape, int)
     if population.prior is not None:
         group = choose(class_key, jnp.exp(population.prior(position))[:, follow.profile])
@@ -111,13 +112,13 @@ def jump_until(
 def _paths(
     population: PopulationModel,
     key: Array,
-    coefficients: Array,
+    coefficients: Coefficients,
     group: Array,
     entry: Array,
     follow: FollowUp,
 ) -> Paths:
     """Up to each subject's exit."""
-    features, gaps = population.clock(
+    features, gaps = population.segments(
         follow.profile, jnp.zeros_like(follow.exit), follow.exit, whole=True
     )
 
@@ -136,23 +137,19 @@ def _paths(
 def _readings(
     population: PopulationModel,
     key: Array,
-    coefficients: Array,
+    coefficients: Coefficients,
     group: Array,
     states: Int[Array, "visit subject"],
     profile: Array,
 ) -> tuple[Array, Array, Bool[Array, "visit subject"]]:
     """The code and value of each visit, and whether it leaves only absorbing states possible."""
     absorbing = jnp.asarray(population.space.graph.absorbing)
-    if population.inputs is None:
+    if population.emission_model is None:
         return states, jnp.zeros(states.shape), absorbing[states]
     profile, group = jnp.tile(profile, len(states)), jnp.tile(group, len(states))
-    inputs = population.inputs[:, profile]
-    drawn = jax.vmap(
-        lambda own: population.emission_model.record(
-            key, own[population.rates.size :], states.ravel(), inputs
-        )
-    )(coefficients)
+    inputs, sample = population.inputs[:, profile], population.emission_model.function.sample
+    drawn = jax.vmap(lambda own: sample(key, own, states.ravel(), inputs))(coefficients.emissions)
     code, value = (of_class(part, group) for part in drawn)
-    allowed, _ = population.read(profile, code, value, *[jnp.zeros(code.shape, bool)] * 2)
+    allowed, _ = population.observe(profile, code, value, jnp.zeros(code.shape, bool))
     final = ~(allowed & ~absorbing[:, None]).any(axis=0)
     return code.reshape(states.shape), value.reshape(states.shape), final.reshape(states.shape)

@@ -1,8 +1,8 @@
-"""The plan of a continuous-time model: which way of simulating, fitting and designing suits it."""
+"""A multistate model in a study: which way of simulating, fitting and designing suits it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import padded
-from jaxmsm.inference import Affine
 from jaxmsm.kernels import likely_tail
-from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
+from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._study_model import (
     FollowUp,
     PackedObjective,
@@ -24,7 +23,6 @@ from jaxmsm.models.base._study_model import (
     StudyModel,
     VisitSchedule,
 )
-from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.simulation import _expected_information, _pack_simulated, _paths
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
@@ -38,44 +36,6 @@ _MOST_JUMPS = 1e6
 _QUADRATURE_ERROR = 2e-3  # over the population; past this the information is simulated
 _POINTS, _NORM_PER_POINTS, _MOST_POINTS = 16, 8.0, 512
 _MANY_CUTS = 16  # pieces between so many are short, and take a quarter of the points
-
-
-class Draft(NamedTuple):
-    """A model in a setting, before its constraints are resolved. The cohort has no lifts yet.
-
-    Attributes:
-        sources: The true states behind each recorded one, if readings can be enumerated.
-        recorded: What the state column holds for those states that do not hold their own label.
-        cuts: The times at which the rates may jump.
-    """
-
-    population: PopulationModel
-    block: ParameterBlock
-    constraints: Constraints
-    sources: Bool[np.ndarray, "recorded state"] | None
-    recorded: Mapping[str, Any]
-    cuts: tuple[float, ...]
-
-    def plan(
-        self, context: StudyContext, parameters: Parameters, lifts: Affine, prior: Membership | None
-    ) -> StudyModel:
-        population = jax.device_put(replace(self.population, lifts=lifts, prior=prior))
-        codes = population.space.codes
-        recorded = tuple(self.recorded.get(code, code) for code in codes)
-        sources = self.sources if prior is None else None
-        known = population.emission_model is not None
-        return _MultistateStudyModel(
-            parameters,
-            _Simulator(population),
-            codes,
-            recorded,
-            known,
-            self.sources is None,
-            population,
-            context,
-            sources,
-            self.cuts,
-        )
 
 
 class _Simulator(Simulator):
@@ -93,20 +53,51 @@ def _hazards(
     population: PopulationModel, position: Array, horizon: float
 ) -> Float[Array, "edge profile"]:
     """Each edge's rate, integrated over the whole study."""
-    profiles = jnp.arange(population.clock.profiles)
-    features, gaps = population.clock(
+    profiles = jnp.arange(population.segments.profiles)
+    features, gaps = population.segments(
         profiles, jnp.zeros(profiles.shape), jnp.full(profiles.shape, horizon), whole=True
     )
-    rates = jnp.exp(jax.vmap(population.rates, (None, 0), 1)(population.lift(position), features))
+    rates = jnp.exp(
+        jax.vmap(population.rates, (None, 0), 1)(population.first_class(position), features)
+    )
     return (rates * gaps[None]).sum(axis=1)
 
 
 @dataclass(frozen=True)
-class _MultistateStudyModel(StudyModel):
+class MultistateStudyModel(StudyModel):
+    """`sources` has the true states behind each recorded one, if readings can be enumerated.
+
+    `cuts` are the times at which the rates may jump.
+    """
+
     population: PopulationModel
     context: StudyContext
     sources: Bool[np.ndarray, "recorded state"] | None
     cuts: tuple[float, ...]
+
+    @classmethod
+    def of(
+        cls,
+        parameters: Parameters,
+        population: PopulationModel,
+        context: StudyContext,
+        sources: Bool[np.ndarray, "recorded state"] | None,
+        recorded: Mapping[str, Any],
+    ) -> "MultistateStudyModel":
+        cuts = tuple(cut for cut in population.segments.edges.tolist() if 0 < cut < context.horizon)
+        population, codes = jax.device_put(population), population.space.codes
+        return cls(
+            parameters,
+            _Simulator(population),
+            codes,
+            tuple(recorded.get(code, code) for code in codes),
+            known=population.emission_model is not None,
+            measured=sources is None,
+            population=population,
+            context=context,
+            sources=sources if population.prior is None else None,
+            cuts=cuts,
+        )
 
     def _fastest(self, hazards: np.ndarray) -> float:
         """The largest mean exit rate of any profile that can be drawn."""
@@ -132,7 +123,7 @@ class _MultistateStudyModel(StudyModel):
         """Whether these weights give the population's own moments, which a threshold prevents."""
         if weights is self.context.drawing:
             return True
-        tables = (self.population.clock.table, self.population.inputs, np.minimum(hazards, 1.0))
+        tables = (self.population.segments.table, self.population.inputs, np.minimum(hazards, 1.0))
         lines = np.vstack(
             [np.reshape(table, (-1, len(weights))) for table in tables if table is not None]
         )

@@ -1,0 +1,47 @@
+"""The one pytree of a multistate model's arrays, from which every objective is made."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxmsm.inference import LatentSum, Objective, SumOfTerms, Terms
+from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._emission_model import (
+    EmissionModel,
+)
+from jaxmsm.models.multistate.likelihood._intensity import (
+    RateFunction,
+)
+from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum, Membership
+
+
+class ModelArrays(eqx.Module):
+    """Everything but the position and the outcomes.
+
+    Attributes:
+        coefficients: With a line for each class; one, and no `prior`, if the model is no mixture.
+    """
+
+    space: TransitionStructure = eqx.field(static=True)
+    rates: RateFunction
+    coefficients: CoefficientMap
+    emission_model: EmissionModel | None
+    prior: Membership | None
+
+    def objective(self, groups: tuple[Terms, ...], subjects: int) -> Objective:
+        if self.prior is not None:
+            return ClassSum(self.coefficients, groups, self.prior)
+        kind = SumOfTerms if self.emission_model is None else LatentSum
+        return kind(self.coefficients.of_class(0), groups, subjects)
+
+    def for_subjects(self, subjects: Any, size: int) -> Self:
+        """With the covariates of membership of these subjects, padded to `size`."""
+        if self.prior is None:
+            return self
+        features = self.prior.features[subjects]
+        if size > len(features):
+            features = np.pad(features, ((0, size - len(features)), (0, 0)))
+        return replace(self, prior=replace(self.prior, features=features))
