@@ -60,6 +60,11 @@ def _revived(found: dict[str, Any]) -> Any:
     raise ValueError(f"unknown kind {found[_TAG]!r}")
 
 
+def digest(*arrays: Any) -> str:
+    """For values that must match exactly. In a fingerprint, arrays need match only to rounding."""
+    return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest()
+
+
 def keyed(value: Any, fields: Mapping[str, str]) -> dict[str, Any]:
     """An object's `fields`, each under its key in a file."""
     return {key: getattr(value, field) for key, field in fields.items()}

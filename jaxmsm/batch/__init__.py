@@ -1,6 +1,6 @@
 """Running compiled programs over blocks of work."""
 
-from jaxmsm.batch._checkpoint import Checkpoint, digest, saved_fingerprint
+from jaxmsm.batch._checkpoint import Checkpoint, saved_fingerprint
 from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
 from jaxmsm.batch._platform import Tuning, device_memory, map_batched, tuning
@@ -18,7 +18,6 @@ __all__ = [
     "call_budget",
     "compiled",
     "device_memory",
-    "digest",
     "joined",
     "map_batched",
     "progress_bar",

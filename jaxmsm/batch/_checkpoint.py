@@ -1,6 +1,5 @@
 """A folder of finished blocks. Its format is stated in docs/clusters.md, and is kept for good."""
 
-import hashlib
 import json
 import os
 import re
@@ -20,11 +19,6 @@ _FORMAT, _VERSION = "jaxmsm checkpoint", 1
 _BLOCK = re.compile(r"(\d+)-(\d+)\.npz")
 _PARTIAL = re.compile(r"\.(job\.json|\d+-\d+\.npz)\.[\d.]+\.part")
 _CONTENTS, _JOB = "contents", "job.json"
-
-
-def digest(*arrays: Any) -> str:
-    """For values that must match exactly. In a fingerprint, arrays need match only to rounding."""
-    return hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest()
 
 
 def alike(a: Any, b: Any) -> bool:

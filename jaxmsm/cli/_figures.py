@@ -40,11 +40,11 @@ def _panels(path: Path, widths: list[float], count: int, height: float = 4) -> I
 def of_fit(fit: jm.Fit, path: Path) -> None:
     """A mixture has no one set of rates, so its diagram is bare."""
     summary, model = fit.summary(), fit.model
-    states, effects = not model.stepwise, int(summary["z"].notna().sum())
+    states, effects = "predictions" in model.capabilities, int(summary["z"].notna().sum())
     widths = [5.0] * states + [6.0] * (effects > 0 or not states)
     with _panels(path, widths, len(widths), max(4.5, 1.3 + 0.25 * effects)) as axes:
         if states:
-            jm.plot.diagram(model if isinstance(model, jm.Mixture) else fit, ax=axes.pop(0))
+            jm.plot.diagram(fit if "rates" in model.capabilities else model, ax=axes.pop(0))
         for ax in axes:
             jm.plot.forest(fit, ax=ax)
 

@@ -11,12 +11,8 @@ from jaxmsm.fitting._transition_glm import compare_naive, select_order
 from jaxmsm.fitting.diagnostics._pearson import PearsonTest
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
 from jaxmsm.fitting.prediction._estimate import Estimate, normal_quantile
-from jaxmsm.fitting.resampling._replicates import (
-    BATCH_TOLERANCE,
-    FitArrays,
-    Replicates,
-    replicate_count,
-)
+from jaxmsm.fitting.resampling._replicates import Replicates, replicate_count
+from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, solve_one
 from jaxmsm.fitting.solving._variances import check_variance
 
 __all__ = [
@@ -45,5 +41,6 @@ __all__ = [
     "replicate_count",
     "select_order",
     "sensitivity",
+    "solve_one",
     "warm_start",
 ]

@@ -15,10 +15,10 @@ from jaxmsm.fitting._state import Data, Fitted
 from jaxmsm.fitting.solving import _diagnosis, _solvers
 from jaxmsm.fitting.solving._multistart import Search
 from jaxmsm.fitting.solving._penalty import normal_penalty
-from jaxmsm.fitting.solving._solvers import ITERATIONS, Attempts, Starts
+from jaxmsm.fitting.solving._solve_one import ITERATIONS
+from jaxmsm.fitting.solving._solvers import Attempts, Starts
 from jaxmsm.fitting.solving._variances import VARIANCES, default_variance, estimator_for
 from jaxmsm.inference import (
-    Equations,
     Observed,
     Problem,
     Solution,
@@ -109,8 +109,8 @@ def _solver(
 ) -> Callable[[Starts], Attempts]:
     if method == "newton":
         return partial(_solvers.newton, problem, limit=limit)
-    if isinstance(bound.objective, Equations):
-        raise InputError("A TransitionGLM has one way to be solved. Leave out method=.")
+    if not bound.objective.is_likelihood:
+        raise InputError("Estimating equations have one way to be solved. Leave out method=.")
     if method == "scoring":
         return partial(_solvers.scoring, problem, bound.fisher_objective(), limit=limit)
     if method == "em":

@@ -11,17 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm._errors import InputError, listing, require_float64, whole_number
 from jaxmsm.data import Panel, padded
-from jaxmsm.fitting.resampling._replicates import FitArrays
+from jaxmsm.fitting.solving._solve_one import solve_one
 from jaxmsm.inference import (
     Affine,
-    Equations,
     Incomplete,
     Louis,
     Objective,
-    Observed,
     Problem,
     Robust,
-    solve,
 )
 from jaxmsm.models import BoundModel, Model
 
@@ -97,10 +94,10 @@ class _Core(NamedTuple):
     @jax.jit
     def solve(self, start: Array, scale: Array) -> Solved:
         problem = Problem.of(self.objective, self.weights * scale, len(start))
-        found, everyone = solve(problem, self.position(start)), jnp.arange(len(scale))
-        estimator = Robust(everyone) if isinstance(self.objective, Equations) else Observed()
-        outcome = FitArrays.of(found, estimator(problem, found, scale), self.values)
-        return Solved(outcome.coef, outcome.se, found.loglik, found.status, found.iterations)
+        estimator = None if self.objective.is_likelihood else Robust(jnp.arange(len(scale)))
+        found = solve_one(problem, self.position(start), estimator, copies=scale)
+        fit = found.arrays(self.values)
+        return Solved(fit.coef, fit.se, fit.loglik, fit.status, found.solution.iterations)
 
 
 @jax.tree_util.register_dataclass

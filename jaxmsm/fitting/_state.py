@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError
-from jaxmsm.batch import compiled, digest
+from jaxmsm._plain import digest
+from jaxmsm.batch import compiled
 from jaxmsm.inference import (
     STATUSES,
     Affine,

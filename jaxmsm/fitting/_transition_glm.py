@@ -13,7 +13,7 @@ from jaxmsm.fitting._fit import fit
 from jaxmsm.fitting._likelihood import require_model, require_panel
 from jaxmsm.fitting._sensitivity import summaries
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting.solving._solve_one import Task, solve_all
+from jaxmsm.fitting.solving._solve_many import Task, solve_all
 from jaxmsm.inference import STATUSES, STOPPED, Observed
 from jaxmsm.models import BoundTransitions, TransitionGLM
 

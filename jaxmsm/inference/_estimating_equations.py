@@ -6,7 +6,7 @@ Such equations can have many roots. Only the one on that path is returned.
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class Equations(Objective):
 
     The gradient of `by_subject` gives each subject's terms in them, but its value may mean nothing.
     """
+
+    is_likelihood: ClassVar[bool] = False
 
     @abstractmethod
     def equations(self, position: Position, share: ArrayLike, weights: Weights) -> Position: ...

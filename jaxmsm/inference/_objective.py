@@ -6,7 +6,7 @@ but not absurd in every direction.
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -61,6 +61,8 @@ QuadraticFn = Callable[[Position], Quadratic]
 
 class Objective(eqx.Module):
     """Only `by_subject` is required. The rest follows by autodiff, unless overridden."""
+
+    is_likelihood: ClassVar[bool] = True
 
     @abstractmethod
     def by_subject(self, position: Position) -> Float[Array, " subject"]: ...

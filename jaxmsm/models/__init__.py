@@ -1,26 +1,33 @@
 """Model families, and the protocol through which everything above uses them."""
 
+from jaxmsm.data import PadPolicy
 from jaxmsm.models._registry import described, has_functions, outline, restored
 from jaxmsm.models._subject_likelihood import SubjectLikelihood
 from jaxmsm.models.base._arguments import as_items, as_list
-from jaxmsm.models.base._linear_predictor import whiten
-from jaxmsm.models.base._model import (
-    BoundModel,
+from jaxmsm.models.base._capabilities import (
+    Capability,
     Components,
     Estimand,
+    FilteredState,
     MarkerModel,
-    Model,
     ObservedIntervals,
     ParametricBootstrap,
     PredictionCovariates,
     Predictor,
+    Prevalence,
     PrevalenceGrid,
-    Sample,
-    SampleSummary,
+    TransitionCounts,
 )
+from jaxmsm.models.base._linear_predictor import whiten
+from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
+from jaxmsm.models.base._sample import Sample, SampleSummary
 from jaxmsm.models.base._study_model import (
+    DataGenerator,
+    ExactInformation,
     FollowUp,
+    PackedObjective,
+    Packer,
     SimulatedData,
     Simulator,
     StudyContext,
@@ -47,21 +54,51 @@ from jaxmsm.models.multistate.rates._markov import Markov
 from jaxmsm.models.transition_glm._covariate_processes import Autoregressive, is_process
 from jaxmsm.models.transition_glm._model import BoundTransitions, TransitionGLM
 
+# Other names for the same classes, which released programs may use.
+Block = ParameterBlock
+Bound = BoundModel
+Census = PrevalenceGrid
+Extension = MarkerModel
+Follow = FollowUp
+Forecast = Estimand
+Intervals = ObservedIntervals
+Kind = ParameterKind
+Opaque = StaticById
+Plan = StudyModel
+Records = SimulatedData
+Rehearsal = ParametricBootstrap
+Scope = PredictionCovariates
+Setting = StudyContext
+Tally = SampleSummary
+Timetable = VisitSchedule
+
 __all__ = [
     "Autoregressive",
     "Bernoulli",
+    "Block",
+    "Bound",
     "BoundModel",
     "BoundTransitions",
+    "Capability",
     "CaseControl",
+    "Census",
     "Components",
     "Constraints",
     "Custom",
+    "DataGenerator",
     "Density",
     "Distribution",
     "Estimand",
+    "ExactInformation",
     "Exactly",
+    "Extension",
+    "FilteredState",
+    "Follow",
     "FollowUp",
+    "Forecast",
     "Hidden",
+    "Intervals",
+    "Kind",
     "MarkerModel",
     "Markov",
     "Misclassification",
@@ -69,22 +106,35 @@ __all__ = [
     "Model",
     "Normal",
     "ObservedIntervals",
+    "Opaque",
+    "PackedObjective",
+    "Packer",
+    "PadPolicy",
     "ParameterBlock",
     "ParameterKind",
     "Parameters",
     "ParametricBootstrap",
+    "Plan",
     "Poisson",
     "PredictionCovariates",
     "Predictor",
+    "Prevalence",
     "PrevalenceGrid",
+    "Records",
+    "Rehearsal",
     "Sample",
     "SampleSummary",
+    "Scope",
+    "Setting",
     "SimulatedData",
     "Simulator",
     "StaticById",
     "StudyContext",
     "StudyModel",
     "SubjectLikelihood",
+    "Tally",
+    "Timetable",
+    "TransitionCounts",
     "TransitionGLM",
     "VisitSchedule",
     "as_items",

@@ -14,9 +14,11 @@ from jaxmsm._errors import InputError
 from jaxmsm.batch import tuning
 from jaxmsm.data import PadPolicy, Panel, padded
 from jaxmsm.inference import Objective, SumOfTerms, Terms
-from jaxmsm.models.base._model import BoundModel, Model, Predictor, Sample
+from jaxmsm.models.base._capabilities import Predictor
+from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, Parameters
 from jaxmsm.models.base._rows import lacking_on, usable_rows
+from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._user_functions import (
     Params,
     StaticById,

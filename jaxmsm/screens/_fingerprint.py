@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.batch import digest, saved_fingerprint
+from jaxmsm._plain import digest
+from jaxmsm.batch import saved_fingerprint
 from jaxmsm.data.genotypes import Selection
 from jaxmsm.screens._job import Parts
 from jaxmsm.screens._null_model import Null

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, map_batched, tuning
-from jaxmsm.fitting import FitArrays
-from jaxmsm.inference import Affine, Observed, Problem, Variance, maximise
+from jaxmsm.fitting import FitArrays, solve_one
+from jaxmsm.inference import Affine, Observed, Problem, Variance
 from jaxmsm.models import MarkerModel
 from jaxmsm.screens._null_model import Null
 
@@ -50,11 +50,9 @@ def refits(
             jnp.pad(penalty.offset, (0, added)),
         )
         problem = Problem(marked(task.markers), weights, ridge, jnp.diag(free))
-        solution = maximise(problem, task.start * free)
-        covariance = estimator(problem, solution, jnp.ones_like(weights))
+        found = solve_one(problem, task.start * free, estimator)
         matrix = jnp.pad(task.values.reshape(-1, added), ((0, 0), (own, 0)))
-        values = Affine(matrix, jnp.zeros(len(matrix)))
-        return FitArrays.of(solution, covariance, values), solution.position
+        return found.arrays(Affine(matrix, jnp.zeros(len(matrix)))), found.solution.position
 
     return map_batched(one, tasks, batch_size)
 

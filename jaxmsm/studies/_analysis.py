@@ -13,7 +13,7 @@ from jaxmsm._errors import DataWarning, FitWarning, InputError, listing
 from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
-from jaxmsm.models import Model, Simulator, StaticById, StudyModel
+from jaxmsm.models import Model, Packer, StaticById, StudyModel
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._sampling import draw_records
 
@@ -27,7 +27,7 @@ class Analysis(eqx.Module):
     `covariates` are for the statistic.
     """
 
-    simulator: Simulator
+    packer: Packer
     values: Affine
     start: Float[Any, " free"]
     codes: Int[Any, " code"]
@@ -73,9 +73,7 @@ def _other(
         raise InputError(
             f"analysis must be a model such as jm.Markov(...), not {type(analysis).__name__}."
         )
-    if (analysis.stepwise or prepared.model.stepwise) and type(analysis) is not type(
-        prepared.model
-    ):
+    if analysis.outcome != prepared.model.outcome:
         raise InputError(
             f"A {type(analysis).__name__} cannot analyse a study of a "
             f"{type(prepared.model).__name__}."
@@ -91,9 +89,7 @@ def _other(
         raise InputError(
             f"The analysis cannot be fitted to this study's data. In a trial data set: {error}"
         ) from None
-    records = draw_records(
-        prepared.sampler(prepared.protocol, prepared.position), 0, _TRIAL, subjects=size
-    )
+    records = draw_records(prepared.sampler, 0, _TRIAL, subjects=size)
     spread = _spread(prepared.plan, trial)
     plan = model.plan(prepared.context._replace(initial=None, spread=spread, trial=records))
     if plan.measured != prepared.plan.measured:

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, device_memory, run_blocks
-from jaxmsm.inference import Equations
-from jaxmsm.models import Parameters
+from jaxmsm.models import Packer, Parameters
 from jaxmsm.studies._sampling import ROW_BYTES, Sampler
 
 _BLOCK = 2500  # subjects simulated at once
@@ -50,6 +49,14 @@ class Information(NamedTuple):
         return 0.0 if self.parts is None else float(standard_error(self.parts @ vector @ vector))
 
 
+class TrueModel(NamedTuple):
+    """Data from a model at `position`, and that same model's objective."""
+
+    sampler: Sampler
+    packer: Packer
+    position: Float[Any, " free"]
+
+
 class Unidentified(InputError):
     pass
 
@@ -59,27 +66,27 @@ def standard_error(parts: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _moments(sampler: Sampler, number: Array) -> tuple[Array, Array, Array]:
+def _moments(model: TrueModel, number: Array) -> tuple[Array, Array, Array]:
     """The sums of the scores' outer products, of minus their slopes, and of the visits."""
-    records = sampler.draw(np.int64(_SEED), number, _BLOCK)
-    objective = sampler.simulator.pack(records, 0).objective
-    scores = objective.scores(sampler.truth)[1]
+    records = model.sampler.draw(np.int64(_SEED), number, _BLOCK)
+    objective = model.packer.pack(records, 0).objective
+    scores = objective.scores(model.position)[1]
     slopes = outer = scores.T @ scores
-    if isinstance(objective, Equations):
-        slopes = objective.expansion(jnp.ones(_BLOCK))(sampler.truth).information
-    return outer, slopes, records.seen[1 : 1 + len(sampler.visit_process.times)].sum()
+    if not objective.is_likelihood:
+        slopes = objective.expansion(jnp.ones(_BLOCK))(model.position).information
+    return outer, slopes, records.seen[1 : 1 + len(model.sampler.visit_process.times)].sum()
 
 
 @compiled()
-def _beside_efficient(sampler: Sampler, number: Array) -> tuple[Array, Array, Array]:
-    records, simulator = sampler.draw(np.int64(_SEED), number, _BLOCK), sampler.simulator
-    own = simulator.pack(records, 0).objective.scores(sampler.truth)[1]
-    best = simulator.efficient_scores(records, sampler.truth)
+def _beside_efficient(model: TrueModel, number: Array) -> tuple[Array, Array, Array]:
+    records = model.sampler.draw(np.int64(_SEED), number, _BLOCK)
+    own = model.packer.pack(records, 0).objective.scores(model.position)[1]
+    best = model.packer.efficient_scores(records, model.position)
     return own.T @ own, own.T @ best, best.T @ best
 
 
-def _block_means(program: Any, sampler: Sampler, draws: int) -> list[np.ndarray]:
-    visits = len(sampler.visit_process.times)
+def _block_means(program: Any, model: TrueModel, draws: int) -> list[np.ndarray]:
+    visits = len(model.sampler.visit_process.times)
     if _BLOCK * visits * ROW_BYTES > device_memory():
         raise InputError(
             f"The information of this design must be simulated, and {visits:,} visits for each "
@@ -87,7 +94,7 @@ def _block_means(program: Any, sampler: Sampler, draws: int) -> list[np.ndarray]
         )
 
     def work(jobs: range) -> list[np.ndarray]:
-        return [np.asarray(total)[None] / _BLOCK for total in program(sampler, jobs[0])]
+        return [np.asarray(total)[None] / _BLOCK for total in program(model, jobs[0])]
 
     return run_blocks(work, -(-draws // _BLOCK), 1)
 
@@ -99,19 +106,19 @@ def _godambe(outer: np.ndarray, slopes: np.ndarray) -> Float[np.ndarray, "part f
     return crossed + crossed.swapaxes(1, 2) - ratio.T @ outer @ ratio
 
 
-def simulated(sampler: Sampler, draws: int) -> Information:
+def simulated(model: TrueModel, draws: int) -> Information:
     """The mean outer product of simulated scores; for estimating equations, Godambe's matrix."""
-    outer, slopes, visits = _block_means(_moments, sampler, draws)
+    outer, slopes, visits = _block_means(_moments, model, draws)
     parts = outer if np.array_equal(outer, slopes) else _godambe(outer, slopes)
     return Information(parts.mean(axis=0), float(visits.mean()), parts)
 
 
-def with_bound(sampler: Sampler, draws: int) -> list[Information]:
+def with_bound(model: TrueModel, draws: int) -> list[Information]:
     """That of the estimating equations, then that of the efficient scores.
 
     The equations' slopes are their covariance with those scores, so the two share their errors.
     """
-    outer, slopes, best = _block_means(_beside_efficient, sampler, draws)
+    outer, slopes, best = _block_means(_beside_efficient, model, draws)
     return [Information(parts.mean(axis=0), np.nan) for parts in (_godambe(outer, slopes), best)]
 
 

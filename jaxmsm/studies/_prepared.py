@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, listing, require_float64
-from jaxmsm.batch import digest
+from jaxmsm._plain import digest
 from jaxmsm.data import Panel
 from jaxmsm.models import (
     Model,
@@ -21,7 +21,7 @@ from jaxmsm.models import (
     is_process,
     outline,
 )
-from jaxmsm.studies._information import Information, simulated
+from jaxmsm.studies._information import Information, TrueModel, simulated
 from jaxmsm.studies._population import Population
 from jaxmsm.studies._protocol import (
     PoissonVisits,
@@ -63,20 +63,23 @@ class PreparedStudy:
             0 if protocol.times is None else len(protocol.times),
             dict(as_items(truth, "truth", '{"1->2": -2.0}')),
         )
-        if self.model.stepwise:
+        if self.model.discrete_time:
             require_steps(protocol)
         self.plan = self.model.plan(self.context)
         self.position, self.truth = _true_values(self.plan.parameters, truth)
         self.plan.check(self.position)
         self._known: dict[Protocol, Information] = {}
 
-    def sampler(self, protocol: Protocol, position: np.ndarray, multiple: int = 1) -> Sampler:
+    def true_model(self, protocol: Protocol, position: np.ndarray, multiple: int = 1) -> TrueModel:
         require_float64()
-        simulator, visit_process = (
-            self._plan_for(longest_gap(protocol)).simulator,
-            VisitProcess.of(protocol, 1 if self.model.stepwise else multiple),
-        )
-        return Sampler(simulator, position, visit_process, np.cumsum(self.population.drawing))
+        simulator = self._plan_for(longest_gap(protocol)).simulator
+        visits = VisitProcess.of(protocol, 1 if self.model.discrete_time else multiple)
+        sampler = Sampler(simulator.at(position), visits, np.cumsum(self.population.drawing))
+        return TrueModel(sampler, simulator, position)
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.true_model(self.protocol, self.position).sampler
 
     def fingerprint(self) -> dict[str, Any]:
         """For a checkpoint."""
@@ -98,11 +101,8 @@ class PreparedStudy:
 
     def panel(self, seed: int, number: int, subjects: int, known: bool = False) -> Panel:
         """With `known`, first rows are marked as such even if the true model has no need of it."""
-        sampler, plan = (
-            self.sampler(self.protocol, self.position),
-            replace(self.plan, known=known or self.plan.known),
-        )
-        return simulated_panel(sampler, plan, self.population.profiles, seed, number, subjects)
+        plan = replace(self.plan, known=known or self.plan.known)
+        return simulated_panel(self.sampler, plan, self.population.profiles, seed, number, subjects)
 
     def exact(
         self, table: VisitSchedule, position: np.ndarray
@@ -115,7 +115,7 @@ class PreparedStudy:
         table = visit_schedule(protocol)
         exact = None if table is None else self.exact(table, position)
         if table is None or exact is None:
-            return simulated(self.sampler(protocol, position, multiple=8), self.draws)
+            return simulated(self.true_model(protocol, position, multiple=8), self.draws)
         found = exact(table.visits, False)
         return Information(found.information, float(found.visits))
 
@@ -127,7 +127,7 @@ class PreparedStudy:
     def with_visits(self, count: int) -> Protocol:
         """Evenly spaced over the same time; for a model in steps, with the same spacing."""
         protocol = self.protocol
-        if self.model.stepwise:
+        if self.model.discrete_time:
             return replace(protocol, visits=count, end=count * longest_gap(protocol))
         random = isinstance(protocol.visits, PoissonVisits)
         return replace(protocol, visits=PoissonVisits(count) if random else count)

@@ -15,8 +15,8 @@ from jaxtyping import Array
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
-from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays
-from jaxmsm.inference import STOPPED, Observed, Problem, Robust, solve
+from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays, solve_one
+from jaxmsm.inference import STOPPED, Problem, Robust
 from jaxmsm.models import Model, SimulatedData, has_functions, outline
 from jaxmsm.studies._analysis import Analysis, prepare
 from jaxmsm.studies._prepared import PreparedStudy
@@ -39,14 +39,12 @@ def _one(
 ) -> _Replicate:
     records = sampler.draw(seed, number, subjects)
     own = records._replace(code=analysis.codes[records.code])
-    packed = analysis.simulator.pack(own, nodes)
-    weights = jnp.ones(packed.subjects)
-    problem = Problem.of(packed.objective, weights, len(analysis.start))
-    solution = solve(problem, analysis.start, tolerance=BATCH_TOLERANCE)
-    estimator = Robust(jnp.arange(subjects)) if analysis.robust else Observed()
-    constant, error = packed.pooling_correction(solution.position)
-    outcome = FitArrays.of(solution, estimator(problem, solution, weights), analysis.values)
-    outcome = outcome._replace(loglik=outcome.loglik + constant)
+    packed = analysis.packer.pack(own, nodes)
+    problem = Problem.of(packed.objective, jnp.ones(packed.subjects), len(analysis.start))
+    estimator = Robust(jnp.arange(subjects)) if analysis.robust else None
+    found = solve_one(problem, analysis.start, estimator, tolerance=BATCH_TOLERANCE)
+    constant, error = packed.pooling_correction(found.solution.position)
+    outcome = found.arrays(analysis.values)._replace(loglik=found.solution.loglik + constant)
     return _Replicate(
         outcome, _statistics(analysis, records, outcome), jnp.asarray(error, dtype=float)
     )
@@ -108,11 +106,11 @@ class Simulation(ReplicateJob):
     subjects: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
-    stepwise: bool = eqx.field(static=True)
+    discrete_time: bool = eqx.field(static=True)
 
     def size(self, budget: int) -> int:
         """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""
-        plan, quick = tuning(), self.nodes or self.stepwise
+        plan, quick = tuning(), self.nodes or self.discrete_time
         alone = plan.block * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
         most = budget // (self.subjects * self.slots * ROW_BYTES)
         return min(plan.block if plan.batch_size > 1 else alone, most)
@@ -171,8 +169,7 @@ def replicate(
     plan, fitting = prepare(prepared, analysis, n, variance, statistic)
     nodes = 0 if fitting.robust else plan.nodes(fitting.start, n)
     slots = 2 + max(context.visits, math.ceil(2 * getattr(protocol.visits, "mean", 0)))
-    sampler = prepared.sampler(protocol, prepared.position)
-    job = Simulation(sampler, fitting, seed, n, slots, nodes, prepared.model.stepwise)
+    job = Simulation(prepared.sampler, fitting, seed, n, slots, nodes, prepared.model.discrete_time)
     settings = {"n": n, "seed": seed, "analysis": outline(analysis), "variance": fitting.robust}
     saved = how.opened(lambda: prepared.fingerprint() | settings | {"statistic": bool(statistic)})
     own = (prepared.model, analysis, statistic, context.initial, *context.processes.values())

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
 from jaxmsm.kernels import random_key
-from jaxmsm.models import FollowUp, SimulatedData, Simulator, StudyModel
+from jaxmsm.models import DataGenerator, FollowUp, SimulatedData, StudyModel
 from jaxmsm.studies._protocol import VisitProcess
 
 ROW_BYTES = 512  # about the most that a simulated row needs while it is fitted
@@ -24,18 +24,17 @@ class Sampler(eqx.Module):
     `cumulative` holds the probability of each profile and those before it.
     """
 
-    simulator: Simulator
-    truth: Float[Any, " free"]
+    generator: DataGenerator
     visit_process: VisitProcess
     cumulative: Float[Any, " profile"]
 
     def draw(self, seed: ArrayLike, number: Array, subjects: int) -> SimulatedData:
-        profile_key, calendar_key, model_key = jax.random.split(random_key(seed, number), 3)
+        profile_key, visits_key, model_key = jax.random.split(random_key(seed, number), 3)
         levels = jax.random.uniform(profile_key, (subjects,)) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
         profile = jnp.searchsorted(self.cumulative, levels, side="right", method=method).astype(int)
-        follow = FollowUp(profile, *self.visit_process.draw(calendar_key, subjects))
-        return self.simulator.simulate(model_key, self.truth, follow)
+        follow = FollowUp(profile, *self.visit_process.draw(visits_key, subjects))
+        return self.generator.draw(model_key, follow)
 
 
 draw_records = compiled("subjects")(Sampler.draw)

@@ -242,7 +242,7 @@ class Study:
     def best_times(self, labels: Labels, *, null: Null = 0.0) -> "Study":
         """The study with its visits moved to the times that give this test the most power."""
         test, table = self._ranking_test(labels, null), visit_schedule(self.protocol)
-        if self.model.stepwise:
+        if self.model.discrete_time:
             raise InputError("This model moves one step between visits, so they cannot be moved.")
         exact = None
         if table is not None:  # with every visit at the end, it is ready for gaps of any length
@@ -265,7 +265,7 @@ class Study:
         """
         prepared, labels = self._prepared, self.information().index.tolist()
         prepared.plan.require_bound(self.protocol.dropout_rate)
-        both = with_bound(prepared.sampler(self.protocol, prepared.position), prepared.draws)
+        both = with_bound(prepared.true_model(self.protocol, prepared.position), prepared.draws)
         gradients, _ = self._gradients(labels)
         variance, bound = (np.diag(each.solve(gradients, labels) @ gradients.T) for each in both)
         columns = {"variance": variance, "bound": bound, "efficiency": bound / variance}

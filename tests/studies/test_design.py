@@ -66,7 +66,7 @@ def test_power_of_the_published_figure_3():
 
 def assert_matches_simulated_scores(study):
     assert study.exact
-    found = simulated(study._prepared.sampler(study.protocol, study._prepared.position), 100_000)
+    found = simulated(study._prepared.true_model(study.protocol, study._prepared.position), 100_000)
     z = (found.matrix - study._information.matrix) / (found.error + 1e-12)
     assert np.abs(z).max() < 4.5  # up to 100 entries, with errors estimated from 40 blocks
     assert found.visits == pytest.approx(study.expected_visits(), rel=0.005)

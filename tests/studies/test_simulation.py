@@ -161,7 +161,7 @@ def test_pooled_exits_give_the_likelihood_of_the_panel(direct):
     )
     prepared, n = study._prepared, 1500
     nodes = prepared.plan.nodes(prepared.position, n)
-    records = draw_records(prepared.sampler(study.protocol, prepared.position), 0, 0, subjects=n)
+    records = draw_records(prepared.sampler, 0, 0, subjects=n)
 
     @jax.jit
     def pooled(records, position):

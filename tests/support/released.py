@@ -30,9 +30,9 @@ FOR_AUTHORS = {
     inference: ("Affine", "Objective"),
     models: (
         "Block",
-        "BoundModel",
+        "Bound",
         "Constraints",
-        "ParameterKind",
+        "Kind",
         "Model",
         "Parameters",
         "Predictor",
@@ -41,7 +41,7 @@ FOR_AUTHORS = {
 }
 AUTHORS_MEMBERS = {
     "Objective": ("by_subject",),
-    "BoundModel": ("parameters", "sample", "predictor", "restricted", "extended", "decode"),
+    "Bound": ("parameters", "sample", "predictor", "restricted", "extended", "decode"),
     "Constraints": ("of",),
     "Model": ("arguments", "bind", "plan", "predictor", "replace"),
     "Parameters": ("of", "lift"),
@@ -86,9 +86,7 @@ def names(everything=True):
     for module, listed in FOR_AUTHORS.items():
         for name in listed:
             kind, prefix = getattr(module, name), module.__name__.removeprefix("jaxmsm.")
-            objects[f"{prefix}.{name}"] = (
-                kind if name in ("Affine", "Block", "ParameterKind") else None
-            )
+            objects[f"{prefix}.{name}"] = kind if name in ("Affine", "Block", "Kind") else None
             for member in set(AUTHORS_MEMBERS.get(name, ())) & set(_members(kind)):
                 objects[f"{prefix}.{name}.{member}"] = None
     results = (jm.Fit, jm.Likelihood, jm.Replicates, jm.StudyReplicates)  # which users never make

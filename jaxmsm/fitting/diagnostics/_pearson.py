@@ -16,8 +16,9 @@ from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_repl
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.resampling._bootstrap import working_bytes
-from jaxmsm.fitting.resampling._replicates import BATCH_TOLERANCE, replicate_count
-from jaxmsm.inference import STOPPED, Problem, solve
+from jaxmsm.fitting.resampling._replicates import replicate_count
+from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, solve_one
+from jaxmsm.inference import STOPPED, Problem
 from jaxmsm.kernels import random_key
 from jaxmsm.models import ObservedIntervals, ParametricBootstrap
 
@@ -124,7 +125,7 @@ def simulated_statistics(
     def one(number: Array) -> Array:
         seen = job.parametric_bootstrap.simulate(random_key(job.seed, number), job.truth)
         problem = job.problem._replace(objective=job.parametric_bootstrap.objective(seen))
-        solution = solve(problem, job.start, tolerance=BATCH_TOLERANCE)
+        solution = solve_one(problem, job.start, tolerance=BATCH_TOLERANCE).solution
         counts = job.cells.counts(job.parametric_bootstrap, solution.position, seen)
         statistic = (_residuals(_pooled(counts, job.sparse)) ** 2).sum()
         return jnp.where(solution.status == STOPPED, jnp.nan, statistic)

@@ -11,13 +11,9 @@ from jaxtyping import Array, Float, Int
 from jaxmsm._errors import InputError, require_float64, whole_number
 from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting.resampling._replicates import (
-    BATCH_TOLERANCE,
-    FitArrays,
-    Replicates,
-    replicate_count,
-)
-from jaxmsm.inference import Affine, Problem, Variance, solve
+from jaxmsm.fitting.resampling._replicates import Replicates, replicate_count
+from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, solve_one
+from jaxmsm.inference import Affine, Problem, Variance
 from jaxmsm.models import Sample
 
 
@@ -108,8 +104,8 @@ def refit(
     def one(item: tuple[Array, Array]) -> FitArrays:
         copies, objective = item[0], problem.objective.perturbed(item[1])
         sample = problem._replace(objective=objective, weights=problem.weights * copies[unit])
-        solution = solve(sample, start, tolerance=BATCH_TOLERANCE)
-        outcome = FitArrays.of(solution, estimator(sample, solution, copies), values)
-        return outcome._replace(loglik=solution.loglik + sample.cost(solution.position))
+        found = solve_one(sample, start, estimator, copies=copies, tolerance=BATCH_TOLERANCE)
+        loglik = found.solution.loglik + sample.cost(found.solution.position)
+        return found.arrays(values)._replace(loglik=loglik)
 
     return map_batched(one, (copies, deviates), batch_size)

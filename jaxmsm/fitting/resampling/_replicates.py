@@ -1,22 +1,15 @@
 """Many fits of one model."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, InputError, confidence_level, counted, warn, whole_number
-from jaxmsm._plain import by_field, keyed
 from jaxmsm.data import MOST_ESTIMATES, MOST_REPLICATES
-from jaxmsm.inference import STATUSES, STOPPED, Affine, Solution
-
-BATCH_TOLERANCE = 1e-8  # of the log-likelihood, before the last Newton step
-# A checkpoint's keys, with the fields that hold them. A field may be renamed, and a key may not.
-_KEYS = {"coef": "coef", "se": "se", "drifting": "drifting", "loglik": "loglik", "status": "status"}
+from jaxmsm.fitting.solving._solve_one import FitArrays
+from jaxmsm.inference import STATUSES
 
 
 def replicate_count(given: Any, parameters: int) -> int:
@@ -28,33 +21,6 @@ def replicate_count(given: Any, parameters: int) -> int:
             f"{MOST_ESTIMATES:,} estimates. Ask for fewer, or make several runs with other seeds."
         )
     return count
-
-
-class FitArrays(NamedTuple):
-    """What is kept of each fit in a batch."""
-
-    coef: Float[Any, "*replicate label"]
-    se: Float[Any, "*replicate label"]
-    drifting: Bool[Any, "*replicate label"]
-    loglik: Float[Any, "*replicate"]
-    status: Int[Any, "*replicate"]
-
-    def saved(self) -> dict[str, Any]:
-        return keyed(self, _KEYS)
-
-    @classmethod
-    def restored(cls, saved: Mapping[str, Any]) -> "FitArrays":
-        return cls(**by_field(saved, _KEYS))
-
-    @classmethod
-    def of(
-        cls, solution: Solution, covariance: Float[Array, "free free"], values: Affine
-    ) -> "FitArrays":
-        variances = (values.matrix @ covariance * values.matrix).sum(axis=1)
-        known = solution.estimable(values.matrix) & (values.matrix != 0).any(axis=1)
-        se = jnp.where(known, jnp.sqrt(jnp.maximum(variances, 0.0)), jnp.nan)
-        drifting = (solution.drifting(values.matrix) != 0) & (solution.status != STOPPED)
-        return cls(values(solution.position), se, drifting, solution.loglik, solution.status)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

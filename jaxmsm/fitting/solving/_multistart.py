@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import joined
+from jaxmsm.fitting.solving._solve_one import ITERATIONS
 from jaxmsm.fitting.solving._solvers import (
     DISTINCT,
     HOPE,
-    ITERATIONS,
     Attempts,
     Starts,
     climbed,

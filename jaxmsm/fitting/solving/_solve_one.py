@@ -1,53 +1,63 @@
-"""Several problems of the same kind, solved as one batch."""
+"""One fit inside a compiled program: the step that fits, bootstraps, replicates and refits share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
-from jaxmsm.fitting.resampling._replicates import FitArrays
-from jaxmsm.inference import Affine, Problem, Variance, solve
+from jaxmsm._plain import by_field, keyed
+from jaxmsm.inference import STOPPED, Affine, Observed, Problem, Solution, Variance, solve
 
-
-class Task(NamedTuple):
-    problem: Problem
-    start: Float[Any, " free"]
-    estimator: Variance
-    values: Affine
+ITERATIONS = 200  # of Newton steps, by default
+TOLERANCE = 1e-12
+BATCH_TOLERANCE = 1e-8  # of the log-likelihood, before the last Newton step
+# A checkpoint's keys, with the fields that hold them. A field may be renamed, and a key may not.
+_KEYS = {"coef": "coef", "se": "se", "drifting": "drifting", "loglik": "loglik", "status": "status"}
 
 
-@compiled("batch_size")
-def _solved(tasks: Task, *, batch_size: int) -> FitArrays:
-    def one(task: Task) -> FitArrays:
-        solution = solve(task.problem, task.start)
-        covariance = task.estimator(task.problem, solution, jnp.ones_like(task.problem.weights))
-        return FitArrays.of(solution, covariance, task.values)
+class FitArrays(NamedTuple):
+    """What is kept of each fit in a batch."""
 
-    return map_batched(one, tasks, batch_size)
+    coef: Float[Any, "*replicate label"]
+    se: Float[Any, "*replicate label"]
+    drifting: Bool[Any, "*replicate label"]
+    loglik: Float[Any, "*replicate"]
+    status: Int[Any, "*replicate"]
 
+    def saved(self) -> dict[str, Any]:
+        return keyed(self, _KEYS)
 
-def solve_all(tasks: Sequence[Task]) -> list[FitArrays]:
-    """Those with the same shapes share a program."""
-    kinds: dict[Any, list[int]] = {}
-    for number, task in enumerate(tasks):
-        leaves, structure = jax.tree.flatten(task)
-        kinds.setdefault((structure, *map(np.shape, leaves)), []).append(number)
-    found: dict[int, FitArrays] = {}
-    for numbers in kinds.values():
-        outcomes = _solve_alike([tasks[number] for number in numbers])
-        found |= {n: FitArrays(*(field[i] for field in outcomes)) for i, n in enumerate(numbers)}
-    return [found[number] for number in range(len(tasks))]
+    @classmethod
+    def restored(cls, saved: Mapping[str, Any]) -> "FitArrays":
+        return cls(**by_field(saved, _KEYS))
 
 
-def _solve_alike(tasks: list[Task]) -> FitArrays:
-    block = min(tuning().batch_size, len(tasks))
+class SolvedProblem(NamedTuple):
+    solution: Solution
+    covariance: Float[Array, "free free"]
 
-    def work(numbers: range) -> FitArrays:
-        chosen = (tasks[number] for number in np.resize(numbers, block))
-        return _solved(jax.tree.map(lambda *parts: np.stack(parts), *chosen), batch_size=block)
+    def arrays(self, values: Affine) -> FitArrays:
+        """For the labels that `values` gives from the position."""
+        solution, matrix = self.solution, values.matrix
+        variances = (matrix @ self.covariance * matrix).sum(axis=1)
+        known = solution.estimable(matrix) & (matrix != 0).any(axis=1)
+        se = jnp.where(known, jnp.sqrt(jnp.maximum(variances, 0.0)), jnp.nan)
+        drifting = (solution.drifting(matrix) != 0) & (solution.status != STOPPED)
+        return FitArrays(values(solution.position), se, drifting, solution.loglik, solution.status)
 
-    return run_blocks(work, len(tasks), block)
+
+def solve_one(
+    problem: Problem,
+    start: Array,
+    estimator: Variance | None = None,
+    *,
+    copies: Array | None = None,
+    limit: ArrayLike = ITERATIONS,
+    tolerance: ArrayLike = TOLERANCE,
+) -> SolvedProblem:
+    """By default with the observed variance. `copies` are as for `Robust`, and 1 by default."""
+    solution = solve(problem, start, limit, tolerance)
+    copies = jnp.ones_like(problem.weights) if copies is None else copies
+    estimator = Observed() if estimator is None else estimator
+    return SolvedProblem(solution, estimator(problem, solution, copies))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
+from jaxmsm.fitting.solving._solve_one import ITERATIONS, TOLERANCE, solve_one
 from jaxmsm.inference import (
     CONVERGED,
     ROUGH,
@@ -20,14 +21,11 @@ from jaxmsm.inference import (
     em_round,
     maximise_with,
     remaining_gain,
-    solve,
 )
 
 DISTINCT = 1e-3  # log-likelihoods further apart than this belong to different maxima
-ITERATIONS = 200  # of Newton steps, by default
 _SAME = 1e-6
 _SAME_PEAK = 0.5  # standard errors
-_TOLERANCE = 1e-12
 _EM_NEAR = 1e-6  # the gain still to be had at which EM hands over to Newton steps
 HOPE = 3.0  # a run goes on if so many times its last gain would be enough
 _FIRST_STRETCH, _LATER_STRETCH = 30, 10  # iterations between looks at several runs
@@ -72,9 +70,10 @@ class Attempts(NamedTuple):
 def _newton(
     problem: Problem, starts: Array, tolerances: Array, limit: int, *, batch_size: int
 ) -> Solution:
-    return map_batched(
-        lambda item: solve(problem, item[0], limit, item[1]), (starts, tolerances), batch_size
-    )
+    def one(item: tuple[Array, Array]) -> Solution:
+        return solve_one(problem, item[0], limit=limit, tolerance=item[1]).solution
+
+    return map_batched(one, (starts, tolerances), batch_size)
 
 
 def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int) -> Solution:
@@ -100,7 +99,7 @@ def distances(solution: Solution, positions: Any) -> Float[np.ndarray, "*start"]
 
 def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
     """Later starts are first run roughly. Those that land on the first one's peak need no more."""
-    tolerances = np.where(np.arange(len(starts)) == 0, _TOLERANCE, ROUGH)
+    tolerances = np.where(np.arange(len(starts)) == 0, TOLERANCE, ROUGH)
     found = _while_hopeful(problem, starts, tolerances, limit, -np.inf)
     rough = np.flatnonzero((tolerances == ROUGH) & (found.status == CONVERGED))
     if len(rough):
@@ -111,7 +110,7 @@ def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
         for field in found:
             field[rough[merged]] = field[0]
         if len(others := rough[~merged]):
-            fine, top = np.full(len(others), _TOLERANCE), found.loglik.max()
+            fine, top = np.full(len(others), TOLERANCE), found.loglik.max()
             _update(
                 found, others, _while_hopeful(problem, found.position[others], fine, limit, top)
             )

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxmsm._errors import InputError
-from jaxmsm.inference import Equations, Expected, Observed, Robust, Variance
+from jaxmsm.inference import Expected, Observed, Robust, Variance
 from jaxmsm.models import BoundModel
 
 VARIANCES = ("observed", "expected", "robust")
@@ -11,7 +11,7 @@ VARIANCES = ("observed", "expected", "robust")
 
 def default_variance(bound: BoundModel, method: Any = "newton") -> str:
     sample = bound.sample
-    if sample.clustered or not sample.whole_weights or isinstance(bound.objective, Equations):
+    if sample.clustered or not sample.whole_weights or not bound.objective.is_likelihood:
         return "robust"
     return "expected" if method == "scoring" else "observed"
 

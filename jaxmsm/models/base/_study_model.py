@@ -124,11 +124,15 @@ class PackedObjective(NamedTuple):
     pooling_correction: Callable[[Array], tuple[Any, Any]] = lambda _position: (0.0, 0.0)
 
 
-class Simulator(eqx.Module):
-    """A model on a population, as pure functions."""
+class DataGenerator(eqx.Module):
+    """A truth, as a pure function. It need not be a model that can be fitted."""
 
     @abstractmethod
-    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData: ...
+    def draw(self, key: Array, follow: FollowUp) -> SimulatedData: ...
+
+
+class Packer(eqx.Module):
+    """An analysis of simulated data, whatever generated them, as a pure function."""
 
     @abstractmethod
     def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
@@ -139,6 +143,24 @@ class Simulator(eqx.Module):
     ) -> Float[Array, "subject free"]:
         """Those of the best estimator, where `StudyModel.require_bound` allows."""
         raise NotImplementedError
+
+
+class Simulator(Packer):
+    """A model on a population, which can be both the analysis and, at a position, the truth."""
+
+    @abstractmethod
+    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData: ...
+
+    def at(self, position: Any) -> DataGenerator:
+        return _AtPosition(self, position)
+
+
+class _AtPosition(DataGenerator):
+    simulator: Simulator
+    position: Float[Any, " free"]
+
+    def draw(self, key: Array, follow: FollowUp) -> SimulatedData:
+        return self.simulator.simulate(key, self.position, follow)
 
 
 class VisitSchedule(NamedTuple):

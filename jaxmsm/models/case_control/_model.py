@@ -12,8 +12,10 @@ from jaxmsm._errors import DataWarning, InputError, listing, warn, whole_number
 from jaxmsm.data import PadPolicy, Panel, label_text, padded, positions_within, renumbered
 from jaxmsm.inference import Objective, SumOfTerms, Terms
 from jaxmsm.models.base._arguments import as_list, increasing
-from jaxmsm.models.base._model import BoundModel, Model, Predictor, Sample
+from jaxmsm.models.base._capabilities import Predictor
+from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, Parameters
+from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.case_control._data import (
     CountPanel,
@@ -46,7 +48,9 @@ class CaseControl(Model):
         equal, fixed: As for `Markov`.
     """
 
-    stepwise = True
+    discrete_time = True
+    outcome = "a marker and a disease"
+    capabilities = frozenset({"study"})
     lookback: int
     onset: str
     diseased: str

@@ -14,8 +14,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import PANEL, PadPolicy, Panel, capacity
 from jaxmsm.inference import Objective, ScoredSum, Solution, SumOfTerms, Terms
-from jaxmsm.models.base._model import (
-    BoundModel,
+from jaxmsm.models.base._capabilities import (
     Degeneracy,
     FilteredState,
     MarkerModel,
@@ -24,6 +23,7 @@ from jaxmsm.models.base._model import (
     Prevalence,
     PrevalenceGrid,
 )
+from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.multistate._restarts import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
 from jaxmsm.models.multistate.diagnostics._decode import decode

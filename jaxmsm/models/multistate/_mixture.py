@@ -11,6 +11,7 @@ from jaxmsm._errors import InputError, choices, counted, listing
 from jaxmsm.data import Formula, Panel, label_text
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items, as_list
+from jaxmsm.models.base._capabilities import Capability
 from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
 from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import (
@@ -123,6 +124,10 @@ class Mixture(Multistate):
             "membership": formula_arguments(self._names[1:], self.formulas),
             "separate": list(self.separate),
         } | self.constraints.arguments()
+
+    @property
+    def capabilities(self) -> frozenset[Capability]:
+        return self.model.capabilities - {"rates"} | {"classes"}
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         linear = Linear.restored(saved["classes"]["linear"])

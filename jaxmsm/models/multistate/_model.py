@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
+from jaxmsm.models.base._capabilities import Capability
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints
 from jaxmsm.models.base._rows import Missing, obstypes, recorded_codes, warn_of_tied_covariates
@@ -39,6 +40,10 @@ class Multistate(Model):
     @property
     def transitions(self) -> tuple[str, ...]:
         return self.space.transitions
+
+    @property
+    def capabilities(self) -> frozenset[Capability]:
+        return frozenset({"predictions", "rates", "decoding", "checks", "markers", "study"})
 
     @abstractmethod
     def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:

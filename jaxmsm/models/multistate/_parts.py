@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float
 
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._linear_predictor import Linear
-from jaxmsm.models.base._model import BoundModel, Sample
+from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
+from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.multistate._bound import BoundMultistate
 from jaxmsm.models.multistate._restarts import StateEmission

@@ -11,8 +11,10 @@ from jaxmsm._errors import InputError, choices, finite_number, whole_number
 from jaxmsm.data import Formula, PadPolicy, Panel, padded, positions_within, renumbered
 from jaxmsm.inference import Objective
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._model import BoundModel, Model, Predictor, Sample
+from jaxmsm.models.base._capabilities import Predictor
+from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints
+from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.transition_glm._conditional_score import FAMILIES, SCORES, Conditional, Errors
 from jaxmsm.models.transition_glm._data import LagSettings, read_errors, read_lags, run_lengths
@@ -46,7 +48,9 @@ class TransitionGLM(Model):
         equal, fixed: As for `Markov`.
     """
 
-    stepwise = True
+    discrete_time = True
+    outcome = "repeated measurements"
+    capabilities = frozenset({"study"})
     settings: LagSettings
 
     def __init__(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm._errors import counted, listing
-from jaxmsm.models.base._model import Degeneracy
+from jaxmsm.models.base._capabilities import Degeneracy
 from jaxmsm.models.multistate._restarts import Restarts
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import capacity
 from jaxmsm.kernels import decode_sequences
-from jaxmsm.models.base._model import FilteredState
+from jaxmsm.models.base._capabilities import FilteredState
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable

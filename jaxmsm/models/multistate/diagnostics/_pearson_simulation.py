@@ -19,7 +19,11 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import DEATH, EXACT, PANEL, capacity
 from jaxmsm.inference import Objective
 from jaxmsm.kernels import choose
-from jaxmsm.models.base._model import ObservedIntervals, ParametricBootstrap, TransitionCounts
+from jaxmsm.models.base._capabilities import (
+    ObservedIntervals,
+    ParametricBootstrap,
+    TransitionCounts,
+)
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
     ForwardFilter,

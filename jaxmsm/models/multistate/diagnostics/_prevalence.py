@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm.data import PANEL, as_numbers, distinct, growth_rate, positions_within
-from jaxmsm.models.base._model import Prevalence, PrevalenceGrid
+from jaxmsm.models.base._capabilities import Prevalence, PrevalenceGrid
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
     ForwardFilter,

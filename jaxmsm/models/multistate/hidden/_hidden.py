@@ -11,6 +11,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_list
+from jaxmsm.models.base._capabilities import Capability
 from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import STARTS, Constraints, ParameterBlock, ParameterKind
 from jaxmsm.models.base._rows import Missing
@@ -83,6 +84,12 @@ class Hidden(Multistate):
     def arguments(self) -> dict[str, Any]:
         own = {"model": self.model, "emissions": self.observation.as_argument()}
         return own | {"initial": self.initial.argument(self.space)} | self.constraints.arguments()
+
+    @property
+    def capabilities(self) -> frozenset[Capability]:
+        if self.observation.sources(self.space) is None:
+            return self.model.capabilities - {"checks"}
+        return self.model.capabilities | {"errors"}
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         errors = self.observation.error_model(self.space, saved["errors"])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxmsm._errors import InputError, choices
 from jaxmsm.data import label_text
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._model import Components
+from jaxmsm.models.base._capabilities import Components
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxmsm._errors import InputError, choices, counted
 from jaxmsm.data import as_numbers, as_pandas, distinct, find_label_text
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._model import PredictionCovariates
+from jaxmsm.models.base._capabilities import PredictionCovariates
 
 
 class Covariates(NamedTuple):

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, choices
 from jaxmsm.data import label_text, padded, rounded_up
 from jaxmsm.models.base._arguments import as_items
+from jaxmsm.models.base._capabilities import Estimand, PredictionCovariates, Predictor
 from jaxmsm.models.base._linear_predictor import Linear
-from jaxmsm.models.base._model import Estimand, PredictionCovariates, Predictor
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap

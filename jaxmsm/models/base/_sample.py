@@ -1,0 +1,80 @@
+"""The subjects behind a likelihood, with their weights and clusters."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm._plain import digest
+from jaxmsm.batch import tuning
+from jaxmsm.data import Panel, capacity, padded
+
+
+class SampleSummary(NamedTuple):
+    """What is said of a sample without its subjects. `size` is for the BIC."""
+
+    n_subjects: int
+    n_rows: int
+    size: float
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The subjects behind a likelihood. Arrays follow `Panel.subjects`, padded with zero weights.
+
+    Attributes:
+        weights: 0 for subjects who add nothing to the likelihood.
+        cluster: Each subject's cluster; their own number if the panel has none.
+        fingerprint: Equal for two samples whose likelihoods can be compared.
+        people_in_tables: If the "subjects" are cells of tables of counts, the people behind them.
+        weights_column: The name of the panel's column of weights.
+    """
+
+    subjects: pd.Index
+    weights: Float[np.ndarray, " subject"]
+    cluster: Int[np.ndarray, " subject"]
+    clustered: bool
+    n_rows: int
+    fingerprint: str
+    people_in_tables: float | None = None
+    weights_column: Any = None
+
+    @classmethod
+    def of(
+        cls, panel: Panel, rows: Int[np.ndarray, " row"], outcome: np.ndarray, use: Any
+    ) -> "Sample":
+        """`outcome` holds, for each of the rows used, numbers that stand for what was seen."""
+        subject = panel.row_subject[rows]
+        weights = panel.subject_weight * (np.bincount(subject, minlength=panel.n_subjects) > 0)
+        room = capacity(panel.n_subjects, 16 * tuning().rows, (use, "subjects"))
+        parts = (np.diff(subject) > 0, panel.row_time[rows], weights[subject], outcome)
+        return cls(
+            panel.subjects,
+            padded(weights, room),
+            padded(panel.subject_cluster, room),
+            panel.cluster is not None,
+            int((weights[subject] > 0).sum()),
+            digest(*parts),
+            weights_column=panel.weights,
+        )
+
+    @property
+    def used(self) -> Bool[np.ndarray, " subject"]:
+        return self.weights > 0
+
+    @property
+    def sample_summary(self) -> SampleSummary:
+        count = int(self.used.sum())
+        size = self.people_in_tables or (self.weights.sum() if self.whole_weights else count)
+        return SampleSummary(count, self.n_rows, float(size), self.fingerprint)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(np.unique(self.cluster[self.used]))
+
+    @property
+    def whole_weights(self) -> bool:
+        return bool((self.weights == np.round(self.weights)).all())
