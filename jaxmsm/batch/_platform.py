@@ -14,8 +14,8 @@ class Tuning(NamedTuple):
 
     Attributes:
         rows: Intervals evaluated together. A CPU wants them to fit in its cache.
-        batch_size: Fits that advance in step under `vmap`. A CPU gains nothing by it, since the rows
-            already fill its vectors, and would wait for the slowest fit.
+        batch_size: Fits that advance in step under `vmap`. A CPU gains nothing by it, since the
+            rows already fill its vectors, and would wait for the slowest fit.
         block: Fits in one call of a compiled program.
         threads: Blocks in flight at once.
         markers: Markers unpacked and multiplied together. A CPU wants them in its cache.
@@ -65,5 +65,5 @@ def device_memory() -> int:
 
 
 def map_batched(function: Callable[[Any], Any], items: Any, batch_size: int) -> Any:
-    """`function` over the first axis, inside a program, with `batch_size` items under one `vmap`."""
+    """`function` over the first axis, inside a program, with `batch_size` items to a `vmap`."""
     return jax.lax.map(function, items, batch_size=batch_size if batch_size > 1 else None)

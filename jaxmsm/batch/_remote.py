@@ -47,7 +47,7 @@ class PickledJob(NamedTuple):
 
 
 def run_block(job: PickledJob, block: Any) -> Done | None:
-    """In a worker. None if it lacks the job, and the parcel is only its name."""
+    """In a worker. None if it lacks the job, and was sent only its name."""
     with _lock:
         devices = _held.pop(job.name, None)
         if devices is None and job.content is None:

@@ -152,6 +152,6 @@ def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted
 def _other_data(sample_summary: SampleSummary) -> InputError:
     return InputError(
         f"The fit was to other data, of {counted(sample_summary.n_subjects, 'subject')} and "
-        f"{counted(sample_summary.n_rows, 'usable row')}, or with another function. Pass the panel that was "
-        "fitted, or refit with jm.fit(fit.model, panel)."
+        f"{counted(sample_summary.n_rows, 'usable row')}, or with another function. Pass the "
+        "panel that was fitted, or refit with jm.fit(fit.model, panel)."
     )

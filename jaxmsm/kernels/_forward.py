@@ -35,10 +35,10 @@ _LEAST_OVERLAP = 1e-290
 def forward_loglik(
     graph: Graph, sequences: Sequences, rates: Rates, seen: Vectors
 ) -> Float[Array, " row"]:
-    """log(start' G₁ G₂ … 1) at the first row of each chain, and 0 at the others.
+    """log(start' G₁ G₂ … 1) at the first row of each sequence, and 0 at the others.
 
     `seen` weighs the states at the end of each row, as emission probabilities do. An impossible
-    chain gives -inf, with finite derivatives. One whose rows contradict each other by a factor
+    sequence gives -inf, with finite derivatives. One whose rows contradict each other by a factor
     beyond the range of floats gives NaN or -inf.
     """
     return _forward_loglik(graph, sequences, barrier(jnp.concatenate([rates, seen])))

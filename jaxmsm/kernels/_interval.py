@@ -18,7 +18,7 @@ from jaxmsm.kernels._uniformisation import barrier, product, transposed
 
 
 class Interval(NamedTuple):
-    """Paths that begin in `start`, follow `path_mask`, and stop in `end` or with a jump on `event`."""
+    """Paths from `start` within `path_mask`, which stop in `end` or with a jump on `event`."""
 
     path_mask: PathMask
     start: Bool[Array, "state row"]
@@ -59,7 +59,7 @@ def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[t
 def _derivatives(
     graph: Graph, order: int, interval: Interval, log_hazards: Hazards
 ) -> tuple[Array, ...]:
-    """`log_transition_probability` and its derivatives up to `order`, carried from hazards to their logs."""
+    """The log probability and its derivatives up to `order`, in the logs of the hazards."""
     hazards = barrier(jnp.exp(log_hazards))
     end = interval.end + total(graph.matrix(jnp.where(interval.event, hazards, 0.0)), 1)
     found = expand(graph, order, interval.path_mask, interval.start.astype(float), hazards, end)

@@ -1,7 +1,7 @@
 """The probability p = a' exp(Q) b of one interval, with its derivatives in the interval's hazards.
 
 Only vectors pass through the series, and its length follows the largest rate * gap among the rows.
-This is the engine of the derivative rules in `_bridge` and `_forward`.
+This is the engine of the derivative rules in `_interval` and `_forward`.
 """
 
 from collections.abc import Callable

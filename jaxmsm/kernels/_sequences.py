@@ -1,6 +1,6 @@
 """The layout of runs of intervals, and the sweeps of the forward-backward algorithm over it.
 
-Many chains lie end to end in each lane, so short and long ones share one scan without padding.
+Many sequences lie end to end in each lane, so short and long ones share a scan without padding.
 Row `step * lanes + lane` holds one interval.
 """
 
@@ -22,7 +22,7 @@ class SequenceLayout(NamedTuple):
     """Where the rows are.
 
     Attributes:
-        owner: For each row, the row at which its chain begins.
+        owner: For each row, the row at which its sequence begins.
         blocks: All rows, grouped by their gaps, so that a long gap lengthens few series.
         place: For each row, its position in `blocks`.
     """
@@ -53,7 +53,7 @@ class SequenceLayout(NamedTuple):
         return jnp.roll(self.first, -self.owner.shape[1])
 
     def sum(self, values: Float[Array, " row"]) -> Float[Array, " row"]:
-        """Each chain's sum at its first row, and 0 at the others."""
+        """Each sequence's sum at its first row, and 0 at the others."""
         return jax.ops.segment_sum(values, self.owner.ravel(), self.owner.size)
 
     def by_step(self, array: Shaped[Array, "*lead row"]) -> Shaped[Array, "step *lead lane"]:
@@ -107,7 +107,7 @@ class SequenceLayout(NamedTuple):
 class Sequences(NamedTuple):
     """Each row follows `path_mask` for `gap`, then stays if it may, or jumps on an `event` edge.
 
-    A chain begins in the states that `start` marks at its first row.
+    A sequence begins in the states that `start` marks at its first row.
     """
 
     layout: SequenceLayout

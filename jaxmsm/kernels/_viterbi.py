@@ -1,4 +1,4 @@
-"""Smoothed state probabilities and Viterbi paths, for the chains of `_forward`."""
+"""Smoothed state probabilities and Viterbi paths, for the sequences of `_forward`."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,10 @@ from jaxmsm.kernels._uniformisation import vecmat
 
 
 class Decoded(NamedTuple):
-    """The state at the end of each row, given all of its chain.
+    """The state at the end of each row, given all of its sequence.
 
     Attributes:
-        log_share: At a chain's first row, the log probability of its best path given the data.
+        log_share: At a sequence's first row, the log probability of its best path given the data.
     """
 
     probabilities: Vectors
@@ -35,11 +35,11 @@ def decode_sequences(
 ) -> Decoded:
     """The best path is over the ends of the rows marked as `visits`; the others are summed over.
 
-    The first row of each chain must be a visit of no length.
+    The first row of each sequence must be a visit of no length.
     """
     at, layout = smooth(graph, sequences, rates, seen), sequences.layout
     probabilities = at.reached * at.after
-    # On this scale the paths of a chain sum to 1.
+    # On this scale the paths of a sequence sum to 1.
     steps = at.steps * at.shrink[None, None]
     scores, pointers = _best_scores(layout, at.before, steps, visits)
     path = _trace_back(layout, scores.argmax(axis=0), pointers)

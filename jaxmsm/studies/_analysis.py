@@ -68,7 +68,7 @@ def prepare(
 def _other(
     prepared: PreparedStudy, analysis: Model, subjects: int
 ) -> tuple[StudyModel, np.ndarray]:
-    """Another model's plan, and its start: its fit to a data set apart from the replicates."""
+    """Another model in this study, and its start: its fit to data apart from the replicates."""
     if not isinstance(analysis, Model):
         raise InputError(
             f"analysis must be a model such as jm.Markov(...), not {type(analysis).__name__}."

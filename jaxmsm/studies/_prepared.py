@@ -1,4 +1,4 @@
-"""A study made ready to compute with: its plan, its true position, and what follows from them."""
+"""A study made ready to compute with: its model, its true position, and what follows."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -133,7 +133,7 @@ class PreparedStudy:
         return replace(protocol, visits=PoissonVisits(count) if random else count)
 
     def _plan_for(self, longest: float) -> StudyModel:
-        """The plan, able to take gaps this long. Its positions are the same."""
+        """The study model, able to take gaps this long. Its positions are the same."""
         return self.plan if longest <= self.context.longest * (1 + 1e-9) else self._any_gaps
 
     @cached_property

@@ -1,6 +1,7 @@
 """One job of each kind, for tests that run them in different ways.
 
-`python -m tests.support.jobs FILE` writes their results there, with the number of devices that ran them.
+`python -m tests.support.jobs FILE` writes their results there, with the number of devices that
+ran them.
 """
 
 import json

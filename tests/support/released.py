@@ -1,7 +1,7 @@
 """The public interface as plain data.
 
-At a release, `python -m tests.support.released COMMIT` stores it in tests/data/released. A file there is
-never rewritten: it stands for the programs that users have.
+At a release, `python -m tests.support.released COMMIT` stores it in tests/data/released. A file
+there is never rewritten: it stands for the programs that users have.
 """
 
 import contextlib

@@ -1,5 +1,6 @@
-"""A fit of each kind. `python -m tests.support.saved` adds any that tests/data/saved lacks for this format.
+"""A fit of each kind.
 
+`python -m tests.support.saved` adds any that tests/data/saved lacks for this format.
 A file there is never rewritten: it stands for those that users have.
 """
 

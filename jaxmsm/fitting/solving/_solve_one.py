@@ -1,4 +1,4 @@
-"""One fit inside a compiled program: the step that fits, bootstraps, replicates and refits share."""
+"""One fit inside a compiled program, as fits, bootstraps, replicates and refits all make it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

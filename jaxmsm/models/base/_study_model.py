@@ -30,7 +30,7 @@ class StudyContext(NamedTuple):
         processes: The covariates that are functions of (key, times, covariates so far).
         visits: How many are planned.
         truth: The true values as given, from which some families learn their labels and scales.
-        trial: Data from the true model, if the plan is for another.
+        trial: Data from the true model, if this context is for another.
     """
 
     profiles: pd.DataFrame
@@ -116,7 +116,8 @@ class SimulatedData(NamedTuple):
 class PackedObjective(NamedTuple):
     """An objective for simulated data, with weights of 1 for its `subjects`.
 
-    `pooling_correction` gives, at a position, what to add to its value and a bound on the error then left.
+    `pooling_correction` gives, at a position, what to add to its value and a bound on the error
+    then left.
     """
 
     objective: Objective
@@ -180,7 +181,7 @@ class ExactInformation(NamedTuple):
 
 @dataclass(frozen=True)
 class StudyModel:
-    """A model in a setting.
+    """A model on a study's population.
 
     Attributes:
         codes: The label that each code stands for.
@@ -232,7 +233,7 @@ class StudyModel:
     ) -> Callable[[np.ndarray, bool], Any] | None:
         """A function of as many visit times as `table` has, or None if it cannot be exact.
 
-        It gives `ExactInformation`, and if its second argument is true the information's derivatives in
-        the times as well.
+        It gives `ExactInformation`, and if its second argument is true the information's
+        derivatives in the times as well.
         """
         return None

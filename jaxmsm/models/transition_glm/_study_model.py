@@ -1,4 +1,4 @@
-"""The plan of a transition model, whose parameters are scaled on a trial data set."""
+"""A transition model in a study, whose parameters are scaled on a trial data set."""
 
 import re
 from dataclasses import dataclass, replace

@@ -36,7 +36,7 @@ def decode(
     """Probabilities are averaged over the classes. The path is the best jointly with a class."""
     h, table = table.histories, table.with_first_rows(table.histories.first)
     terms, place = table.whole(capacity)
-    place = place[table.steps.shapes.closes[table.steps.shape]]
+    place = place[table.segments.shapes.closes[table.segments.shape]]
     chunk, row = np.divmod(place, terms.width)
     coefficients = table.arrays.coefficients(position)
     each = (_decode(terms, coefficients.of_class(index)) for index in range(len(posterior)))

@@ -17,7 +17,7 @@ from jaxmsm.models.multistate.likelihood._terms import Chunk, SequenceTerms
 
 
 class _Filter(eqx.Module):
-    """`places` are those of the subject's first and last steps in the chunk."""
+    """`places` are those of the subject's first and last segments in the chunk."""
 
     function: SequenceTerms
     chunk: Chunk

@@ -1,4 +1,4 @@
-"""A fitted process followed along each subject's own steps, for the checks of a fit."""
+"""The forward filter along each subject's own segments, for the checks of a fit."""
 
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple, cast
@@ -26,13 +26,13 @@ from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 Filtered = Float[Array, "class state lane"]
 
 
-class PackedSteps(NamedTuple):
-    """Subjects' steps end to end in lanes. `steps` has the step at each place, or -1."""
+class PackedSegments(NamedTuple):
+    """Subjects' segments end to end in lanes. `segments` has the segment at each place, or -1."""
 
-    steps: Int[np.ndarray, "place lane"]
+    segments: Int[np.ndarray, "place lane"]
 
     @classmethod
-    def of(cls, subject: Int[np.ndarray, " step"], use: Hashable) -> "PackedSteps":
+    def of(cls, subject: Int[np.ndarray, " segment"], use: Hashable) -> "PackedSegments":
         width = tuning().rows
         lane = np.searchsorted(subject, subject) * width // len(subject)
         loads = np.bincount(lane)
@@ -41,13 +41,13 @@ class PackedSteps(NamedTuple):
         return cls(index)
 
     def __call__(self, values: np.ndarray, fill: Any = 0) -> np.ndarray:
-        """From an array by step to one by place, anything else, and lane."""
+        """From an array by segment to one by place, anything else, and lane."""
         spare = np.full((1, *values.shape[1:]), fill, values.dtype)
-        return in_chunks(np.concatenate([values, spare]), self.steps, len(self.steps))
+        return in_chunks(np.concatenate([values, spare]), self.segments, len(self.segments))
 
 
 class FilterInputs(NamedTuple):
-    """Steps in lanes. A subject's `first` has no length, and begins in a state of `start`."""
+    """Segments in lanes. A subject's `first` has no length, and begins in a state of `start`."""
 
     first: Bool[Any, "*place lane"]
     subject: Int[Any, "*place lane"]
@@ -82,14 +82,14 @@ class Visits(NamedTuple):
 
     def filter_inputs(
         self,
-        lanes: PackedSteps,
+        lanes: PackedSegments,
         h: Histories,
-        row: Int[np.ndarray, " step"],
-        first: Bool[np.ndarray, " step"],
-        gap: Float[np.ndarray, " step"],
-        features: Float[np.ndarray, "step feature"],
+        row: Int[np.ndarray, " segment"],
+        first: Bool[np.ndarray, " segment"],
+        gap: Float[np.ndarray, " segment"],
+        features: Float[np.ndarray, "segment feature"],
     ) -> FilterInputs:
-        """For steps that are read as these rows are."""
+        """For segments that are read as these rows are."""
         return FilterInputs(
             lanes(first, True),
             lanes(h.subject[row]),
@@ -131,37 +131,37 @@ class ForwardFilter(NamedTuple):
         size = self.model.space.latent.graph.size
         return jnp.zeros((self.model.coefficients.n_classes, size, filter_inputs.gap.shape[-1]))
 
-    def begin(self, step: FilterInputs) -> Filtered:
-        latent, weights = self.model.space.latent, step.start[None].astype(float)
+    def begin(self, segment: FilterInputs) -> Filtered:
+        latent, weights = self.model.space.latent, segment.start[None].astype(float)
         if self.model.emission_model is not None:
             weights *= jnp.exp(jax.vmap(self.model.emission_model.log_initial)(self.coefficients))[
                 ..., None
             ]
         if self.shares is not None:
-            weights *= self.shares[:, None, step.subject]
+            weights *= self.shares[:, None, segment.subject]
         return normalised(weights[:, latent.parent] * (latent.phase == 0)[None, :, None])
 
-    def rates(self, step: FilterInputs) -> Float[Array, "class edge lane"]:
-        return jnp.exp(jax.vmap(self.model.rates, (0, None))(self.coefficients, step.features))
+    def rates(self, segment: FilterInputs) -> Float[Array, "class edge lane"]:
+        return jnp.exp(jax.vmap(self.model.rates, (0, None))(self.coefficients, segment.features))
 
-    def advance(self, filtered: Filtered, step: FilterInputs) -> Filtered:
+    def advance(self, filtered: Filtered, segment: FilterInputs) -> Filtered:
         graph = self.model.space.latent.graph
-        filtered = jnp.where(step.first[None, None], self.begin(step), filtered)
+        filtered = jnp.where(segment.first[None, None], self.begin(segment), filtered)
         return jax.vmap(
-            lambda own, rates: vecmat(own, transition_matrices(graph, rates * step.gap[None]))
-        )(filtered, self.rates(step))
+            lambda own, rates: vecmat(own, transition_matrices(graph, rates * segment.gap[None]))
+        )(filtered, self.rates(segment))
 
     def readings(
-        self, step: FilterInputs, noisy: Array
+        self, segment: FilterInputs, noisy: Array
     ) -> Float[Array, "class state recorded lane"]:
         """The probability of each reading, given the true state."""
-        space, lanes = self.model.space, len(step.gap)
+        space, lanes = self.model.space, len(segment.gap)
         unit = np.eye(len(space.states))[:, :, None]
         found = jnp.broadcast_to(unit, (self.model.coefficients.n_classes, *unit.shape[:2], lanes))
         if self.model.emission_model is not None:
             errors = cast(ErrorFunction, self.model.emission_model.function)
             each = jax.vmap(errors.probabilities, (0, None))(
-                self.coefficients.emissions, step.error_features
+                self.coefficients.emissions, segment.error_features
             )
             found = jnp.where(noisy[None, None, None], each, found)
         return found[:, space.latent.parent]

@@ -27,7 +27,7 @@ from jaxmsm.models.base._capabilities import (
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
     ForwardFilter,
-    PackedSteps,
+    PackedSegments,
     Visits,
     normalised,
 )
@@ -48,7 +48,7 @@ from jaxmsm.models.multistate.simulation._paths import Paths, jump_until, of_cla
 
 
 class _VisitDesign(NamedTuple):
-    """What the end of each step records: the state if `asked`, else if it is `among` these."""
+    """What the end of each segment records: the state if `asked`, else if it is `among` these."""
 
     asked: Bool[Any, "*place lane"]
     among: Bool[Any, "*place recorded lane"]
@@ -57,7 +57,7 @@ class _VisitDesign(NamedTuple):
 
 
 class _Seen(NamedTuple):
-    """A death cuts its step short, and the steps after it have no length."""
+    """A death cuts its segment short, and the segments after it have no length."""
 
     gap: Float[Any, "*place lane"]
     inside: Bool[Any, "*place recorded lane"]
@@ -83,22 +83,22 @@ class _SimulatedVisits(ParametricBootstrap):
         def visit(
             before: Array, item: tuple[Array, FilterInputs, _VisitDesign]
         ) -> tuple[Array, _Seen]:
-            own, step, design = item
+            own, segment, design = item
             start_key, path_key, reading_key = jax.random.split(own, 3)
-            drawn = choose(start_key, forward.begin(step).reshape(-1, len(before)))
-            group, old = jnp.divmod(jnp.where(step.first, drawn, before), len(parent))
-            rates = of_class(forward.rates(step), group)
-            visits, span = jnp.zeros((0, len(old))), (0 * step.gap, step.gap)
+            drawn = choose(start_key, forward.begin(segment).reshape(-1, len(before)))
+            group, old = jnp.divmod(jnp.where(segment.first, drawn, before), len(parent))
+            rates = of_class(forward.rates(segment), group)
+            visits, span = jnp.zeros((0, len(old))), (0 * segment.gap, segment.gap)
             new, entered, _ = jump_until(
                 latent.graph, path_key, rates, Paths.begun(old, visits), span, visits
             )
-            readings = of_class(forward.readings(step, design.noisy & ~dead[new]), group)
+            readings = of_class(forward.readings(segment, design.noisy & ~dead[new]), group)
             chances = jnp.take_along_axis(readings, new[None, None], 0)[0]
             read = unit[:, choose(reading_key, chances)]
             among = (design.among & read).any(axis=0)
             coarse = (design.among == among[None]) & ~self.timed[:, None]
             inside = jnp.where((design.asked | dead[new])[None], read, coarse)
-            seen = _Seen(jnp.where(dead[new], entered, step.gap), inside, dead[new] & ~dead[old])
+            seen = _Seen(jnp.where(dead[new], entered, segment.gap), inside, dead[new] & ~dead[old])
             return group * len(parent) + new, seen
 
         keys = jax.random.split(key, len(self.filter_inputs.gap))
@@ -143,14 +143,14 @@ class _SimulatedVisits(ParametricBootstrap):
         so_far: tuple[Array, Array],
         item: tuple[FilterInputs, _VisitDesign, _Seen],
     ) -> tuple[tuple[Array, Array], TransitionCounts]:
-        (filtered, source), (step, design, seen) = so_far, item
-        latent, source = self.arrays.space.latent, jnp.where(step.first, -1, source)
+        (filtered, source), (segment, design, seen) = so_far, item
+        latent, source = self.arrays.space.latent, jnp.where(segment.first, -1, source)
         dead = jnp.asarray(self.timed)[latent.parent][None, :, None]
-        moved = forward.advance(filtered, step)
+        moved = forward.advance(filtered, segment)
         living, lost = (moved * part for part in (~dead, dead))
         alive = living.sum(axis=(0, 1))
-        readings = living[:, :, None] * forward.readings(step, self._noisy(design, seen))
-        flows = (living[:, latent.graph.sources] * forward.rates(step)).sum(axis=0)
+        readings = living[:, :, None] * forward.readings(segment, self._noisy(design, seen))
+        flows = (living[:, latent.graph.sources] * forward.rates(segment)).sum(axis=0)
         into = np.eye(len(self.timed))[:, latent.parent[latent.graph.targets]]
         chances = jnp.where(
             seen.died[None], into @ flows * self.timed[:, None], readings.sum(axis=(0, 1))
@@ -186,10 +186,10 @@ def parametric_bootstrap(
     death = ~h.first & (h.how == DEATH)
     timed = _timed(h, visits, death, predictor.space.graph.absorbing)
     table = table.with_first_rows(h.first)
-    row, gap, features = table.steps.row, table.steps.gap, table.features.values
+    row, gap, features = table.segments.row, table.segments.gap, table.features.values
     closes = np.diff(row, append=-1) != 0
     read = closes & ~death[row]
-    lanes = PackedSteps.of(h.subject[row], (h.graph, "rehearsal"))
+    lanes = PackedSegments.of(h.subject[row], (h.graph, "rehearsal"))
     asked = read & (visits.inside.sum(axis=1) == 1)[row]
     design = _VisitDesign(
         lanes(asked),
@@ -199,8 +199,8 @@ def parametric_bootstrap(
     )
     inside = np.where(closes[:, None], visits.inside[row], ~timed)
     seen = _Seen(lanes(gap), lanes(inside, ~timed), lanes(closes & death[row]))
-    terms, steps = table.apart(size, capacity)
-    place = np.argsort(lanes.steps.ravel(), kind="stable")[-len(row) :]
+    terms, segments = table.apart(size, capacity)
+    place = np.argsort(lanes.segments.ravel(), kind="stable")[-len(row) :]
     filter_inputs = visits.filter_inputs(lanes, h, row, h.first[row], gap, features)
     template = replace(objective, groups=(terms,))
     rows = np.arange(len(h.rows))
@@ -213,7 +213,7 @@ def parametric_bootstrap(
         timed,
     )
     return _SimulatedVisits(
-        seen, table.arrays, filter_inputs, design, timed, template, place[steps]
+        seen, table.arrays, filter_inputs, design, timed, template, place[segments]
     ), intervals
 
 
@@ -223,7 +223,7 @@ def _total_rate(rates: RateFunction, coefficients: Coefficients, features: Array
 
 
 def _risks(table: SegmentTable, predictor: MultistatePredictor, position: np.ndarray) -> np.ndarray:
-    """The sum of each step's rates, if covariates act on them."""
+    """The sum of each segment's rates, if covariates act on them."""
     features = table.features.values
     if not predictor.intensity.typical:
         return np.zeros(len(features))

@@ -16,7 +16,7 @@ from jaxmsm.models.base._capabilities import Prevalence, PrevalenceGrid
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
     ForwardFilter,
-    PackedSteps,
+    PackedSegments,
     Visits,
     carried,
 )
@@ -29,7 +29,7 @@ _MOST_VISITS = 200  # at which a covariate advances after a subject's own rows
 
 
 class _ExpectedShares(eqx.Module):
-    """Each step adds its `share` of the recorded states' probabilities to its `cell`."""
+    """Each segment adds its `share` of the recorded states' probabilities to its `cell`."""
 
     arrays: ModelArrays
     filter_inputs: FilterInputs
@@ -41,9 +41,9 @@ class _ExpectedShares(eqx.Module):
         forward = ForwardFilter.at(self.arrays, position)
 
         def visit(so_far: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], None]:
-            step, cell, share = item
-            filtered = forward.advance(so_far[0], step)
-            found = (filtered[:, :, None] * forward.readings(step, share > 0)).sum(axis=(0, 1))
+            segment, cell, share = item
+            filtered = forward.advance(so_far[0], segment)
+            found = (filtered[:, :, None] * forward.readings(segment, share > 0)).sum(axis=(0, 1))
             return (filtered, so_far[1].at[cell].add(found.T * share[:, None])), None
 
         start = (
@@ -83,7 +83,7 @@ def _visits(h: Histories) -> Bool[np.ndarray, " row"]:
 
 
 class _Stops(NamedTuple):
-    """Changes and census times in order, each with the latest change; `which` is -1 for those."""
+    """Changes and grid times in order, each with the latest change; `which` is -1 for those."""
 
     change: Int[np.ndarray, " stop"]
     time: Float[np.ndarray, " stop"]
@@ -182,18 +182,18 @@ def prevalence(
 
     before = np.arange(len(subject)) - (np.diff(subject, prepend=-1) == 0)
     spans, clock = intensity.split(stops.time[before], stops.time)
-    frame, step_row = covariates.take(stops.change[before[spans.interval]]), row[spans.interval]
+    frame, segment_row = covariates.take(stops.change[before[spans.interval]]), row[spans.interval]
     features = _features(lambda values: intensity.features(values, clock), frame, held)
     share = (weight / np.where(entered > 0, entered, 1.0)[cell])[spans.interval]
     share *= np.diff(spans.interval, append=-1) != 0
-    lanes = PackedSteps.of(h.subject[step_row], (h.graph, "prevalence"))
-    first = np.diff(h.subject[step_row], prepend=-1) != 0
+    lanes = PackedSegments.of(h.subject[segment_row], (h.graph, "prevalence"))
+    first = np.diff(h.subject[segment_row], prepend=-1) != 0
     filter_inputs = visits.filter_inputs(
-        lanes, h, step_row, first, spans.end - spans.start, features
+        lanes, h, segment_row, first, spans.end - spans.start, features
     )
     if errors and (slopes := _slopes(h, errors.typical, visits.noisy, until)):
         read = carried(h, errors.typical, visits.noisy)
-        frame = _advanced(h, read, slopes, step_row, spans.end)
+        frame = _advanced(h, read, slopes, segment_row, spans.end)
         filter_inputs = filter_inputs._replace(
             error_features=lanes(_features(errors.features, frame, read))
         )

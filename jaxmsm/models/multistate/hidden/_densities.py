@@ -111,7 +111,7 @@ class OwnDensity(StateDensity):
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
         params = self.tree(coefficients * self.magnitudes)
 
-        def one(row: Float[Array, " mark"]) -> Array:
+        def one(row: Float[Array, " input"]) -> Array:
             found = self.user.value(params, row[0], dict(zip(self.names, row[1:], strict=True)))
             if found is None or jnp.size(found) != 1:
                 raise InputError("log_density must return one number for one measurement.")
@@ -126,7 +126,7 @@ class OwnDensity(StateDensity):
             )
         params = self.tree(coefficients * self.magnitudes)
 
-        def one(key: Array, row: Float[Array, " mark"]) -> Array:
+        def one(key: Array, row: Float[Array, " input"]) -> Array:
             found = self.sampler.value(key, params, dict(zip(self.names, row[1:], strict=True)))
             return jnp.asarray(found, dtype=float).reshape(())
 

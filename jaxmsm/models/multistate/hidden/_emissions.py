@@ -58,7 +58,7 @@ class Measured(NamedTuple):
 
 class BoundEmission(NamedTuple):
     function: StateDensity
-    inputs: Float[np.ndarray, "row mark"]
+    inputs: Float[np.ndarray, "row input"]
     block: ParameterBlock
 
 

@@ -1,4 +1,4 @@
-"""Histories cut into steps: stretches of time over which the rates are constant."""
+"""Histories cut into segments: stretches of time over which the rates are constant."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,9 +15,9 @@ from jaxmsm.models.multistate.histories._histories import Histories
 class TimeSpans(NamedTuple):
     """Consecutive stretches of time, each inside the interval that it names."""
 
-    interval: Int[np.ndarray, " step"]
-    start: Float[np.ndarray, " step"]
-    end: Float[np.ndarray, " step"]
+    interval: Int[np.ndarray, " segment"]
+    start: Float[np.ndarray, " segment"]
+    end: Float[np.ndarray, " segment"]
 
 
 def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndarray) -> TimeSpans:
@@ -40,40 +40,42 @@ def split_at(cuts: Sequence[float] | np.ndarray, start: np.ndarray, end: np.ndar
 
 
 class SegmentMasks(NamedTuple):
-    """What the data say of the path during a step and at its end.
+    """What the data say of the path during a segment and at its end.
 
     Attributes:
-        start: The states recorded at the start of the step's interval.
+        start: The states recorded at the start of the segment's interval.
         keep, jumps: The paths that count, as in `kernels.PathMask`.
-        stay: Whether the step may end without a jump at its last instant.
+        stay: Whether the segment may end without a jump at its last instant.
         event: The edges on which it may end with one.
         seen: The states allowed after that.
         closes: Whether a row of the data is at its end.
     """
 
-    start: Bool[np.ndarray, "step state"]
-    keep: Bool[np.ndarray, "step state"]
-    jumps: Bool[np.ndarray, " step"]
-    stay: Bool[np.ndarray, " step"]
-    event: Bool[np.ndarray, "step edge"]
-    seen: Bool[np.ndarray, "step state"]
-    closes: Bool[np.ndarray, " step"]
+    start: Bool[np.ndarray, "segment state"]
+    keep: Bool[np.ndarray, "segment state"]
+    jumps: Bool[np.ndarray, " segment"]
+    stay: Bool[np.ndarray, " segment"]
+    event: Bool[np.ndarray, "segment edge"]
+    seen: Bool[np.ndarray, "segment state"]
+    closes: Bool[np.ndarray, " segment"]
 
 
 class Segments(NamedTuple):
-    """Steps in order. `row` is the row of the histories on which a step's interval ends.
+    """Segments in order. `row` is the row of the histories on which a segment's interval ends.
 
-    `shape` gives each step's line of `shapes`.
+    `shape` gives each segment's line of `shapes`.
     """
 
-    row: Int[np.ndarray, " step"]
-    gap: Float[np.ndarray, " step"]
-    shape: Int[np.ndarray, " step"]
+    row: Int[np.ndarray, " segment"]
+    gap: Float[np.ndarray, " segment"]
+    shape: Int[np.ndarray, " segment"]
     shapes: SegmentMasks
 
     @classmethod
-    def of(cls, histories: Histories, row: Int[np.ndarray, " step"], gap: np.ndarray) -> "Segments":
-        """A step that ends on a subject's first row has no length, and starts there too."""
+    def of(
+        cls, histories: Histories, row: Int[np.ndarray, " segment"], gap: np.ndarray
+    ) -> "Segments":
+        """A segment that ends on a subject's first row has no length, and starts there too."""
         first, closes = histories.first[row], np.diff(row, append=-1) != 0
         how = np.where(first, PANEL, histories.how[row])
         keys = (histories.code[row - ~first], histories.code[row], how, closes)
@@ -92,12 +94,12 @@ class Segments(NamedTuple):
 
 def segment_masks(
     graph: Graph,
-    start: Bool[Any, "step state"],
-    end: Bool[Any, "step state"],
-    how: Int[Any, " step"],
-    closes: Bool[Any, " step"],
+    start: Bool[Any, "segment state"],
+    end: Bool[Any, "segment state"],
+    how: Int[Any, " segment"],
+    closes: Bool[Any, " segment"],
 ) -> SegmentMasks:
-    """For steps of intervals between these sets of states, in NumPy or JAX."""
+    """For segments of intervals between these sets of states, in NumPy or JAX."""
     how, closes = how[:, None], closes[:, None]
     jump, within = graph.only(~graph.is_inner).adjacent, graph.only(graph.is_inner).reach
     just_before = (end & (how != DEATH)) | ((end @ jump.T) & (how != PANEL))

@@ -30,7 +30,7 @@ class RateFunction(eqx.Module):
     @abstractmethod
     def evaluate(self, coefficients: Array, features: Array) -> LogRates: ...
 
-    def covariates(self, features: Float[np.ndarray, "step feature"]) -> np.ndarray:
+    def covariates(self, features: Float[np.ndarray, "segment feature"]) -> np.ndarray:
         """The features that are known when a segment begins."""
         return features
 
@@ -55,8 +55,8 @@ class FixedSegments(eqx.Module):
     @abstractmethod
     def __call__(
         self, profile: Int[Array, " row"], start: Array, end: Array, whole: bool = False
-    ) -> tuple[Float[Array, "step feature row"], Float[Array, "step row"]]:
-        """The features and lengths of a fixed number of steps from `start` to `end`.
+    ) -> tuple[Float[Array, "segment feature row"], Float[Array, "segment row"]]:
+        """The features and lengths of a fixed number of segments from `start` to `end`.
 
         The last has the rates of an event at `end`. `whole` allows for the whole span of the study.
         """
@@ -87,17 +87,17 @@ class Intensity(ABC):
     @abstractmethod
     def split(
         self, start: np.ndarray, end: np.ndarray
-    ) -> tuple[TimeSpans, Float[np.ndarray, "step clock"]]:
+    ) -> tuple[TimeSpans, Float[np.ndarray, "segment clock"]]:
         """Segments of constant rates, and what their features need to know of the time."""
 
     @abstractmethod
     def features(
-        self, covariates: pd.DataFrame, clock: Float[np.ndarray, "step clock"]
-    ) -> Float[np.ndarray, "step feature"]: ...
+        self, covariates: pd.DataFrame, clock: Float[np.ndarray, "segment clock"]
+    ) -> Float[np.ndarray, "segment feature"]: ...
 
     @abstractmethod
     def traced(
-        self, features: Float[np.ndarray, "profile step feature"], context: StudyContext
+        self, features: Float[np.ndarray, "profile segment feature"], context: StudyContext
     ) -> FixedSegments:
         """From the features of each profile's segments over the whole span of a study."""
 

@@ -1,7 +1,7 @@
-"""Steps packed as the terms of a log-likelihood.
+"""Segments packed as the terms of a log-likelihood.
 
-A run is the steps between two rows whose states are certain. Most runs are one step, and take the
-bridge kernel; the others take the forward algorithm. Equal runs are stored once.
+A run is the segments between two rows whose states are certain. Most runs are one segment, and
+take the interval kernel; the others take the forward algorithm. Equal runs are stored once.
 """
 
 from collections.abc import Callable
@@ -34,21 +34,21 @@ from jaxmsm.models.multistate.likelihood._emission_model import (
 from jaxmsm.models.multistate.likelihood._terms import Chunk, IntervalTerms, SequenceTerms
 
 _LEAST_CHUNKS = 64
-_LEAST_STEPS = 16
-_BLOCKS = 4  # in a chunk of chains, unless these are very long
+_LEAST_SEGMENTS = 16
+_BLOCKS = 4  # in a chunk of sequences, unless these are very long
 
 
 class DistinctRows(NamedTuple):
-    """A line of numbers for each step, and identifiers that are equal where the lines are."""
+    """A line of numbers for each segment, and identifiers that are equal where the lines are."""
 
-    values: Float[np.ndarray, "step column"]
-    ids: Int[np.ndarray, " step"]
+    values: Float[np.ndarray, "segment column"]
+    ids: Int[np.ndarray, " segment"]
 
     @classmethod
     def of(cls, values: np.ndarray) -> "DistinctRows":
         return cls(values, distinct([np.zeros(len(values)), *values.T]))
 
-    def take(self, rows: Int[np.ndarray, " step"]) -> "DistinctRows":
+    def take(self, rows: Int[np.ndarray, " segment"]) -> "DistinctRows":
         return DistinctRows(self.values[rows], self.ids[rows])
 
 
@@ -64,16 +64,16 @@ class _Runs(NamedTuple):
 
 @dataclass(frozen=True)
 class SegmentTable:
-    """Every step of every subject, with what the term functions need of it.
+    """Every segment of every subject, with what the term functions need of it.
 
     Attributes:
         inputs: A hidden model's, by row of the histories.
-        unbroken: Whether each subject's steps are one run.
+        unbroken: Whether each subject's segments are one run.
         emission_columns: The covariates behind those.
     """
 
     histories: Histories
-    steps: Segments
+    segments: Segments
     arrays: ModelArrays
     features: DistinctRows
     inputs: EmissionInputs | None = None
@@ -81,13 +81,16 @@ class SegmentTable:
     emission_columns: tuple[str, ...] = ()
 
     def with_first_rows(self, wanted: Bool[np.ndarray, " row"]) -> "SegmentTable":
-        """One run per subject, opened by a step of no length if their first row is `wanted`."""
-        firsts = np.setdiff1d(np.flatnonzero(self.histories.first & wanted), self.steps.row)
-        places = np.searchsorted(self.steps.row, firsts)
-        row, gap = np.insert(self.steps.row, places, firsts), np.insert(self.steps.gap, places, 0.0)
-        features = self.features.take(np.insert(np.arange(len(self.steps.row)), places, 0))
+        """One run per subject, opened by a segment of no length if their first row is `wanted`."""
+        firsts = np.setdiff1d(np.flatnonzero(self.histories.first & wanted), self.segments.row)
+        places = np.searchsorted(self.segments.row, firsts)
+        row, gap = (
+            np.insert(self.segments.row, places, firsts),
+            np.insert(self.segments.gap, places, 0.0),
+        )
+        features = self.features.take(np.insert(np.arange(len(self.segments.row)), places, 0))
         return replace(
-            self, steps=Segments.of(self.histories, row, gap), features=features, unbroken=True
+            self, segments=Segments.of(self.histories, row, gap), features=features, unbroken=True
         )
 
     def pack(
@@ -114,8 +117,8 @@ class SegmentTable:
 
     def whole(
         self, room: PadPolicy, subject: int | None = None
-    ) -> tuple[Terms, Int[np.ndarray, " step"]]:
-        """Every history as a chain, or one subject's last; and each step's place in the chunks."""
+    ) -> tuple[Terms, Int[np.ndarray, " segment"]]:
+        """Every history as a sequence, or one subject's last; and each segment's place."""
         runs, _ = self._runs()
         runs = runs if subject is None else runs.only(np.flatnonzero(runs.subject == subject)[-1:])
         count = len(runs.begin)  # each as its own subject, or two equal ones would be merged
@@ -129,62 +132,64 @@ class SegmentTable:
         ) * lanes
 
     def apart(self, size: int, room: PadPolicy) -> tuple[Terms, Int[np.ndarray, "chunk row"]]:
-        """Terms that share no step, and so suit any outcomes; and the step in each of their rows.
+        """Terms that share no segment, and so suit any outcomes; and the segment in each row.
 
         The table must have its first rows.
         """
-        h, steps = self.histories, np.arange(len(self.steps.row))
-        table = replace(self, features=self.features._replace(ids=steps))
-        plain = self.inputs is None and not h.graph.inner and len(steps) == len(h.rows)
+        h, segments = self.histories, np.arange(len(self.segments.row))
+        table = replace(self, features=self.features._replace(ids=segments))
+        plain = self.inputs is None and not h.graph.inner and len(segments) == len(h.rows)
         if plain and (h.certain | h.last).all():
-            steps = steps[~h.first]
-            runs = _Runs(steps, np.ones_like(steps), h.subject[steps], np.ones(len(steps)))
+            segments = segments[~h.first]
+            runs = _Runs(
+                segments, np.ones_like(segments), h.subject[segments], np.ones(len(segments))
+            )
             terms = table._terms(table._intervals, runs, size, room)
-            place = terms.term[: len(steps)]
+            place = terms.term[: len(segments)]
         else:
             terms, place = table._whole(table._runs()[0], size, room)
         rows = np.zeros(terms.chunks.gap.shape, int)
-        rows.flat[place] = steps
+        rows.flat[place] = segments
         return terms, rows
 
     def _runs(self) -> tuple[_Runs, Bool[np.ndarray, " run"]]:
-        """The runs, and which of them are bridges."""
-        h, steps = self.histories, self.steps
-        opens = np.diff(np.cumsum(h.first)[steps.row], prepend=0) != 0
+        """The runs, and which of them are single intervals."""
+        h, segments = self.histories, self.segments
+        opens = np.diff(np.cumsum(h.first)[segments.row], prepend=0) != 0
         if not self.unbroken:
-            opens |= (np.diff(steps.row, prepend=-1) != 0) & h.certain[steps.row - 1]
+            opens |= (np.diff(segments.row, prepend=-1) != 0) & h.certain[segments.row - 1]
         begin = np.flatnonzero(opens)
         length = np.diff(begin, append=len(opens))
-        either_way = steps.shapes.stay & steps.shapes.event.any(axis=1)
-        single = (length == 1) & ~either_way[steps.shape[begin]] & (not self.unbroken)
-        return _Runs(begin, length, h.subject[steps.row[begin]], np.ones(len(begin))), single
+        either_way = segments.shapes.stay & segments.shapes.event.any(axis=1)
+        single = (length == 1) & ~either_way[segments.shape[begin]] & (not self.unbroken)
+        return _Runs(begin, length, h.subject[segments.row[begin]], np.ones(len(begin))), single
 
     def _with_merged_stays(self, runs: _Runs, single: np.ndarray) -> tuple["SegmentTable", _Runs]:
         """Staying put has a log probability in proportion to the gap, so one term serves all."""
-        steps = self.steps
-        still = (steps.shapes.keep.sum(axis=1) == 1) & steps.shapes.stay
-        stays = single & still[steps.shape[runs.begin]] & (steps.gap[runs.begin] > 0)
+        segments = self.segments
+        still = (segments.shapes.keep.sum(axis=1) == 1) & segments.shapes.stay
+        stays = single & still[segments.shape[runs.begin]] & (segments.gap[runs.begin] > 0)
         if not stays.any():
             return self, runs
-        gaps = steps.gap.copy()
-        gaps[runs.begin[stays]] = steps.gap[runs.begin[stays]].max()
-        multiple = np.where(stays, steps.gap[runs.begin] / gaps[runs.begin[stays][0]], 1.0)
-        return replace(self, steps=steps._replace(gap=gaps)), runs._replace(multiple=multiple)
+        gaps = segments.gap.copy()
+        gaps[runs.begin[stays]] = segments.gap[runs.begin[stays]].max()
+        multiple = np.where(stays, segments.gap[runs.begin] / gaps[runs.begin[stays][0]], 1.0)
+        return replace(self, segments=segments._replace(gap=gaps)), runs._replace(multiple=multiple)
 
     @cached_property
-    def _step_ids(self) -> Int[np.ndarray, " step"]:
+    def _segment_ids(self) -> Int[np.ndarray, " segment"]:
         inputs = (
             []
             if self.inputs is None
-            else [DistinctRows.of(np.column_stack(self.inputs)).ids[self.steps.row]]
+            else [DistinctRows.of(np.column_stack(self.inputs)).ids[self.segments.row]]
         )
-        return distinct([self.steps.shape, self.steps.gap, self.features.ids, *inputs])
+        return distinct([self.segments.shape, self.segments.gap, self.features.ids, *inputs])
 
     def _terms(self, build: Callable[..., tuple], runs: _Runs, size: int, room: PadPolicy) -> Terms:
         def padded_size(need: int, least: int, use: str) -> int:
             return room(need, least, (self.histories.graph, build.__name__, use))
 
-        ids = sequence_ids(self._step_ids, runs.begin, runs.length)
+        ids = sequence_ids(self._segment_ids, runs.begin, runs.length)
         function, chunks, used, place = build(
             runs.only(np.unique(ids, return_index=True)[1]), padded_size
         )
@@ -199,9 +204,9 @@ class SegmentTable:
         self, runs: _Runs, room: Callable[..., int]
     ) -> tuple[Any, Chunk, int, np.ndarray]:
         """Sorted by length of time, so that a long interval lengthens the series for few others."""
-        moving = self.steps.shapes.keep.sum(axis=1) > 1
+        moving = self.segments.shapes.keep.sum(axis=1) > 1
         order = np.argsort(
-            self.steps.gap[runs.begin] * moving[self.steps.shape[runs.begin]], kind="stable"
+            self.segments.gap[runs.begin] * moving[self.segments.shape[runs.begin]], kind="stable"
         )
         width = tuning().rows
         used = -(-len(order) // width)
@@ -212,15 +217,15 @@ class SegmentTable:
     def _sequences(
         self, runs: _Runs, room: Callable[..., int]
     ) -> tuple[Any, Chunk, int, np.ndarray]:
-        height = room(int(runs.length.max()), _LEAST_STEPS, "steps")
+        height = room(int(runs.length.max()), _LEAST_SEGMENTS, "segments")
         lanes = max(_BLOCKS * tuning().rows // height, tuning().rows // 16)
         lane, offset = in_lanes(runs.length, height)
         place = (lane // lanes * height + offset) * lanes + lane % lanes
         used, width = int(lane.max()) // lanes + 1, height * lanes
         within = positions_within(runs.length)
         places = np.repeat(place, runs.length) + within * lanes
-        # A place left over holds the shortest step, as a chain of its own that no subject has.
-        layout, owner = np.full(used * width, self.steps.gap.argmin()), np.arange(used * width)
+        # A place left over holds the shortest segment, as a sequence of its own that nobody has.
+        layout, owner = np.full(used * width, self.segments.gap.argmin()), np.arange(used * width)
         layout[places] = np.repeat(runs.begin, runs.length) + within
         owner[places] = np.repeat(place, runs.length)
         chunks = self._chunks(
@@ -237,11 +242,13 @@ class SegmentTable:
         )
 
     def _chunks(self, layout: Int[np.ndarray, "chunk row"], room: int) -> Chunk:
-        shape = self.steps.shape[layout]
+        shape = self.segments.shape[layout]
         return Chunk(
-            SegmentMasks(*(in_chunks(field, shape, room) for field in self.steps.shapes)),
-            in_chunks(self.steps.gap, layout, room),
+            SegmentMasks(*(in_chunks(field, shape, room) for field in self.segments.shapes)),
+            in_chunks(self.segments.gap, layout, room),
             in_chunks(self.features.values, layout, room),
             self.inputs
-            and EmissionInputs(*(in_chunks(x, self.steps.row[layout], room) for x in self.inputs)),
+            and EmissionInputs(
+                *(in_chunks(x, self.segments.row[layout], room) for x in self.inputs)
+            ),
         )

@@ -80,7 +80,7 @@ class _Trials(eqx.Module):
 
 
 class IntervalTerms(_Trials):
-    """Runs of one step."""
+    """Runs of one segment."""
 
     def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]:
         shapes, log_gap = chunk.shapes, jnp.log(chunk.gap)
@@ -106,7 +106,7 @@ class _Natural(NamedTuple):
 
 
 class SequenceTerms(_Trials):
-    """Runs of any length, each a term at the place of its first step."""
+    """Runs of any length, each a term at the place of its first segment."""
 
     emission_model: EmissionModel | None
 

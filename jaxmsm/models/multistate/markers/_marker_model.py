@@ -134,7 +134,7 @@ class MultistateMarkerModel(MarkerModel):
     def _by_subject(self) -> tuple[Terms, ...]:
         """Terms that no two subjects share."""
         table = self.table
-        subject = table.histories.subject[table.steps.row]
+        subject = table.histories.subject[table.segments.row]
         features = DistinctRows(
             np.column_stack([table.features.values, subject]),
             distinct([table.features.ids, subject]),
@@ -151,9 +151,9 @@ class MultistateMarkerModel(MarkerModel):
 
     def covariates(self) -> Float[np.ndarray, "subject column"]:
         table, h = self.table, self.table.histories
-        steps = np.flatnonzero(~h.first[table.steps.row])
-        subjects, firsts = np.unique(h.subject[table.steps.row[steps]], return_index=True)
-        features = table.arrays.rates.covariates(table.features.values[steps[firsts]])
+        segments = np.flatnonzero(~h.first[table.segments.row])
+        subjects, firsts = np.unique(h.subject[table.segments.row[segments]], return_index=True)
+        features = table.arrays.rates.covariates(table.features.values[segments[firsts]])
         of_rates = np.zeros((h.panel.n_subjects, features.shape[1]))
         of_rates[subjects] = features
         prior = table.arrays.prior

@@ -64,7 +64,7 @@ class Covariates(NamedTuple):
                 raise InputError(f"advancing names {name}, which is no number that the rates use.")
         return cls(profiles, np.bincount(ids, weights) / weights.sum(), advancing, shown)
 
-    def at_times(self, elapsed: Float[np.ndarray, " step"]) -> pd.DataFrame:
+    def at_times(self, elapsed: Float[np.ndarray, " segment"]) -> pd.DataFrame:
         """Each profile after each of these times."""
         frame = self.profiles.take(np.arange(len(self.shares)).repeat(len(elapsed)))
         later = np.tile(elapsed, len(self.shares))

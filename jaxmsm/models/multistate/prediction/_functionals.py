@@ -1,7 +1,7 @@
 """What can be predicted of a continuous-time process, each as a function of its rates.
 
-A quantity is called with the rates of consecutive steps. One more, of no length, has those that
-hold from then on.
+A functional is called with the rates of consecutive segments. One more, of no length, has those
+that hold from then on.
 """
 
 from abc import abstractmethod
@@ -27,8 +27,8 @@ from jaxmsm.kernels import (
 class RatePath(NamedTuple):
     """One class at one set of covariates. `start` has a line for each starting distribution."""
 
-    rates: Float[Array, "edge step"]
-    gaps: Float[Array, " step"]
+    rates: Float[Array, "edge segment"]
+    gaps: Float[Array, " segment"]
     start: Float[Array, "start state"]
     group: Int[Array, ""]
 
@@ -57,12 +57,12 @@ class RateRatio(Functional):
 
 
 class Occupancy(Functional):
-    """At the ends of these `steps`."""
+    """At the ends of these `segments`."""
 
-    steps: Int[Any, " time"]
+    segments: Int[Any, " time"]
 
     def __call__(self, path: RatePath) -> Float[Array, "time start reported"]:
-        matrices = probabilities_after(self.graph, path.rates, path.gaps)[self.steps]
+        matrices = probabilities_after(self.graph, path.rates, path.gaps)[self.segments]
         return path.start @ matrices @ self.members
 
 
@@ -92,7 +92,7 @@ class Sojourn(Functional):
 class Horizon(NamedTuple):
     """How far to count, with some edges shut. `passing` is by class, and None for a finite time.
 
-    `delay` is the time from the start until counting begins, which is at the end of a step.
+    `delay` is the time from the start until counting begins, which is at the end of a segment.
     """
 
     is_open: Bool[Any, " edge"]

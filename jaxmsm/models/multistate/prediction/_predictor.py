@@ -1,4 +1,4 @@
-"""A question and some covariates, as a function of the position."""
+"""A requested prediction at some covariates, as a function of the position."""
 
 import math
 from collections.abc import Callable
@@ -33,7 +33,7 @@ from jaxmsm.models.multistate.prediction._covariates import Covariates
 from jaxmsm.models.multistate.prediction._functionals import Functional, Occupancy, RatePath
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
 
-_ADVANCES = 200  # steps over which covariates that advance are held at their middle values
+_ADVANCES = 200  # segments over which covariates that advance are held at their middle values
 _MOST_NUMBERS = 2e8
 
 
@@ -53,8 +53,8 @@ class _Averaged(eqx.Module):
     functional: Functional
     rates: RateFunction
     coefficients: CoefficientMap
-    features: Float[Any, "profile feature step"]
-    gaps: Float[Any, " step"]
+    features: Float[Any, "profile feature segment"]
+    gaps: Float[Any, " segment"]
     shares: Float[Any, " profile"]
     start: Float[Any, "start state"]
     prior: Membership | None
@@ -147,15 +147,15 @@ class MultistatePredictor(Predictor):
                 f"at={{'class': {own.classes.names[-1]!r}}}."
             )
         covariates = Covariates.of(self.typical, scope._replace(at=given), own.typical)
-        spans, clock = own._steps(spec, bool(covariates.advancing))
+        spans, clock = own._segments(spec, bool(covariates.advancing))
         if len(covariates.shares) * len(clock) * (len(own.typical) + 1) > _MOST_NUMBERS:
-            raise InputError("That is too many rows and steps. Pass a sample of the population.")
+            raise InputError("That is too many rows and segments. Pass a sample of the population.")
         frame = covariates.at_times((spans.start + spans.end) / 2 - spec.start)
         features = own.intensity.features(frame, np.tile(clock, (len(covariates.shares), 1)))
         features = features.reshape(len(covariates.shares), len(clock), -1).swapaxes(1, 2)
         functional, prior = spec.functional, None
         if isinstance(functional, Occupancy):
-            functional = replace(functional, steps=np.searchsorted(spans.end, spec.times))
+            functional = replace(functional, segments=np.searchsorted(spans.end, spec.times))
         if own.classes is not None:
             prior = replace(
                 own.classes.prior, features=own.classes.linear.features(covariates.profiles)
@@ -180,8 +180,8 @@ class MultistatePredictor(Predictor):
             spec.infinite,
         )
 
-    def _steps(self, spec: PredictionSpec, advancing: bool) -> tuple[TimeSpans, np.ndarray]:
-        """From a step of no length at the start, to as many at the end as make a power of two."""
+    def _segments(self, spec: PredictionSpec, advancing: bool) -> tuple[TimeSpans, np.ndarray]:
+        """From a segment of no length at the start, to as many as make a power of two."""
         start, end = spec.start, spec.times.max()
         if end == math.inf:
             end = max(start, self.intensity.settles, *spec.times[spec.times < end])

@@ -1,4 +1,4 @@
-"""A user's question about a continuous-time model, as a quantity with its axes and its range."""
+"""Each prediction that a user can request, as a functional with its axes and its range."""
 
 import math
 from collections.abc import Sequence
@@ -17,12 +17,12 @@ from jaxmsm.models.multistate.prediction import _functionals as q
 
 
 class PredictionSpec(NamedTuple):
-    """A quantity over the time from `start` to the last of `times`, which may be infinite.
+    """A functional over the time from `start` to the last of `times`, which may be infinite.
 
     Attributes:
         origin: A line for each starting distribution.
-        pick: The index of what is reported, in what the quantity gives.
-        infinite: The entries that are so, whatever the quantity gives.
+        pick: The index of what is reported, in what the functional gives.
+        infinite: The entries that are so, whatever the functional gives.
         instant: Whether it is about the rates at one time, and so about one class.
     """
 

@@ -1,4 +1,4 @@
-"""The exact expected information of a timetable, from every history of readings.
+"""The exact expected information of a schedule of visits, from every history of readings.
 
 A node stands for the histories so far that leave the same filter over the true states. It holds
 their probability times that filter, and times its derivatives. Scores of successive observations
@@ -250,12 +250,12 @@ def _interval(
     )
     log_rates = jax.vmap(population.rates, (None, 0), 1)(population.first_class(position), features)
     hazards = (jnp.exp(log_rates) * gaps[None]).reshape(len(log_rates), -1)
-    steps = (
+    segments = (
         transition_matrices(graph, hazards)
         .reshape(graph.size, graph.size, *gaps.shape)
         .transpose(2, 3, 0, 1)
     )
-    moved = lax.scan(lambda so_far, step: (so_far @ step, None), steps[0], steps[1:])[0]
+    moved = lax.scan(lambda so_far, segment: (so_far @ segment, None), segments[0], segments[1:])[0]
     dead = population.dead[latent.parent]
     deaths = jnp.einsum(
         "tab,bdt->adt", moved, graph.matrix(jnp.exp(log_rates[:, -1]))[:, np.flatnonzero(dead)]

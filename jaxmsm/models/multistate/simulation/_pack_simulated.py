@@ -1,7 +1,7 @@
 """Simulated records packed as an objective, inside a compiled program.
 
-These give the terms of `_packing` in fixed shapes: as bridges where every run is one step, and
-otherwise as chains. Either kind is pooled further if there are few profiles.
+These give the terms of `_pack_panel` in fixed shapes: as single intervals where every run is one,
+and otherwise as sequences. Either kind is pooled further if there are few profiles.
 """
 
 import itertools
@@ -26,17 +26,17 @@ from jaxmsm.models.multistate.simulation._packed_sequences import PackedSequence
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 
-def steps_in_interval(population: PopulationModel) -> int:
+def segments_in_interval(population: PopulationModel) -> int:
     row = np.zeros(1)
     return len(jax.eval_shape(population.segments.__call__, row.astype(int), row, row)[1])
 
 
 def has_single_segments(population: PopulationModel) -> bool:
-    """Whether states are seen as they are, and every interval is one step."""
+    """Whether states are seen as they are, and every interval is one segment."""
     return (
         population.emission_model is None
         and not population.space.phases
-        and steps_in_interval(population) == 1
+        and segments_in_interval(population) == 1
     )
 
 
@@ -199,9 +199,9 @@ def _pooled_exits(
 
 
 def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
-    """A chain for each distinct history, without its empty slots."""
+    """A sequence for each distinct history, without its empty slots."""
     latent, subjects = population.space.latent, len(records.profile)
-    parts = steps_in_interval(population)
+    parts = segments_in_interval(population)
     lanes = PackedSequences.of(records, parts)
     first, time = lanes.first.ravel(), records.time[lanes.slot, lanes.subject]
     code, value = (x[lanes.slot, lanes.subject].ravel() for x in (records.code, records.value))

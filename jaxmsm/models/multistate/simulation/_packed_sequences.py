@@ -18,8 +18,8 @@ class PackedSequences(NamedTuple):
     Attributes:
         subject, slot: The record at each place. A spare place repeats the very first.
         begin: The place in its lane at which each place's history begins.
-        term: For each subject, the row of all chunks at which their chain begins.
-        parts: The steps into which each interval is cut.
+        term: For each subject, the row of all chunks at which their sequence begins.
+        parts: The segments into which each interval is cut.
         width: The lanes in a chunk.
     """
 

@@ -122,16 +122,16 @@ def _paths(
         follow.profile, jnp.zeros_like(follow.exit), follow.exit, whole=True
     )
 
-    def through(paths: Paths, step: tuple[Array, ...]) -> tuple[Paths, None]:
-        key, features, gap, end = step
+    def through(paths: Paths, segment: tuple[Array, ...]) -> tuple[Paths, None]:
+        key, features, gap, end = segment
         rates = jnp.exp(
             of_class(jax.vmap(population.rates, (0, None))(coefficients, features), group)
         )
         span = (end - gap, end)
         return jump_until(population.rates.graph, key, rates, paths, span, follow.visits), None
 
-    steps = (jax.random.split(key, len(gaps)), features, gaps, jnp.cumsum(gaps, axis=0))
-    return lax.scan(through, Paths.begun(entry, follow.visits), steps)[0]
+    segments = (jax.random.split(key, len(gaps)), features, gaps, jnp.cumsum(gaps, axis=0))
+    return lax.scan(through, Paths.begun(entry, follow.visits), segments)[0]
 
 
 def _readings(

@@ -1,4 +1,4 @@
-"""A continuous-time model on a population: the arrays that simulation and design share."""
+"""A multistate model on a population: the arrays that simulation and design share."""
 
 from typing import Any
 

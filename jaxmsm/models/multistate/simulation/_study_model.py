@@ -38,7 +38,7 @@ _POINTS, _NORM_PER_POINTS, _MOST_POINTS = 16, 8.0, 512
 _MANY_CUTS = 16  # pieces between so many are short, and take a quarter of the points
 
 
-class _Simulator(Simulator):
+class _MultistateSimulator(Simulator):
     population: PopulationModel
 
     def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
@@ -88,7 +88,7 @@ class MultistateStudyModel(StudyModel):
         population, codes = jax.device_put(population), population.space.codes
         return cls(
             parameters,
-            _Simulator(population),
+            _MultistateSimulator(population),
             codes,
             tuple(recorded.get(code, code) for code in codes),
             known=population.emission_model is not None,
@@ -133,7 +133,7 @@ class MultistateStudyModel(StudyModel):
 
     def nodes(self, position: np.ndarray, subjects: int) -> int:
         population, profiles = self.population, len(self.context.profiles)
-        if self.sources is None or _pack_simulated.steps_in_interval(population) > 1:
+        if self.sources is None or _pack_simulated.segments_in_interval(population) > 1:
             return 0
         norm = self._fastest(self._hazards(position)) * self.context.longest
         nodes = next((k for k in _NODES if subjects * likely_tail(norm, k) <= _LIKELY_ERROR), 0)
