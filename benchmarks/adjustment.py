@@ -53,7 +53,7 @@ def family(name: str) -> Family:
     return Family(*{"moves back": (returns, _logs(_RETURNS))}.get(name, (illness, _logs(_ILLNESS))))
 
 
-class StudyContext(NamedTuple):
+class Setting(NamedTuple):
     """A marker adds `effect` to the labels in `acts`, and "entry" is the log odds of entering ill.
 
     The family "sampled" keeps a third of those who stay well, with weights of 3.
@@ -82,25 +82,25 @@ class StudyContext(NamedTuple):
 
 
 SETTINGS = {  # with the numbers of cohorts, and of markers in each
-    StudyContext("illness", ("entry",), ("2->3",)): (10, 6000),
-    StudyContext("illness", ("1->2",), ("2->3",)): (60, 1000),
-    StudyContext("illness", ("1->3",), ("1->2",)): (10, 2000),
-    StudyContext("illness", ("2->3",), ("1->2",)): (80, 300),
-    StudyContext("illness", ("2->3",), ("1->2",), 0.02): (10, 3000),
-    StudyContext("sampled", ("1->2",), ("2->3",)): (20, 1000),
-    StudyContext("wrong model", ("2->3",), ("1->2",)): (10, 1000),
-    StudyContext("hidden", ("initial[2]",), ("1->2",)): (10, 3000),
-    StudyContext("illness", ("1->2",), ("1->3",)): (10, 2000),
-    StudyContext("illness", ("1->2",), ("2->3",), 0.02): (10, 3000),
-    StudyContext("illness", ("entry", "1->2"), ("2->3",)): (10, 2000),
-    StudyContext("illness", ("1->2",), ("1->3", "2->3")): (10, 2000),
-    StudyContext("moves back", ("1->2",), ("2->1",)): (10, 2000),
-    StudyContext("mixture", ("1->2",), ("2->3",)): (10, 2000),
+    Setting("illness", ("entry",), ("2->3",)): (10, 6000),
+    Setting("illness", ("1->2",), ("2->3",)): (60, 1000),
+    Setting("illness", ("1->3",), ("1->2",)): (10, 2000),
+    Setting("illness", ("2->3",), ("1->2",)): (80, 300),
+    Setting("illness", ("2->3",), ("1->2",), 0.02): (10, 3000),
+    Setting("sampled", ("1->2",), ("2->3",)): (20, 1000),
+    Setting("wrong model", ("2->3",), ("1->2",)): (10, 1000),
+    Setting("hidden", ("initial[2]",), ("1->2",)): (10, 3000),
+    Setting("illness", ("1->2",), ("1->3",)): (10, 2000),
+    Setting("illness", ("1->2",), ("2->3",), 0.02): (10, 3000),
+    Setting("illness", ("entry", "1->2"), ("2->3",)): (10, 2000),
+    Setting("illness", ("1->2",), ("1->3", "2->3")): (10, 2000),
+    Setting("moves back", ("1->2",), ("2->1",)): (10, 2000),
+    Setting("mixture", ("1->2",), ("2->3",)): (10, 2000),
 }
 
 
 @cache
-def _study(setting: StudyContext, copies: int) -> jm.Study:
+def _study(setting: Setting, copies: int) -> jm.Study:
     ill = setting.ill_at_entry(copies)
     return jm.Study(
         family(setting.family).model,
@@ -110,7 +110,7 @@ def _study(setting: StudyContext, copies: int) -> jm.Study:
     )
 
 
-class PopulationModel(NamedTuple):
+class Cohort(NamedTuple):
     """`posterior` has the probabilities of 0, 1 and 2 copies for each subject."""
 
     fit: jm.Fit
@@ -119,7 +119,7 @@ class PopulationModel(NamedTuple):
     posterior: np.ndarray
 
     @classmethod
-    def of(cls, setting: StudyContext, seed: int, subjects: int = SUBJECTS) -> "PopulationModel":
+    def of(cls, setting: Setting, seed: int, subjects: int = SUBJECTS) -> "Cohort":
         rng, kind = np.random.default_rng(seed), family(setting.family)
         marker = rng.binomial(2, setting.frequency, subjects)
         parts = (_study(setting, g).simulate(subjects, seed=3 * seed + g).frame for g in range(3))
@@ -148,7 +148,7 @@ class PopulationModel(NamedTuple):
         return pd.DataFrame(calls, self.marker.index).add_prefix("m")
 
 
-def _posterior(setting: StudyContext, rows: pd.DataFrame) -> np.ndarray:
+def _posterior(setting: Setting, rows: pd.DataFrame) -> np.ndarray:
     panel = jm.Panel(rows, subject="subject", time="time", state="state")
     likelihood, logs = jm.likelihood(_study(setting, 0).model, panel), []
     began_ill = rows.groupby("subject")["state"].first().astype(str).to_numpy() == "2"
@@ -161,7 +161,7 @@ def _posterior(setting: StudyContext, rows: pd.DataFrame) -> np.ndarray:
     return softmax(np.array(logs), axis=0).T
 
 
-def _rough_z(cohort: PopulationModel, markers: pd.DataFrame, on: tuple[str, ...]) -> np.ndarray:
+def _rough_z(cohort: Cohort, markers: pd.DataFrame, on: tuple[str, ...]) -> np.ndarray:
     """The length of the tested scores' z, given the null model's other scores and the entry."""
     rows = cohort.panel.frame
     unweighted = jm.Panel(rows, subject="subject", time="time", state="state")
@@ -188,11 +188,9 @@ def _rough_z(cohort: PopulationModel, markers: pd.DataFrame, on: tuple[str, ...]
     return np.sqrt((totals * np.linalg.solve(variances, totals[..., None])[..., 0]).sum(axis=1))
 
 
-def _cohorts(
-    setting: StudyContext, count: int, each: int
-) -> Iterator[tuple[PopulationModel, pd.DataFrame]]:
+def _cohorts(setting: Setting, count: int, each: int) -> Iterator[tuple[Cohort, pd.DataFrame]]:
     for seed in range(count):
-        cohort = PopulationModel.of(setting, seed)
+        cohort = Cohort.of(setting, seed)
         yield cohort, cohort.markers(np.random.default_rng([seed, 1]), each)
 
 
@@ -202,7 +200,7 @@ def _mean(values: Any, scale: float = 1.0) -> str:
     return f"{values.mean():8.2f} ±{values.std(ddof=1) / len(values) ** 0.5:5.2f}"
 
 
-def level(settings: dict[StudyContext, tuple[int, int]] = SETTINGS) -> None:
+def level(settings: dict[Setting, tuple[int, int]] = SETTINGS) -> None:
     """Nearly every such marker is refitted, so those with a small rough z-score are passed over.
 
     The least rough z-score of any rejected marker shows how safe that is.
@@ -228,15 +226,15 @@ def level(settings: dict[StudyContext, tuple[int, int]] = SETTINGS) -> None:
 
 
 POWER = [
-    StudyContext("illness", ("1->2",), ("1->2",), 0.2, 0.28),
-    StudyContext("illness", ("1->3",), ("1->3",), 0.2, 0.33),
-    StudyContext("illness", ("2->3",), ("2->3",), 0.2, 0.55),
-    StudyContext("moves back", ("1->2",), ("1->2",), 0.2, 0.16),
-    StudyContext("moves back", ("2->1",), ("2->1",), 0.2, 0.26),
+    Setting("illness", ("1->2",), ("1->2",), 0.2, 0.28),
+    Setting("illness", ("1->3",), ("1->3",), 0.2, 0.33),
+    Setting("illness", ("2->3",), ("2->3",), 0.2, 0.55),
+    Setting("moves back", ("1->2",), ("1->2",), 0.2, 0.16),
+    Setting("moves back", ("2->1",), ("2->1",), 0.2, 0.26),
 ]
 
 
-def power(cohorts: int = 10, each: int = 30, settings: list[StudyContext] = POWER) -> None:
+def power(cohorts: int = 10, each: int = 30, settings: list[Setting] = POWER) -> None:
     """The efficiency is the ratio of the two tests' noncentralities."""
     print(
         f"Power (%) at {LEVEL:g}: {cohorts * each:,} markers in {cohorts} cohorts of {SUBJECTS:,}\n"
@@ -260,12 +258,12 @@ def power(cohorts: int = 10, each: int = 30, settings: list[StudyContext] = POWE
 
 
 EFFECTS = [
-    StudyContext("illness", ("1->2",), ("1->2",), 0.05),
-    StudyContext("illness", ("1->2",), ("1->2",), 0.005, 2.0),
+    Setting("illness", ("1->2",), ("1->2",), 0.05),
+    Setting("illness", ("1->2",), ("1->2",), 0.005, 2.0),
 ]
 
 
-def effects(cohorts: int = 15, each: int = 20, settings: list[StudyContext] = EFFECTS) -> None:
+def effects(cohorts: int = 15, each: int = 20, settings: list[Setting] = EFFECTS) -> None:
     """The effects are so large that most markers are hits, which leaves little winner's curse."""
     print(
         f"The effects of hits: {cohorts * each:,} markers in {cohorts} cohorts of {SUBJECTS:,}\n"

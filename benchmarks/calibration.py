@@ -63,7 +63,7 @@ OUTCOMES: dict[str, tuple[Callable[[], jm.Study], Any]] = {
 }
 
 
-class StudyContext(NamedTuple):
+class Setting(NamedTuple):
     """`count` is the expected minor allele count, or that of the subjects who differ from x."""
 
     outcome: str
@@ -72,7 +72,7 @@ class StudyContext(NamedTuple):
 
 
 SETTINGS = [
-    StudyContext(outcome, markers, count)
+    Setting(outcome, markers, count)
     for outcome, markers, counts in (
         ("classes", "calls", (20, 110, 1000)),
         ("rare classes", "calls", (20, 110)),
@@ -102,9 +102,7 @@ def _cohort(outcome: str, seed: int) -> tuple[jm.Fit, pd.DataFrame]:
         return jm.fit(study.model, panel, starts=1), panel.frame.groupby("subject").first()
 
 
-def _frequencies(
-    setting: StudyContext, people: pd.DataFrame, rng: np.random.Generator
-) -> np.ndarray:
+def _frequencies(setting: Setting, people: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
     """Five times as common where x is 1, or on a gradient across the first two components."""
     mean = setting.count / (2 * len(people))
     if setting.markers == "by x":
@@ -122,7 +120,7 @@ def _on_x(rng: np.random.Generator, count: int, male: np.ndarray) -> np.ndarray:
     return np.where(male, 2 * (calls > 0).view(np.uint8), calls)
 
 
-def null_p_values(setting: StudyContext, seed: int, markers: int, folder: Path) -> np.ndarray:
+def null_p_values(setting: Setting, seed: int, markers: int, folder: Path) -> np.ndarray:
     (fit, people), on = _cohort(setting.outcome, seed), OUTCOMES[setting.outcome][1]
     rng, blocks = np.random.default_rng([seed, setting.count]), range(markers // _BLOCK)
     frequencies, male = _frequencies(setting, people, rng), people["x"].to_numpy() == 1
@@ -150,7 +148,7 @@ def null_p_values(setting: StudyContext, seed: int, markers: int, folder: Path) 
     return jm.screen(fit, path, on=on, progress=False)["p_value"].to_numpy()
 
 
-def calibration(markers: int = 2_000_000, settings: list[StudyContext] = SETTINGS) -> None:
+def calibration(markers: int = 2_000_000, settings: list[Setting] = SETTINGS) -> None:
     print(
         f"Rejection rate over nominal, with Monte Carlo errors: {markers:,} null markers a "
         f"setting, across {COHORTS} cohorts of {SUBJECTS:,}\n"

@@ -235,12 +235,12 @@ def test_the_correction_is_skipped_only_where_it_would_change_little(fit, monkey
     ids=str,
 )
 @pytest.mark.slow
-def test_null_markers_are_rejected_at_the_nominal_rate(context, tmp_path):
-    p_values = calibration.null_p_values(calibration.StudyContext(*context), 0, 40_000, tmp_path)
+def test_null_markers_are_rejected_at_the_nominal_rate(setting, tmp_path):
+    p_values = calibration.null_p_values(calibration.Setting(*setting), 0, 40_000, tmp_path)
     for level in (1e-2, 1e-3):
         expected, rejected = level * len(p_values), (p_values < level).sum()
         assert rejected < 1.25 * expected + 3 * expected**0.5
-        assert rejected > 0.75 * (context[2] > 100) * expected - 3 * expected**0.5
+        assert rejected > 0.75 * (setting[2] > 100) * expected - 3 * expected**0.5
 
 
 def test_calibrated_groups(fit):

@@ -233,8 +233,8 @@ def test_the_default_is_every_other_transition(model, on, others):
 
 @pytest.mark.slow
 def test_a_hidden_model_lets_the_marker_act_on_the_state_at_entry():
-    context = adjustment.StudyContext("hidden", ("initial[2]", "1->2"), ("1->2",), 0.3)
-    people = adjustment.PopulationModel.of(context, 0, 1000)
+    setting = adjustment.Setting("hidden", ("initial[2]", "1->2"), ("1->2",), 0.3)
+    people = adjustment.Cohort.of(setting, 0, 1000)
     likelihood, marker = jm.likelihood(people.fit.model, people.panel), people.marker.to_numpy()
     acts = np.eye(len(likelihood.names))[
         :, [likelihood.names.index(x) for x in (*EDGES, "initial[2]")]
@@ -254,10 +254,10 @@ def test_a_hidden_model_lets_the_marker_act_on_the_state_at_entry():
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_markers_that_raise_the_risk_of_illness_are_no_progression_hits():
-    context = adjustment.StudyContext("illness", ("entry", "1->2"), ("2->3",))
+    setting = adjustment.Setting("illness", ("entry", "1->2"), ("2->3",))
     p_values = []
     for seed in range(6):
-        people = adjustment.PopulationModel.of(context, seed, 1500)
+        people = adjustment.Cohort.of(setting, seed, 1500)
         markers = people.markers(np.random.default_rng(seed), 50)
         p_values += jm.screen(people.fit, markers, on="2->3")["p_value"].tolist()
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
