@@ -50,7 +50,7 @@ def _finite(name: str, incidences: list, rows: dict) -> None:
     sizes = (500, 1000, 2000, 3000, 4000, 5000)
     with panels(name, 2, 2) as axes:
         for axis, incidence in zip(axes, incidences, strict=True):
-            designs = {"Case-control": won(incidence), "PopulationModel": won(incidence).cohort()}
+            designs = {"Case-control": won(incidence), "Cohort": won(incidence).cohort()}
             for (label, study), colour in zip(designs.items(), COLOURS, strict=False):
                 found = pd.DataFrame(
                     [study.replicate(n, 1000, progress=False).summary().loc[EFFECT] for n in sizes],

@@ -21,7 +21,6 @@ from jaxmsm.kernels._interval import Interval, log_transition_probability
 from jaxmsm.kernels._occupancy import (
     Totals,
     for_ever,
-    generator,
     probabilities_after,
     stationary,
     totals,
@@ -56,7 +55,6 @@ __all__ = [
     "expm",
     "for_ever",
     "forward_loglik",
-    "generator",
     "in_planes",
     "likely_tail",
     "log_chi_square_tail",

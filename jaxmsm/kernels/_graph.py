@@ -79,6 +79,11 @@ class Graph:
         position[self.sources, self.targets] = np.arange(len(self.edges))
         return jnp.concatenate([values, jnp.zeros_like(values[:1])])[position]
 
+    def rate_matrix(self, rates: Float[Array, " edge"]) -> Float[Array, "state state"]:
+        """The intensity matrix Q, whose rows sum to 0."""
+        flows = self.matrix(rates)
+        return flows - jnp.diag(flows.sum(axis=1))
+
 
 class PathMask(NamedTuple):
     """The paths that count in each row: those within `keep`, with no jump unless `jumps`.

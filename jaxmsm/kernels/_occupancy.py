@@ -13,11 +13,6 @@ from jaxmsm.kernels._graph import Graph
 Matrix = Float[Array, "state state"]
 
 
-def generator(graph: Graph, rates: Float[Array, " edge"]) -> Matrix:
-    flows = graph.matrix(rates)
-    return flows - jnp.diag(flows.sum(axis=1))
-
-
 def probabilities_after(
     graph: Graph, rates: Float[Array, "edge step"], gaps: Float[Array, " step"]
 ) -> Float[Array, "step state state"]:
@@ -46,7 +41,7 @@ def totals(
 
     def advance(so_far: Totals, step: tuple[Array, Array]) -> tuple[Totals, None]:
         rates, gap = step
-        inner = (generator(graph, rates) - discount * unit) * gap - unit
+        inner = (graph.rate_matrix(rates) - discount * unit) * gap - unit
         both = np.e * expm(jnp.vstack([jnp.hstack([inner, unit]), leak]))[: graph.size]
         end, time = jnp.split(so_far.end @ both, 2, axis=1)
         jumps = (gap * time)[:, graph.sources] * rates[None]
@@ -67,7 +62,7 @@ def for_ever(
 
     Without a discount those must be transient, and `end` is then where it enters the others.
     """
-    matrix, unit = generator(graph, rates), np.eye(graph.size)
+    matrix, unit = graph.rate_matrix(rates), np.eye(graph.size)
     inner = jnp.where(passing[:, None] & passing[None], discount * unit - matrix, unit)
     time = jnp.linalg.solve(inner.T, (so_far.end * passing[None]).T).T
     return Totals(
@@ -84,7 +79,7 @@ def stationary(
     closed = jnp.diag(together)
     system = jnp.where(together, 1.0, 0.0) * jnp.maximum(rates.max(), 1e-300)
     system = jnp.where(
-        closed[:, None] & closed[None], system - generator(graph, rates), np.eye(graph.size)
+        closed[:, None] & closed[None], system - graph.rate_matrix(rates), np.eye(graph.size)
     )
     shares = jnp.linalg.solve(system.T, closed * jnp.maximum(rates.max(), 1e-300))
     return together * shares[None]

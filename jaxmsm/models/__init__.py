@@ -7,6 +7,7 @@ from jaxmsm.models.base._arguments import as_items, as_list
 from jaxmsm.models.base._capabilities import (
     Capability,
     Components,
+    Degeneracy,
     Estimand,
     FilteredState,
     MarkerModel,
@@ -49,6 +50,7 @@ from jaxmsm.models.multistate.hidden._emissions import (
 from jaxmsm.models.multistate.hidden._hidden import Hidden
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
 from jaxmsm.models.multistate.prediction._covariates import population_weights
+from jaxmsm.models.multistate.prediction._requests import PredictionRequests
 from jaxmsm.models.multistate.rates._custom import Custom
 from jaxmsm.models.multistate.rates._markov import Markov
 from jaxmsm.models.transition_glm._covariate_processes import Autoregressive, is_process
@@ -86,6 +88,7 @@ __all__ = [
     "Constraints",
     "Custom",
     "DataGenerator",
+    "Degeneracy",
     "Density",
     "Distribution",
     "Estimand",
@@ -117,6 +120,7 @@ __all__ = [
     "Plan",
     "Poisson",
     "PredictionCovariates",
+    "PredictionRequests",
     "Predictor",
     "Prevalence",
     "PrevalenceGrid",

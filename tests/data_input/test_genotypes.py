@@ -146,7 +146,9 @@ def test_odd_vcf_records(fit, tmp_path):
         (("chr2", 9, "no GT", "A", "G"), "GT:DS", [f".:{'012.'[call]}" for call in CALLS[0]]),
     ]
     (tmp_path / "odd.vcf").write_text(make_genotypes.vcf(SUBJECTS, lines))
-    found, expected = (jm.screen(fit, path, on=ON) for path in (tmp_path / "odd.vcf", BED))
+    with pytest.warns(jm.DataWarning, match="sex of 300 subjects is unknown, so at 1 marker"):
+        found = jm.screen(fit, tmp_path / "odd.vcf", on=ON)  # "par" is diploid in everyone
+    expected = jm.screen(fit, BED, on=ON)
     assert found["marker"][0] == "chr1:1:A:G"
     np.testing.assert_allclose(found["p_value"][[0, 5, 6, 7]], expected["p_value"][[0, 0, 12, 0]])
     for row, note in enumerate(["multi-allelic", "no calls", "two copies", "outside"], start=1):

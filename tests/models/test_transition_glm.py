@@ -176,7 +176,7 @@ def test_no_error_gives_an_ordinary_glm(family):
     frame = LOGISTIC.simulate(100).frame
     y, x, _ = lagged(frame, FIRST_ORDER)
     mean = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}[family]
-    coef = optimize.cov_factor(lambda b: x.T @ (y - mean(x @ b)), np.zeros(4), tol=1e-13).x
+    coef = optimize.root(lambda b: x.T @ (y - mean(x @ b)), np.zeros(4), tol=1e-13).x
     mu = mean(x @ coef)
     variance = np.mean((y - mu) ** 2)
     law, weight = {
@@ -201,7 +201,7 @@ def test_the_path_is_followed_or_failure_reported():
     )
     naive = at
     for error in errors:
-        found = optimize.cov_factor(
+        found = optimize.root(
             lambda b, e=error: oracle.pan_example_2(b, y, x, e).sum(axis=0), at, tol=1e-12
         )
         if not found.success or np.abs(found.x - at).max() > 0.6:
@@ -296,7 +296,7 @@ def test_order_selection():
     )
     x = x[:, :-1]
     x[:, -2:] += 0.5 * np.outer(y, full[["w", "w[-1]"]])
-    coef = optimize.cov_factor(lambda b: x.T @ (y - expit(x @ b)), np.zeros(6), tol=1e-12).x
+    coef = optimize.root(lambda b: x.T @ (y - expit(x @ b)), np.zeros(6), tol=1e-12).x
     deviance = -2 * stats.bernoulli.logpmf(y, expit(x @ coef)).sum()
     np.testing.assert_allclose(
         table.loc[(2, 2), ["p_aic", "p_bic"]].astype(float),

@@ -196,7 +196,7 @@ def test_calibrated_equals_its_formulas(monkeypatch):
         def gradient(beta):
             return columns.T @ (g - 2 * expit(columns @ beta))
 
-        beta = optimize.cov_factor(gradient, np.zeros(columns.shape[1]), tol=1e-12).x
+        beta = optimize.root(gradient, np.zeros(columns.shape[1]), tol=1e-12).x
         p = expit(columns @ beta)
         information = columns.T * (2 * p * (1 - p)) @ columns
         return beta, stats.binom.logpmf(g, 2, p).sum(), np.linalg.det(information)

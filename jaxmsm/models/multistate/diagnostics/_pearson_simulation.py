@@ -189,7 +189,7 @@ def parametric_bootstrap(
     row, gap, features = table.segments.row, table.segments.gap, table.features.values
     closes = np.diff(row, append=-1) != 0
     read = closes & ~death[row]
-    lanes = PackedSegments.of(h.subject[row], (h.graph, "rehearsal"))
+    lanes = PackedSegments.of(h.subject[row], (h.graph, "pearson"))
     asked = read & (visits.inside.sum(axis=1) == 1)[row]
     design = _VisitDesign(
         lanes(asked),

@@ -17,7 +17,6 @@ from jaxmsm.kernels import (
     Graph,
     Totals,
     for_ever,
-    generator,
     probabilities_after,
     stationary,
     totals,
@@ -45,7 +44,7 @@ class Functional(eqx.Module):
 
 class RateMatrix(Functional):
     def __call__(self, path: RatePath) -> Array:
-        return generator(self.graph, path.rates[:, -1])
+        return self.graph.rate_matrix(path.rates[:, -1])
 
 
 class RateRatio(Functional):
@@ -79,7 +78,7 @@ class Sojourn(Functional):
     def __call__(self, path: RatePath) -> Array:
         own, matrix = (
             (self.members @ self.members.T) > 0,
-            generator(self.graph, path.rates[:, -1]),
+            self.graph.rate_matrix(path.rates[:, -1]),
         )
         left = self.left[path.group]
         within = jnp.where(own & left[:, None] & left[None], -matrix, np.eye(len(own)))
