@@ -39,7 +39,9 @@ def log_transition_probability(
 
 
 @log_transition_probability.defjvp
-def _log_bridge_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _log_transition_probability_jvp(
+    graph: Graph, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     value, gradient = _with_gradient(graph, *primals)
     return value, (gradient * tangents[1]).sum(axis=0)
 

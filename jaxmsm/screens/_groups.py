@@ -12,9 +12,9 @@ from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import GenotypeBlock, Selection, variant_ids
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list, whiten
-from jaxmsm.screens._follow_up import NOT_RETESTED, needs_retest
 from jaxmsm.screens._read_results import listed_variants
 from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, tested
+from jaxmsm.screens.refitting._follow_up import NOT_RETESTED, needs_retest
 
 Groups = dict[str, list[str]]
 _MOST_MEMBERS = 64

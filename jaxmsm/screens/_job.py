@@ -15,7 +15,7 @@ from jaxmsm.screens._groups import scan_group
 from jaxmsm.screens._null_model import Null, NullArrays
 from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
 from jaxmsm.screens._scan import Filters, Scan, Scanned
-from jaxmsm.screens._second_stage import SecondStage
+from jaxmsm.screens.refitting._second_stage import SecondStage
 
 _LEAST_IN_BLOCK, _MOST_IN_BLOCK = 16, 2048
 _WORKING = 8  # a call needs about this many times the bytes of its genotypes

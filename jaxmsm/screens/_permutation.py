@@ -17,8 +17,8 @@ from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._scan import Scan, Scanned
-from jaxmsm.screens._score_test import ScoreTest
-from jaxmsm.screens._sums import Columns, Counts, Sums, imputed, products
+from jaxmsm.screens.score_tests._score_test import ScoreTest
+from jaxmsm.screens.score_tests._sums import Columns, Counts, Sums, imputed, products
 
 MOST_MARKERS = 256  # in a block
 _BATCH_ROWS = 2**16  # subjects times permutations in a batch

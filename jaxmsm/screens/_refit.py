@@ -27,11 +27,11 @@ from jaxmsm.inference import STATUSES, STOPPED
 from jaxmsm.models import as_items, as_list
 from jaxmsm.screens._adjustment import as_text
 from jaxmsm.screens._groups import gathered, selection_of
-from jaxmsm.screens._marker_fits import MarkerFitter, Refit
 from jaxmsm.screens._multiplicity import SMALLEST_P
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._read_results import screened_as
 from jaxmsm.screens._sex import UnknownSex
+from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Refit
 
 _READ = 64  # variants at a time
 

@@ -14,13 +14,20 @@ from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import GenotypeBlock
-from jaxmsm.screens._calibrated import ROUNDING, CalibratedTest
-from jaxmsm.screens._follow_up import Found
 from jaxmsm.screens._null_model import NullArrays
-from jaxmsm.screens._observed import ObservedTest
-from jaxmsm.screens._score_test import Result, ScoreTest, varies
-from jaxmsm.screens._second_stage import Refitted, SecondStage
-from jaxmsm.screens._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums, unpacked
+from jaxmsm.screens.refitting._follow_up import Found
+from jaxmsm.screens.refitting._second_stage import Refitted, SecondStage
+from jaxmsm.screens.score_tests._calibrated import ROUNDING, CalibratedTest
+from jaxmsm.screens.score_tests._observed import ObservedTest
+from jaxmsm.screens.score_tests._score_test import Result, ScoreTest, varies
+from jaxmsm.screens.score_tests._sums import (
+    Counts,
+    PackedColumns,
+    Sums,
+    dense_sums,
+    packed_sums,
+    unpacked,
+)
 
 TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated

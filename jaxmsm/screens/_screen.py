@@ -25,9 +25,9 @@ from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._output import Output
 from jaxmsm.screens._permutation import Permutations, check_permutations
 from jaxmsm.screens._scan import TESTS, Filters
-from jaxmsm.screens._second_stage import SecondStage
 from jaxmsm.screens._sex import UnknownSex
 from jaxmsm.screens._table import finished, published
+from jaxmsm.screens.refitting._second_stage import SecondStage
 
 
 def screen(

@@ -10,7 +10,9 @@ from jaxmsm.batch import _devices, _platform
 from jaxmsm.fitting.diagnostics import _pearson
 from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers
-from jaxmsm.screens import _calibrated, _marker_fits, _permutation, _saddlepoint, _scan
+from jaxmsm.screens import _permutation, _scan
+from jaxmsm.screens.refitting import _marker_fits
+from jaxmsm.screens.score_tests import _calibrated, _saddlepoint
 from jaxmsm.studies import _information, _replicate
 from tests.support import jobs, saved
 

@@ -14,7 +14,9 @@ import jaxmsm as jm
 from benchmarks import calibration
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES
 from jaxmsm.kernels import log_chi_square_tail, sweep
-from jaxmsm.screens import _calibrated, _follow_up, _permutation
+from jaxmsm.screens import _permutation
+from jaxmsm.screens.refitting import _follow_up
+from jaxmsm.screens.score_tests import _calibrated
 from tests.support import cohort, genotypes
 
 ON = ["1->2", ["2->3", "2->4"]]

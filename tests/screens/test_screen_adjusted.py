@@ -10,7 +10,8 @@ from scipy import optimize, stats
 import jaxmsm as jm
 from benchmarks import adjustment
 from jaxmsm.cli import _cache, main
-from jaxmsm.screens import _calibrated, _permutation
+from jaxmsm.screens import _permutation
+from jaxmsm.screens.score_tests import _calibrated
 from tests.support import cohort, genotypes, illness
 from tests.support.illness import EDGES
 

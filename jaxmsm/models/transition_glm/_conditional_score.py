@@ -39,7 +39,7 @@ class Errors(NamedTuple):
     scale: Float[Any, ""]
 
 
-class _Coefficients(NamedTuple):
+class _RegressionCoefficients(NamedTuple):
     intercept: Array
     exact: Array
     noisy: Array
@@ -81,10 +81,10 @@ class Conditional(Equations):
     linear: bool = eqx.field(static=True)
     subjects: int = eqx.field(static=True)
 
-    def _coefficients(self, position: Array) -> _Coefficients:
+    def _coefficients(self, position: Array) -> _RegressionCoefficients:
         vector, exact = self.lift(position), 1 + len(self.rows.exact)
         slopes = exact + len(self.rows.noisy)
-        return _Coefficients(
+        return _RegressionCoefficients(
             vector[0],
             vector[1:exact],
             vector[exact:slopes],
@@ -92,11 +92,13 @@ class Conditional(Equations):
             self.error if self.errors is None else vector[-1],
         )
 
-    def _sufficient(self, held: _Coefficients, error: Any) -> Float[Array, "lag row"]:
+    def _sufficient(self, held: _RegressionCoefficients, error: Any) -> Float[Array, "lag row"]:
         rows = self.rows
         return rows.noisy + (error * held.noisy / held.variance)[:, None] * rows.outcome[None]
 
-    def _given(self, own: _Coefficients, noisy: Array, error: Any) -> Float[Array, " row"]:
+    def _given(
+        self, own: _RegressionCoefficients, noisy: Array, error: Any
+    ) -> Float[Array, " row"]:
         """Less log y!. An `error` of None is 0. A gaussian's other parameters absorb it."""
         y, predictor = self.rows.outcome, own.predictor(self.rows, noisy)
         if self.family == "gaussian":
@@ -111,7 +113,9 @@ class Conditional(Equations):
             return softplus(predictor - spread / 2)
         return tilted_poisson(predictor, spread)
 
-    def _linear(self, own: _Coefficients, at: _Coefficients, error: Any) -> Float[Array, " row"]:
+    def _linear(
+        self, own: _RegressionCoefficients, at: _RegressionCoefficients, error: Any
+    ) -> Float[Array, " row"]:
         rows, spread = self.rows, at.spread(error)
         predictor = at.predictor(rows, self._sufficient(at, error))
         residual = rows.outcome - jax.grad(lambda x: self._cumulant(x, spread).sum())(predictor)

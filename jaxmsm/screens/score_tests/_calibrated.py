@@ -19,9 +19,16 @@ from jaxmsm.batch import compiled, tuning
 from jaxmsm.kernels import Rows, log_chi_square_tail, sweep
 from jaxmsm.models import whiten
 from jaxmsm.screens._null_model import Null, NullArrays
-from jaxmsm.screens._saddlepoint import Marker, Regressors, saddlepoints
-from jaxmsm.screens._score_test import EXPLAINED, Result, ScoreTest, contract, triangle, varies
-from jaxmsm.screens._sums import Columns, Sums
+from jaxmsm.screens.score_tests._saddlepoint import Marker, Regressors, saddlepoints
+from jaxmsm.screens.score_tests._score_test import (
+    EXPLAINED,
+    Result,
+    ScoreTest,
+    contract,
+    triangle,
+    varies,
+)
+from jaxmsm.screens.score_tests._sums import Columns, Sums
 
 ROUNDING = 1e-4  # of a stored dosage
 _LEAST_SHARE = 0.1  # of the variance with no covariates, under which ĝ may have left (0, n)

@@ -21,8 +21,8 @@ from jaxmsm.batch import joined, stream_blocks, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.inference import STOPPED
 from jaxmsm.models import whiten
-from jaxmsm.screens._marker_fits import MarkerFitter, Refit
 from jaxmsm.screens._null_model import Null
+from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Refit
 
 _RIDGE = 0.1  # on the effects of a marker's fit, which the model's own covariates may repeat
 _FLAT = 1e-9  # a standard deviation of that fit which is only rounding

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.kernels import sweep
-from jaxmsm.screens._sums import Sums
+from jaxmsm.screens.score_tests._sums import Sums
 
 CONSTANT = 1e-6  # a marker whose range is under this does not vary
 EXPLAINED = 1e-9  # a variance under this share of the terms that it is the difference of is 0

@@ -11,8 +11,15 @@ import numpy as np
 from jaxmsm._errors import InputError
 from jaxmsm.fitting import refitted
 from jaxmsm.screens._null_model import Null, NullArrays
-from jaxmsm.screens._score_test import EXPLAINED, Result, ScoreTest, contract, triangle, varies
-from jaxmsm.screens._sums import Columns, Sums
+from jaxmsm.screens.score_tests._score_test import (
+    EXPLAINED,
+    Result,
+    ScoreTest,
+    contract,
+    triangle,
+    varies,
+)
+from jaxmsm.screens.score_tests._sums import Columns, Sums
 
 
 class ObservedTest(ScoreTest):

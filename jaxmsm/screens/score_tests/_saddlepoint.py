@@ -25,7 +25,7 @@ from jaxmsm.inference import (
     maximise,
 )
 from jaxmsm.kernels import Rows, binomial_cumulant
-from jaxmsm.screens._score_test import Result
+from jaxmsm.screens.score_tests._score_test import Result
 
 # Keeps a coefficient finite where a marker is absent from a stratum. The information is about the
 # minor allele count, so it changes nothing else.

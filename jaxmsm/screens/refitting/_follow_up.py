@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmsm.kernels import log_chi_square_tail
-from jaxmsm.screens._score_test import Result
-from jaxmsm.screens._second_stage import Refitted
+from jaxmsm.screens.refitting._second_stage import Refitted
+from jaxmsm.screens.score_tests._score_test import Result
 
 _HIT = 1e-4  # the p-value under which a marker's effects come from a refit
 # A marker is tested again if its p-value for the adjusted transitions is under the first of these,

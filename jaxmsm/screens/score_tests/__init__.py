@@ -1,0 +1,1 @@
+"""The observed and the calibrated score test of a block of markers."""
