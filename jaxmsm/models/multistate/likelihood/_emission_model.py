@@ -1,7 +1,7 @@
 """How hidden states show in the data: the interface of emissions, and the initial distribution."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,9 +60,9 @@ class ErrorModel(NamedTuple):
 class EmissionInputs(NamedTuple):
     """Whether each row is a subject's first, whether its reading has a density, and the rest."""
 
-    first: Bool[Any, " row"]
-    noisy: Bool[Any, " row"]
-    values: Float[Any, "..."]
+    first: Bool[Array | np.ndarray, " row"]
+    noisy: Bool[Array | np.ndarray, " row"]
+    values: Float[Array | np.ndarray, "..."]
 
 
 class EmissionModel(eqx.Module):
@@ -70,7 +70,7 @@ class EmissionModel(eqx.Module):
 
     function: EmissionFunction
     parent: tuple[int, ...] = eqx.field(static=True)
-    initial: Bool[Any, " state"]
+    initial: Bool[Array | np.ndarray, " state"]
 
     def log_initial(self, coefficients: Coefficients) -> Float[Array, " state"]:
         logits = coefficients.initial
@@ -80,14 +80,14 @@ class EmissionModel(eqx.Module):
         return jax.nn.logsumexp(logits, axis=0, where=self.initial[:, None])
 
     def __call__(
-        self, coefficients: Coefficients, inputs: EmissionInputs, shift: Any = 0.0
+        self, coefficients: Coefficients, inputs: EmissionInputs, shift: Array | float = 0.0
     ) -> Float[Array, "state row"]:
         """Each row's log density by state, with the initial probability on a first row.
 
         `shift` is added to the initial logits.
         """
         logits = coefficients.initial[:, None] + shift
-        densities = self.function.log_prob(coefficients.emissions, inputs.values)
+        densities = self.function.log_prob(coefficients.emissions, jnp.asarray(inputs.values))
         densities = jnp.where(inputs.noisy[None], densities, 0.0)
         densities += inputs.first[None] * (logits - self._log_total(logits)[None])
         return densities[np.array(self.parent)] if len(self.parent) > len(densities) else densities
@@ -96,7 +96,8 @@ class EmissionModel(eqx.Module):
         self, members: States, code: Array, value: Array, inputs: EmissionInputs
     ) -> tuple[States, EmissionInputs]:
         """The states that simulated readings allow, and `inputs` with those readings."""
-        allowed, has_density, values = self.function.observe(members, code, value, inputs.values)
+        given = jnp.asarray(inputs.values)
+        allowed, has_density, values = self.function.observe(members, code, value, given)
         noisy = inputs.noisy & has_density
         possible = ~inputs.first[None] | self.initial[:, None]
         allowed = jnp.where(noisy[None], allowed, members) & possible

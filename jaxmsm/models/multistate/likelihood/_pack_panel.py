@@ -249,6 +249,6 @@ class SegmentTable:
             in_chunks(self.features.values, layout, room),
             self.inputs
             and EmissionInputs(
-                *(in_chunks(x, self.segments.row[layout], room) for x in self.inputs)
+                *(in_chunks(np.asarray(x), self.segments.row[layout], room) for x in self.inputs)
             ),
         )
