@@ -7,7 +7,7 @@ from jaxmsm.batch import _programs, compiled
 
 def test_programs_are_cleared_once_when_maps_run_short(monkeypatch):
     used, cleared = [0.5], []
-    monkeypatch.setattr(_programs, "_room", _programs._MemoryMaps())
+    monkeypatch.setattr(_programs, "_memory_maps", _programs._MemoryMaps())
     monkeypatch.setattr(_programs, "maps_used", lambda: used[0])
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(used[0]))
     power = compiled("n")(lambda x, n: x**n)

@@ -19,7 +19,7 @@ from distributed import Client
 from scipy.stats import chi2
 
 import jaxmsm as jm
-from jaxmsm.batch import _checkpoint, _devices, _workers
+from jaxmsm.batch import _checkpoint, _devices, _remote
 from jaxmsm.cli import _cache, _json, _running, main
 from tests.support import cohort, jobs
 from tests.support.jobs import JOBS, assert_same
@@ -65,7 +65,7 @@ def test_four_devices(plain, tmp_path):
 
 
 def held():
-    return len(_workers._held)
+    return len(_remote._held)
 
 
 def listen(dask_worker):
@@ -175,7 +175,8 @@ def test_pools(plain, monkeypatch):
 
 
 def test_a_run_killed_outright_goes_on(tmp_path, computed):
-    code = f"from tests import conftest, jobs; jobs.replicate(10**7, checkpoint={str(tmp_path)!r})"
+    code = "import tests.conftest; from tests.support import jobs; "
+    code += f"jobs.replicate(10**7, checkpoint={str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as process:
         try:
             wait_for(tmp_path, 4)

@@ -46,6 +46,12 @@ def test_simulated_cohort(name):
     rows = cohort.frame()
     if name == "missing":
         rows["dose"] = rows["patchy_dose"]
+        # A subject's last recorded state needs no dose. msm drops it if a blank state follows.
+        last_read = rows.dropna(subset="patchy_state").groupby("id").tail(1).index
+        followed = rows["id"].duplicated(keep="last")
+        dropped = rows.index.isin(last_read) & followed & rows["dose"].isna()
+        assert dropped.sum() == 1
+        rows["patchy_state"] = rows["patchy_state"].mask(dropped)
     model, panel = cohort.model(**OWN[name][0]), cohort.panel(rows, **OWN[name][1])
     minus2loglik, parameters = FIGURES[name].values()
     point = {label: estimate for label, (estimate, _) in parameters.items()}

@@ -155,7 +155,7 @@ class Model(Specification):
         """The model as it must be to fit a study's data, which start from `initial` if given."""
         return self
 
-    def plan(self, context: StudyContext) -> StudyModel:
+    def plan(self, setting: StudyContext) -> StudyModel:
         raise InputError(
             f"A {type(self).__name__} cannot be simulated, so no study can be made of it."
         )

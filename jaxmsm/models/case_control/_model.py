@@ -170,15 +170,15 @@ class CaseControl(Model):
             )
         return self
 
-    def plan(self, context: StudyContext) -> StudyModel:
-        context.require_constant_covariates()
-        named = (str(label).strip() for label in context.truth)
+    def plan(self, setting: StudyContext) -> StudyModel:
+        setting.require_constant_covariates()
+        named = (str(label).strip() for label in setting.truth)
         others = [label[7:-1] for label in named if label.startswith("log_or[")]
         levels = self.levels or tuple(map(str, range(max(len(others), 1) + 1)))
         block = chain_block(levels, np.zeros(2 * len(levels) ** 2 - 1))
         parameters = Parameters.of(block, self.constraints)
         return case_control_study_model(
-            context, parameters, levels, self.lookback, self.onset, self.diseased
+            setting, parameters, levels, self.lookback, self.onset, self.diseased
         )
 
 

@@ -59,10 +59,10 @@ class Multistate(Model):
     def bind(self, panel: Panel) -> BoundModel:
         return self.build(self.histories(panel)).bound()
 
-    def plan(self, context: StudyContext) -> StudyModel:
-        context.require_constant_covariates()
-        planned = Histories.planned(context.panel(), self.space.graph, context.spread)
-        return self.build(planned).study_model(context)
+    def plan(self, setting: StudyContext) -> StudyModel:
+        setting.require_constant_covariates()
+        planned = Histories.planned(setting.panel(), self.space.graph, setting.spread)
+        return self.build(planned).study_model(setting)
 
 
 class IntensityModel(Multistate):

@@ -180,8 +180,8 @@ class TransitionGLM(Model):
             )
         return self
 
-    def plan(self, context: StudyContext) -> StudyModel:
-        return transition_study_model(context, self.settings)
+    def plan(self, setting: StudyContext) -> StudyModel:
+        return transition_study_model(setting, self.settings)
 
 
 def _checked_order(order: Any) -> tuple[int, int]:

@@ -120,7 +120,7 @@ class Hidden(Multistate):
 
     def build(self, seen: Histories) -> ModelParts:
         space, initial, own = self.space, self.initial.allowed(self.space), self.observation
-        bound = own.bind(seen, space, initial)
+        bound = own.bind(seen, space, seen.has_density, initial)
         crude = np.array([crude_log_rates(guess) for guess in bound.guesses])
         rounds, turns = np.divmod(np.arange(max(STARTS, len(crude))), len(crude))
         inner = self.model.build_from(

@@ -118,9 +118,13 @@ class Measurements(ObservationModel):
         return Histories(panel, space.graph, rows, code, members, how, noisy=noisy), lacking
 
     def bind(
-        self, histories: Histories, space: TransitionStructure, initial: np.ndarray
+        self,
+        histories: Histories,
+        space: TransitionStructure,
+        noisy: np.ndarray,
+        initial: np.ndarray,
     ) -> BoundObservation:
-        h, emissions, noisy = histories, self._in_order(space), histories.has_density
+        h, emissions = histories, self._in_order(space)
         allowed = h.members[h.code] & noisy[:, None]
         exact = np.array([isinstance(emission, Exactly) for emission in emissions])
         values, guesses = np.ones(len(h.rows)), [h]  # every family allows a 1

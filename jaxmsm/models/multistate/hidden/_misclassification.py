@@ -148,9 +148,13 @@ class Misclassification(ObservationModel):
         return Histories(panel, space.graph, rows, code, members, how, noisy=noisy), lacking
 
     def bind(
-        self, histories: Histories, space: TransitionStructure, initial: np.ndarray
+        self,
+        histories: Histories,
+        space: TransitionStructure,
+        noisy: np.ndarray,
+        initial: np.ndarray,
     ) -> BoundObservation:
-        h, recorded, noisy = histories, histories.code % len(space.codes), histories.has_density
+        h, recorded = histories, histories.code % len(space.codes)
         if self.probabilities is None and not noisy.any():
             raise InputError(
                 "Every row's state is known, so no misclassification can be estimated. Check "

@@ -49,9 +49,13 @@ class ObservationModel(Specification):
 
     @abstractmethod
     def bind(
-        self, histories: Histories, space: TransitionStructure, initial: np.ndarray
+        self,
+        histories: Histories,
+        space: TransitionStructure,
+        noisy: np.ndarray,
+        initial: np.ndarray,
     ) -> BoundObservation:
-        """`initial` marks the states in which the histories can begin."""
+        """`noisy` marks the rows with a density, and `initial` the states in which they begin."""
 
     def sources(self, space: TransitionStructure) -> Bool[np.ndarray, "recorded state"] | None:
         """The true states behind each recorded one, if readings can be enumerated."""
