@@ -46,12 +46,11 @@ def test_simulated_cohort(name):
     rows = cohort.frame()
     if name == "missing":
         rows["dose"] = rows["patchy_dose"]
-        # A subject's last recorded state needs no dose. msm drops it if a blank state follows.
-        last_read = rows.dropna(subset="patchy_state").groupby("id").tail(1).index
-        followed = rows["id"].duplicated(keep="last")
-        dropped = rows.index.isin(last_read) & followed & rows["dose"].isna()
-        assert dropped.sum() == 1
-        rows["patchy_state"] = rows["patchy_state"].mask(dropped)
+        # A subject's last recorded state needs no dose, but msm drops it if a blank state follows.
+        complete = rows["patchy_state"].notna() & rows["dose"].notna()
+        after_complete = ~complete[::-1].groupby(rows["id"]).cummax()[::-1]
+        ends_blank = rows["patchy_state"].isna().groupby(rows["id"]).transform("last")
+        rows["patchy_state"] = rows["patchy_state"].mask(after_complete & ends_blank)
     model, panel = cohort.model(**OWN[name][0]), cohort.panel(rows, **OWN[name][1])
     minus2loglik, parameters = FIGURES[name].values()
     point = {label: estimate for label, (estimate, _) in parameters.items()}

@@ -80,7 +80,9 @@ def markers(fit, panel):
     last = panel.frame.groupby(panel.subject)[panel.state].last()
     chance = np.random.default_rng(0).binomial(2, 0.3, len(last))
     table = pd.DataFrame({"null": chance, "tied": chance // 2 + (last > last.mean())})
-    found = jm.screen(fit, table, on="0->1", test="observed")["statistic"]
+    # So far from the null, a mixture's observed information is indefinite, and gives no test.
+    options = {"adjust_for": []} if isinstance(fit.model, jm.Mixture) else {"test": "observed"}
+    found = jm.screen(fit, table, on="0->1", **options)["statistic"]
     assert found[0] < 12 < found[1]
 
 
