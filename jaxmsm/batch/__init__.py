@@ -1,9 +1,10 @@
 """Running compiled programs over blocks of work."""
 
+from jaxmsm._tuning import Tuning, tuning
 from jaxmsm.batch._checkpoint import Checkpoint, saved_fingerprint
-from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget
+from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget, fits_in_call
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
-from jaxmsm.batch._platform import Tuning, device_memory, map_batched, tuning
+from jaxmsm.batch._platform import device_memory, map_batched
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import joined, run_blocks, stream_blocks
@@ -18,6 +19,7 @@ __all__ = [
     "call_budget",
     "compiled",
     "device_memory",
+    "fits_in_call",
     "joined",
     "map_batched",
     "progress_bar",

@@ -1,8 +1,10 @@
 """A job on this process's devices, in calls that fit their memory."""
 
+import sys
 import threading
 import time
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -10,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxmsm._errors import InputError
-from jaxmsm.batch._platform import device_memory, on_device, tuning
+from jaxmsm._tuning import tuning
+from jaxmsm.batch._platform import device_memory, on_device
 from jaxmsm.batch._runner import joined
 
 
@@ -45,6 +48,12 @@ class ReplicateJob(Job):
         return joined(call(block[low : low + size]) for low in range(0, len(block), size))
 
 
+def fits_in_call(budget: int, bytes_each: int, alone: int = 16) -> int:
+    """A power of two. Where fits go one after another, `alone` of them dwarf the cost of a call."""
+    most = tuning().batch_size if tuning().batch_size > 1 else alone
+    return 1 << max(min(most, budget // max(bytes_each, 1)), 1).bit_length() - 1
+
+
 class Done(NamedTuple):
     result: dict[str, Any]
     size: int
@@ -57,14 +66,21 @@ def call_budget(memory: int | None) -> int:
 
 
 class Devices:
-    """Runs each block on the local device that is least busy. Any thread may call it."""
+    """Runs each block on the local device that is least busy. Any thread may call it.
 
-    def __init__(self, job: Job, memory: int | None) -> None:
+    A call takes as many items as memory allows, and at most `most`.
+    """
+
+    def __init__(self, job: Job, memory: int | None, most: int = sys.maxsize) -> None:
         local, chosen = jax.local_devices(), jax.default_device.value
         self.devices = local if len(local) > 1 and chosen is None else [chosen]
-        self.job, self.size = job, max(job.size(call_budget(memory)), 1)
+        self.job, self.memory, self.most = job, memory, most
         self._load, self._placed = [0] * len(self.devices), dict[int, Job]()
         self._lock = threading.Lock()
+
+    @cached_property
+    def size(self) -> int:
+        return max(min(self.job.size(call_budget(self.memory)), self.most), 1)
 
     @property
     def lanes(self) -> int:

@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmsm._errors import InputError
@@ -15,9 +16,11 @@ from jaxmsm.batch._checkpoint import Checkpoint, alike
 from jaxmsm.batch._devices import Devices, Done, ReplicateJob
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import in_order, joined
-from jaxmsm.batch._workers import check_executor, workers
+from jaxmsm.batch._workers import check_executor, is_remote, workers
 
 _BLOCK_SECONDS = 1.0  # long beside a file or a message, and little to lose
+_FIRST_REMOTE = 16  # replicates in a block, until a worker has said how many it takes in a call
+_LEAST_LIMIT = 128  # a short run's calls are no narrower than this, or each would compile
 _BYTES = re.compile(r"(\d+(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
@@ -78,7 +81,7 @@ def stream_job(
 
     `blocks` is told how many can run at once, and gives each with its place in the whole.
     """
-    with workers(local, how.executor, how.memory) as team:
+    with workers(local, how.executor) as team:
 
         def start(span: range, block: Any) -> _Submitted:
             if checkpoint is None or (saved := checkpoint.read(span)) is None:
@@ -127,10 +130,12 @@ def run_replicates(
 
     That stands in for a fingerprint of a user's functions.
     """
-    local = Devices(job, how.memory)
+    share = -(-count // jax.local_device_count())
+    local = Devices(job, how.memory, max(1 << (share - 1).bit_length(), _LEAST_LIMIT))
     if checkpoint is not None and recheck is not None:
         _require_repeatable(local, checkpoint, recheck)
-    sizer, parts = _BlockSizer(count, local.size, checkpoint.blocks if checkpoint else {}), []
+    size = _FIRST_REMOTE if is_remote(how.executor) else local.size
+    sizer, parts = _BlockSizer(count, size, checkpoint.blocks if checkpoint else {}), []
     results = stream_job(local, sizer, how, checkpoint)
     with progress_bar(count, title, how.progress) as advance, closing(results):
         for span, done in results:

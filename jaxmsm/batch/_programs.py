@@ -10,11 +10,13 @@ import jax
 
 # The inner loops take about a microsecond a step, less than handing them to another thread costs,
 # so each program keeps to one core and blocks run side by side. Some versions of XLA drop
-# optimisation barriers before fusing, and the kernels rely on them. The last two options
-# shorten compilation at no cost.
+# optimisation barriers before fusing, and the kernels rely on them. YNNPACK takes longer to set up
+# a small product than to do it. The last two options shorten compilation at no cost.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }

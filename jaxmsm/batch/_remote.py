@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxmsm._errors import InputError, installing
-from jaxmsm.batch._devices import Devices, Done, Job, on_host
+from jaxmsm.batch._devices import Devices, Done, on_host
 
 _KEPT = 4  # jobs that a worker remembers, with their compiled programs
 _held: dict[str, Devices] = {}
@@ -31,13 +31,13 @@ class PickledJob(NamedTuple):
     content: bytes | None
 
     @classmethod
-    def of(cls, job: Job, memory: int | None) -> "PickledJob":
+    def of(cls, local: Devices) -> "PickledJob":
         try:
             from cloudpickle import dumps
         except ImportError:
             dumps = pickle.dumps
         try:
-            content = dumps((on_host(job), memory))
+            content = dumps((on_host(local.job), local.memory, local.most))
         except (AttributeError, TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"Your function cannot be sent to workers ({error}). Define it at the top of a "

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmsm.batch._platform import on_device, tuning
+from jaxmsm._tuning import tuning
+from jaxmsm.batch._platform import on_device
 from jaxmsm.batch._progress import progress_bar
 
 

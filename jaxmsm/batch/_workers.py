@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from jaxmsm._errors import InputError
+from jaxmsm._tuning import tuning
 from jaxmsm.batch._devices import Devices, Done
-from jaxmsm.batch._platform import tuning
 from jaxmsm.batch._remote import LOST, PickledJob, Workers, run_block
 
 
@@ -24,12 +24,16 @@ def check_executor(executor: Any) -> None:
         )
 
 
+def is_remote(executor: Any) -> bool:
+    return not (executor is None or isinstance(executor, ThreadPoolExecutor))
+
+
 def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "register_plugin")
 
 
 @contextmanager
-def workers(local: Devices, executor: Any, memory: int | None) -> Iterator[Workers]:
+def workers(local: Devices, executor: Any) -> Iterator[Workers]:
     count = getattr(executor, "_max_workers", None) or max(tuning().threads, 16)
     if executor is None:
         with ThreadPoolExecutor(local.lanes) as pool:
@@ -39,13 +43,11 @@ def workers(local: Devices, executor: Any, memory: int | None) -> Iterator[Worke
     elif _is_dask(executor):
         from jaxmsm.batch._dask import dask_workers
 
-        with dask_workers(executor, PickledJob.of(local.job, memory)) as found:
+        with dask_workers(executor, PickledJob.of(local)) as found:
             yield found
     else:
         try:
-            yield Workers(
-                _JobSender(executor, PickledJob.of(local.job, memory), count), lambda: count
-            )
+            yield Workers(_JobSender(executor, PickledJob.of(local), count), lambda: count)
         except BrokenExecutor as error:
             raise InputError(LOST) from error
 

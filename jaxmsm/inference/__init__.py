@@ -16,7 +16,8 @@ from jaxmsm.inference._objective import (
 )
 from jaxmsm.inference._optax import maximise_with
 from jaxmsm.inference._problem import Problem
-from jaxmsm.inference._sums import LatentSum, ScoredSum, SumOfTerms, Terms
+from jaxmsm.inference._sums import LatentSum, ScoredSum, SumOfTerms
+from jaxmsm.inference._terms import ChunkSum, TermFunction, Terms
 from jaxmsm.inference._variance import Expected, Observed, Robust, Variance, sandwich_bread
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "STATUSES",
     "STOPPED",
     "Affine",
+    "ChunkSum",
     "Equations",
     "Expected",
     "Incomplete",
@@ -40,6 +42,7 @@ __all__ = [
     "ScoredSum",
     "Solution",
     "SumOfTerms",
+    "TermFunction",
     "Terms",
     "Variance",
     "em_round",

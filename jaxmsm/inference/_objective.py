@@ -84,6 +84,14 @@ class Objective(eqx.Module):
         """With any estimate from other data drawn again, by this standard normal deviate."""
         return self
 
+    def working_bytes(self, parameters: int) -> int:
+        """About the most that one fit needs, beyond the data and a score for each subject."""
+        return 0
+
+    def trimmed(self) -> "Objective":
+        """With no more padding than it must have, for a batch that would pay for it many times."""
+        return self
+
 
 class Incomplete(Objective):
     """An objective that is the likelihood of some complete data with a part of them missing."""

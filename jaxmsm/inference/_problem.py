@@ -31,6 +31,11 @@ class Problem(NamedTuple):
         """Tolerances shrink with the weights, so that weights summing to 1 give the same fit."""
         return jnp.minimum(1.0, self.weights.sum() / (self.weights > 0).sum())
 
+    def working_bytes(self) -> int:
+        """About the most that one fit of a batch needs beside the data."""
+        size = len(self.free)
+        return 8 * len(self.weights) * (4 + 2 * size) + self.objective.working_bytes(size)
+
     def cost(self, position: Any) -> Any:
         return (self.penalty(position) ** 2).sum() / 2
 

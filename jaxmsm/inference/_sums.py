@@ -1,13 +1,14 @@
-"""Objectives that are sums of terms, evaluated chunk by chunk so that memory stays bounded."""
+"""Objectives that are sums of terms."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmsm.inference._objective import (
     Incomplete,
@@ -20,63 +21,7 @@ from jaxmsm.inference._objective import (
     weighted_sum,
     with_jacobian,
 )
-
-
-class Terms(eqx.Module):
-    """Additive pieces of a log-likelihood, in chunks, with equal pieces stored once.
-
-    Attributes:
-        function: A pytree that maps coefficients and one chunk to the chunk's terms.
-        chunks: A pytree of arrays whose first axis is the chunk.
-        used: The number of leading chunks that are not padding.
-        term, subject, multiple: Triples saying that this term, counted across chunks, is in this
-            subject's log-likelihood so many times. Padding has a subject past the last.
-    """
-
-    function: Any
-    chunks: Any
-    used: Int[Any, ""]
-    term: Int[Any, " triple"]
-    subject: Int[Any, " triple"]
-    multiple: Float[Any, " triple"]
-    width: int = eqx.field(static=True)
-
-    @property
-    def room(self) -> int:
-        return len(jax.tree.leaves(self.chunks)[0])
-
-    def map(self, function: Callable[..., Any], *more: Any) -> Any:
-        """`function` of each chunk and its part of `more`, stacked, with zeros for the padding."""
-        items = (self.chunks, *more)
-        function = jax.jit(function)  # traced once, for its shapes and for the loop
-        shapes = function.eval_shape(*jax.tree.map(lambda array: array[0], items))
-
-        def visit(item: tuple[Array, tuple]) -> Any:
-            zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-            return lax.cond(item[0] < self.used, function, lambda *_: zeros, *item[1])
-
-        return lax.map(visit, (jnp.arange(self.room), items))
-
-    def accumulate(
-        self, function: Callable[..., Quadratic], total: Quadratic, *more: Any
-    ) -> Quadratic:
-        """`total` plus `function` of each chunk in use and its part of `more`."""
-
-        def add(index: Array, total: Quadratic) -> Quadratic:
-            item = jax.tree.map(lambda array: array[index], (self.chunks, *more))
-            return jax.tree.map(jnp.add, total, function(*item))
-
-        return lax.fori_loop(0, self.used, add, total)
-
-    def by_subject(self, values: Float[Array, "chunk term *rest"], subjects: int) -> Array:
-        picked = values.reshape(self.room * self.width, *values.shape[2:])[self.term]
-        multiple = lax.expand_dims(self.multiple, range(1, picked.ndim))
-        return jax.ops.segment_sum(picked * multiple, self.subject, subjects)
-
-    def weights(self, weights: Weights) -> Float[Array, "chunk term"]:
-        by_triple = weights.at[self.subject].get(mode="fill", fill_value=0.0) * self.multiple
-        summed = jax.ops.segment_sum(by_triple, self.term, self.room * self.width)
-        return summed.reshape(self.room, self.width)
+from jaxmsm.inference._terms import ChunkSum, Terms
 
 
 class SumOfTerms(Objective):
@@ -98,14 +43,28 @@ class SumOfTerms(Objective):
         )
 
     def expansion(self, weights: Weights) -> QuadraticFn:
-        def local(position: Position, function: Any, chunk: Any, weights: Array) -> Quadratic:
-            return quadratic(
-                lambda at: weighted_sum(function(self.lift(at), chunk), weights), position
-            )
+        return partial(self.expansion_of_part, self.term_weights(weights), (0, 1))
 
-        return self._summed(local, self._term_weights(weights))
+    def expansion_of_part(
+        self, term_weights: Sequence[Array], part: tuple[Any, Any], position: Position
+    ) -> Quadratic:
+        """The k-th of n parts that add up to the expansion, for a `part` of (k, n)."""
 
-    def _term_weights(self, weights: Weights) -> list[Array]:
+        def of_group(terms: Terms, weights: Array) -> Quadratic:
+            return self._expansion(terms, position, lambda f: terms.sum(f, weights, part=part))
+
+        return _added(map(of_group, self.groups, term_weights))
+
+    def _expansion(self, terms: Terms, position: Position, summed: ChunkSum) -> Quadratic:
+        return terms.expansion(self.lift, position, summed)
+
+    def working_bytes(self, parameters: int) -> int:
+        return sum(terms.working_bytes(parameters) for terms in self.groups)
+
+    def trimmed(self) -> Self:
+        return replace(self, groups=tuple(terms.trimmed(self.subjects) for terms in self.groups))
+
+    def term_weights(self, weights: Weights) -> list[Array]:
         return [terms.weights(weights) for terms in self.groups]
 
     def _by_subject(self, local: Callable[[Any, Any], Any]) -> Any:
@@ -113,22 +72,22 @@ class SumOfTerms(Objective):
             values = terms.map(lambda chunk: local(terms.function, chunk))
             return jax.tree.map(lambda array: terms.by_subject(array, self.subjects), values)
 
-        return jax.tree.map(lambda first, *rest: sum(rest, first), *map(total, self.groups))
+        return _added(map(total, self.groups))
 
     def _summed(self, local: Callable[..., Quadratic], extras: Sequence[Any]) -> QuadraticFn:
         """The sum of `local(position, function, chunk, extra)`; `extras` has a pytree per group."""
 
         def expand(position: Position) -> Quadratic:
-            total = Quadratic(
-                jnp.zeros(()), jnp.zeros_like(position), jnp.zeros(position.shape * 2)
+            return _added(
+                terms.sum(lambda *item, f=terms.function: local(position, f, *item), extra)
+                for terms, extra in zip(self.groups, extras, strict=True)
             )
-            for terms, extra in zip(self.groups, extras, strict=True):
-                total = terms.accumulate(
-                    lambda *item, f=terms.function: local(position, f, *item), total, extra
-                )
-            return total
 
         return expand
+
+
+def _added(parts: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
 
 
 class ScoredSum(SumOfTerms):
@@ -138,8 +97,10 @@ class ScoredSum(SumOfTerms):
     probabilities of them all. The information is Σ ∇p ∇p'/p (Kalbfleisch and Lawless, 1985).
     """
 
-    def expansion(self, weights: Weights) -> QuadraticFn:
-        def local(position: Position, function: Any, chunk: Any, weights: Array) -> Quadratic:
+    def _expansion(self, terms: Terms, position: Position, summed: ChunkSum) -> Quadratic:
+        function = terms.function
+
+        def local(chunk: Any, weights: Array) -> Quadratic:
             log_p, scores = with_jacobian(
                 lambda at: function.outcomes(self.lift(at), chunk), position
             )
@@ -151,7 +112,7 @@ class ScoredSum(SumOfTerms):
                 weighted_sum(log_p, seen), jnp.einsum("st,stp->p", seen, scores), information
             )
 
-        return self._summed(local, self._term_weights(weights))
+        return summed(local)
 
 
 class LatentSum(SumOfTerms, Incomplete):
@@ -198,4 +159,4 @@ class LatentSum(SumOfTerms, Incomplete):
 
             return quadratic(tilted, jnp.zeros_like(position))
 
-        return -self._summed(local, self._term_weights(weights))(position).information
+        return -self._summed(local, self.term_weights(weights))(position).information

@@ -5,6 +5,7 @@ with constant rates), `step` and `lane` (rows laid out for a scan), `free` (a fr
 Rows come last, so that every operation vectorises over them.
 """
 
+from jaxmsm.kernels._batching import compacting_while_loop, largest, recompute_rows
 from jaxmsm.kernels._binomial import Rows, binomial_cumulant
 from jaxmsm.kernels._chebyshev import (
     chebyshev_nodes,
@@ -17,7 +18,11 @@ from jaxmsm.kernels._expm import expm, transition_matrices
 from jaxmsm.kernels._forward import forward_loglik
 from jaxmsm.kernels._genotype_calls import WORD, call_mask, count_calls, in_planes, unpack_calls
 from jaxmsm.kernels._graph import Graph, PathMask
-from jaxmsm.kernels._interval import Interval, log_transition_probability
+from jaxmsm.kernels._interval import (
+    Interval,
+    log_probability_derivatives,
+    log_transition_probability,
+)
 from jaxmsm.kernels._occupancy import (
     Totals,
     for_ever,
@@ -27,9 +32,10 @@ from jaxmsm.kernels._occupancy import (
 )
 from jaxmsm.kernels._random import choose, random_key
 from jaxmsm.kernels._sequences import SequenceLayout, Sequences
+from jaxmsm.kernels._series import chunk_rows, series_floats
 from jaxmsm.kernels._small_solve import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
-from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, vecmat
+from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, vecmat
 from jaxmsm.kernels._viterbi import Decoded, decode_sequences
 
 __all__ = [
@@ -50,22 +56,29 @@ __all__ = [
     "chebyshev_tail",
     "chebyshev_weights",
     "choose",
+    "chunk_rows",
+    "compacting_while_loop",
     "count_calls",
     "decode_sequences",
     "expm",
     "for_ever",
     "forward_loglik",
     "in_planes",
+    "largest",
     "likely_tail",
     "log_chi_square_tail",
+    "log_probability_derivatives",
     "log_transition_probability",
     "logarithm",
     "probabilities_after",
     "random_key",
     "reciprocal",
+    "recompute_rows",
+    "series_floats",
     "softplus",
     "stationary",
     "sweep",
+    "take",
     "tilted_poisson",
     "totals",
     "transition_matrices",

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmsm._errors import InputError, require_float64
+from jaxmsm.kernels._batching import largest
 from jaxmsm.kernels._graph import Graph, PathMask, total
-from jaxmsm.kernels._uniformisation import largest, per_row, shifted, terms_for, vecmat
+from jaxmsm.kernels._uniformisation import per_row, shifted, terms_for, vecmat
 
 _SERIES_NORM = 1.0  # rates are halved until no exit rate exceeds this
 _MOST_SQUARINGS = 480  # beyond rate * gap = 2**480, whose square still fits a float, all is NaN

@@ -164,7 +164,11 @@ class _Row(NamedTuple):
         weighted, gap = barrier(seen * at.after), sequences.gap[None]
         end = vecmat(weighted, transposed(at.closing))
         interval = sequences.layout.blockwise(
-            partial(expand, graph, order), sequences.path_mask, at.before, rates * gap, end
+            partial(expand, graph, order, linked=True),
+            sequences.path_mask,
+            at.before,
+            rates * gap,
+            end,
         )
         closed, jumping = (
             product(interval.by_end, at.closing),

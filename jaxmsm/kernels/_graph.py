@@ -64,6 +64,11 @@ class Graph:
         return self.adjacent.sum(axis=1) == 0
 
     @cached_property
+    def transient(self) -> Int[np.ndarray, " state"]:
+        """The states that are not absorbing."""
+        return np.flatnonzero(~self.absorbing)
+
+    @cached_property
     def depth(self) -> int:
         """An upper bound on the jumps in a path that repeats no state."""
         component = (self.reach & self.reach.T).sum(axis=1)

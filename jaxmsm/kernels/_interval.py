@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._interval_derivatives import Hazards, expand
-from jaxmsm.kernels._uniformisation import barrier, product, transposed
+from jaxmsm.kernels._uniformisation import barrier, product, take, transposed
 
 
 class Interval(NamedTuple):
@@ -35,7 +35,7 @@ def log_transition_probability(
     a marks `start`; b marks `end`, plus the hazard of each `event` at its source. An impossible row
     gives -inf, with zero derivatives.
     """
-    return _derivatives(graph, 0, interval, log_hazards)[0]
+    return log_probability_derivatives(graph, 0, interval, log_hazards)[0]
 
 
 @log_transition_probability.defjvp
@@ -48,17 +48,16 @@ def _log_transition_probability_jvp(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_gradient(graph: Graph, interval: Interval, log_hazards: Hazards) -> tuple[Array, ...]:
-    return _derivatives(graph, 1, interval, log_hazards)
+    return log_probability_derivatives(graph, 1, interval, log_hazards)
 
 
 @_with_gradient.defjvp
 def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    value, gradient, hessian = _derivatives(graph, 2, *primals)
+    value, gradient, hessian = log_probability_derivatives(graph, 2, *primals)
     return (value, gradient), ((gradient * tangents[1]).sum(axis=0), product(tangents[1], hessian))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _derivatives(
+def log_probability_derivatives(
     graph: Graph, order: int, interval: Interval, log_hazards: Hazards
 ) -> tuple[Array, ...]:
     """The log probability and its derivatives up to `order`, in the logs of the hazards."""
@@ -67,10 +66,11 @@ def _derivatives(
     found = expand(graph, order, interval.path_mask, interval.start.astype(float), hazards, end)
     if order == 0:
         return (found.log_p,)
-    gradient = barrier(hazards * (found.by_hazard + interval.event * found.by_end[graph.sources]))
+    sources = np.searchsorted(graph.transient, graph.sources)
+    gradient = barrier(hazards * (found.by_hazard + interval.event * take(found.by_end, sources)))
     if order == 1:
         return found.log_p, gradient
-    closing = found.by_hazard_end[:, graph.sources] * interval.event[None]
+    closing = take(found.by_hazard_end, sources, axis=1) * interval.event[None]
     second = (found.by_hazard_hazard + closing + transposed(closing)) * hazards[:, None]
     unit = np.eye(len(hazards))[:, :, None]
     return (

@@ -13,11 +13,10 @@ from functools import cache
 from math import lgamma
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmsm.kernels._graph import total
 
@@ -43,6 +42,11 @@ def terms_for(norm: Any) -> Any:
     There are never fewer than two, for the second derivatives at a norm of 0.
     """
     return 2 + (norm > _norm_limits()[2:]).sum()
+
+
+def longest_norm() -> float:
+    """The largest that `MOST_TERMS` serve."""
+    return float(_norm_limits()[-1])
 
 
 def shifted(
@@ -82,6 +86,13 @@ def barrier(array: Any) -> Any:
     return lax.optimization_barrier(array)
 
 
+def take(array: Array, lines: Int[np.ndarray, " line"], axis: int = 0) -> Array:
+    """Lines that are known when the program is traced, with no check of their bounds."""
+    if np.array_equal(lines, np.arange(len(lines))):
+        return lax.slice_in_dim(array, 0, len(lines), axis=axis)
+    return jnp.take(array, lines.astype(np.int32), axis=axis, mode="clip")
+
+
 def transposed(matrix: Float[Array, "state other row"]) -> Float[Array, "other state row"]:
     return jnp.swapaxes(matrix, 0, 1)
 
@@ -99,18 +110,3 @@ def reciprocal(value: Array) -> Array:
 def logarithm(value: Array) -> Array:
     """log(value), and -inf with zero derivatives where the value is 0."""
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1.0, value)))
-
-
-@jax.custom_batching.custom_vmap
-def largest(values: Array) -> Array:
-    """The maximum, also over every enclosing `vmap`.
-
-    A loop count or branch taken from it is the same for the whole batch, so `vmap` does not turn
-    the branch into a select that runs both sides.
-    """
-    return values.max()
-
-
-@largest.def_vmap
-def _largest_of_batch(_size: int, _batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return largest(values), False

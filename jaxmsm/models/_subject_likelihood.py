@@ -29,6 +29,7 @@ from jaxmsm.models.base._user_functions import (
     user_function,
 )
 
+_CHUNK_ROWS = 1024
 _WASTE = 4  # a subject is padded to at most this many times their rows, or to `_SHORT`
 _SHORT = 16
 
@@ -141,9 +142,11 @@ class _BoundSubjects(BoundModel):
         self, subjects: np.ndarray, members: np.ndarray, height: int, size: int, room: PadPolicy
     ) -> Terms:
         numbers = np.flatnonzero(members[subjects])
-        width = max(8 * tuning().rows // height, 1)
+        width = max(_CHUNK_ROWS // height, 1)
         used = -(-len(numbers) // width)
-        length = width * room(max(used, 1), 8, (self.function.user, "chunks", height))
+        length = width * room(
+            max(used, 1), -(-tuning().least_chunks // 8), (self.function.user, "chunks", height)
+        )
         chosen = padded(subjects[numbers], length, int(members.argmax())).reshape(-1, width)
         lengths, steps = self.lengths[chosen][..., None], np.arange(height)
         rows = (np.cumsum(self.lengths) - self.lengths)[chosen][..., None] + np.minimum(

@@ -165,7 +165,7 @@ def _fitted(
         held = model([task._replace(free=untested) for task in tasks])[0]
         return model(tasks)[0], np.where(held.status == STOPPED, np.nan, held.loglik)
 
-    return run_blocks(work, len(blocks), tuning().batch_size, progress=progress, title="Refits")
+    return run_blocks(work, len(blocks), tuning().marker_batch, progress=progress, title="Refits")
 
 
 def _table(

@@ -1,7 +1,6 @@
 """Simulating and fitting many data sets, in compiled blocks."""
 
 import math
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,10 +13,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmsm._errors import InputError
-from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
+from jaxmsm.batch import (
+    Dispatch,
+    ReplicateJob,
+    call_budget,
+    compiled,
+    fits_in_call,
+    map_batched,
+    run_replicates,
+    tuning,
+)
 from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays, solve_one
 from jaxmsm.inference import STOPPED, Problem, Robust
-from jaxmsm.models import Model, SimulatedData, has_functions, outline
+from jaxmsm.models import Model, PackedObjective, SimulatedData, has_functions, outline
 from jaxmsm.studies._analysis import Analysis, prepare
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._results import StudyReplicates
@@ -25,6 +33,7 @@ from jaxmsm.studies._sampling import ROW_BYTES, Sampler
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, unpooled
 _SMALL = 800  # subjects; below this a block of quick fits costs little more than its call
+_FEW_AGAIN = 64  # those are taken in calls of this fraction of the size
 _STATISTIC = "statistic:"
 
 
@@ -34,13 +43,19 @@ class _Replicate(NamedTuple):
     error: Any
 
 
+def _problem(
+    sampler: Sampler, analysis: Analysis, seed: Array, number: Array, subjects: int, nodes: int
+) -> tuple[Problem, PackedObjective, SimulatedData]:
+    records = sampler.draw(seed, number, subjects)
+    packed = analysis.packer.pack(records._replace(code=analysis.codes[records.code]), nodes)
+    problem = Problem.of(packed.objective, jnp.ones(packed.subjects), len(analysis.start))
+    return problem, packed, records
+
+
 def _one(
     sampler: Sampler, analysis: Analysis, seed: Array, number: Array, subjects: int, nodes: int
 ) -> _Replicate:
-    records = sampler.draw(seed, number, subjects)
-    own = records._replace(code=analysis.codes[records.code])
-    packed = analysis.packer.pack(own, nodes)
-    problem = Problem.of(packed.objective, jnp.ones(packed.subjects), len(analysis.start))
+    problem, packed, records = _problem(sampler, analysis, seed, number, subjects, nodes)
     estimator = Robust(jnp.arange(subjects)) if analysis.robust else None
     found = solve_one(problem, analysis.start, estimator, tolerance=BATCH_TOLERANCE)
     constant, error = packed.pooling_correction(found.solution.position)
@@ -110,10 +125,14 @@ class Simulation(ReplicateJob):
 
     def size(self, budget: int) -> int:
         """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""
-        plan, quick = tuning(), self.nodes or self.discrete_time
-        alone = plan.block * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
-        most = budget // (self.subjects * self.slots * ROW_BYTES)
-        return min(plan.block if plan.batch_size > 1 else alone, most)
+        quick = self.nodes or self.discrete_time
+        alone = 16 * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
+        each = self.subjects * self.slots * ROW_BYTES
+        if tuning().batch_size > 1:
+            draw = partial(_problem, subjects=self.subjects, nodes=self.nodes)
+            problem = jax.eval_shape(lambda *x: draw(*x)[0], self.sampler, self.analysis, 0, 0)
+            each += problem.working_bytes()
+        return fits_in_call(budget, each, alone)
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         outcome, statistics, error = simulate_and_fit(
@@ -133,7 +152,7 @@ class Simulation(ReplicateJob):
         again = np.flatnonzero(~(found.pop("error") < _POOLING_ERROR))
         if len(again) and self.nodes:
             unpooled = replace(self, nodes=0)
-            size = min(size, unpooled.size(sys.maxsize))
+            size = min(max(size // _FEW_AGAIN, 2), size, unpooled.size(call_budget(None)))
             for name, values in unpooled(np.asarray(block)[again], size).items():
                 found[name][again] = values
         return found

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxmsm as jm
-from jaxmsm.batch import _devices, _platform
+from jaxmsm import _tuning
+from jaxmsm.batch import _devices
 from jaxmsm.fitting.diagnostics import _pearson
 from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers
@@ -31,7 +32,7 @@ def lowers(monkeypatch):
 
         program = getattr(module, name).__wrapped__
         with monkeypatch.context() as patch:
-            patch.setattr(_platform, "_cpu", lambda: _platform._ACCELERATOR)
+            patch.setattr(_tuning, "_cpu", lambda: _tuning.ACCELERATOR)
             patch.setattr(module, name, stop)
             with pytest.raises(Reached) as reached:
                 run()
@@ -141,8 +142,8 @@ def test_blocks_make_no_hidden_transfer_and_agree_in_a_gpus_form(monkeypatch, ru
 
     monkeypatch.setattr(_calibrated, "_CHANGE", 0.0)
     expected = run()
-    form = _platform._ACCELERATOR._replace(rows=256, batch_size=4, block=8, threads=1)
-    monkeypatch.setattr(_platform, "_cpu", lambda: form)
+    form = _tuning.ACCELERATOR._replace(batch_size=32, marker_batch=4, unroll=8, threads=1)
+    monkeypatch.setattr(_tuning, "_cpu", lambda: form)
     monkeypatch.setattr(_devices.Devices, "_retried", guarded)
     monkeypatch.setattr(
         _permutation, "stream_blocks", lambda work, batches, _: (work(b) for b in batches)

@@ -12,10 +12,17 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import FitWarning, InputError, counted, require_float64, warn, whole_number
-from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
+from jaxmsm.batch import (
+    Dispatch,
+    ReplicateJob,
+    compiled,
+    fits_in_call,
+    map_batched,
+    run_replicates,
+    tuning,
+)
 from jaxmsm.data import Panel, capacity, padded
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting.resampling._bootstrap import working_bytes
 from jaxmsm.fitting.resampling._replicates import replicate_count
 from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, solve_one
 from jaxmsm.inference import STOPPED, Problem
@@ -109,7 +116,7 @@ class _PearsonJob(ReplicateJob):
     seed: Any
 
     def size(self, budget: int) -> int:
-        return min(tuning().block, budget // working_bytes(self.problem))
+        return fits_in_call(budget, 2 * self.problem.working_bytes())
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         batch_size = min(tuning().batch_size, len(numbers))

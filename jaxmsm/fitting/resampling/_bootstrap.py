@@ -9,11 +9,19 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, require_float64, whole_number
-from jaxmsm.batch import Dispatch, ReplicateJob, compiled, map_batched, run_replicates, tuning
+from jaxmsm.batch import (
+    Dispatch,
+    ReplicateJob,
+    compiled,
+    fits_in_call,
+    map_batched,
+    run_replicates,
+    tuning,
+)
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.resampling._replicates import Replicates, replicate_count
 from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, solve_one
-from jaxmsm.inference import Affine, Problem, Variance
+from jaxmsm.inference import Affine, Objective, Problem, Variance
 from jaxmsm.models import Sample
 
 
@@ -28,22 +36,26 @@ class _Bootstrap(ReplicateJob):
 
     def placed(self) -> Self:
         """The samples are drawn on the host."""
-        return replace(jax.device_put(self), multiplicity=self.multiplicity, seed=self.seed)
+        placed = jax.device_put(replace(self, problem=self._own_problem()))
+        return replace(placed, multiplicity=self.multiplicity, seed=self.seed)
+
+    def _own_problem(self) -> Problem:
+        """Fits in step would each pay for the padding, which one at a time they skip."""
+        if tuning().batch_size == 1:
+            return self.problem
+        return self.problem._replace(objective=self.problem.objective.trimmed())
 
     def size(self, budget: int) -> int:
-        return min(tuning().block, budget // working_bytes(self.problem))
+        return fits_in_call(budget, self._own_problem().working_bytes())
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         copies = np.stack([draw(self.multiplicity, self.seed, number) for number in numbers])
-        deviates = np.array([np.random.default_rng([self.seed, n, 1]).normal() for n in numbers])
+        deviates = np.zeros(len(numbers))
+        if type(self.problem.objective).perturbed is not Objective.perturbed:
+            deviates[:] = [np.random.default_rng([self.seed, n, 1]).normal() for n in numbers]
         shared = (self.problem, self.estimator, self.values, self.start, self.unit)
         batch_size = min(tuning().batch_size, len(numbers))
         return refit(*shared, *jax.device_put((copies, deviates)), batch_size=batch_size).saved()
-
-
-def working_bytes(problem: Problem) -> int:
-    """About the most that one fit needs beside the data: a score for each subject."""
-    return problem.weights.nbytes * (4 + 2 * len(problem.free))
 
 
 def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Replicates:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import Encoding, Formula, Panel, encode
 from jaxmsm.inference import Affine
+from jaxmsm.kernels import barrier, take
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind, require_few_parameters
 
@@ -64,6 +65,24 @@ class LinearMap(eqx.Module):
         """With one column for all rows if there are no features."""
         matrix = jnp.append(coefficients, 0.0)[np.array(self.index)]
         return matrix[:, :1] + matrix[:, 1:] @ features if len(features) else matrix
+
+    def pull_back(
+        self,
+        gradient: Float[Array, "outcome row"],
+        hessian: Float[Array, "outcome outcome row"],
+        features: Float[Array, "feature row"],
+        weights: Float[Array, " row"],
+    ) -> tuple[Float[Array, " coefficient"], Float[Array, "coefficient coefficient"]]:
+        """The derivatives of a weighted sum over rows, from each row's own in its outcomes."""
+        index = np.array(self.index)
+        outcome, column = (x[np.argsort(index[index >= 0])] for x in np.nonzero(index >= 0))
+        columns = barrier(jnp.concatenate([jnp.ones_like(weights)[None], features]))
+        weighted = barrier(columns * weights[None])
+        spread = take(hessian, outcome, axis=1)
+        spread = spread * take(columns, column)[None] if len(features) else spread
+        first = jnp.einsum("or,cr->oc", gradient, weighted)
+        second = jnp.einsum("okr,cr->okc", barrier(spread), weighted)
+        return first[outcome, column], second[outcome, :, column]
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class Sample:
         """`outcome` holds, for each of the rows used, numbers that stand for what was seen."""
         subject = panel.row_subject[rows]
         weights = panel.subject_weight * (np.bincount(subject, minlength=panel.n_subjects) > 0)
-        room = capacity(panel.n_subjects, 16 * tuning().rows, (use, "subjects"))
+        room = capacity(panel.n_subjects, 32 * max(tuning().least_chunks, 8), (use, "subjects"))
         parts = (np.diff(subject) > 0, panel.row_time[rows], weights[subject], outcome)
         return cls(
             panel.subjects,

@@ -29,7 +29,8 @@ from jaxmsm.models.multistate.likelihood._intensity import (
     Intensity,
 )
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows, SegmentTable
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.likelihood._runs import DistinctRows
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._study_model import MultistateStudyModel

@@ -103,8 +103,8 @@ class MarkerFitter:
         return np.pad(self._null_start, (0, self.components * members))
 
     def __call__(self, tasks: list[Refit]) -> tuple[FitArrays, Float[np.ndarray, "fit free"]]:
-        """The outcomes and positions of at most `tuning().together` fits of one shape."""
-        batch_size, members = tuning().batch_size, len(tasks[0].markers)
+        """The outcomes and positions of at most `tuning().marker_batch` fits of one shape."""
+        batch_size, members = tuning().marker_batch, len(tasks[0].markers)
         with self._lock:
             if (key := (members, jax.default_device.value)) not in self._placed:
                 self._placed[key] = jax.device_put((self._packed(members), *self._shared))

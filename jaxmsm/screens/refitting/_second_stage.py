@@ -78,7 +78,7 @@ class SecondStage:
             for number, again in enumerate(retested)
         ]
         owners = {key: number for number, key in enumerate(keys)}
-        numbers, size, basis = list(owners.values()), tuning().batch_size, self._basis(haploid)
+        numbers, size, basis = list(owners.values()), tuning().marker_batch, self._basis(haploid)
 
         def work(batch: list[int]) -> Refitted:
             tasks = [self._task(calls(number), haploid, basis) for number in batch]

@@ -88,7 +88,7 @@ class CalibratedTest(ScoreTest):
         covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
         # An effect moves a genotype's logit by its unweighted score, twice that if it is haploid.
         units = np.linalg.inv(scores * null.copies @ null.scores / weights.sum())
-        design = Rows.of(white, weights, 16 * tuning().rows)
+        design = Rows.of(white, weights, 2048 * min(tuning().chunks, 32))
         rows, columns, _ = triangle(len(scores))
         pairs = [null.copies, *(weights * scores[rows] * scores[columns])]
         others = covariates[len(covariates) - len(spreads) :]

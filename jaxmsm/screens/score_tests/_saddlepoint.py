@@ -198,5 +198,5 @@ def saddlepoints(design: Regressors, markers: Marker) -> Result:
         numbers = np.arange(low, low + _BATCH)
         batch = Marker(*(field[numbers % count] for field in markers))
         own = jax.device_put((batch, numbers < count))
-        parts.append(saddlepoint_batch(design, *own, batch_size=tuning().batch_size))
+        parts.append(saddlepoint_batch(design, *own, batch_size=tuning().marker_batch))
     return Result(*(field[:count] for field in joined(jax.device_get(parts))))

@@ -13,7 +13,8 @@ from jaxmsm.models.base._capabilities import FilteredState
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._terms import Chunk, SequenceTerms
+from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
+from jaxmsm.models.multistate.likelihood._terms import Chunk
 
 
 class _Filter(eqx.Module):

@@ -33,7 +33,7 @@ class PackedSegments(NamedTuple):
 
     @classmethod
     def of(cls, subject: Int[np.ndarray, " segment"], use: Hashable) -> "PackedSegments":
-        width = tuning().rows
+        width = 128 * min(tuning().chunks, 32)
         lane = np.searchsorted(subject, subject) * width // len(subject)
         loads = np.bincount(lane)
         index = np.full((capacity(int(loads.max()), 16, use), width), -1)

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.kernels import Graph
+from jaxmsm.models.base._linear_predictor import LinearMap
 from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
@@ -36,6 +37,13 @@ class RateFunction(eqx.Module):
 
     def __call__(self, coefficients: Coefficients, features: Array) -> LogRates:
         return self.evaluate(coefficients.rates, features) + coefficients.log_open[:, None]
+
+
+class LogLinearRates(RateFunction):
+    linear: LinearMap
+
+    def evaluate(self, coefficients: Array, features: Array) -> LogRates:
+        return self.linear(coefficients, features)
 
 
 class FixedSegments(eqx.Module):

@@ -1,5 +1,6 @@
 """The objective of a mixture: log Σ_c π_c L_c for each subject."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -50,6 +51,13 @@ class ClassSum(Incomplete):
 
     def _within(self, lift: CoefficientMap) -> SumOfTerms:
         return SumOfTerms(lift, self.groups, len(self.prior.features))
+
+    def working_bytes(self, parameters: int) -> int:
+        scores = 16 * self.coefficients.n_classes * len(self.prior.features) * parameters
+        return scores + self._within(self.coefficients).working_bytes(parameters)
+
+    def trimmed(self) -> "ClassSum":
+        return replace(self, groups=self._within(self.coefficients).trimmed().groups)
 
     def by_class(self, position: Array) -> ByClass:
         return lax.map(lambda lift: self._within(lift).by_subject(position), self.coefficients)

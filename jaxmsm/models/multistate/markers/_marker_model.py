@@ -17,7 +17,8 @@ from jaxmsm.models.base._linear_predictor import LinearMap
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows, SegmentTable
+from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.likelihood._runs import DistinctRows
 from jaxmsm.models.multistate.markers._targets import Targets
 
 

@@ -38,7 +38,7 @@ from jaxmsm.models.multistate.likelihood._intensity import (
     LogRates,
     RateFunction,
 )
-from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
+from jaxmsm.models.multistate.likelihood._runs import DistinctRows
 from jaxmsm.models.multistate.rates._dependence import dependent
 from jaxmsm.models.multistate.rates._magnus import (
     OTHER_RATES,

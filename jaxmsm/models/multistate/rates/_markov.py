@@ -15,7 +15,6 @@ from jaxmsm.data import MOST_CELLS, Encoding, Formula, encode
 from jaxmsm.models.base._arguments import increasing
 from jaxmsm.models.base._linear_predictor import (
     Linear,
-    LinearMap,
     columns_of,
     formula_arguments,
     formulas_for,
@@ -31,11 +30,11 @@ from jaxmsm.models.multistate.histories._transition_structure import TransitionS
 from jaxmsm.models.multistate.likelihood._intensity import (
     FixedSegments,
     Intensity,
-    LogRates,
+    LogLinearRates,
     RateFunction,
     bounded,
 )
-from jaxmsm.models.multistate.likelihood._pack_panel import DistinctRows
+from jaxmsm.models.multistate.likelihood._runs import DistinctRows
 
 RATE = ParameterKind("rate", exponentiated=True, tested=False)
 HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
@@ -118,7 +117,7 @@ class Markov(IntensityModel):
         return self._intensity(Linear.restored(saved))
 
     def _intensity(self, linear: Linear) -> Intensity:
-        function = _LogLinear(self.space.latent.graph, linear.size, linear.function())
+        function = LogLinearRates(self.space.latent.graph, linear.size, linear.function())
         return _Periods(function, linear, self.cuts)
 
 
@@ -145,13 +144,6 @@ def _periods(
         )
     spans = split_at(cuts, start, end)
     return spans, np.eye(len(cuts) + 1)[np.searchsorted(cuts, spans.start, side="right"), 1:]
-
-
-class _LogLinear(RateFunction):
-    linear: LinearMap
-
-    def evaluate(self, coefficients: Array, features: Array) -> LogRates:
-        return self.linear(coefficients, features)
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, PANEL, renumbered
 from jaxmsm.inference import Terms
-from jaxmsm.kernels import barrier, chebyshev_nodes, chebyshev_tail, chebyshev_weights
+from jaxmsm.kernels import barrier, chebyshev_nodes, chebyshev_tail, chebyshev_weights, chunk_rows
 from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
 from jaxmsm.models.multistate.histories._segments import SegmentMasks, segment_masks
-from jaxmsm.models.multistate.likelihood._terms import Chunk, IntervalTerms, SequenceTerms
+from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms
+from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
+from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._exit_pooling import Exits
 from jaxmsm.models.multistate.simulation._packed_sequences import PackedSequences
 from jaxmsm.models.multistate.simulation._population import PopulationModel
@@ -101,7 +102,7 @@ def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
         population, records, records.seen & ~jnp.pad(middle, ((1, 2), (0, 0)))
     )
     most = min(len(code) - 1, 2 * graph.depth + 2) if one_way.all() else len(code) - 1
-    width = tuning().rows
+    width = chunk_rows(graph)
     room, count = -(-most * subjects // width) * width, intervals.seen.sum()
     (rows,) = jnp.nonzero(
         intervals.seen.ravel(), size=room, fill_value=intervals.seen.ravel().argmax()
@@ -202,7 +203,8 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     """A sequence for each distinct history, without its empty slots."""
     latent, subjects = population.space.latent, len(records.profile)
     parts = segments_in_interval(population)
-    lanes = PackedSequences.of(records, parts)
+    rows = chunk_rows(latent.graph)
+    lanes = PackedSequences.of(records, parts, rows)
     first, time = lanes.first.ravel(), records.time[lanes.slot, lanes.subject]
     code, value = (x[lanes.slot, lanes.subject].ravel() for x in (records.code, records.value))
     profile = records.profile[lanes.subject].ravel()
@@ -222,7 +224,7 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     chunks = jax.tree.map(lanes.chunked, barrier(Chunk(shapes, gaps, features, inputs)))
     return Terms(
         SequenceTerms(population.rates, population.emission_model),
-        chunks._replace(layout=lanes.layout()),
+        chunks._replace(layout=lanes.layout(rows)),
         lanes.used,
         lanes.term,
         np.arange(subjects),

@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxmsm.batch import tuning
 from jaxmsm.kernels import SequenceLayout
 from jaxmsm.models.base._study_model import SimulatedData
 
@@ -32,10 +31,10 @@ class PackedSequences(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, records: SimulatedData, parts: int) -> "PackedSequences":
-        (slots, subjects), rows = records.seen.shape, tuning().rows
+    def of(cls, records: SimulatedData, parts: int, rows: int) -> "PackedSequences":
+        slots, subjects = records.seen.shape
         height = 2 * slots
-        width = max(8 * rows // (height * parts), rows // 16)
+        width = max(8 * rows // (height * parts), 8)
         room = -(-(subjects // 2 + slots + 1) // width) * width
         order, fresh = in_order(records)
         length, fit = records.seen.sum(axis=0)[order], height // np.arange(slots + 1).clip(1)
@@ -67,13 +66,13 @@ class PackedSequences(NamedTuple):
         array = jnp.moveaxis(array, (-2, 0), (0, -2))
         return array.reshape(len(array), *middle, len(self.slot) * self.parts * self.width)
 
-    def layout(self) -> SequenceLayout:
+    def layout(self, rows: int) -> SequenceLayout:
         owner = (
             self.begin * self.parts * self.width + np.arange(self.slot.shape[1])[None] % self.width
         )
         owner = self.chunked(jnp.broadcast_to(owner.ravel(), (self.parts, owner.size)))
         owner = owner.reshape(len(owner), -1, self.width)
-        one = SequenceLayout.of(np.zeros(1, int), np.arange(owner[0].size)[None], tuning().rows)
+        one = SequenceLayout.of(np.zeros(1, int), np.arange(owner[0].size)[None], rows)
         return SequenceLayout(owner, *(jnp.repeat(part, len(owner), axis=0) for part in one[1:]))
 
 

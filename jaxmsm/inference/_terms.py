@@ -1,0 +1,142 @@
+"""The additive pieces of a log-likelihood, in chunks so that memory stays bounded."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Protocol, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmsm._tuning import tuning
+from jaxmsm.inference._objective import Position, Quadratic, Weights, quadratic, weighted_sum
+from jaxmsm.kernels import largest
+
+_TERM_FLOATS = 16  # for each parameter, unless the function says otherwise
+
+
+class ChunkSum(Protocol):
+    """Adds up a function of each chunk and of the weights of its terms."""
+
+    def __call__(self, function: Callable[[Any, Array], Any]) -> Any: ...
+
+
+class TermFunction(eqx.Module):
+    """A function for `Terms` that may have a quicker way to its derivatives than autodiff."""
+
+    def expansion(self, lift: Any, position: Position, summed: ChunkSum) -> Quadratic:
+        def local(chunk: Any, weights: Array) -> Quadratic:
+            return quadratic(lambda at: weighted_sum(self(lift(at), chunk), weights), position)  # type: ignore[operator]
+
+        return summed(local)
+
+    def working_floats(self, parameters: int) -> int:
+        """About the most that the derivatives of one term need."""
+        return _TERM_FLOATS * (1 + parameters)
+
+
+class Terms(eqx.Module):
+    """Terms in chunks, with equal ones stored once.
+
+    Attributes:
+        function: A pytree that maps coefficients and one chunk to the chunk's terms.
+        chunks: A pytree of arrays whose first axis is the chunk.
+        used: The number of leading chunks that are not padding.
+        term, subject, multiple: Triples saying that this term, counted across chunks, is in this
+            subject's log-likelihood so many times. Padding has a subject past the last.
+    """
+
+    function: Any
+    chunks: Any
+    used: Int[Any, ""]
+    term: Int[Any, " triple"]
+    subject: Int[Any, " triple"]
+    multiple: Float[Any, " triple"]
+    width: int = eqx.field(static=True)
+
+    @property
+    def room(self) -> int:
+        return len(jax.tree.leaves(self.chunks)[0])
+
+    @property
+    def _together(self) -> int:
+        """The chunks in one step of a loop over them."""
+        return -(-self.room // -(-self.room // tuning().chunks))
+
+    @property
+    def _rules(self) -> type[TermFunction]:
+        return type(self.function) if isinstance(self.function, TermFunction) else TermFunction
+
+    def expansion(self, lift: Any, position: Position, summed: ChunkSum) -> Quadratic:
+        return self._rules.expansion(self.function, lift, position, summed)
+
+    def working_bytes(self, parameters: int) -> int:
+        """About the most that one fit needs for these terms."""
+        each = self._rules.working_floats(self.function, parameters)
+        return 8 * (self.width * (self._together * each + self.room) + len(self.term))
+
+    def trimmed(self, subjects: int) -> Self:
+        """Without the padding. Not for `jit`."""
+        used, real = max(int(self.used), 1), np.asarray(self.subject) < subjects
+        real[0] = True
+        term, subject, multiple = (x[real] for x in (self.term, self.subject, self.multiple))
+        chunks = jax.tree.map(lambda array: array[:used], self.chunks)
+        return replace(self, chunks=chunks, term=term, subject=subject, multiple=multiple)
+
+    def map(self, function: Callable[..., Any], *more: Any) -> Any:
+        """`function` of each chunk and its part of `more`, stacked, with zeros for the padding."""
+        items, together = (self.chunks, *more), self._together
+        function = jax.jit(function)  # traced once, for its shapes and for the loop
+        zeros = self._zeros(function, items)
+
+        def visit(item: tuple[Array, tuple]) -> Any:
+            return lax.cond(item[0] < self.used, function, lambda *_: zeros, *item[1])
+
+        size = together if together > 1 else None
+        return lax.map(visit, (jnp.arange(self.room), items), batch_size=size)
+
+    def sum(self, function: Callable[..., Any], *more: Any, part: tuple[Any, Any] = (0, 1)) -> Any:
+        """Of `function` of each chunk in use and its part of `more`.
+
+        With a `part` of (k, n), only every n-th step of the loop is taken, from the k-th.
+        """
+        items, together, function = (self.chunks, *more), self._together, jax.jit(function)
+
+        def masked(index: Array, item: tuple) -> Any:
+            return jax.tree.map(lambda x: jnp.where(index < self.used, x, 0.0), function(*item))
+
+        def add(step: Array, total: Any) -> Any:
+            index = step * part[1] + part[0]
+            if together == 1:
+                found = masked(index, jax.tree.map(lambda array: array[index], items))
+            else:
+                index = index * together + np.arange(together)
+                chosen = items if together == self.room else jax.tree.map(lambda x: x[index], items)
+                found = jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(masked)(index, chosen))
+            return jax.tree.map(jnp.add, total, found)
+
+        zeros = self._zeros(function, items)
+        if together == self.room:
+            return add(jnp.zeros((), int), zeros)
+        steps = (largest(jnp.asarray(self.used)) + together - 1) // together
+        return lax.fori_loop(0, (steps - part[0] + part[1] - 1) // part[1], add, zeros)
+
+    @staticmethod
+    def _zeros(function: Any, items: tuple) -> Any:
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), items)
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), function.eval_shape(*one))
+
+    def by_subject(self, values: Float[Array, "chunk term *rest"], subjects: int) -> Array:
+        picked = values.reshape(self.room * self.width, *values.shape[2:])[self.term]
+        multiple = lax.expand_dims(self.multiple, range(1, picked.ndim))
+        return jax.ops.segment_sum(picked * multiple, self.subject, subjects)
+
+    def weights(self, weights: Weights) -> Float[Array, "chunk term"]:
+        """Padding goes past the last term, and does not queue to be added to the first."""
+        size = self.room * self.width
+        by_triple = weights.at[self.subject].get(mode="clip") * self.multiple
+        term = jnp.where(self.subject < len(weights), self.term, size)
+        return jax.ops.segment_sum(by_triple, term, size).reshape(self.room, self.width)

@@ -1,0 +1,196 @@
+"""The series for p = a' exp(A) b and its derivatives in the hazards.
+
+With cₖ = 1/k!, Horner's rule runs vₖ₋₁ = cₖ₋₁ a + vₖ A down to v₀ = a' exp(A). With wₖ = Aᵏ⁻¹ b and
+Eⱼ = ∂A/∂hⱼ, ∂p/∂hⱼ = Σₖ vₖ Eⱼ wₖ, and ∂²p/∂hᵢ∂hⱼ = Σₖ (∂vₖ/∂hᵢ) Eⱼ wₖ plus its transpose.
+
+Each trip of a loop takes several terms. Only the first wₖ of each trip is stored.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from math import factorial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmsm._tuning import tuning
+from jaxmsm.kernels._graph import Graph, total
+from jaxmsm.kernels._uniformisation import MOST_TERMS, barrier, take, transposed, vecmat
+
+Vectors = Float[Array, "state row"]
+Matrices = Float[Array, "state state row"]
+Stack = Float[Array, "line state row"]
+
+_CACHE_FLOATS = 80_000
+_SCALE = 32  # A is divided by this and cₖ multiplied by its powers, so that both stay in range
+
+
+class Length(NamedTuple):
+    """A series of `trips` times `unroll` terms, after the constant one."""
+
+    trips: Int[Array, ""]
+    unroll: int
+    most_trips: int
+
+    @classmethod
+    def of(cls, graph: Graph, terms: Int[Array, ""], unroll: int) -> "Length":
+        return cls((terms + unroll - 1) // unroll, unroll, -(-(graph.depth + MOST_TERMS) // unroll))
+
+    def coefficients(self, trip: Array) -> Float[Array, " term"]:
+        return _line(jnp.asarray(_coefficients(self.most_trips + 1, self.unroll)), trip)
+
+
+@cache
+def _coefficients(trips: int, unroll: int) -> Float[np.ndarray, "trip term"]:
+    return np.array([_SCALE**k / factorial(k) for k in range(trips * unroll)]).reshape(
+        trips, unroll
+    )
+
+
+def _line(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def exponential(lines: Stack, matrix: Matrices, length: Length) -> Stack:
+    """Each line times exp(A)."""
+    return _horner(lambda c: c * lines, barrier(matrix / _SCALE), length)[0]
+
+
+def derivatives(
+    graph: Graph,
+    order: int,
+    states: Int[np.ndarray, " chosen"],
+    is_open: Float[Array, "edge row"],
+    start: Vectors,
+    matrix: Matrices,
+    end: Vectors,
+    length: Length,
+) -> tuple[Array, ...]:
+    """p; its slopes in the hazards and in b; and for an `order` of 2 theirs in the hazards.
+
+    The slopes in b are for these `states` only, which must hold the source of every edge.
+    """
+    matrix, sources = barrier(matrix / _SCALE), np.searchsorted(states, graph.sources)
+    back, edges = barrier(transposed(matrix)), _edges_of_lines(graph, order)
+    last, firsts = _first_powers(end, back, length)
+    unit = np.eye(graph.size)[:, states, None] * (np.arange(len(edges)) > 0)[:, None, None, None]
+    entering, leaving = (
+        unit[np.arange(len(edges)), ends[edges]] / _SCALE for ends in (graph.targets, graph.sources)
+    )
+    opens = barrier(take(is_open, edges))
+
+    def push(line: Vectors) -> Stack:
+        source = take(line, sources[edges])
+        return (source * opens)[:, None] * entering - source[:, None] * leaving
+
+    def collect(sums: tuple, trip: Array, stacks: list[Stack]) -> tuple:
+        (products, series), powers = sums, [_line(firsts, trip)]
+        for _ in stacks[1:]:
+            powers.append(barrier(vecmat(powers[-1], back)))
+        changes = barrier([_edge_times(graph, is_open, power) for power in powers])
+        for stack, change in zip(stacks, changes, strict=True):
+            products += take(stack, sources, axis=1) * change[None]
+        for coefficient, power in zip(length.coefficients(trip), powers, strict=True):
+            series += coefficient * power
+        return products, series
+
+    zeros = jnp.zeros((len(edges), *is_open.shape))
+    stack, (products, series) = _horner(
+        _first_line(take(start, states), len(edges)),
+        barrier(take(take(matrix, states), states, axis=1)),
+        length,
+        push if order == 2 else None,
+        collect,
+        (zeros, length.coefficients(length.trips)[0] * last),
+    )
+    first = (total(start * series, 0), products[0] / _SCALE, stack[0])
+    if order == 1:
+        return first
+    return (*first, (products[1:] + transposed(products[1:])) / _SCALE, stack[1:])
+
+
+def backward_derivatives(
+    graph: Graph, is_open: Float[Array, "edge row"], matrix: Matrices, end: Vectors, length: Length
+) -> Float[Array, "edge state row"]:
+    """The slopes of exp(A) b in the hazards."""
+    edges = _edges_of_lines(graph, 2)
+    leaving = np.eye(graph.size)[graph.sources[edges], :, None] / _SCALE
+    leaving[0] = 0.0
+
+    def push(column: Vectors) -> Stack:
+        return barrier(take(_edge_times(graph, is_open, column), edges))[:, None] * leaving
+
+    back = barrier(transposed(matrix) / _SCALE)
+    return _horner(_first_line(end, len(edges)), back, length, push)[0][1:]
+
+
+def _edges_of_lines(graph: Graph, order: int) -> Int[np.ndarray, " line"]:
+    """A stack has a vector and then its slopes. The vector's own line is given any edge."""
+    return np.append(0, np.arange(len(graph.edges) * (order == 2)))
+
+
+def _edge_times(graph: Graph, is_open: Array, column: Vectors) -> Float[Array, "edge row"]:
+    """The one entry of each Eⱼ w that is not zero."""
+    return is_open * take(column, graph.targets) - take(column, graph.sources)
+
+
+def _first_line(vector: Vectors, lines: int) -> Callable[[Array], Stack]:
+    """By a product with constants, since a pad in a loop is not vectorised."""
+    marks, vector = np.eye(lines)[0, :, None, None], barrier(vector)
+    return lambda coefficient: (coefficient * marks) * vector[None]
+
+
+def _first_powers(vector: Vectors, matrix: Matrices, length: Length) -> tuple[Vectors, Stack]:
+    """v Aᵏ for the last term, and for the first of each trip."""
+    for _ in range(length.unroll.bit_length() - 1):
+        matrix = barrier(vecmat(matrix, matrix))
+
+    def multiply(trip: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, stored = state
+        stored = lax.dynamic_update_index_in_dim(
+            stored, power, trip, 0, allow_negative_indices=False
+        )
+        return vecmat(power, matrix), stored
+
+    room = jnp.zeros((length.most_trips, *vector.shape))
+    return lax.fori_loop(0, length.trips, multiply, (vector, room))
+
+
+def _horner(
+    times: Callable[[Array], Stack],
+    matrix: Matrices,
+    length: Length,
+    push: Callable[[Vectors], Stack] | None = None,
+    collect: Callable[[Any, Array, list[Stack]], Any] | None = None,
+    sums: Any = None,
+) -> tuple[Stack, Any]:
+    """The stack v₀, and `sums` after `collect` has seen each trip's stacks vₖ, lowest first.
+
+    `times(c)` gives the stack c a, and `push(v)` gives v Eⱼ in the line of each edge.
+    """
+
+    def lower(state: tuple[Array, Stack, Any]) -> tuple[Array, Stack, Any]:
+        trip, stack, sums = state
+        stacks, coefficients = [stack], length.coefficients(trip - 1)
+        for term in reversed(range(length.unroll)):
+            moved = times(coefficients[term]) + vecmat(stacks[0], matrix)
+            stacks.insert(0, barrier(moved if push is None else moved + push(stacks[0][0])))
+        return trip - 1, stacks[0], sums if collect is None else collect(sums, trip - 1, stacks[1:])
+
+    first = (length.trips, times(length.coefficients(length.trips)[0]), sums)
+    return lax.while_loop(lambda state: state[0] > 0, lower, first)[1:]
+
+
+def series_floats(graph: Graph, unroll: int | None = None) -> int:
+    """About the most that the second derivatives of one row need."""
+    edges, states, unroll = len(graph.edges), len(graph.transient), unroll or tuning().unroll
+    stacks = (edges + 1) * ((unroll + 2) * states + 3 * edges)
+    return stacks + unroll * edges + (MOST_TERMS // unroll + unroll + 4 * graph.size) * graph.size
+
+
+def chunk_rows(graph: Graph) -> int:
+    """The rows whose series fit in a CPU's cache together. A GPU takes many such chunks at once."""
+    return int(np.clip(2 ** int(np.log2(_CACHE_FLOATS / series_floats(graph, 4))), 16, 256))
