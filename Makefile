@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint bench reproduce notebooks check-notebooks check-install check-lowest clean
+.PHONY: gpu-report check-gpu gpu-budget
 
 demo: $(VENV)/.package
 	$(BIN)/jaxmsm demo
@@ -26,6 +27,17 @@ bench: $(VENV)/.dev
 # The papers' simulations at full size, and their figures in build/figures. ONLY picks parts.
 reproduce: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.reproduce $(ONLY)
+
+# Compiles for an H100 and an A100, with no card, into build/gpu. ONLY picks jobs by name.
+gpu-report: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu $(ONLY)
+
+check-gpu: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu --check
+
+# Rewrites the host waits that check-gpu allows.
+gpu-budget: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.gpu --write-budget
 
 EXECUTE = PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
 
