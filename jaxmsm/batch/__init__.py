@@ -4,7 +4,7 @@ from jaxmsm._tuning import Tuning, tuning
 from jaxmsm.batch._checkpoint import Checkpoint, saved_fingerprint
 from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget, fits_in_call
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
-from jaxmsm.batch._platform import device_memory, map_batched
+from jaxmsm.batch._platform import device_memory, map_batched, on_device
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import joined, run_blocks, stream_blocks
@@ -22,6 +22,7 @@ __all__ = [
     "fits_in_call",
     "joined",
     "map_batched",
+    "on_device",
     "progress_bar",
     "run_blocks",
     "run_replicates",

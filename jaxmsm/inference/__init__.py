@@ -3,7 +3,7 @@
 from jaxmsm.inference._curvature import CONVERGED, STATUSES, STOPPED, Solution
 from jaxmsm.inference._em import ROUND, Louis, em_round
 from jaxmsm.inference._estimating_equations import Equations, solve
-from jaxmsm.inference._newton import ROUGH, maximise, remaining_gain
+from jaxmsm.inference._newton import NewtonState, maximise, remaining_gain
 from jaxmsm.inference._objective import (
     Affine,
     Incomplete,
@@ -16,6 +16,7 @@ from jaxmsm.inference._objective import (
 )
 from jaxmsm.inference._optax import maximise_with
 from jaxmsm.inference._problem import Problem
+from jaxmsm.inference._step import ROUGH
 from jaxmsm.inference._sums import LatentSum, ScoredSum, SumOfTerms
 from jaxmsm.inference._terms import ChunkSum, TermFunction, Terms
 from jaxmsm.inference._variance import Expected, Observed, Robust, Variance, sandwich_bread
@@ -33,6 +34,7 @@ __all__ = [
     "Incomplete",
     "LatentSum",
     "Louis",
+    "NewtonState",
     "Objective",
     "Observed",
     "Problem",

@@ -17,10 +17,14 @@ CONVERGED, BOUNDARY, UNIDENTIFIED, STOPPED = range(4)
 
 _SMALL_SLOPE = 1e-7
 _MOST_SLOPE = 1e-3  # so that nothing passes for level at an absurd start, where curvature is vast
-_FLAT = 1e3  # times the small slope: a standard error of 100 or more
+FLAT = 1e3  # times the small slope: a standard error of 100 or more
 _RUNAWAY_STEP = 1e-3  # a flat direction with a Newton step above this has no maximum nearby
 _FAR = 20.0  # from the default start
 _INFLATION = 0.02  # flat directions may add this share to the variance of an estimable quantity
+
+
+def small_slope(unit: Array, largest_curvature: Array) -> Array:
+    return jnp.minimum(_SMALL_SLOPE * unit + 1e-13 * largest_curvature, _MOST_SLOPE)
 
 
 class Curvature(NamedTuple):
@@ -41,7 +45,7 @@ class Curvature(NamedTuple):
 
     @property
     def small_slope(self) -> Array:
-        return jnp.minimum(self._threshold(_SMALL_SLOPE, 1e-13), _MOST_SLOPE)
+        return small_slope(self.unit, jnp.abs(self.values).max(initial=0.0))
 
     @property
     def rounding(self) -> Array:
@@ -59,7 +63,7 @@ class Curvature(NamedTuple):
 
     @property
     def flat(self) -> Bool[Array, " axis"]:
-        return self.values < _FLAT * self.small_slope
+        return self.values < FLAT * self.small_slope
 
     @property
     def runaway(self) -> Bool[Array, " axis"]:
@@ -70,7 +74,7 @@ class Curvature(NamedTuple):
     @property
     def climbing(self) -> Bool[Array, " axis"]:
         """Curving upward: however small the slope, there is more to gain."""
-        clearly = self.values < -_FLAT * self.small_slope
+        clearly = self.values < -FLAT * self.small_slope
         return clearly | (self.runaway & (self.values < -self.rounding))
 
     def status(self, finished: Bool[Array, ""]) -> Int[Array, ""]:

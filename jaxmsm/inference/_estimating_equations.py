@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.inference._curvature import BOUNDARY, CONVERGED, STOPPED, Solution
-from jaxmsm.inference._newton import maximise, trust_region
+from jaxmsm.inference._newton import iterated, maximise, trust_region
 from jaxmsm.inference._objective import (
     Objective,
     Position,
@@ -169,7 +169,7 @@ def _follow(
 
     zero = jnp.zeros(())
     start = _Path(1.0 - wanted, origin, 0 * origin, zero, origin, zero + _SLACK, zero > 0, spent)
-    return lax.while_loop(unfinished, iterate, start)
+    return iterated(unfinished, iterate, start)
 
 
 def _path(

@@ -78,6 +78,10 @@ class Terms(eqx.Module):
         each = self._rules.working_floats(self.function, parameters)
         return 8 * (self.width * (self._together * each + self.room) + len(self.term))
 
+    def work(self, parameters: int) -> int:
+        """A rough measure of one evaluation of the derivatives, in floats. Not for `jit`."""
+        return int(self.used) * self.width * self._rules.working_floats(self.function, parameters)
+
     def trimmed(self, subjects: int) -> Self:
         """Without the padding. Not for `jit`."""
         used, real = max(int(self.used), 1), np.asarray(self.subject) < subjects
@@ -119,7 +123,7 @@ class Terms(eqx.Module):
             return jax.tree.map(jnp.add, total, found)
 
         zeros = self._zeros(function, items)
-        if together == self.room:
+        if together == self.room and isinstance(part[0], int):
             return add(jnp.zeros((), int), zeros)
         steps = (largest(jnp.asarray(self.used)) + together - 1) // together
         return lax.fori_loop(0, (steps - part[0] + part[1] - 1) // part[1], add, zeros)

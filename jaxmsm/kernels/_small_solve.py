@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-_MOST_UNROLLED = 4
+from jaxmsm._tuning import tuning
 
 
 class Swept(NamedTuple):
@@ -41,6 +41,6 @@ def sweep(
 
     first = (matrix, vector, jnp.zeros(vector.shape[1]), jnp.ones(vector.shape[1], bool))
     matrix, vector, form, definite = lax.fori_loop(
-        0, size, eliminate, first, unroll=size <= _MOST_UNROLLED
+        0, size, eliminate, first, unroll=size <= tuning().unroll
     )
     return Swept(form, vector, -jnp.diagonal(matrix).T, definite)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
+from jaxmsm.batch import call_budget, compiled, fits_in_call, map_batched, run_blocks, tuning
+from jaxmsm.data import rounded_up
 from jaxmsm.fitting.solving._solve_one import FitArrays, solve_one
 from jaxmsm.inference import Affine, Problem, Variance
 
@@ -27,6 +28,13 @@ def _solved(tasks: Task, *, batch_size: int) -> FitArrays:
     return map_batched(one, tasks, batch_size)
 
 
+def fits_in_step(problem: Problem, count: int) -> int:
+    """How many of `count` fits of this size go into one call. It is a power of two, so that few compile."""
+    if tuning().batch_size == 1 or count == 1:
+        return 1
+    return min(fits_in_call(call_budget(None), problem.working_bytes()), rounded_up(count, 4))
+
+
 def solve_all(tasks: Sequence[Task]) -> list[FitArrays]:
     """Those with the same shapes share a program."""
     kinds: dict[Any, list[int]] = {}
@@ -41,7 +49,7 @@ def solve_all(tasks: Sequence[Task]) -> list[FitArrays]:
 
 
 def _solve_alike(tasks: list[Task]) -> FitArrays:
-    block = min(tuning().batch_size, len(tasks))
+    block = fits_in_step(tasks[0].problem, len(tasks))
 
     def work(numbers: range) -> FitArrays:
         chosen = (tasks[number] for number in np.resize(numbers, block))

@@ -1,13 +1,16 @@
 """Running a solver from several starts, and choosing among the ends."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
+from jaxmsm.batch import compiled, map_batched, run_blocks
+from jaxmsm.fitting.solving._all_cores import cores_for, on_all_cores
+from jaxmsm.fitting.solving._solve_many import fits_in_step
 from jaxmsm.fitting.solving._solve_one import ITERATIONS, TOLERANCE, solve_one
 from jaxmsm.inference import (
     CONVERGED,
@@ -77,7 +80,11 @@ def _newton(
 
 
 def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int) -> Solution:
-    block = min(tuning().batch_size, len(starts))
+    if cores_for(problem):
+        solve = partial(on_all_cores, problem)
+        each = (solve(x, limit, tolerance) for x, tolerance in zip(starts, tolerances, strict=True))
+        return jax.tree.map(lambda *fields: np.stack(fields), *each)
+    block = fits_in_step(problem, len(starts))
 
     def work(jobs: range) -> Solution:
         chosen = np.resize(jobs, block)
