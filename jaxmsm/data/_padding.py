@@ -53,12 +53,19 @@ def padded(values: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
 
 def distinct(columns: Iterable[np.ndarray]) -> Int[np.ndarray, " row"]:
     """Numbers that are equal for rows equal in every column, in order of first appearance."""
-    first, *rest = columns
-    ids = pd.factorize(first)[0]
+    first, *rest = map(np.asarray, columns)
+    ids = pd.factorize(first, use_na_sentinel=False)[0]
     for column in rest:
-        codes, values = pd.factorize(column)
-        ids = pd.factorize(ids * len(values) + codes)[0]
+        examples = first_of_each(ids)
+        if not np.array_equal(column[examples][ids], column):  # else it tells no more rows apart
+            codes, values = pd.factorize(column, use_na_sentinel=False)
+            ids = pd.factorize(ids * len(values) + codes)[0]
     return ids
+
+
+def first_of_each(ids: Int[np.ndarray, " row"]) -> Int[np.ndarray, " id"]:
+    """The row on which each number from `distinct` first appears."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(ids), prepend=-1))
 
 
 def sequence_ids(

@@ -24,7 +24,7 @@ State = TypeVar("State")
 class NewtonState(NamedTuple):
     """The best point so far, and the step to try from it.
 
-    The first iteration evaluates the start as a step of length 0, so the objective is compiled once.
+    The start is evaluated as a step of length 0, so that the objective is compiled once.
     """
 
     position: Position

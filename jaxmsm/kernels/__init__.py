@@ -33,6 +33,7 @@ from jaxmsm.kernels._occupancy import (
 from jaxmsm.kernels._random import choose, random_key
 from jaxmsm.kernels._sequences import SequenceLayout, Sequences
 from jaxmsm.kernels._series import chunk_rows, series_floats
+from jaxmsm.kernels._shared_powers import shared_derivatives
 from jaxmsm.kernels._small_solve import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
 from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, vecmat
@@ -75,6 +76,7 @@ __all__ = [
     "reciprocal",
     "recompute_rows",
     "series_floats",
+    "shared_derivatives",
     "softplus",
     "stationary",
     "sweep",

@@ -80,9 +80,14 @@ class Graph:
 
     def matrix(self, values: Float[Array, "edge ..."]) -> Float[Array, "state state ..."]:
         """One value per edge, laid out by source and target, with zeros elsewhere."""
-        position = np.full((self.size, self.size), len(self.edges))
+        position = np.zeros((self.size, self.size), np.int32)
         position[self.sources, self.targets] = np.arange(len(self.edges))
-        return jnp.concatenate([values, jnp.zeros_like(values[:1])])[position]
+        present = self.adjacent.reshape(position.shape + (1,) * (values.ndim - 1))
+        return jnp.where(present, jnp.take(values, position, axis=0, mode="clip"), 0.0)
+
+    def exits(self, values: Float[Array, "edge ..."]) -> Float[Array, "state ..."]:
+        """The sum over the edges that leave each state."""
+        return total(self.matrix(values), 1)
 
     def rate_matrix(self, rates: Float[Array, " edge"]) -> Float[Array, "state state"]:
         """The intensity matrix Q, whose rows sum to 0."""
@@ -112,7 +117,7 @@ class PathMask(NamedTuple):
         """The flows between kept states, and each kept state's leak along closed edges."""
         is_open = self.open_edges(graph)
         closed = jnp.where(self.keep[graph.sources] & ~is_open, hazards, 0.0)
-        return graph.matrix(jnp.where(is_open, hazards, 0.0)), total(graph.matrix(closed), 1)
+        return graph.matrix(jnp.where(is_open, hazards, 0.0)), graph.exits(closed)
 
 
 def total(values: Array, axis: int) -> Array:

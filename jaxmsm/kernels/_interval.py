@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.kernels._graph import Graph, PathMask, total
-from jaxmsm.kernels._interval_derivatives import Hazards, expand
+from jaxmsm.kernels._graph import Graph, PathMask
+from jaxmsm.kernels._interval_derivatives import Expansion, Hazards, expand
 from jaxmsm.kernels._uniformisation import barrier, product, take, transposed
 
 
@@ -62,19 +62,33 @@ def log_probability_derivatives(
 ) -> tuple[Array, ...]:
     """The log probability and its derivatives up to `order`, in the logs of the hazards."""
     hazards = barrier(jnp.exp(log_hazards))
-    end = interval.end + total(graph.matrix(jnp.where(interval.event, hazards, 0.0)), 1)
-    found = expand(graph, order, interval.path_mask, interval.start.astype(float), hazards, end)
+    start, end = interval.start.astype(float), closing_vector(graph, interval, hazards)
+    found = expand(graph, order, interval.path_mask, start, hazards, end)
     if order == 0:
         return (found.log_p,)
-    sources = np.searchsorted(graph.transient, graph.sources)
-    gradient = barrier(hazards * (found.by_hazard + interval.event * take(found.by_end, sources)))
+    gradient = barrier(hazards * slopes_with_events(graph, interval.event, found))
     if order == 1:
         return found.log_p, gradient
-    closing = take(found.by_hazard_end, sources, axis=1) * interval.event[None]
-    second = (found.by_hazard_hazard + closing + transposed(closing)) * hazards[:, None]
+    second = second_with_events(graph, interval.event, found) * hazards[:, None] * hazards[None]
     unit = np.eye(len(hazards))[:, :, None]
-    return (
-        found.log_p,
-        gradient,
-        second * hazards[None] + (unit - gradient[None]) * gradient[:, None],
-    )
+    return found.log_p, gradient, second + (unit - gradient[None]) * gradient[:, None]
+
+
+def closing_vector(graph: Graph, interval: Interval, hazards: Hazards) -> Float[Array, "state row"]:
+    return interval.end + graph.exits(jnp.where(interval.event, hazards, 0.0))
+
+
+def slopes_with_events(graph: Graph, event: Bool[Array, "edge row"], found: Expansion) -> Hazards:
+    """In the hazards, with their part in the closing vector."""
+    return found.by_hazard + event * take(found.by_end, _transient_sources(graph))
+
+
+def second_with_events(
+    graph: Graph, event: Bool[Array, "edge row"], found: Expansion
+) -> Float[Array, "edge edge row"]:
+    closing = take(found.by_hazard_end, _transient_sources(graph), axis=1) * event[None]
+    return found.by_hazard_hazard + closing + transposed(closing)
+
+
+def _transient_sources(graph: Graph) -> np.ndarray:
+    return np.searchsorted(graph.transient, graph.sources)

@@ -78,7 +78,7 @@ def _expand(
     end: Vectors,
 ) -> Expansion:
     start, end = jnp.where(path_mask.keep, start, 0.0), jnp.where(path_mask.keep, end, 0.0)
-    matrix, shift, stiff, length = _uniformised(graph, unroll, path_mask, hazards)
+    matrix, shift, stiff, length = uniformised(graph, unroll, path_mask, hazards)
     is_open = path_mask.open_edges(graph).astype(float)
     if order == 0:
         found: tuple = (total(_series.exponential(start[None], matrix, length)[0] * end, 0),)
@@ -87,13 +87,24 @@ def _expand(
         found = _series.derivatives(graph, order, states, is_open, start, matrix, end, length)
     if order == 2 and linked:
         found += (_series.backward_derivatives(graph, is_open, matrix, end, length),)
-    log_scale, p, *derivatives = recompute_rows(
+    found = recompute_rows(
         partial(_by_squaring, graph, order, linked),
         stiff,
         (path_mask, start, hazards, end),
         (-shift, *found),
         _STIFF_ROWS,
     )
+    return _relative(*found)
+
+
+def expand_stiff(
+    graph: Graph, path_mask: PathMask, start: Vectors, hazards: Hazards, end: Vectors
+) -> Expansion:
+    """`expand` to the second order with no series, for ends that are within `path_mask`."""
+    return _relative(*_by_squaring(graph, 2, False, path_mask, start, hazards, end))
+
+
+def _relative(log_scale: Array, p: Array, *derivatives: Array) -> Expansion:
     inverse = reciprocal(p)
     relative = (part * per_row(inverse, part) for part in derivatives)
     return Expansion(log_scale + logarithm(p), *relative)
@@ -103,7 +114,7 @@ def _states(graph: Graph, linked: bool) -> Int[np.ndarray, " state"]:
     return np.arange(graph.size) if linked else graph.transient
 
 
-def _uniformised(
+def uniformised(
     graph: Graph, unroll: int, path_mask: PathMask, hazards: Hazards
 ) -> tuple[Matrices, Float[Array, " row"], Bool[Array, " row"], Length]:
     """A and λ, the rows that are too stiff for a series, and the length that serves the others."""

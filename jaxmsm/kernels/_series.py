@@ -25,29 +25,34 @@ Matrices = Float[Array, "state state row"]
 Stack = Float[Array, "line state row"]
 
 _CACHE_FLOATS = 80_000
-_SCALE = 32  # A is divided by this and cₖ multiplied by its powers, so that both stay in range
+SCALE = 32  # A is divided by this and cₖ multiplied by its powers, so that both stay in range
 
 
 class Length(NamedTuple):
-    """A series of `trips` times `unroll` terms, after the constant one."""
+    """A series of as many terms as the first `trips` lines of its `table` of coefficients hold."""
 
     trips: Int[Array, ""]
-    unroll: int
-    most_trips: int
+    table: Float[Any, "trip term row_or_1"]
 
     @classmethod
     def of(cls, graph: Graph, terms: Int[Array, ""], unroll: int) -> "Length":
-        return cls((terms + unroll - 1) // unroll, unroll, -(-(graph.depth + MOST_TERMS) // unroll))
+        """With at least so many `terms` after the constant one."""
+        return cls(
+            terms // unroll + 1, _coefficients((graph.depth + MOST_TERMS) // unroll + 1, unroll)
+        )
 
-    def coefficients(self, trip: Array) -> Float[Array, " term"]:
-        return _line(jnp.asarray(_coefficients(self.most_trips + 1, self.unroll)), trip)
+    @property
+    def unroll(self) -> int:
+        return self.table.shape[1]
+
+    def coefficients(self, trip: Array) -> Float[Array, "term row_or_1"]:
+        return _line(jnp.asarray(self.table), trip)
 
 
 @cache
-def _coefficients(trips: int, unroll: int) -> Float[np.ndarray, "trip term"]:
-    return np.array([_SCALE**k / factorial(k) for k in range(trips * unroll)]).reshape(
-        trips, unroll
-    )
+def _coefficients(trips: int, unroll: int) -> Float[np.ndarray, "trip term 1"]:
+    values = [SCALE**k / factorial(k) for k in range(trips * unroll)]
+    return np.reshape(values, (trips, unroll, 1))
 
 
 def _line(array: Array, index: Array) -> Array:
@@ -56,7 +61,7 @@ def _line(array: Array, index: Array) -> Array:
 
 def exponential(lines: Stack, matrix: Matrices, length: Length) -> Stack:
     """Each line times exp(A)."""
-    return _horner(lambda c: c * lines, barrier(matrix / _SCALE), length)[0]
+    return _horner(lambda c: c[None, None] * lines, barrier(matrix / SCALE), length)[0]
 
 
 def derivatives(
@@ -73,12 +78,12 @@ def derivatives(
 
     The slopes in b are for these `states` only, which must hold the source of every edge.
     """
-    matrix, sources = barrier(matrix / _SCALE), np.searchsorted(states, graph.sources)
+    matrix, sources = barrier(matrix / SCALE), np.searchsorted(states, graph.sources)
     back, edges = barrier(transposed(matrix)), _edges_of_lines(graph, order)
-    last, firsts = _first_powers(end, back, length)
+    firsts = _first_powers(end, back, length)
     unit = np.eye(graph.size)[:, states, None] * (np.arange(len(edges)) > 0)[:, None, None, None]
     entering, leaving = (
-        unit[np.arange(len(edges)), ends[edges]] / _SCALE for ends in (graph.targets, graph.sources)
+        unit[np.arange(len(edges)), ends[edges]] / SCALE for ends in (graph.targets, graph.sources)
     )
     opens = barrier(take(is_open, edges))
 
@@ -90,11 +95,11 @@ def derivatives(
         (products, series), powers = sums, [_line(firsts, trip)]
         for _ in stacks[1:]:
             powers.append(barrier(vecmat(powers[-1], back)))
-        changes = barrier([_edge_times(graph, is_open, power) for power in powers])
+        changes = barrier([edge_times(graph, is_open, power) for power in powers])
         for stack, change in zip(stacks, changes, strict=True):
             products += take(stack, sources, axis=1) * change[None]
         for coefficient, power in zip(length.coefficients(trip), powers, strict=True):
-            series += coefficient * power
+            series += coefficient[None] * power
         return products, series
 
     zeros = jnp.zeros((len(edges), *is_open.shape))
@@ -104,12 +109,12 @@ def derivatives(
         length,
         push if order == 2 else None,
         collect,
-        (zeros, length.coefficients(length.trips)[0] * last),
+        (zeros, jnp.zeros_like(end)),
     )
-    first = (total(start * series, 0), products[0] / _SCALE, stack[0])
+    first = (total(start * series, 0), products[0] / SCALE, stack[0])
     if order == 1:
         return first
-    return (*first, (products[1:] + transposed(products[1:])) / _SCALE, stack[1:])
+    return (*first, (products[1:] + transposed(products[1:])) / SCALE, stack[1:])
 
 
 def backward_derivatives(
@@ -117,13 +122,13 @@ def backward_derivatives(
 ) -> Float[Array, "edge state row"]:
     """The slopes of exp(A) b in the hazards."""
     edges = _edges_of_lines(graph, 2)
-    leaving = np.eye(graph.size)[graph.sources[edges], :, None] / _SCALE
+    leaving = np.eye(graph.size)[graph.sources[edges], :, None] / SCALE
     leaving[0] = 0.0
 
     def push(column: Vectors) -> Stack:
-        return barrier(take(_edge_times(graph, is_open, column), edges))[:, None] * leaving
+        return barrier(take(edge_times(graph, is_open, column), edges))[:, None] * leaving
 
-    back = barrier(transposed(matrix) / _SCALE)
+    back = barrier(transposed(matrix) / SCALE)
     return _horner(_first_line(end, len(edges)), back, length, push)[0][1:]
 
 
@@ -132,7 +137,7 @@ def _edges_of_lines(graph: Graph, order: int) -> Int[np.ndarray, " line"]:
     return np.append(0, np.arange(len(graph.edges) * (order == 2)))
 
 
-def _edge_times(graph: Graph, is_open: Array, column: Vectors) -> Float[Array, "edge row"]:
+def edge_times(graph: Graph, is_open: Array, column: Vectors) -> Float[Array, "edge row"]:
     """The one entry of each Eⱼ w that is not zero."""
     return is_open * take(column, graph.targets) - take(column, graph.sources)
 
@@ -140,11 +145,11 @@ def _edge_times(graph: Graph, is_open: Array, column: Vectors) -> Float[Array, "
 def _first_line(vector: Vectors, lines: int) -> Callable[[Array], Stack]:
     """By a product with constants, since a pad in a loop is not vectorised."""
     marks, vector = np.eye(lines)[0, :, None, None], barrier(vector)
-    return lambda coefficient: (coefficient * marks) * vector[None]
+    return lambda coefficient: marks * (coefficient[None] * vector)[None]
 
 
-def _first_powers(vector: Vectors, matrix: Matrices, length: Length) -> tuple[Vectors, Stack]:
-    """v Aᵏ for the last term, and for the first of each trip."""
+def _first_powers(vector: Vectors, matrix: Matrices, length: Length) -> Stack:
+    """v Aᵏ for the first term of each trip."""
     for _ in range(length.unroll.bit_length() - 1):
         matrix = barrier(vecmat(matrix, matrix))
 
@@ -155,8 +160,8 @@ def _first_powers(vector: Vectors, matrix: Matrices, length: Length) -> tuple[Ve
         )
         return vecmat(power, matrix), stored
 
-    room = jnp.zeros((length.most_trips, *vector.shape))
-    return lax.fori_loop(0, length.trips, multiply, (vector, room))
+    room = jnp.zeros((len(length.table), *vector.shape))
+    return lax.fori_loop(0, length.trips, multiply, (vector, room))[1]
 
 
 def _horner(
@@ -180,7 +185,7 @@ def _horner(
             stacks.insert(0, barrier(moved if push is None else moved + push(stacks[0][0])))
         return trip - 1, stacks[0], sums if collect is None else collect(sums, trip - 1, stacks[1:])
 
-    first = (length.trips, times(length.coefficients(length.trips)[0]), sums)
+    first = (length.trips, times(jnp.zeros(1)), sums)
     return lax.while_loop(lambda state: state[0] > 0, lower, first)[1:]
 
 

@@ -17,7 +17,12 @@ from jaxmsm._tuning import tuning
 from jaxmsm.kernels import _series
 from jaxmsm.kernels._batching import recompute_rows
 from jaxmsm.kernels._graph import Graph, PathMask, total
-from jaxmsm.kernels._interval import Interval, closing_vector, second_with_events, slopes_with_events
+from jaxmsm.kernels._interval import (
+    Interval,
+    closing_vector,
+    second_with_events,
+    slopes_with_events,
+)
 from jaxmsm.kernels._interval_derivatives import Expansion, Hazards, expand_stiff, uniformised
 from jaxmsm.kernels._series import SCALE, Length, Matrices, Vectors
 from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, transposed, vecmat
@@ -35,7 +40,9 @@ def shared_derivatives(
     The hazards are those of the whole length, and so is that of a closing event.
     """
     hazards = barrier(jnp.exp(log_hazards))
-    log_p, slopes, second = _of_members(graph, tuning().unroll, interval, hazards, fractions, weights)
+    log_p, slopes, second = _of_members(
+        graph, tuning().unroll, interval, hazards, fractions, weights
+    )
     slopes = barrier(slopes * hazards[:, None])
     weighted = barrier(slopes * weights[None])
     gradient, unit = barrier(total(weighted, 1)), np.eye(len(hazards))[:, :, None]
@@ -85,7 +92,7 @@ def _ascending(
     powers: Float[Array, "term member row"],
     length: Length,
 ) -> tuple[Members, Float[Array, "edge member row"]]:
-    """Σ fᵏ/k! a' Aᵏ b and its slopes in the hazards, to one term past the trips of `length`."""
+    """Σ fᵏ/k! a' Aᵏ b and its slopes in the hazards."""
     states, back = graph.transient, barrier(transposed(matrix) / SCALE)
     leaving = np.eye(graph.size)[graph.sources][:, states, None]
     inner, first = barrier((take(take(back, states), states, axis=1), take(start, states)))
@@ -95,13 +102,22 @@ def _ascending(
         for coefficient, own in zip(length.coefficients(trip), powers[:-1], strict=True):
             value = barrier(total(column * start, 0) * coefficient)
             change = barrier(total(tangents * first[None], 1) * coefficient[None])
-            p, slopes = p + value[None] * (power * own), slopes + change[:, None] * (power * own)[None]
+            p, slopes = (
+                p + value[None] * (power * own),
+                slopes + change[:, None] * (power * own)[None],
+            )
             pushed = _series.edge_times(graph, is_open, column)[:, None] * (leaving / SCALE)
             column, tangents = barrier((vecmat(column, back), vecmat(tangents, inner) + pushed))
         return column, tangents, power * powers[-1], p, slopes
 
     zeros = jnp.zeros_like(powers[0])
-    initial = (end, event[:, None] * leaving, powers[0], zeros, jnp.zeros((len(event), *zeros.shape)))
+    initial = (
+        end,
+        event[:, None] * leaving,
+        powers[0],
+        zeros,
+        jnp.zeros((len(event), *zeros.shape)),
+    )
     return lax.fori_loop(0, length.trips, climb, initial)[3:]
 
 
@@ -142,6 +158,10 @@ def _by_squaring(
         by_hazard_hazard=own.by_hazard_hazard * fraction[None] ** 2,
         by_hazard_end=own.by_hazard_end * fraction[None],
     )
-    found = (own.log_p, slopes_with_events(graph, event, own), second_with_events(graph, event, own))
+    found = (
+        own.log_p,
+        slopes_with_events(graph, event, own),
+        second_with_events(graph, event, own),
+    )
     log_p, slopes, second = (x.reshape(*x.shape[:-1], *fractions.shape) for x in found)
     return log_p, slopes, (second * weights[None, None]).sum(axis=2)

@@ -29,7 +29,7 @@ def _solved(tasks: Task, *, batch_size: int) -> FitArrays:
 
 
 def fits_in_step(problem: Problem, count: int) -> int:
-    """How many of `count` fits of this size go into one call. It is a power of two, so that few compile."""
+    """How many of `count` such fits go into one call: a power of two, so that few compile."""
     if tuning().batch_size == 1 or count == 1:
         return 1
     return min(fits_in_call(call_budget(None), problem.working_bytes()), rounded_up(count, 4))

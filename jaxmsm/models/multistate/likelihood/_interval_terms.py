@@ -1,14 +1,17 @@
 """The terms of a log-likelihood that are single intervals."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmsm.batch import tuning
 from jaxmsm.inference import ChunkSum, Quadratic, weighted_sum
 from jaxmsm.kernels import (
     Interval,
     log_probability_derivatives,
     log_transition_probability,
     series_floats,
+    shared_derivatives,
 )
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._intensity import (
@@ -40,18 +43,46 @@ class IntervalTerms(Trials):
             return super().expansion(lift, position, summed)
 
         def local(chunk: Chunk, weights: Array) -> tuple[Array, ...]:
-            interval, log_hazards, offset = self._intervals(coefficients, chunk)
-            log_p, gradient, hessian = log_probability_derivatives(
-                rates.graph, 2, interval, log_hazards
-            )
+            log_p, gradient, hessian, weights = self._derivatives(coefficients, chunk, weights)
             pulled = rates.linear.pull_back(gradient, hessian, chunk.features, weights)
-            return weighted_sum(log_p - offset, weights), *pulled
+            return weighted_sum(log_p, weights), *pulled
 
         (value, gradient, hessian), matrix = summed(local), lift.parts().rates.matrix
         return Quadratic(value, gradient @ matrix, -matrix.T @ hessian @ matrix)
+
+    def _derivatives(self, coefficients: Coefficients, chunk: Chunk, weights: Array) -> tuple:
+        """Each row's value, its derivatives in the log rates, and the weight that they get."""
+        interval, log_hazards, offset = self._intervals(coefficients, chunk)
+        log_p, *rest = log_probability_derivatives(self.rates.graph, 2, interval, log_hazards)
+        return log_p - offset, *rest, weights
 
     def working_floats(self, parameters: int) -> int:
         return series_floats(self.rates.graph) + 3 * len(self.rates.graph.edges) * parameters
 
     def outcome(self, chunk: Chunk) -> Float[Array, "state row"]:
         return chunk.shapes.seen.astype(float)
+
+
+class SharedIntervalTerms(IntervalTerms):
+    """Intervals in rows whose members differ only in their gaps, which are the lines of `gap`."""
+
+    def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " term"]:
+        alone = IntervalTerms(self.rates)
+        together = None if tuning().chunks == 1 else len(chunk.gap)
+        values = lax.map(
+            lambda gap: alone(coefficients, chunk._replace(gap=gap)), chunk.gap, batch_size=together
+        )
+        return values.ravel()
+
+    def _derivatives(self, coefficients: Coefficients, chunk: Chunk, weights: Array) -> tuple:
+        longest, weights = chunk.gap.max(axis=0), weights.reshape(chunk.gap.shape)
+        interval, log_hazards, offset = self._intervals(coefficients, chunk._replace(gap=longest))
+        fractions = chunk.gap / jnp.where(longest > 0, longest, 1.0)[None]
+        log_p, *rest = shared_derivatives(
+            self.rates.graph, interval, log_hazards, fractions, weights
+        )
+        counts = weights.sum(axis=0)
+        return log_p - jnp.where(counts == 0, 0.0, offset) * counts, *rest, jnp.ones_like(longest)
+
+    def working_floats(self, parameters: int) -> int:
+        return 4 * len(self.rates.graph.edges) + super().working_floats(parameters) // 8

@@ -15,6 +15,7 @@ from jaxmsm.batch import tuning
 from jaxmsm.data import (
     PadPolicy,
     distinct,
+    first_of_each,
     in_chunks,
     padded,
     positions_within,
@@ -28,7 +29,7 @@ from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionInputs,
 )
-from jaxmsm.models.multistate.likelihood._pack_intervals import pack_intervals
+from jaxmsm.models.multistate.likelihood._pack_intervals import interval_packing, pack_intervals
 from jaxmsm.models.multistate.likelihood._pack_sequences import pack_sequences
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows, PackedRuns, Runs
 from jaxmsm.models.multistate.likelihood._terms import Chunk
@@ -82,7 +83,9 @@ class SegmentTable:
             table, runs = self._with_merged_stays(runs, single)
         runs = runs._replace(subject=number[runs.subject])
         groups = []
-        for build, members in ((pack_intervals, single), (pack_sequences, ~single)):
+        shared = merge_stays and single.any()
+        intervals = interval_packing(table, runs.only(single)) if shared else pack_intervals
+        for build, members in ((intervals, single), (pack_sequences, ~single)):
             if members.any():
                 chosen = members & (runs.subject < size)
                 chosen[members.argmax()] |= not chosen.any()  # every subset has the same groups
@@ -166,15 +169,13 @@ class SegmentTable:
             return room(need, least, (self.histories.graph, build.__name__, use))
 
         ids = sequence_ids(self._segment_ids, runs.begin, runs.length)
-        function, chunks, used, place = build(
-            self, runs.only(np.unique(ids, return_index=True)[1]), padded_size
-        )
+        function, chunks, used, place = build(self, runs.only(first_of_each(ids)), padded_size)
         triple = distinct([runs.subject, ids])
-        kept = np.unique(triple, return_index=True)[1]
+        kept = first_of_each(triple)
         length = padded_size(len(kept), _LEAST_TRIPLES * tuning().least_chunks, "triples")
         term, subject = padded(place[ids[kept]], length), padded(runs.subject[kept], length, size)
         multiple = padded(np.bincount(triple, runs.multiple), length)
-        return Terms(function, chunks, np.array(used), term, subject, multiple, chunks.gap.shape[1])
+        return Terms(function, chunks, np.array(used), term, subject, multiple, chunks.gap[0].size)
 
     def chunks(self, layout: Int[np.ndarray, "chunk row"], room: int) -> Chunk:
         shape = self.segments.shape[layout]
