@@ -50,9 +50,8 @@ def recompute_rows(
     their number. Forward mode only.
     """
 
-    @custom_vmap
-    def in_batch(wanted: Bool[Array, "member row"], rows: tuple, found: State) -> State:
-        return _recomputed(function, wanted, rows, found, least)
+    plain = partial(_recomputed, function, least)
+    in_batch = custom_vmap(lambda *arguments: plain(*arguments))
 
     @in_batch.def_vmap
     def in_larger_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
@@ -60,12 +59,19 @@ def recompute_rows(
         merged = in_batch(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), whole))
         return jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), merged), _all(merged)
 
-    alone = in_batch(*jax.tree.map(lambda x: jnp.asarray(x)[None], (wanted, rows, found)))
+    # A batch of tangents shares its rows, and must not be merged with them.
+    recompute = jax.custom_jvp(lambda *arguments: in_batch(*arguments))
+    recompute.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    alone = recompute(*jax.tree.map(lambda x: jnp.asarray(x)[None], (wanted, rows, found)))
     return jax.tree.map(lambda x: x[0], alone)
 
 
 def _recomputed(
-    function: Callable[..., State], wanted: Array, rows: tuple, found: State, least: int
+    function: Callable[..., State],
+    least: int,
+    wanted: Bool[Array, "member row"],
+    rows: tuple,
+    found: State,
 ) -> State:
     count, total = wanted.shape[1], wanted.size
     width = min(total, max(least, total // _NARROW))
@@ -134,7 +140,9 @@ def compacting_while_loop(
 
         def narrow(state: State) -> State:
             members = _first(goes(constants, state), width)
-            own = jax.tree.map(lambda flag, x: x[members] if flag else x, batched[0], constants)
+            own = jax.tree.map(
+                lambda flag, x: jnp.asarray(x)[members] if flag else x, batched[0], constants
+            )
             new = steps(own, jax.tree.map(lambda x: x[members], state))
             return jax.tree.map(lambda x, part: x.at[members].set(part), state, new)
 

@@ -77,12 +77,16 @@ class LinearMap(eqx.Module):
         index = np.array(self.index)
         outcome, column = (x[np.argsort(index[index >= 0])] for x in np.nonzero(index >= 0))
         columns = barrier(jnp.concatenate([jnp.ones_like(weights)[None], features]))
-        weighted = barrier(columns * weights[None])
-        spread = take(hessian, outcome, axis=1)
-        spread = spread * take(columns, column)[None] if len(features) else spread
-        first = jnp.einsum("or,cr->oc", gradient, weighted)
-        second = jnp.einsum("okr,cr->okc", barrier(spread), weighted)
-        return first[outcome, column], second[outcome, :, column]
+        weighted, (left, right) = barrier(columns * weights[None]), np.triu_indices(len(columns))
+        first = jnp.einsum("or,cr->oc", gradient, weighted)[outcome, column]
+        if len(left) > len(index) * len(outcome):  # then the pairs would take more room
+            spread = barrier(take(hessian, outcome, axis=1) * take(columns, column)[None])
+            return first, jnp.einsum("okr,cr->okc", spread, weighted)[outcome, :, column]
+        pair = np.zeros((len(columns),) * 2, int)
+        pair[left, right] = pair[right, left] = np.arange(len(left))
+        products = barrier(take(columns, left) * take(weighted, right))
+        moments = jnp.einsum("abr,pr->abp", hessian, products)
+        return first, moments[outcome[:, None], outcome[None], pair[np.ix_(column, column)]]
 
 
 @dataclass(frozen=True)

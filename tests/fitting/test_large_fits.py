@@ -1,0 +1,59 @@
+"""The ways that only many rows take: shared powers of the rate matrix, and all cores."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmsm as jm
+from jaxmsm import _tuning
+from jaxmsm.fitting.solving import _all_cores
+from jaxmsm.models.multistate.likelihood import _pack_intervals
+from jaxmsm.models.multistate.likelihood._interval_terms import SharedIntervalTerms
+from tests.support.simulator import follow
+
+RATES = np.array([[0, 0.3, 0.05], [0.2, 0, 0.15], [0, 0, 0]])
+MODEL = jm.Markov(["0->1", "0->2", "1->0", "1->2"], deaths=[2], covariates={"0->1": "x"})
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rng = np.random.default_rng(0)
+    x, times = rng.integers(0, 2, 700), rng.exponential(1.0, (700, 5)).cumsum(axis=1)
+    who, time, state = follow(np.tile(RATES, (700, 1, 1)), rng.integers(0, 2, 700), times, rng)
+    frame = pd.DataFrame({"id": who, "t": time, "s": state, "x": x[who], "w": 1 + who % 3})
+    return jm.Panel(frame, subject="id", time="t", state="s", weights="w")
+
+
+def test_shared_powers_change_no_result(panel, monkeypatch):
+    assert isinstance(MODEL.bind(panel).objective.groups[0].function, SharedIntervalTerms)
+    shared = jm.fit(MODEL, panel, variance="robust")
+    monkeypatch.setattr(_pack_intervals, "_LEAST_SHARED", np.inf)
+    plain = jm.fit(MODEL, panel, variance="robust")
+    assert shared.loglik == pytest.approx(plain.loglik, abs=1e-9)
+    np.testing.assert_allclose(shared.coef, plain.coef, atol=1e-10)
+    np.testing.assert_allclose(shared.se, plain.se, rtol=1e-9)
+
+
+def test_all_cores_take_the_steps_of_one(panel, monkeypatch):
+    one, calls, part = jm.fit(MODEL, panel, penalty=0.5), [], _all_cores._part
+    monkeypatch.setattr(_all_cores, "_WORK_FOR_A_CORE", 1.0)
+    monkeypatch.setattr(_all_cores, "_part", lambda *x: calls.append(x[2]) or part(*x))
+    with _tuning.tuned(_tuning.tuning()._replace(threads=3)):
+        shared = jm.fit(MODEL, panel, penalty=0.5)
+        with pytest.warns(jm.FitWarning):
+            assert jm.fit(MODEL, panel, max_iterations=1).status == "stopped"
+    assert set(calls) == {(0, 3), (1, 3), (2, 3)}
+    assert (shared.status, shared.iterations) == (one.status, one.iterations)
+    np.testing.assert_allclose(shared.coef, one.coef, atol=1e-11)
+    np.testing.assert_allclose(shared.se, one.se, rtol=1e-10)
+
+
+def test_a_batch_pays_for_no_padding(panel):
+    """An objective that a CPU has packed may be sent to a worker with a GPU."""
+    objective = MODEL.bind(panel).objective
+    (padded,), (trimmed,) = objective.groups, jax.device_get(objective).trimmed().groups
+    assert trimmed.room == padded.used < padded.room
+    assert len(trimmed.term) <= panel.n_rows - panel.n_subjects < len(padded.term)
+    weights = jax.numpy.arange(float(objective.subjects))
+    np.testing.assert_allclose(trimmed.weights(weights), padded.weights(weights)[: trimmed.room])
