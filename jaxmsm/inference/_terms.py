@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol, Self
 
 import equinox as eqx
@@ -94,13 +95,19 @@ class Terms(eqx.Module):
         """`function` of each chunk and its part of `more`, stacked, with zeros for the padding."""
         items, together = (self.chunks, *more), self._together
         function = jax.jit(function)  # traced once, for its shapes and for the loop
+        if together > 1:
+            indexed = (jnp.arange(self.room), items)
+            return lax.map(lambda item: self._masked(function, *item), indexed, batch_size=together)
         zeros = self._zeros(function, items)
 
         def visit(item: tuple[Array, tuple]) -> Any:
             return lax.cond(item[0] < self.used, function, lambda *_: zeros, *item[1])
 
-        size = together if together > 1 else None
-        return lax.map(visit, (jnp.arange(self.room), items), batch_size=size)
+        return lax.map(visit, (jnp.arange(self.room), items))
+
+    def _masked(self, function: Callable[..., Any], index: Array, item: tuple) -> Any:
+        found = function(*item)
+        return jax.tree.map(lambda x: jnp.where(index < self.used, x, jnp.zeros_like(x)), found)
 
     def sum(self, function: Callable[..., Any], *more: Any, part: tuple[Any, Any] = (0, 1)) -> Any:
         """Of `function` of each chunk in use and its part of `more`.
@@ -108,9 +115,7 @@ class Terms(eqx.Module):
         With a `part` of (k, n), only every n-th step of the loop is taken, from the k-th.
         """
         items, together, function = (self.chunks, *more), self._together, jax.jit(function)
-
-        def masked(index: Array, item: tuple) -> Any:
-            return jax.tree.map(lambda x: jnp.where(index < self.used, x, 0.0), function(*item))
+        masked = partial(self._masked, function)
 
         def add(step: Array, total: Any) -> Any:
             index = step * part[1] + part[0]

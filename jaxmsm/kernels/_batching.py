@@ -51,7 +51,8 @@ def recompute_rows(
     """
 
     plain = partial(_recomputed, function, least)
-    in_batch = custom_vmap(lambda *arguments: plain(*arguments))
+    # Under `jit` the constants stay inside, where an enclosing `cond` cannot batch them.
+    in_batch = custom_vmap(jax.jit(lambda *arguments: plain(*arguments)))
 
     @in_batch.def_vmap
     def in_larger_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
