@@ -38,6 +38,10 @@ from jaxmsm.kernels._small_solve import Swept, sweep
 from jaxmsm.kernels._tails import log_chi_square_tail
 from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, vecmat
 from jaxmsm.kernels._viterbi import Decoded, decode_sequences
+from jaxmsm.kernels.periods._derivatives import period_derivatives
+from jaxmsm.kernels.periods._hessian import cross_derivatives, hessian_times
+from jaxmsm.kernels.periods._loglik import period_loglik
+from jaxmsm.kernels.periods._steps import PeriodRuns, Steps, steps_to_take
 
 __all__ = [
     "WORD",
@@ -45,9 +49,11 @@ __all__ = [
     "Graph",
     "Interval",
     "PathMask",
+    "PeriodRuns",
     "Rows",
     "SequenceLayout",
     "Sequences",
+    "Steps",
     "Swept",
     "Totals",
     "barrier",
@@ -60,10 +66,12 @@ __all__ = [
     "chunk_rows",
     "compacting_while_loop",
     "count_calls",
+    "cross_derivatives",
     "decode_sequences",
     "expm",
     "for_ever",
     "forward_loglik",
+    "hessian_times",
     "in_planes",
     "largest",
     "likely_tail",
@@ -71,6 +79,8 @@ __all__ = [
     "log_probability_derivatives",
     "log_transition_probability",
     "logarithm",
+    "period_derivatives",
+    "period_loglik",
     "probabilities_after",
     "random_key",
     "reciprocal",
@@ -79,6 +89,7 @@ __all__ = [
     "shared_derivatives",
     "softplus",
     "stationary",
+    "steps_to_take",
     "sweep",
     "take",
     "tilted_poisson",

@@ -16,8 +16,8 @@ from jaxmsm.kernels import barrier, take
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind, require_few_parameters
 
-_COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
-_ROUNDING = 1e-14
+COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
+ROUNDING = 1e-14
 
 
 class Basis(NamedTuple):
@@ -42,7 +42,7 @@ def whiten(raw: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray
             left -= shares @ white[:index]
             factor[:index, index] += shares
         spread, scale = column.std(), np.abs(column).max()
-        if left.std() > _COLLINEAR * spread + _ROUNDING * scale:
+        if left.std() > COLLINEAR * spread + ROUNDING * scale:
             factor[index, index], white[index] = left.std(), left / left.std()
         else:
             factor[index, index], white[index] = scale or 1.0, 0.0
@@ -65,6 +65,9 @@ class LinearMap(eqx.Module):
         """With one column for all rows if there are no features."""
         matrix = jnp.append(coefficients, 0.0)[np.array(self.index)]
         return matrix[:, :1] + matrix[:, 1:] @ features if len(features) else matrix
+
+    def slopes(self, coefficients: Array) -> Float[Array, "outcome feature"]:
+        return jnp.append(coefficients, 0.0)[np.array(self.index)[:, 1:]]
 
     def pull_back(
         self,

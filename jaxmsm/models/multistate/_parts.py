@@ -30,7 +30,7 @@ from jaxmsm.models.multistate.likelihood._intensity import (
 )
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._runs import DistinctRows
+from jaxmsm.models.multistate.likelihood._runs import Features
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._study_model import MultistateStudyModel
@@ -40,7 +40,7 @@ class BoundRates(NamedTuple):
     """The rates on some intervals: how they are split, and the features of each segment."""
 
     spans: TimeSpans
-    features: DistinctRows
+    features: Features
     block: ParameterBlock
     intensity: Intensity
 

@@ -1,7 +1,8 @@
 """Segments packed as the terms of a log-likelihood.
 
 A run is the segments between two rows whose states are certain. Most runs are one segment, and
-take the interval kernel; the others take the forward algorithm. Equal runs are stored once.
+take the interval kernel; the others take the forward algorithm, by period if the rates change at
+cuts. Equal runs are stored once.
 """
 
 from collections.abc import Callable
@@ -30,8 +31,15 @@ from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionInputs,
 )
 from jaxmsm.models.multistate.likelihood._pack_intervals import interval_packing, pack_intervals
+from jaxmsm.models.multistate.likelihood._pack_periods import pack_periods, suits_periods
 from jaxmsm.models.multistate.likelihood._pack_sequences import pack_sequences
-from jaxmsm.models.multistate.likelihood._runs import DistinctRows, PackedRuns, Runs
+from jaxmsm.models.multistate.likelihood._runs import (
+    DistinctRows,
+    Features,
+    PackedRuns,
+    PeriodRows,
+    Runs,
+)
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 
 _LEAST_TRIPLES = 128  # for each chunk that every program has room for
@@ -50,7 +58,7 @@ class SegmentTable:
     histories: Histories
     segments: Segments
     arrays: ModelArrays
-    features: DistinctRows
+    features: Features
     inputs: EmissionInputs | None = None
     unbroken: bool = False
     emission_columns: tuple[str, ...] = ()
@@ -75,7 +83,10 @@ class SegmentTable:
         room: PadPolicy,
         merge_stays: bool = True,
     ) -> tuple[Terms, ...]:
-        """The terms of these subjects, numbered from 0 and padded to `size`."""
+        """The terms of these subjects, numbered from 0 and padded to `size`.
+
+        Without `merge_stays`, each term is one trial, whose other outcomes can be evaluated.
+        """
         number = renumbered(subjects, self.histories.panel.n_subjects, size)
         runs, single = self._runs()
         table = self
@@ -83,9 +94,14 @@ class SegmentTable:
             table, runs = self._with_merged_stays(runs, single)
         runs = runs._replace(subject=number[runs.subject])
         groups = []
+        by_period = np.zeros_like(single)
+        if merge_stays and self.inputs is None and isinstance(self.features, PeriodRows):
+            by_period = suits_periods(self.features, runs, single)
+        single, longer = single & ~by_period, ~single & ~by_period
         shared = merge_stays and single.any()
         intervals = interval_packing(table, runs.only(single)) if shared else pack_intervals
-        for build, members in ((intervals, single), (pack_sequences, ~single)):
+        kinds = ((intervals, single), (pack_sequences, longer), (pack_periods, by_period))
+        for build, members in kinds:
             if members.any():
                 chosen = members & (runs.subject < size)
                 chosen[members.argmax()] |= not chosen.any()  # every subset has the same groups
@@ -114,7 +130,7 @@ class SegmentTable:
         The table must have its first rows.
         """
         h, segments = self.histories, np.arange(len(self.segments.row))
-        table = replace(self, features=self.features._replace(ids=segments))
+        table = replace(self, features=DistinctRows(self.features.values, segments))
         plain = self.inputs is None and not h.graph.inner and len(segments) == len(h.rows)
         if plain and (h.certain | h.last).all():
             segments = segments[~h.first]

@@ -1,5 +1,7 @@
 """Runs: the segments between two rows whose states are certain."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxmsm.data import (
     distinct,
 )
+from jaxmsm.models.base._period_design import PeriodDesign
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import Segments
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
@@ -26,6 +29,29 @@ class DistinctRows(NamedTuple):
 
     def take(self, rows: Int[np.ndarray, " segment"]) -> "DistinctRows":
         return DistinctRows(self.values[rows], self.ids[rows])
+
+
+@dataclass(frozen=True)
+class PeriodRows:
+    """`DistinctRows` of features with a column for each period, which are made only if read."""
+
+    design: PeriodDesign
+    covariates: Float[np.ndarray, "segment covariate"]
+    period: Int[np.ndarray, " segment"]
+    ids: Int[np.ndarray, " segment"]
+
+    @cached_property
+    def values(self) -> Float[np.ndarray, "segment column"]:
+        values = self.design.by_period[self.period]
+        if self.design.columns:
+            values += self.covariates @ self.design.by_covariate
+        return values
+
+    def take(self, rows: Int[np.ndarray, " segment"]) -> "PeriodRows":
+        return PeriodRows(self.design, self.covariates[rows], self.period[rows], self.ids[rows])
+
+
+Features = DistinctRows | PeriodRows
 
 
 class Runs(NamedTuple):
@@ -60,7 +86,7 @@ class SegmentSource(Protocol):
     def arrays(self) -> ModelArrays: ...
 
     @property
-    def features(self) -> DistinctRows: ...
+    def features(self) -> Features: ...
 
     def chunks(self, layout: Int[np.ndarray, "chunk row"], room: int) -> Chunk:
         """These segments, with empty chunks after them up to `room`."""

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import MOST_CELLS, Encoding, Formula, encode
+from jaxmsm.data import MOST_CELLS, Encoding, Formula, distinct, encode
 from jaxmsm.models.base._arguments import increasing
 from jaxmsm.models.base._linear_predictor import (
     Linear,
@@ -20,6 +20,7 @@ from jaxmsm.models.base._linear_predictor import (
     formulas_for,
 )
 from jaxmsm.models.base._parameters import Constraints, ParameterKind, require_few_parameters
+from jaxmsm.models.base._period_design import with_periods
 from jaxmsm.models.base._rows import complete_rows
 from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate._model import IntensityModel
@@ -34,7 +35,7 @@ from jaxmsm.models.multistate.likelihood._intensity import (
     RateFunction,
     bounded,
 )
-from jaxmsm.models.multistate.likelihood._runs import DistinctRows
+from jaxmsm.models.multistate.likelihood._runs import DistinctRows, Features, PeriodRows
 
 RATE = ParameterKind("rate", exponentiated=True, tested=False)
 HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
@@ -99,19 +100,25 @@ class Markov(IntensityModel):
     ) -> BoundRates:
         h, latent = histories, self.space.latent
         require_few_parameters(len(latent.graph.edges) * (1 + len(self.cuts)))
-        spans, periods = _periods(self.cuts, h.time[begins], h.time[begins + 1])
-        period_names = tuple(f"period{number + 2}" for number in range(len(self.cuts)))
-        formulas, designs = list(dict.fromkeys(self.formulas)), []
-        for formula in formulas:
-            encoding, raw = _encoded(formula, h, begins)
-            designs.append(
-                (encoding, encoding.names + period_names, np.hstack([raw[spans.interval], periods]))
-            )
-        linear, features = Linear.of(designs, map(formulas.index, self.formulas))
-        block = linear.block(latent.transitions, guesses, RATE, HAZARD_RATIO)
+        spans, period = _periods(self.cuts, h.time[begins], h.time[begins + 1])
+        formulas = list(dict.fromkeys(self.formulas))
+        encoded = [_encoded(formula, h, begins) for formula in formulas]
+        uses = map(formulas.index, self.formulas)
         # Rounding can differ between equal rows once they are whitened.
-        ids = DistinctRows.of(np.hstack([raw for *_, raw in designs])).ids
-        return BoundRates(spans, DistinctRows(features, ids), block, self._intensity(linear))
+        ids = DistinctRows.of(np.hstack([raw for _, raw in encoded])).ids
+        features: Features
+        if self.cuts:
+            names = tuple(f"period{number + 2}" for number in range(len(self.cuts)))
+            designs = [(encoding, raw[spans.interval]) for encoding, raw in encoded]
+            linear, design, covariates = with_periods(designs, uses, period, names)
+            features = PeriodRows(
+                design, covariates, period, distinct([ids[spans.interval], period])
+            )
+        else:
+            linear, values = Linear.of([(e, e.names, raw) for e, raw in encoded], uses)
+            features = DistinctRows(values, ids)
+        block = linear.block(latent.transitions, guesses, RATE, HAZARD_RATIO)
+        return BoundRates(spans, features, block, self._intensity(linear))
 
     def intensity(self, saved: Mapping[str, Any]) -> Intensity:
         return self._intensity(Linear.restored(saved))
@@ -135,7 +142,7 @@ def _encoded(formula: Formula, h: Histories, begins: np.ndarray) -> tuple[Encodi
 def _periods(
     cuts: tuple[float, ...], start: np.ndarray, end: np.ndarray
 ) -> tuple[TimeSpans, np.ndarray]:
-    """Intervals split at the cuts, with an indicator of each period after the first."""
+    """Intervals split at the cuts, with the period of each piece."""
     crossed = (np.searchsorted(cuts, end) - np.searchsorted(cuts, start, side="right")).clip(0)
     if (pieces := len(start) + int(crossed.sum())) * len(cuts) > MOST_CELLS:
         raise InputError(
@@ -143,7 +150,7 @@ def _periods(
             f"column for every period, and the limit is {MOST_CELLS:,} cells. Use fewer cuts."
         )
     spans = split_at(cuts, start, end)
-    return spans, np.eye(len(cuts) + 1)[np.searchsorted(cuts, spans.start, side="right"), 1:]
+    return spans, np.searchsorted(cuts, spans.start, side="right")
 
 
 @dataclass(frozen=True)
@@ -164,7 +171,8 @@ class _Periods(Intensity):
         return self.linear.saved()
 
     def split(self, start: np.ndarray, end: np.ndarray) -> tuple[TimeSpans, np.ndarray]:
-        return _periods(self.cuts, start, end)
+        spans, period = _periods(self.cuts, start, end)
+        return spans, np.eye(len(self.cuts) + 1)[period, 1:]
 
     def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
         return self.linear.features(covariates, clock)

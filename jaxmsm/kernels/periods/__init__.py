@@ -1,0 +1,1 @@
+"""Runs of segments whose log rates each depend on one period, and their derivatives by period."""
