@@ -8,6 +8,7 @@ import jax
 from benchmarks import (
     growth,
     hidden,
+    large,
     limits,
     markov,
     peer,
@@ -25,6 +26,8 @@ BENCHMARKS = {
     "bootstrap": markov.bootstrap,
     "hidden": hidden.hidden,
     "replicates": studies.replicates,
+    "unpooled": studies.unpooled,
+    "large": large.large,
     "scale": markov.scale,
     "won": stepwise.case_control,
     "pan": stepwise.noisy_covariate,

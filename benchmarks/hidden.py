@@ -28,7 +28,7 @@ def _compare(
         "msm, from one hand-picked start",
         theirs,
         ours,
-        50,
+        30,
         agree("-2 log L", fits[0].minus2loglik - minus2loglik, 1e-3),
         agree(
             "log rates in SEs", np.abs((fits[0].coef[rates] - coef[rates]) / se[rates]).max(), 0.02
@@ -43,7 +43,7 @@ def hidden() -> None:
     rates = {"1->2": 0.148, "1->4": 0.0171, "2->3": 0.202, "2->4": 0.081, "3->4": 0.126}
     errors, frame = dict.fromkeys(["1->2", "2->1", "2->3", "3->2"], 0.1), cav()
     _compare(
-        "cav with misread states, from four default starts",
+        "cav with misread states, from the default starts",
         jm.Hidden(jm.Markov(list(rates), deaths=[4]), jm.Misclassification(list(errors))),
         frame,
         as_panel(frame, known="firstobs"),
@@ -58,7 +58,7 @@ def hidden() -> None:
     frame = peer.dataset("fev").rename(columns={"ptnum": "id", "days": "time", "fev": "state"})
     emissions = {1: jm.Normal("acute"), 2: jm.Normal("acute"), 3: jm.Exactly(999)}
     _compare(
-        "fev with normal measurements, from four default starts",
+        "fev with normal measurements, from the default starts",
         jm.Hidden(
             jm.Markov(list(rates), deaths=[3]),
             emissions,

@@ -22,6 +22,9 @@ CAV = {
     "3->2": 0.25,
     "3->4": 0.25,
 }
+RATES = dict(
+    zip(CAV, (0.13, 0.04, 0.22, 0.34, 0.06, 0.13, 0.3), strict=True)
+)  # near cav's estimates
 
 
 def cav(copies: int = 1) -> pd.DataFrame:
@@ -117,8 +120,7 @@ def _one_fit(title: str, frame: pd.DataFrame, covariate: str, repeats: int) -> N
 
 def fits() -> None:
     _one_fit("One fit with SEs: cav, donor age on every transition", cav(), "dage", 3)
-    rates = dict(zip(CAV, (0.13, 0.04, 0.22, 0.34, 0.06, 0.13, 0.3), strict=True))
-    frame = cohort(rates, 10_000, 5)
+    frame = cohort(RATES, 10_000, 5)
     _one_fit(
         f"One fit with SEs: 10,000 subjects, {len(frame):,} rows, x on every transition",
         frame,
@@ -127,10 +129,24 @@ def fits() -> None:
     )
 
 
-def bootstrap(replicates: int = 1000, sampled: int = 20) -> None:
-    frame = cav()
-    panel = as_panel(frame)
-    fit = jm.fit(jm.Markov(list(CAV), deaths=[4]), panel)
+def bootstrap() -> None:
+    settings = {"qmatrix": peer.rate_matrix(CAV), "deathexact": 4, "control": {"fnscale": 4000}}
+    _bootstrap("cav", cav(), jm.Markov(list(CAV), deaths=[4]), settings, 10)
+    model = jm.Markov(list(CAV), deaths=[4], covariates={"1->2": "dage", "1->4": "dage"})
+    effects = {"covariates": dict.fromkeys(["1-2", "1-4"], peer.Code("~ dage"))}
+    _bootstrap("cav with donor age on two transitions", cav(), model, settings | effects, 5)
+    rates = dict.fromkeys(["1->2", "2->3", "3->4"], 0.1)
+    frame = peer.dataset("psor").rename(columns={"ptnum": "id", "months": "time"})
+    settings = {"qmatrix": peer.rate_matrix(rates), "covariates": peer.Code("~ hieffusn")}
+    model = jm.Markov(list(rates), covariates="hieffusn")
+    _bootstrap("psor with a factor", frame, model, settings | {"control": {"fnscale": 1000}}, 10)
+
+
+def _bootstrap(
+    title: str, frame: pd.DataFrame, model: jm.Markov, arguments: dict, sampled: int
+) -> None:
+    panel, replicates = as_panel(frame), 1000
+    fit = jm.fit(model, panel)
     ours = timed(lambda: fit.bootstrap(replicates, seed=0, progress=False), 3)
 
     def resample(replicate: int) -> pd.DataFrame:
@@ -138,17 +154,16 @@ def bootstrap(replicates: int = 1000, sampled: int = 20) -> None:
         chosen = pd.DataFrame({"old": panel.subjects.repeat(copies)}).reset_index(names="id")
         return chosen.merge(frame.rename(columns={"id": "old"})).sort_values(["id", "time"])
 
-    arguments = {"qmatrix": peer.rate_matrix(CAV), "deathexact": 4, "control": {"fnscale": 4000}}
     _, *refits = peer.msm(frame, arguments, resamples=map(resample, range(sampled)))
     excess = (
         np.array([r.minus2loglik for r in refits]) + 2 * ours.result.loglik.to_numpy()[:sampled]
     )
     report(
-        f"{replicates:,} bootstrap fits of cav with SEs ({ours.result.counts})",
+        f"{replicates:,} bootstrap fits of {title}, with SEs ({ours.result.counts})",
         f"msm, from the mean of the first {sampled}",
         replicates * statistics.mean(refit.seconds for refit in refits),
         ours,
-        50,
+        800,
         agree("median -2 log L", np.median(excess), 0.01),
         agree("msm's best gain over ours", min(excess.min(), 0), 1e-4),
     )

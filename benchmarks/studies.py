@@ -1,13 +1,15 @@
-"""Simulate-and-fit for the row n = 3,290 of Moon, Zeng and Cook's Table 1."""
+"""Simulate-and-fit: the row n = 3,290 of Moon, Zeng and Cook's Table 1, and other designs."""
 
 import statistics
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.stats
 
 import jaxmsm as jm
 from benchmarks import peer
+from benchmarks.markov import RATES
 from benchmarks.timing import Timed, agree, in_new_process, peak_memory, report, timed
 
 N = 3290
@@ -66,7 +68,7 @@ def _peak_memory(replicates: int) -> float:
 
 
 def replicates() -> None:
-    _compare("Regular visits", moon(), 2000, 1500, 5)
+    _compare("Regular visits", moon(), 4096, 4000, 5)
     _compare("Jittered visits", jittered(moon()), 2000, 300, 3)
     errors = np.pad(peer.rate_matrix({"1->2": 0.1, "2->1": 0.1}), (0, 1))
     misread = {"ematrix": errors, "fixedpars": [5, 6], "obstrue": peer.Code("quote(known)")}
@@ -76,3 +78,40 @@ def replicates() -> None:
     for count in (2000, 20_000):
         peak = in_new_process(_peak_memory, count) / 1e6
         print(f"Peak memory for {count:,} replicates: {peak:,.0f} MB", flush=True)
+
+
+def _unpooled(title: str, rates: dict[str, float], protocol: jm.Protocol, n: int) -> None:
+    """A normal covariate acts on every rate, so that no two subjects share any work."""
+    death, count = len(peer.rate_matrix(rates)), 512
+    truth = {k: np.log(v) for k, v in rates.items()} | {f"{k}:x": 0.2 for k in rates}
+    model = jm.Markov(list(rates), deaths=[death], covariates="x")
+    study = jm.Study(model, truth=truth, protocol=protocol, population={"x": scipy.stats.norm()})
+    ours, fits = timed(lambda: study.replicate(n, count, progress=False), 3), []
+    arguments = {
+        "qmatrix": peer.rate_matrix(rates),
+        "covariates": peer.Code("~ x"),
+        "deathexact": death,
+        "control": {"fnscale": 6 * n, "maxit": 10_000},
+    }
+    for replicate in range(3):
+        frame = ours.result.panel(replicate).frame.rename(columns={"subject": "id"})
+        alive = frame["state"] == "alive"
+        frame["state"] = frame["state"].where(~alive, 99)
+        censored = {"censor": 99, "censor.states": list(range(1, death))} if alive.any() else {}
+        fits += peer.msm(frame, arguments | censored)
+    excess = [fit.minus2loglik for fit in fits] + 2 * ours.result.loglik[: len(fits)]
+    report(
+        f"{title}: one replicate of {n:,}, simulated and fitted with SEs, out of {count:,}",
+        f"msm, the fit alone, median of {len(fits)}",
+        statistics.median(fit.seconds for fit in fits),
+        Timed(ours.result, ours.warm / count, ours.compile),
+        1500,
+        agree("-2 log L", np.abs(excess).max(), 0.05),
+    )
+
+
+def unpooled() -> None:
+    _unpooled("A continuous covariate on 7 rates", RATES, jm.Protocol(5, end=5), 1000)
+    rates = {"1->2": 0.3, "1->3": 0.05, "2->1": 0.2, "2->3": 0.15}
+    protocol = jm.Protocol(6, end=6, jitter=0.02, dropout_rate=0.05)
+    _unpooled("On 4 rates, with jittered visits and dropout", rates, protocol, 600)

@@ -24,7 +24,8 @@ class Tuning(NamedTuple):
             that is safe. A CPU calls its library for eigenvalues as quickly.
         threads: Blocks in flight at once.
         markers: Markers unpacked and multiplied together. A CPU wants them in its cache.
-        marker_batch: Markers that are refitted, or given a saddlepoint, in step.
+        marker_batch: Markers that are refitted or given a saddlepoint in step, and batches of
+            permutations in one call.
         block_bytes: About the most that one block of genotypes takes.
     """
 

@@ -57,9 +57,12 @@ def distinct(columns: Iterable[np.ndarray]) -> Int[np.ndarray, " row"]:
     ids = pd.factorize(first, use_na_sentinel=False)[0]
     for column in rest:
         examples = first_of_each(ids)
-        if not np.array_equal(column[examples][ids], column):  # else it tells no more rows apart
-            codes, values = pd.factorize(column, use_na_sentinel=False)
-            ids = pd.factorize(ids * len(values) + codes)[0]
+        if len(examples) == len(ids):
+            break
+        if np.array_equal(column[examples][ids], column):  # it tells no more rows apart
+            continue
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        ids = codes if len(examples) == 1 else pd.factorize(ids * len(values) + codes)[0]
     return ids
 
 

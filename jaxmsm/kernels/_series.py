@@ -95,7 +95,7 @@ def derivatives(
         (products, series), powers = sums, [_line(firsts, trip)]
         for _ in stacks[1:]:
             powers.append(barrier(vecmat(powers[-1], back)))
-        changes = barrier([edge_times(graph, is_open, power) for power in powers])
+        changes = barrier([_edge_times(graph, is_open, power) for power in powers])
         for stack, change in zip(stacks, changes, strict=True):
             products += take(stack, sources, axis=1) * change[None]
         for coefficient, power in zip(length.coefficients(trip), powers, strict=True):
@@ -121,15 +121,21 @@ def backward_derivatives(
     graph: Graph, is_open: Float[Array, "edge row"], matrix: Matrices, end: Vectors, length: Length
 ) -> Float[Array, "edge state row"]:
     """The slopes of exp(A) b in the hazards."""
+    back, push = barrier(transposed(matrix) / SCALE), column_push(graph, is_open)
+    return _horner(_first_line(end, 1 + len(graph.edges)), back, length, push)[0][1:]
+
+
+def column_push(graph: Graph, is_open: Float[Array, "edge row"]) -> Callable[[Vectors], Stack]:
+    """The function that gives Eⱼ w in the line of each edge, after a line of zeros."""
     edges = _edges_of_lines(graph, 2)
-    leaving = np.eye(graph.size)[graph.sources[edges], :, None] / SCALE
+    sources, targets, opens = graph.sources[edges], graph.targets[edges], take(is_open, edges)
+    leaving, opens = np.eye(graph.size)[sources, :, None] / SCALE, barrier(opens)
     leaving[0] = 0.0
 
     def push(column: Vectors) -> Stack:
-        return barrier(take(edge_times(graph, is_open, column), edges))[:, None] * leaving
+        return barrier(opens * take(column, targets) - take(column, sources))[:, None] * leaving
 
-    back = barrier(transposed(matrix) / SCALE)
-    return _horner(_first_line(end, len(edges)), back, length, push)[0][1:]
+    return push
 
 
 def _edges_of_lines(graph: Graph, order: int) -> Int[np.ndarray, " line"]:
@@ -137,7 +143,7 @@ def _edges_of_lines(graph: Graph, order: int) -> Int[np.ndarray, " line"]:
     return np.append(0, np.arange(len(graph.edges) * (order == 2)))
 
 
-def edge_times(graph: Graph, is_open: Array, column: Vectors) -> Float[Array, "edge row"]:
+def _edge_times(graph: Graph, is_open: Array, column: Vectors) -> Float[Array, "edge row"]:
     """The one entry of each Eⱼ w that is not zero."""
     return is_open * take(column, graph.targets) - take(column, graph.sources)
 

@@ -25,7 +25,7 @@ from jaxmsm.kernels._interval import (
 )
 from jaxmsm.kernels._interval_derivatives import Expansion, Hazards, expand_stiff, uniformised
 from jaxmsm.kernels._series import SCALE, Length, Matrices, Vectors
-from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, transposed, vecmat
+from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, transposed, vecmat
 
 Members = Float[Array, "member row"]
 
@@ -93,32 +93,24 @@ def _ascending(
     length: Length,
 ) -> tuple[Members, Float[Array, "edge member row"]]:
     """Σ fᵏ/k! a' Aᵏ b and its slopes in the hazards."""
-    states, back = graph.transient, barrier(transposed(matrix) / SCALE)
-    leaving = np.eye(graph.size)[graph.sources][:, states, None]
-    inner, first = barrier((take(take(back, states), states, axis=1), take(start, states)))
+    back, push = barrier(transposed(matrix) / SCALE), _series.column_push(graph, is_open)
 
-    def climb(trip: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        column, tangents, power, p, slopes = state
+    def climb(trip: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stack, power, sums = state
         for coefficient, own in zip(length.coefficients(trip), powers[:-1], strict=True):
-            value = barrier(total(column * start, 0) * coefficient)
-            change = barrier(total(tangents * first[None], 1) * coefficient[None])
-            p, slopes = (
-                p + value[None] * (power * own),
-                slopes + change[:, None] * (power * own)[None],
-            )
-            pushed = _series.edge_times(graph, is_open, column)[:, None] * (leaving / SCALE)
-            column, tangents = barrier((vecmat(column, back), vecmat(tangents, inner) + pushed))
-        return column, tangents, power * powers[-1], p, slopes
+            term = barrier(total(stack * start[None], 1) * coefficient[None])
+            sums += term[:, None] * (power * own)[None]
+            stack = barrier(vecmat(stack, back) + push(stack[0]))
+        return stack, power * powers[-1], sums
 
-    zeros = jnp.zeros_like(powers[0])
-    initial = (
-        end,
-        event[:, None] * leaving,
+    closing = event[:, None] * np.eye(graph.size)[graph.sources, :, None]
+    first = (
+        jnp.concatenate([end[None], closing]),
         powers[0],
-        zeros,
-        jnp.zeros((len(event), *zeros.shape)),
+        jnp.zeros((1 + len(event), *powers.shape[1:])),
     )
-    return lax.fori_loop(0, length.trips, climb, initial)[3:]
+    sums = lax.fori_loop(0, length.trips, climb, first)[2]
+    return sums[0], sums[1:]
 
 
 def _summed_coefficients(

@@ -119,13 +119,16 @@ class Permutations:
         )
         width = 1 if len(block.dosages) > 1 else _width(len(chosen))
         markers = _markers(jax.device_put(block.dosages[:, np.resize(chosen, width)]), columns)
+        batches = -(-self.count // self.batch)
+        room = tuning().marker_batch * _BATCH_ROWS // (self.batch * len(self.strata))
+        together = int(np.clip(room, 1, min(tuning().marker_batch, batches)))
 
         def work(batch: int) -> np.ndarray:
-            orders = jax.device_put(self._orders(tables, batch))
-            found = jax.device_get(permuted(test, columns, markers, orders))
+            orders = np.concatenate([self._orders(tables, batch + k) for k in range(together)])
+            found = jax.device_get(permuted(test, columns, markers, jax.device_put(orders)))
             return found[: self.count - batch * self.batch, : len(chosen)]
 
-        return stream_blocks(work, range(first, -(-self.count // self.batch)), self.threads)
+        return stream_blocks(work, range(first, batches, together), self.threads)
 
     def __call__(self, scan: Scan, block: Scanned) -> tuple[pd.DataFrame, np.ndarray]:
         """The block's rows with the test's columns, and each permutation's least log p-value."""

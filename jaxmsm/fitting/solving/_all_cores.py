@@ -50,7 +50,7 @@ def on_all_cores(
 
     with ThreadPoolExecutor(cores) as pool:
         while True:
-            total = Quadratic(*map(sum, zip(*pool.map(part, range(cores)), strict=True)))
+            total = jax.tree.map(lambda *parts: sum(parts), *pool.map(part, range(cores)))
             state, solution = jax.device_get(_advanced(rules, state, total, start, tolerance))
             if not state.unfinished(limit):
                 return solution

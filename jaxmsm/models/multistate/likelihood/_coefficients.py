@@ -1,7 +1,7 @@
 """A multistate model's coefficients by name, and the map to them from the solver's position."""
 
 import itertools
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,10 @@ from jaxtyping import Bool
 
 from jaxmsm.inference import Affine
 
+Part = TypeVar("Part")
 
-class Coefficients(NamedTuple):
+
+class Coefficients(NamedTuple, Generic[Part]):
     """Each is a vector, or has a line for each class. One that a model lacks is empty.
 
     Saved fits hold the first four end to end, in this order.
@@ -22,15 +24,15 @@ class Coefficients(NamedTuple):
         marker_rates, marker_initial: The effects of markers, by edge or state and then marker.
     """
 
-    rates: Any
-    emissions: Any
-    initial: Any
-    log_open: Any
-    marker_rates: Any
-    marker_initial: Any
+    rates: Part
+    emissions: Part
+    initial: Part
+    log_open: Part
+    marker_rates: Part
+    marker_initial: Part
 
     def of_class(self, index: Any) -> "Coefficients":
-        return Coefficients(*(part[index] for part in self))
+        return jax.tree.map(lambda part: part[index], self)
 
 
 class CoefficientMap(eqx.Module):
@@ -40,8 +42,7 @@ class CoefficientMap(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, parts: Coefficients) -> Self:
-        """From an `Affine` for each part."""
+    def of(cls, parts: Coefficients[Affine]) -> Self:
         matrices, offsets = zip(*parts, strict=True)
         affine = Affine(np.concatenate(matrices, -2), np.concatenate(offsets, -1))
         return cls(affine, tuple(offset.shape[-1] for offset in offsets))
@@ -60,8 +61,7 @@ class CoefficientMap(eqx.Module):
         whole = self.affine(position)
         return Coefficients(*(whole[..., own] for own in self._ranges()))
 
-    def parts(self) -> Coefficients:
-        """An `Affine` for each."""
+    def parts(self) -> Coefficients[Affine]:
         matrix, offset = self.affine
         return Coefficients(*(Affine(matrix[..., k, :], offset[..., k]) for k in self._ranges()))
 

@@ -19,6 +19,8 @@ from jaxmsm.models.multistate.likelihood._intensity import (
 )
 from jaxmsm.models.multistate.likelihood._terms import Chunk, Trials
 
+MEMBERS = 32  # of a row of intervals that share their rates
+
 
 class IntervalTerms(Trials):
     """Runs of one segment."""
@@ -85,4 +87,4 @@ class SharedIntervalTerms(IntervalTerms):
         return log_p - jnp.where(counts == 0, 0.0, offset) * counts, *rest, jnp.ones_like(longest)
 
     def working_floats(self, parameters: int) -> int:
-        return 4 * len(self.rates.graph.edges) + super().working_floats(parameters) // 8
+        return 2 * len(self.rates.graph.edges) + super().working_floats(parameters) // MEMBERS
