@@ -30,7 +30,7 @@ from jaxmsm.kernels._occupancy import (
     stationary,
     totals,
 )
-from jaxmsm.kernels._random import choose, random_key
+from jaxmsm.kernels._random import choose, exponential, normal, random_key, uniform
 from jaxmsm.kernels._sequences import SequenceLayout, Sequences
 from jaxmsm.kernels._series import chunk_rows, series_floats
 from jaxmsm.kernels._shared_powers import shared_derivatives
@@ -69,6 +69,7 @@ __all__ = [
     "cross_derivatives",
     "decode_sequences",
     "expm",
+    "exponential",
     "for_ever",
     "forward_loglik",
     "hessian_times",
@@ -79,6 +80,7 @@ __all__ = [
     "log_probability_derivatives",
     "log_transition_probability",
     "logarithm",
+    "normal",
     "period_derivatives",
     "period_loglik",
     "probabilities_after",
@@ -95,6 +97,7 @@ __all__ = [
     "tilted_poisson",
     "totals",
     "transition_matrices",
+    "uniform",
     "unpack_calls",
     "vecmat",
 ]

@@ -3,7 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
+
+from jaxmsm._tuning import tuning
+from jaxmsm.kernels._uniformisation import barrier
+
+_FEW_GROUPS = 64
+_COPIES = 4  # of a few sums, taken in turn, so that a CPU need not wait for the last addition
 
 
 def _angles(nodes: int) -> Float[np.ndarray, " node"]:
@@ -25,15 +32,42 @@ def chebyshev_weights(
 ) -> Float[Array, "group node"]:
     """Weights that sum the interpolating polynomial over each group's points.
 
-    Points of a group past the last are left out.
+    Points whose group is `groups`, one past the last, are left out. An accelerator's threads would
+    queue to add to a few sums, so there each of a few groups takes its own pass over the points.
     """
-    x = 2 * points - 1
-    polynomials = [jnp.ones_like(x), x]
+    if tuning().batch_size > 1 and groups <= _FEW_GROUPS:
+        return _moments(points, group, groups, nodes) @ _to_coefficients(nodes)
+    copies = _COPIES if groups <= _FEW_GROUPS else 1
+    place = group * copies + (jnp.arange(len(group), dtype=group.dtype) & (copies - 1))
+    sums = jnp.zeros(((groups + 1) * copies, nodes))
+    sums = _add_lines(sums, place, _lagrange_basis(points, nodes))
+    return sums.reshape(groups + 1, copies, nodes)[:-1].sum(axis=1)
+
+
+def _moments(points: Array, group: Array, groups: int, nodes: int) -> Float[Array, "group degree"]:
+    """The sums of the Chebyshev polynomials, in one reduction that stores none of them."""
+    inside = group[None] == jnp.arange(groups, dtype=group.dtype)[:, None]
+    x = jnp.where(inside, 2 * points[None] - 1, 0.0)
+    polynomials = [inside.astype(float), x]
     while len(polynomials) < nodes:
         polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
-    return jax.ops.segment_sum(jnp.stack(polynomials, axis=1), group, groups) @ _to_coefficients(
-        nodes
-    )
+    sums = lax.reduce(polynomials, [0.0] * nodes, lambda a, b: jax.tree.map(jnp.add, a, b), [1])
+    return jnp.stack(sums, axis=1)
+
+
+def _lagrange_basis(points: Float[Array, " row"], nodes: int) -> Float[Array, "row node"]:
+    """As products over the other nodes, which a CPU forms for all nodes in one vector."""
+    at = chebyshev_nodes(nodes)
+    others = np.array([np.roll(at, -shift) for shift in range(1, nodes)])
+    basis, points = 1 / (at - others).prod(axis=0, keepdims=True), barrier(points)[:, None]
+    for line in others:
+        basis = basis * (points - line[None])
+    return basis
+
+
+def _add_lines(sums: Array, group: Int[Array, " row"], lines: Float[Array, "row node"]) -> Array:
+    numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+    return lax.scatter_add(sums, group[:, None], lines, numbers, mode="promise_in_bounds")
 
 
 def chebyshev_tail(values: Float[Array, "group node"]) -> Float[Array, " group"]:

@@ -15,6 +15,7 @@ from scipy.special import pdtrik
 
 from jaxmsm._errors import InputError, finite_number, whole_number
 from jaxmsm.data import MOST_ROWS, MOST_VISITS
+from jaxmsm.kernels import exponential, largest, normal
 from jaxmsm.models import VisitSchedule, as_list
 
 _JITTER_LIMIT = 6.0  # standard deviations
@@ -161,20 +162,14 @@ class VisitProcess(eqx.Module):
         shape = (len(self.times), subjects)
         visits, end = jnp.broadcast_to(self.times[:, None], shape), self.end
         if self.mean is not None:
-            waits = jax.random.exponential(visit_key, shape) * self.end / self.mean
+            waits = exponential(visit_key, shape) * self.end / self.mean
             visits = jax.lax.scan(
                 lambda time, wait: (time + wait,) * 2, jnp.zeros(subjects), waits
             )[1]
         if self.jitter is not None:
-            slips = jnp.clip(jax.random.normal(visit_key, shape), -_JITTER_LIMIT, _JITTER_LIMIT)
+            slips = jnp.clip(normal(visit_key, shape), -_JITTER_LIMIT, _JITTER_LIMIT)
             visits = jnp.abs(visits + self.jitter * slips)
-            visits = jax.lax.cond(
-                (visits[1:] >= visits[:-1]).all(),
-                lambda x: x,
-                lambda x: jnp.sort(x, axis=0),
-                visits,
-            )
+            crossed = largest((visits[1:] < visits[:-1]).any())
+            visits = jax.lax.cond(crossed, lambda x: jnp.sort(x, axis=0), lambda x: x, visits)
             end = jnp.maximum(end, jnp.where(jnp.isfinite(visits), visits, 0.0).max(axis=0))
-        return visits, jnp.minimum(
-            end, jax.random.exponential(dropout_key, (subjects,)) / self.dropout_rate
-        )
+        return visits, jnp.minimum(end, exponential(dropout_key, (subjects,)) / self.dropout_rate)

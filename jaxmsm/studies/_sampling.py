@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
-from jaxmsm.kernels import random_key
+from jaxmsm.kernels import random_key, uniform
 from jaxmsm.models import DataGenerator, FollowUp, SimulatedData, StudyModel
 from jaxmsm.studies._protocol import VisitProcess
 
@@ -30,7 +30,7 @@ class Sampler(eqx.Module):
 
     def draw(self, seed: ArrayLike, number: Array, subjects: int) -> SimulatedData:
         profile_key, visits_key, model_key = jax.random.split(random_key(seed, number), 3)
-        levels = jax.random.uniform(profile_key, (subjects,)) * self.cumulative[-1]
+        levels = uniform(profile_key, (subjects,)) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
         profile = jnp.searchsorted(self.cumulative, levels, side="right", method=method).astype(int)
         follow = FollowUp(profile, *self.visit_process.draw(visits_key, subjects))

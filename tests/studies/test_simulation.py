@@ -9,13 +9,50 @@ import scipy.linalg
 import scipy.stats
 
 import jaxmsm as jm
-from jaxmsm.batch import _platform
-from jaxmsm.kernels import chebyshev_nodes, chebyshev_tail, likely_tail
+from jaxmsm._tuning import ACCELERATOR, tuned
+from jaxmsm.kernels import (
+    chebyshev_nodes,
+    chebyshev_tail,
+    chebyshev_weights,
+    exponential,
+    likely_tail,
+    normal,
+    uniform,
+)
 from jaxmsm.studies._sampling import draw_records
 from tests.models import test_mixture
 from tests.studies.test_design import EFFECT, moon, reversible
 from tests.support import cohort, oracle
 from tests.support.compiles import compilations
+
+
+@pytest.mark.parametrize(
+    ("generator", "partitionable"), [("threefry2x32", True), ("threefry2x32", False), ("rbg", True)]
+)
+def test_draws_are_those_of_jax(generator, partitionable):
+    key, shape = jax.random.key(2**40 + 7, impl=generator), (3, 101)
+
+    def both(key):
+        draws = (uniform, exponential, normal)
+        return [
+            (draw(key, shape), getattr(jax.random, draw.__name__)(key, shape)) for draw in draws
+        ]
+
+    with jax.threefry_partitionable(partitionable):
+        found = jax.jit(both)(key)
+    np.testing.assert_array_equal(*found[0])
+    np.testing.assert_allclose(*zip(*found, strict=True), rtol=1e-13)
+
+
+def test_a_seed_gives_the_data_of_earlier_releases():
+    frame = moon().simulate(80_000, seed=3).frame
+    assert frame["state"].value_counts().to_dict() == {
+        0: 298679,
+        1: 38424,
+        "alive": 27279,
+        2: 15909,
+    }
+    assert frame["time"] @ frame["subject"] == pytest.approx(6290042741.306271, rel=1e-12)
 
 
 def test_states_at_visits_follow_the_transition_probabilities():
@@ -109,10 +146,11 @@ def test_replicates_agree_with_the_design(runs):
     assert_replicate_is_the_fit_of_its_panel(runs, moon().model)
 
 
-def test_a_replicate_depends_only_on_the_seed_and_its_number(runs, monkeypatch):
-    sizes = _platform._cpu()._replace(batch_size=3, block=3)
-    monkeypatch.setattr(_platform, "_cpu", lambda: sizes)
-    np.testing.assert_allclose(moon().replicate(3290, 7, seed=0).coef, runs.coef[:7], rtol=1e-9)
+def test_a_replicate_depends_only_on_the_seed_and_its_number(runs):
+    with tuned(ACCELERATOR._replace(batch_size=3, unroll=4)):
+        together = moon().replicate(3290, 7, seed=0)
+    np.testing.assert_allclose(together.coef, runs.coef[:7], rtol=1e-9)
+    np.testing.assert_allclose(together.loglik, runs.loglik[:7], rtol=1e-12)
     assert (moon().replicate(3290, 7, seed=1).coef != runs.coef[:7]).all(axis=None)
 
 
@@ -148,6 +186,53 @@ def test_the_likely_error_of_pooling_bounds_that_of_two_competing_paths(norm, no
     tails = chebyshev_tail(np.logaddexp(odds, -norm * chebyshev_nodes(nodes)))
     bound = likely_tail(norm, nodes)  # it leaves out the 1/k in the series of a logarithm
     assert bound / (2 * nodes) < tails.max() < bound
+
+
+@pytest.mark.parametrize(("batch_size", "groups"), [(1, 3), (1, 70), (8, 3)])
+def test_chebyshev_weights_sum_a_polynomial_over_each_group(batch_size, groups):
+    rng, polynomial = np.random.default_rng(0), np.polynomial.Polynomial(np.arange(1.0, 11))
+    points, group = np.append(rng.random(499), [0, 1]), rng.integers(groups + 1, size=501)
+    with tuned(ACCELERATOR._replace(batch_size=batch_size)):
+        weights = jax.jit(lambda *x: chebyshev_weights(*x, groups, 10))(points, group)
+    expected = np.bincount(group, polynomial(points), groups + 1)[:-1]
+    np.testing.assert_allclose(weights @ polynomial(chebyshev_nodes(10)), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("nodes", [0, 20])
+def test_packed_intervals_give_the_likelihood_of_the_records(nodes):
+    """With missed visits, gaps equal but for rounding, and more nodes than one chunk holds."""
+    edges = ["0->1", "0->2", "1->0", "1->2"]
+    truth = dict(zip([*edges, "0->1:x"], [-0.5, -2, -0.3, -1, 0.6], strict=True))
+    prepared = jm.Study(
+        jm.Markov(edges, covariates={"0->1": "x"}, deaths=[2]),
+        truth=truth,
+        protocol=jm.Protocol(7, end=2, dropout_rate=0.2),
+        population={"x": jm.Bernoulli(0.5)},
+    )._prepared
+    records = jax.device_get(draw_records(prepared.sampler, 0, 0, subjects=150))
+    missed = np.pad(np.random.default_rng(0).random((7, 150)) < 0.15, ((1, 1), (0, 0)))
+    records = records._replace(seen=records.seen & ~missed)
+    expected = np.zeros(150)
+    for subject, x in enumerate(prepared.population.profiles["x"][records.profile]):
+        q = np.zeros((3, 3))
+        q[[0, 0, 1, 1], [1, 2, 0, 2]] = np.exp([-0.5 + 0.6 * x, -2, -0.3, -1])
+        q -= np.diag(q.sum(axis=1))
+        ends = [[1, 0, 0], [0, 1, 0], q[:, 2], [1, 1, 0]]
+        time, code = (a[records.seen[:, subject], subject] for a in (records.time, records.code))
+        for gap, old, new in zip(np.diff(time), code[:-1], code[1:], strict=True):
+            expected[subject] += np.log(scipy.linalg.expm(q * gap)[old] @ ends[new])
+
+    @jax.jit
+    def evaluate(records, position):
+        objective, _, correction = prepared.plan.simulator.pack(records, nodes)
+        return objective.by_subject(position) + correction(position)[0], objective.groups[0]
+
+    found, terms = evaluate(records, prepared.position)
+    np.testing.assert_allclose(found, expected.sum() if nodes else expected, rtol=1e-11)
+    if nodes:
+        assert terms.used > 1
+    else:
+        assert (terms.subject < 150).sum() < 0.8 * records.seen[1:].sum()
 
 
 @pytest.mark.parametrize("direct", [["0->2"], []])

@@ -4,9 +4,7 @@ These give the terms of `_pack_panel` in fixed shapes: as single intervals where
 and otherwise as sequences. Either kind is pooled further if there are few profiles.
 """
 
-import itertools
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +12,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.data import DEATH, PANEL, renumbered
+from jaxmsm.data import DEATH, PANEL
 from jaxmsm.inference import Terms
-from jaxmsm.kernels import barrier, chebyshev_nodes, chebyshev_tail, chebyshev_weights, chunk_rows
+from jaxmsm.kernels import barrier, chunk_rows
 from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
-from jaxmsm.models.multistate.histories._segments import SegmentMasks, segment_masks
+from jaxmsm.models.multistate.histories._segments import segment_masks
+from jaxmsm.models.multistate.likelihood._intensity import FixedSegments
 from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms
 from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._exit_pooling import Exits
+from jaxmsm.models.multistate.simulation._interval_pooling import pooled_intervals
 from jaxmsm.models.multistate.simulation._packed_sequences import PackedSequences
 from jaxmsm.models.multistate.simulation._population import PopulationModel
+from jaxmsm.models.multistate.simulation._slot_intervals import (
+    SlotIntervals,
+    in_chunks,
+    pair_shapes,
+    profile_features,
+)
+from jaxmsm.models.multistate.simulation._slots import looked_up
+
+_ROUNDING = 2 * np.finfo(float).eps
+
+
+def _gaps(segments: FixedSegments) -> Float[Array, "segment 1"]:
+    return segments(jnp.zeros(1, int), jnp.zeros(1), jnp.zeros(1))[1]
 
 
 def segments_in_interval(population: PopulationModel) -> int:
-    row = np.zeros(1)
-    return len(jax.eval_shape(population.segments.__call__, row.astype(int), row, row)[1])
+    return len(jax.eval_shape(_gaps, population.segments))
 
 
 def has_single_segments(population: PopulationModel) -> bool:
@@ -43,7 +55,7 @@ def has_single_segments(population: PopulationModel) -> bool:
 
 def pack(population: PopulationModel, records: SimulatedData, nodes: int) -> PackedObjective:
     if nodes:
-        return (_pooled if has_single_segments(population) else _pooled_exits)(
+        return (pooled_intervals if has_single_segments(population) else _pooled_exits)(
             population, records, nodes
         )
     subjects = len(records.profile)
@@ -52,137 +64,74 @@ def pack(population: PopulationModel, records: SimulatedData, nodes: int) -> Pac
     return PackedObjective(arrays.objective((terms,), subjects), subjects)
 
 
-def _carried(values: Array, seen: Bool[Array, "slot subject"]) -> Array:
-    """In each slot, the value of the latest row so far."""
-
-    def carry(latest: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
-        latest = jnp.where(slot[1], slot[0], latest)
-        return latest, latest
-
-    return lax.scan(carry, values[0], (values, seen))[1]
-
-
-class _SlotIntervals(NamedTuple):
-    """The interval that ends in each slot after the first. `pair` is its line of `pair_shapes`."""
-
-    pair: Int[Array, "slot subject"]
-    gap: Float[Array, "slot subject"]
-    seen: Bool[Array, "slot subject"]
-
-    @classmethod
-    def of(
-        cls, population: PopulationModel, records: SimulatedData, seen: Array
-    ) -> "_SlotIntervals":
-        old, then = (_carried(values, seen)[:-1] for values in (records.code, records.time))
-        gap = jnp.where(seen[1:], records.time[1:] - then, 0.0)
-        return cls(old * len(population.space.codes) + records.code[1:], gap, seen[1:])
-
-
-def _pair_shapes(population: PopulationModel) -> SegmentMasks:
-    """The shape of an interval from each state to each code."""
-    members = population.space.members
-    old, new = np.array([*itertools.product(range(members.shape[1]), range(len(members)))]).T
-    how = np.where(population.dead[new], DEATH, PANEL)
-    return segment_masks(
-        population.rates.graph, members[old], members[new], how, np.ones(len(old), bool)
-    )
-
-
-def _features(population: PopulationModel, profile: Array) -> Float[Array, "feature row"]:
-    return population.segments(profile, jnp.zeros(profile.shape), jnp.zeros(profile.shape))[0][0]
-
-
 def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
+    """A term for each interval, but one for all of a subject's that are equal and consecutive."""
     graph, code, subjects = population.rates.graph, records.code, len(records.profile)
     # A visit in the middle of a stay that cannot be interrupted says nothing.
     one_way = (graph.reach & graph.reach.T).sum(axis=1) == 1
     middle = (code[:-3] == code[1:-2]) & (code[1:-2] == code[2:-1]) & records.seen[2:-1]
-    middle &= jnp.asarray(one_way).at[code[1:-2]].get(mode="fill", fill_value=False)
-    intervals = _SlotIntervals.of(
-        population, records, records.seen & ~jnp.pad(middle, ((1, 2), (0, 0)))
+    middle &= looked_up(np.pad(one_way, (0, len(population.dead) - graph.size)), code[1:-2])
+    intervals = SlotIntervals.of(
+        population, records, records.seen & ~jnp.pad(barrier(middle), ((1, 2), (0, 0)))
     )
+    repeats = _repeats(intervals, records.time[1:]).ravel()
     most = min(len(code) - 1, 2 * graph.depth + 2) if one_way.all() else len(code) - 1
     width = chunk_rows(graph)
-    room, count = -(-most * subjects // width) * width, intervals.seen.sum()
-    (rows,) = jnp.nonzero(
-        intervals.seen.ravel(), size=room, fill_value=intervals.seen.ravel().argmax()
-    )
+    room, count = -(-most * subjects // width) * width, (repeats > 0).sum()
+    rows = _listed(repeats > 0, room)
     subject, pair = rows % subjects, intervals.pair.ravel()[rows]
-    shapes = jax.tree.map(lambda field: jnp.asarray(field.T)[..., pair], _pair_shapes(population))
-    chunk = Chunk(
-        shapes, intervals.gap.ravel()[rows], _features(population, records.profile[subject])
-    )
-    chunks = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], room // width, width), -2, 0), chunk
-    )
+    gap, profile = intervals.gap.ravel()[rows], records.profile[subject]
+    chunks = in_chunks(Chunk(pair, gap, profile_features(population, profile)), width)
+    shapes = jax.tree.map(lambda field: _of_pairs(field, chunks.shapes), pair_shapes(population))
     # More rows than there is room for can only be moves that the model forbids.
-    multiple = jnp.full(room, jnp.where(count > room, jnp.nan, 1.0))
-    subject = jnp.where(jnp.arange(room) < count, subject, subjects)
-    used = -(-jnp.minimum(count, room) // width)
+    multiple = jnp.where(count > room, jnp.nan, repeats[rows].astype(float))
     return Terms(
-        IntervalTerms(population.rates), chunks, used, jnp.arange(room), subject, multiple, width
+        IntervalTerms(population.rates),
+        chunks._replace(shapes=shapes),
+        -(-jnp.minimum(count, room) // width),
+        jnp.arange(room),
+        jnp.where(jnp.arange(room) < count, subject, subjects),
+        multiple,
+        width,
     )
 
 
-def possible_pairs(population: PopulationModel) -> Int[np.ndarray, " pair"]:
-    shapes, graph = _pair_shapes(population), population.rates.graph
-    moving = (shapes.start & ~graph.absorbing).any(axis=1)
-    return np.flatnonzero(moving & shapes.keep.any(axis=1))
+def _repeats(
+    intervals: SlotIntervals, end: Float[Array, "slot subject"]
+) -> Int[Array, "slot subject"]:
+    """The length of each run of equal intervals in its last slot, and 0 in every other slot.
 
-
-def _pooled(population: PopulationModel, records: SimulatedData, nodes: int) -> PackedObjective:
-    """Intervals of one profile and pair of codes differ only in their gap t.
-
-    If they need d jumps, their log-likelihood is d log t plus a smooth function of t, so its sum
-    over them is a weighted sum over a few Chebyshev nodes.
+    Gaps are equal if they differ by no more than the rounding of the times that they lie between.
     """
-    shapes, pairs, graph = (
-        _pair_shapes(population),
-        possible_pairs(population),
-        population.rates.graph,
-    )
-    before_end = (shapes.seen & shapes.stay[:, None]) | (
-        shapes.event @ np.eye(graph.size, dtype=bool)[graph.sources]
-    )
-    jumps = np.where(before_end, graph.distance[shapes.start.argmax(axis=1)], np.inf).min(axis=1)[
-        pairs
-    ]
-    groups = population.segments.profiles * len(pairs)
-    number = renumbered(pairs, len(shapes.stay), -1)
-    intervals = _SlotIntervals.of(population, records, records.seen)
-    kind = jnp.asarray(number)[intervals.pair]
-    group = jnp.where(intervals.seen, records.profile[None] * len(pairs) + kind, groups).ravel()
-    longest = intervals.gap.max()
-    weights = chebyshev_weights(intervals.gap.ravel() / longest, group, groups, nodes)
-    weights = jnp.where((intervals.seen & (kind < 0)).any(), jnp.nan, weights)
-    gaps, powers = (
-        longest * chebyshev_nodes(nodes),
-        np.tile(jumps, population.segments.profiles)[:, None],
-    )
-    profile, pair = np.divmod(np.arange(groups).repeat(nodes), len(pairs))
-    table = jax.tree.map(lambda field: field[pairs[pair]].T, shapes)
-    chunk = Chunk(table, jnp.tile(gaps, groups), _features(population, jnp.asarray(profile)))
-    function, size = IntervalTerms(population.rates), groups * nodes
-    chunks = jax.tree.map(lambda array: jnp.asarray(array)[None], chunk)
-    terms = Terms(
-        function, chunks, 1, jnp.arange(size), jnp.zeros(size, int), weights.ravel(), size
-    )
 
-    def pooling_correction(position: Array) -> tuple[Any, Any]:
-        log_gaps = jnp.log(gaps)[None]
-        smooth = (
-            function(population.first_class(position), chunk).reshape(groups, nodes)
-            - powers * log_gaps
-        )
-        counts = weights.sum(axis=1)
-        own = (
-            jnp.asarray(jumps)[kind] * jnp.log(jnp.where(intervals.seen, intervals.gap, 1.0))
-        ).sum()
-        return own - (weights * powers * log_gaps).sum(), jnp.where(
-            counts > 0.5, counts * chebyshev_tail(smooth), 0.0
-        ).sum()
+    def extend(run: tuple, slot: tuple[SlotIntervals, Array]) -> tuple[tuple, Array]:
+        (pair, gap, length), (new, end) = run, slot
+        equal = (new.pair == pair) & (jnp.abs(new.gap - gap) <= _ROUNDING * end)
+        same = new.seen & equal & (length > 0)
+        longer = jnp.where(same, length + 1, new.seen.astype(np.int32))
+        return (new.pair, jnp.where(same, gap, new.gap), longer), jnp.where(same, 0, length)
 
-    return PackedObjective(population.objective((terms,), 1), 1, pooling_correction)
+    none = jnp.zeros_like(intervals.pair[0])
+    (*_, last), ended = lax.scan(extend, (none, intervals.gap[0], none), (intervals, end))
+    return jnp.concatenate([ended[1:], last[None]])
+
+
+def _listed(wanted: Bool[Array, " item"], room: int) -> Int[Array, " place"]:
+    """The wanted items in order. The first of them fills up the room."""
+    items = jnp.arange(len(wanted), dtype=np.int32)
+    place = jnp.where(wanted, jnp.cumsum(wanted, dtype=np.int32) - 1, room)
+    listed = jnp.full(room, -1, np.int32).at[place].set(items, mode="drop")
+    return jnp.where(listed < 0, jnp.maximum(listed[0], 0), listed)
+
+
+def _of_pairs(field: Bool[np.ndarray, "pair ..."], pair: Int[Array, "chunk row"]) -> Array:
+    """Each row's line of a field of `pair_shapes`, by chunk and with the rows last."""
+    if field.ndim == 1:
+        return looked_up(field, pair)
+    if field.shape[1] >= 64:
+        return jnp.swapaxes(jnp.asarray(field)[pair], 1, 2)
+    bits = 1 << np.arange(field.shape[1])
+    return barrier(jnp.asarray(field @ bits)[pair])[:, None] & bits[None, :, None] != 0
 
 
 def _pooled_exits(

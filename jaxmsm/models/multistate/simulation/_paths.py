@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.kernels import Graph, choose
+from jaxmsm.kernels import Graph, barrier, choose, exponential, largest
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.simulation._population import PopulationModel
+from jaxmsm.models.multistate.simulation._slots import looked_up, over_slots
 
 
 class Paths(NamedTuple):
@@ -34,41 +35,52 @@ def simulate(
     shape, group = follow.exit.shape, jnp.zeros(follow.exit.shape, int)
     if population.prior is not None:
         group = choose(class_key, jnp.exp(population.prior(position))[:, follow.profile])
-    initial = jax.vmap(population.initial_probabilities, out_axes=1)(coefficients)[:, group]
-    first = choose(start_key, initial)
-    entry = jnp.asarray(np.flatnonzero(latent.phase == 0))[first]
+    initial = of_class(jax.vmap(population.initial_probabilities)(coefficients)[..., None], group)
+    first = choose(start_key, jnp.broadcast_to(initial, (len(initial), *shape)))
+    first = barrier(first.astype(np.min_scalar_type(-len(latent.parent) - len(population.dead))))
+    entry = looked_up(np.flatnonzero(latent.phase == 0), first)
     paths = _paths(population, path_key, coefficients, group, entry, follow)
-    parent = jnp.asarray(latent.parent)
-    last = parent[paths.state]
-    died = jnp.asarray(population.dead)[last]
-    exit_time = jnp.where(died, paths.entered, follow.exit)
-    attended = (follow.visits <= exit_time[None]) & ~(
-        died[None] & (follow.visits == exit_time[None])
-    )
-    code, value, final = _readings(
-        population, reading_key, coefficients, group, parent[paths.at_visits], follow.profile
-    )
-    code, value = jnp.vstack([first[None], code]), jnp.vstack([jnp.zeros((1, *shape)), value])
-    attended = jnp.vstack([jnp.ones((1, *shape), bool), attended])
-    final = (
-        jnp.vstack([jnp.asarray(population.space.graph.absorbing)[first][None], final]) & attended
-    )
-    over = lax.associative_scan(jnp.logical_or, final)  # nothing follows a row known to be absorbed
-    seen = attended & ~jnp.vstack([jnp.zeros_like(over[:1]), over[:-1]])
-    time = jnp.vstack([jnp.zeros((1, *shape)), follow.visits])
-    closed = (
-        ~over[-1]
-        & (exit_time > jnp.where(seen, time, 0.0).max(axis=0))
-        & bool(population.space.deaths)
-    )
+    states = looked_up(latent.parent, paths.at_visits)
+    readings = _readings(population, reading_key, coefficients, group, states, follow.profile)
+    return _recorded(population, follow, first, paths, *readings)
+
+
+def _recorded(
+    population: PopulationModel,
+    follow: FollowUp,
+    first: Int[Array, " subject"],
+    paths: Paths,
+    code: Int[Array, "visit subject"],
+    value: Float[Array, "visit subject"],
+    final: Bool[Array, "visit subject"],
+) -> SimulatedData:
+    """The rows of time 0, of the visits attended and of the exit. None follows a `final` one."""
+    space, visits = population.space, follow.visits
+    last = looked_up(space.latent.parent, paths.state)
+    died = looked_up(population.dead, last)
+    exit_time = barrier(jnp.where(died, paths.entered, follow.exit))
+    attended = (visits < exit_time[None]) | ((visits == exit_time[None]) & ~died[None])
+    number = lax.broadcasted_iota(np.int32, visits.shape, 0)
+    final_visit = over_slots(jnp.minimum, jnp.where(final & attended, number, len(visits)))
+    final_visit = barrier(jnp.where(looked_up(space.graph.absorbing, first), -1, final_visit))
+    seen = barrier(attended & (number <= final_visit[None]))
+    latest = over_slots(jnp.maximum, jnp.where(seen, visits, 0.0))
+    closed = (final_visit == len(visits)) & (exit_time > latest) & bool(space.deaths)
+    zeros = jnp.zeros(first.shape)
     return SimulatedData(
         follow.profile,
-        jnp.vstack([time, exit_time[None]]),
-        jnp.vstack([code, jnp.where(died, last, population.space.alive)[None]]),
-        jnp.vstack([value, value[:1]]),
-        jnp.vstack([seen, closed[None]]),
+        _in_slots(zeros, visits, exit_time),
+        _in_slots(first, code, jnp.where(died, last, space.alive)).astype(int),
+        _in_slots(zeros, value, zeros),
+        _in_slots(jnp.ones(first.shape, bool), seen, closed),
         {},
     )
+
+
+def _in_slots(first: Array, visits: Array, last: Array) -> Array:
+    """The parts are finished first, since XLA does not vectorise what it fuses into a join."""
+    parts = (first[None], visits.astype(first.dtype), last[None].astype(first.dtype))
+    return barrier(jnp.concatenate([barrier(part) for part in parts]))
 
 
 def of_class(values: Array, group: Int[Array, " row"]) -> Array:
@@ -94,19 +106,21 @@ def jump_until(
         paths, now, moving, key = state
         key, wait_key, edge_key = jax.random.split(key, 3)
         own = jnp.where(graph.sources[:, None] == paths.state[None], rates, 0.0)
-        now = now + jax.random.exponential(wait_key, now.shape) / own.sum(axis=0)
+        now = barrier(now + exponential(wait_key, now.shape, moving) / own.sum(axis=0))
         moved = moving & (now < span[1])
-        target = jnp.where(moved, jnp.asarray(graph.targets)[choose(edge_key, own)], paths.state)
+        edge = choose(edge_key, own)
+        target = looked_up(graph.targets, edge).astype(paths.state.dtype)
+        target, moved = barrier((jnp.where(moved, target, paths.state), moved))
         later = moved[None] & (visits >= now[None])
         paths = Paths(
             target,
             jnp.where(moved, now, paths.entered),
             jnp.where(later, target[None], paths.at_visits),
         )
-        return paths, now, moved & ~jnp.asarray(graph.absorbing)[target], key
+        return paths, now, moved & ~looked_up(graph.absorbing, target), key
 
     start = (paths, span[0], span[1] > span[0], key)
-    return lax.while_loop(lambda state: state[2].any(), jump, start)[0]
+    return lax.while_loop(lambda state: largest(state[2].any()), jump, start)[0]
 
 
 def _paths(
@@ -143,12 +157,13 @@ def _readings(
     profile: Array,
 ) -> tuple[Array, Array, Bool[Array, "visit subject"]]:
     """The code and value of each visit, and whether it leaves only absorbing states possible."""
-    absorbing = jnp.asarray(population.space.graph.absorbing)
+    absorbing = population.space.graph.absorbing
     if population.emission_model is None:
-        return states, jnp.zeros(states.shape), absorbing[states]
+        return states, jnp.zeros(states.shape), looked_up(absorbing, states)
     profile, group = jnp.tile(profile, len(states)), jnp.tile(group, len(states))
     inputs, sample = population.inputs[:, profile], population.emission_model.function.sample
-    drawn = jax.vmap(lambda own: sample(key, own, states.ravel(), inputs))(coefficients.emissions)
+    true = states.ravel().astype(int)
+    drawn = jax.vmap(lambda own: sample(key, own, true, inputs))(coefficients.emissions)
     code, value = (of_class(part, group) for part in drawn)
     allowed, _ = population.observe(profile, code, value, jnp.zeros(code.shape, bool))
     final = ~(allowed & ~absorbing[:, None]).any(axis=0)

@@ -24,6 +24,7 @@ from jaxmsm.models.base._study_model import (
     VisitSchedule,
 )
 from jaxmsm.models.multistate.simulation import _expected_information, _pack_simulated, _paths
+from jaxmsm.models.multistate.simulation._interval_pooling import possible_pairs
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 _NODES = (8, 10, 20)  # few choices, so that studies share programs
@@ -135,12 +136,15 @@ class MultistateStudyModel(StudyModel):
         population, profiles = self.population, len(self.context.profiles)
         if self.sources is None or _pack_simulated.segments_in_interval(population) > 1:
             return 0
+        if _pack_simulated.has_single_segments(population):
+            most = min(subjects, _MOST_POOLED) // (profiles * len(possible_pairs(population)))
+        else:
+            most = subjects // (_CROWD * profiles) if population.space.deaths else 0
+        if most < _NODES[0]:
+            return 0
         norm = self._fastest(self._hazards(position)) * self.context.longest
         nodes = next((k for k in _NODES if subjects * likely_tail(norm, k) <= _LIKELY_ERROR), 0)
-        if _pack_simulated.has_single_segments(population):
-            rows = nodes * profiles * len(_pack_simulated.possible_pairs(population))
-            return nodes if rows <= min(subjects, _MOST_POOLED) else 0
-        return nodes if population.space.deaths and _CROWD * nodes * profiles <= subjects else 0
+        return nodes if nodes <= most else 0
 
     def exact(
         self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule

@@ -1,0 +1,61 @@
+"""The intervals between simulated rows, for a model in which each is one segment."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmsm.data import DEATH, PANEL
+from jaxmsm.models.base._study_model import SimulatedData
+from jaxmsm.models.multistate.histories._segments import SegmentMasks, segment_masks
+from jaxmsm.models.multistate.likelihood._terms import Chunk
+from jaxmsm.models.multistate.simulation._population import PopulationModel
+
+
+class SlotIntervals(NamedTuple):
+    """The interval that ends in each slot after the first. `pair` is its line of `pair_shapes`."""
+
+    pair: Int[Array, "slot subject"]
+    gap: Float[Array, "slot subject"]
+    seen: Bool[Array, "slot subject"]
+
+    @classmethod
+    def of(
+        cls, population: PopulationModel, records: SimulatedData, seen: Bool[Array, "slot subject"]
+    ) -> "SlotIntervals":
+        def follow(latest: tuple[Array, Array], slot: Array) -> tuple[tuple, tuple]:
+            (old, then), here = latest, seen[slot]
+            new, now = records.code[slot], records.time[slot]
+            pair = (old * len(population.space.codes) + new).astype(np.int32)
+            found = (pair, jnp.where(here, now - then, 0.0))
+            return (jnp.where(here, new, old), jnp.where(here, now, then)), found
+
+        slots = jnp.arange(1, len(seen), dtype=np.uint32)
+        pair, gap = lax.scan(follow, (records.code[0], records.time[0]), slots)[1]
+        return cls(pair, gap, seen[1:])
+
+
+def pair_shapes(population: PopulationModel) -> SegmentMasks:
+    """The shape of an interval from each state to each code."""
+    members = population.space.members
+    old, new = np.array([*itertools.product(range(members.shape[1]), range(len(members)))]).T
+    how = np.where(population.dead[new], DEATH, PANEL)
+    return segment_masks(
+        population.rates.graph, members[old], members[new], how, np.ones(len(old), bool)
+    )
+
+
+def profile_features(population: PopulationModel, profile: Array) -> Float[Array, "feature row"]:
+    return population.segments(profile, jnp.zeros(profile.shape), jnp.zeros(profile.shape))[0][0]
+
+
+def in_chunks(rows: Chunk, width: int) -> Chunk:
+    def split(array: Array) -> Array:
+        chunks = array.shape[-1] // width
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], chunks, width), -2, 0)
+
+    return jax.tree.map(split, rows)
