@@ -14,8 +14,8 @@ def main() -> None:
     quick.add_argument("--write-budget", action="store_true", help="store them as the budget")
     given = parser.parse_args()
     budgeted = given.check or given.write_budget
-    if budgeted and (given.jobs or given.card):
-        parser.error("The budget has its own jobs and card.")
+    if budgeted and (given.card or set(given.jobs) - set(budget.JOBS)):
+        parser.error(f"The budget is for {' and '.join(budget.JOBS)}, on the H100.")
     if not environment.has_wheels():
         print("Skipped: XLA's GPU compiler has wheels only for Linux with glibc, on x86-64 or ARM.")
         raise SystemExit(0 if given.check else 1)
@@ -25,7 +25,7 @@ def main() -> None:
 
     if unknown := set(given.jobs) - set(jobs.JOBS):
         parser.error(f"No job named {', '.join(unknown)}. Choose from {', '.join(jobs.JOBS)}.")
-    names = budget.JOBS if budgeted else given.jobs or jobs.JOBS
+    names = given.jobs or (budget.JOBS if budgeted else jobs.JOBS)
     chosen = ["H100"] if budgeted else [given.card] if given.card else cards.CARDS
     found = {
         name: {"loops and branches that wait": len(call.control_flow), "host waits": call.waits}

@@ -13,7 +13,9 @@ Figures = Mapping[str, Mapping[str, float]]
 
 
 def write(found: Figures, file: Path = FILE) -> None:
-    allowed = {
+    """Other jobs keep their budgets."""
+    before = json.loads(file.read_text()) if file.exists() else {}
+    allowed = before | {
         job: {**figures, "host waits": math.ceil(_SLACK * figures["host waits"])}
         for job, figures in found.items()
     }

@@ -97,9 +97,8 @@ def hidden(inputs: Inputs) -> Job:
     name, frame = _cav(inputs.simulated, misread=True)
     errors = jm.Misclassification(["1->2", "2->1", "2->3", "3->2"])
     model = jm.Hidden(jm.Markov(_PROGRESSIVE, deaths=[4]), errors)
-    return _fit(
-        f"a fit of {name} with misreadings", model, markov.as_panel(frame, known="firstobs")
-    )
+    panel = markov.as_panel(frame, known="firstobs")
+    return _fit(f"a fit of {name} with misreadings", model, panel)._replace(unit="starts")
 
 
 def replicates(_: Inputs) -> Job:

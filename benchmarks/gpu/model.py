@@ -22,8 +22,9 @@ tensor cores,
     and its atomic additions at {ATOMICS:.0e} a second;
     a division or root is {hlo.OPERATIONS["divide"]} operations, and an exponential or logarithm \
 {hlo.OPERATIONS["log"]};
-    the host waits {WAIT * 1e6:g} µs at each branch, and each test of a loop whose length depends \
-on the data;
+    the host waits {WAIT * 1e6:g} µs at each branch, at each test of a loop whose length \
+depends on the data,
+    and for the results;
     a call of cuSOLVER takes a wait, {SOLVER_CALL * 1e6:g} µs, and {SOLVER_ENTRY * 1e9:g} ns for \
 each entry of its matrices.
 Loops repeat, and branches are taken, as in a run of the same program on the CPU.

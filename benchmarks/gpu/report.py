@@ -14,11 +14,12 @@ from benchmarks.gpu.jobs import JOBS, SHORT, Inputs, Job
 from jaxmsm._tuning import ACCELERATOR, tuned
 
 FOLDER = BUILD / "gpu"
+_CROWDED = 32  # atomic additions to one place
 _SLOWEST = 40  # kernels in the file of details
 
 
 class Modelled(NamedTuple):
-    """One call on one card. Memory is in bytes."""
+    """One call on one card, with a last wait for its results. Memory is in bytes."""
 
     card: Card
     items: int
@@ -28,11 +29,11 @@ class Modelled(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        return sum(step.seconds(self.card) for step in self.steps)
+        return model.WAIT + sum(step.seconds(self.card) for step in self.steps)
 
     @property
     def waits(self) -> float:
-        return sum(step.waits for step in self.steps)
+        return 1 + sum(step.waits for step in self.steps)
 
     @property
     def control_flow(self) -> list[model.Step]:
@@ -75,7 +76,7 @@ def _modelled(name: str, job: Job, cards: list[Card]) -> Iterator[Modelled]:
 
 
 def _column(job: Job, call: Modelled) -> dict[str, str]:
-    overhead = sum(step.overhead() for step in call.steps)
+    overhead = model.WAIT + sum(step.overhead() for step in call.steps)
     libraries = sum(step.runs for step in call.steps if step.library and step.loops)
     return {
         "": call.card.name,
@@ -112,11 +113,11 @@ def _notes(job: Job, call: Modelled) -> str:
         notes.append(f"Assumed to make one trip, or to take any branch: {', '.join(assumed)}.")
     libraries = Counter[str]()
     for step in call.steps:
-        if step.library and step.loops:
+        if step.library and step.loops and step.runs:
             libraries[f"{step.library} in {_place(step)}"] += step.runs
     notes += [f"Library: {runs:,.0f} calls of {what}." for what, runs in libraries.items()]
     scatters = (step.work for step in call.steps if step.work and step.work.atomics and step.runs)
-    if (crowd := max((work.atomics / work.slots for work in scatters), default=0)) > 1:
+    if (crowd := max((work.atomics / work.slots for work in scatters), default=0)) >= _CROWDED:
         notes.append(
             f"Atomic additions contend: in one kernel {crowd:,.0f} to a place, on average."
         )

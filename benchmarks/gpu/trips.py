@@ -29,7 +29,7 @@ def site_of(op_name: str) -> Site:
 
 def named(program: ClosedJaxpr) -> Callable[..., Any]:
     """The same computation, with each loop and branch in a scope that `site_of` reads."""
-    return jaxpr_as_fun(_rewritten(program, (), lambda *_: []))
+    return jaxpr_as_fun(_Rewriter((), lambda *_: [])(program))
 
 
 def counted(program: ClosedJaxpr, arrays: list[Any]) -> Counts:
@@ -40,33 +40,50 @@ def counted(program: ClosedJaxpr, arrays: list[Any]) -> Counts:
             lambda: jax.debug.callback(lambda: counts.update([(site, part)]))
         )().eqns
 
-    run = jaxpr_as_fun(_rewritten(program, (), counter))
+    run = jaxpr_as_fun(_Rewriter((), counter)(program))
     jax.block_until_ready(compiled()(lambda *x: run(*x))(*arrays))
     jax.effects_barrier()
     return counts
 
 
-def _rewritten(value: Any, site: Site, counter: Callable[..., list], first: Any = ()) -> Any:
-    """A jaxpr that begins with the equations `first`. Any other value is returned as it is."""
-    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
-        inner = _rewritten(value.jaxpr, site, counter, first)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if not isinstance(value, Jaxpr):
-        return value
-    equations, lines = list(first), Counter[str]()
-    for equation in value.eqns:
-        if _depends_on_data(equation):
-            line = _line(equation)
-            lines[line] += 1
-            inner = (*site, line if lines[line] == 1 else f"{line}-{lines[line]}")
-            equations += [*counter(inner, None), _control_flow(equation, inner, counter)]
+class _Rewriter:
+    """Names the loops and branches within one site, and puts the equations of `counter` in them."""
+
+    def __init__(self, site: Site, counter: Callable[[Site, int | None], list[Any]]) -> None:
+        self.site, self.counter, self.lines = site, counter, Counter[str]()
+
+    def __call__(self, value: Any, first: Any = ()) -> Any:
+        """A jaxpr that begins with the equations `first`. Any other value is returned as it is."""
+        if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+            inner = self(value.jaxpr, first)
+            return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        if not isinstance(value, Jaxpr):
+            return value
+        equations = list(first)
+        for equation in value.eqns:
+            if _depends_on_data(equation):
+                equations += self._control_flow(equation)
+            else:
+                parts = {key: self(part) for key, part in equation.params.items()}
+                equations.append(_with_parts(equation, parts))
+        if list(map(id, equations)) == list(map(id, value.eqns)):
+            return value
+        added = {effect for equation in equations for effect in equation.effects}
+        return value.replace(eqns=equations, effects=value.effects | added)
+
+    def _control_flow(self, equation: Any) -> list[Any]:
+        given, source, line = equation.params, equation.source_info, _line(equation)
+        self.lines[line] += 1
+        site = (*self.site, line if self.lines[line] == 1 else f"{line}-{self.lines[line]}")
+        inner = _Rewriter(site, self.counter)
+        if equation.primitive.name == "while":
+            body = inner(given["body_jaxpr"], self.counter(site, 0))
+            parts = {"cond_jaxpr": inner(given["cond_jaxpr"]), "body_jaxpr": body}
         else:
-            parts = {key: _rewritten(x, site, counter) for key, x in equation.params.items()}
-            equations.append(_with_parts(equation, parts))
-    if list(map(id, equations)) == list(map(id, value.eqns)):
-        return value
-    added = {effect for equation in equations for effect in equation.effects}
-    return value.replace(eqns=equations, effects=value.effects | added)
+            branches = enumerate(given["branches"])
+            parts = {"branches": tuple(inner(x, self.counter(site, i)) for i, x in branches)}
+        scoped = source.replace(name_stack=source.name_stack.extend(f"site[{site[-1]}]"))
+        return [*self.counter(site, None), _with_parts(equation, parts).replace(source_info=scoped)]
 
 
 def _depends_on_data(equation: Any) -> bool:
@@ -78,22 +95,6 @@ def _line(equation: Any) -> str:
     frames = getattr(equation.source_info.traceback, "frames", [])
     own = (frame for frame in frames if frame.file_name.startswith(_PACKAGE))
     return next((f"{Path(x.file_name).stem}.{x.line_num}" for x in own), "elsewhere")
-
-
-def _control_flow(equation: Any, site: Site, counter: Callable[..., list]) -> Any:
-    given, source = equation.params, equation.source_info
-    if equation.primitive.name == "while":
-        parts = {
-            "cond_jaxpr": _rewritten(given["cond_jaxpr"], site, counter),
-            "body_jaxpr": _rewritten(given["body_jaxpr"], site, counter, counter(site, 0)),
-        }
-    else:
-        branches = enumerate(given["branches"])
-        parts = {
-            "branches": tuple(_rewritten(x, site, counter, counter(site, i)) for i, x in branches)
-        }
-    scope = source.name_stack.extend(f"site[{site[-1]}]")
-    return _with_parts(equation, parts).replace(source_info=source.replace(name_stack=scope))
 
 
 def _with_parts(equation: Any, parts: dict[str, Any]) -> Any:
