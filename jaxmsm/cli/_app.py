@@ -12,11 +12,11 @@ import cyclopts
 
 import jaxmsm as jm
 from jaxmsm._files import expanded, require_writable
-from jaxmsm.cli import _cache, _config, _demo, _design, _figures, _hits, _json, _output
+from jaxmsm.cli import _cache, _config, _demo, _design, _doctor, _figures, _hits, _json, _output
 from jaxmsm.cli._running import HERE, Running
 from jaxmsm.data.genotypes import require_file
 
-BAD_INPUT, STOPPED, INTERRUPTED = 2, 3, 130
+BAD_INPUT, STOPPED, DEVICE_FAILED, INTERRUPTED = 2, 3, 4, 130
 
 app = cyclopts.App(
     name="jaxmsm",
@@ -60,7 +60,7 @@ def fit(
     plot
         A .png, .pdf or .svg file for the state diagram and the effects.
     """
-    running.check()
+    running.prepare()
     if bootstrap is None and (seed is not None or running != HERE):
         raise jm.InputError(
             "--seed, --workers, --scheduler, --checkpoint and --memory are for the bootstrap. Add "
@@ -144,7 +144,7 @@ def simulate(
     plot
         A .png, .pdf or .svg file for each parameter's estimates.
     """
-    running.check()
+    running.prepare()
     _figures.require(plot, (study, out))
     config = _config.read_study(study)
     if out is not None:
@@ -249,7 +249,7 @@ def screen(
         "seed": seed,
         "ssf": ssf or None,
     }
-    running.check()
+    running.prepare()
     config, out = _config.read_fit(model), expanded(out)
     require_writable(out, (model, data, variants, sample))
     _figures.require(plot, (model, data, variants, sample, out))
@@ -278,6 +278,23 @@ def demo() -> int:
     return 0
 
 
+@app.command
+def doctor(*, json: Flag = False, check_only: Flag = False) -> int:
+    """Show versions and devices, check a small fit on each device, and time the main jobs.
+
+    Parameters
+    ----------
+    json
+        Print the findings as JSON.
+    check_only
+        Leave out the times.
+    """
+    report = _doctor.examine(not check_only, lambda line: json or print(line, flush=True))
+    if json:
+        print(_json.dumps(report))
+    return 0 if report["ok"] else DEVICE_FAILED
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -285,7 +302,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", category)
         try:
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
-            _cache.enable()
+            if command is not doctor:  # which tries and times the compiler
+                _cache.enable()
             code = command(*bound.args, **bound.kwargs)
             sys.stdout.flush()
             return code or 0

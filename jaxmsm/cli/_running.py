@@ -14,6 +14,7 @@ import jax
 
 from jaxmsm._errors import InputError, extra, whole_number
 from jaxmsm.batch import tuning
+from jaxmsm.cli import _cards
 
 _PATIENCE = 10  # seconds, for a scheduler to answer
 _LEAN = {  # monitors that nobody would read, and a setting that makes each large array slow to get
@@ -31,7 +32,7 @@ class Running:
     Parameters
     ----------
     workers
-        Start a Dask cluster of this many processes on this machine.
+        Start a Dask cluster of this many processes on this machine, and deal its GPUs to them.
     scheduler
         The address of a Dask scheduler whose workers are to do the work.
     checkpoint
@@ -45,11 +46,14 @@ class Running:
     checkpoint: Path | None = None
     memory: str | None = None
 
-    def check(self) -> None:
+    def prepare(self) -> None:
+        """Checks the flags, and leaves the GPUs' memory to workers. It precedes any use of JAX."""
         if self.workers is not None and self.scheduler is not None:
             raise InputError("Give --workers or --scheduler, not both.")
         if self.workers is not None:
             whole_number(self.workers, "--workers", 1)
+        if self.workers is not None or self.scheduler is not None:
+            _cards.stop_preallocation()
 
     @contextmanager
     def options(self) -> Iterator[dict[str, Any]]:
@@ -72,20 +76,23 @@ class Running:
             ) from None
 
     def _cluster(self, distributed: Any, stack: ExitStack) -> Any:
-        """On loopback only, with the command's compile cache.
-
-        Each worker's XLA gets a share of the cores, or its idle threads would spin on the others'.
-        """
+        """On loopback only, with the command's compile cache."""
         cache = jax.config.values["jax_compilation_cache_dir"]
         if cache:
             os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
             os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         stack.enter_context(extra("dask.config", "cluster", "--workers").set(_LEAN))
+        settings = _worker_settings(self.workers or 1)
+
+        def worker(*arguments: Any, name: int, **options: Any) -> Any:
+            return distributed.Nanny(*arguments, name=name, **options | settings[name])
+
         with _deaf():
             cluster = distributed.LocalCluster(
                 n_workers=self.workers,
                 threads_per_worker=1,
-                env={"PJRT_NPROC": str(max(tuning().threads // (self.workers or 1), 1))},
+                processes=True,
+                worker_class=worker,
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
@@ -96,6 +103,20 @@ class Running:
 
 
 HERE = Running()
+
+
+def _worker_settings(workers: int) -> list[dict[str, Any]]:
+    """With GPUs, a worker keeps as many blocks in flight on each of its own as one process would.
+
+    Otherwise its XLA gets a share of the cores, or its idle threads would spin on the others'.
+    """
+    threads = tuning().threads
+    if cards := _cards.visible_cards():
+        return [
+            {"env": own, "nthreads": threads * len(own["CUDA_VISIBLE_DEVICES"].split(","))}
+            for own in _cards.worker_environments(cards, workers)
+        ]
+    return [{"env": {"PJRT_NPROC": str(max(threads // workers, 1))}}] * workers
 
 
 @contextmanager
