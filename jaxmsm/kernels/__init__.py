@@ -15,7 +15,7 @@ from jaxmsm.kernels._chebyshev import (
 )
 from jaxmsm.kernels._counts import softplus, tilted_poisson
 from jaxmsm.kernels._expm import expm, transition_matrices
-from jaxmsm.kernels._forward import forward_loglik
+from jaxmsm.kernels._forward import forward_gradient, forward_loglik, scaled_weights
 from jaxmsm.kernels._genotype_calls import WORD, call_mask, count_calls, in_planes, unpack_calls
 from jaxmsm.kernels._graph import Graph, PathMask
 from jaxmsm.kernels._interval import (
@@ -23,6 +23,7 @@ from jaxmsm.kernels._interval import (
     log_probability_derivatives,
     log_transition_probability,
 )
+from jaxmsm.kernels._interval_derivatives import expand
 from jaxmsm.kernels._occupancy import (
     Totals,
     for_ever,
@@ -31,7 +32,7 @@ from jaxmsm.kernels._occupancy import (
     totals,
 )
 from jaxmsm.kernels._random import choose, exponential, normal, random_key, uniform
-from jaxmsm.kernels._sequences import SequenceLayout, Sequences
+from jaxmsm.kernels._sequences import SequenceLayout, Sequences, StepTable
 from jaxmsm.kernels._series import chunk_rows, series_floats
 from jaxmsm.kernels._shared_powers import shared_derivatives
 from jaxmsm.kernels._small_solve import Swept, sweep
@@ -53,6 +54,7 @@ __all__ = [
     "Rows",
     "SequenceLayout",
     "Sequences",
+    "StepTable",
     "Steps",
     "Swept",
     "Totals",
@@ -68,9 +70,11 @@ __all__ = [
     "count_calls",
     "cross_derivatives",
     "decode_sequences",
+    "expand",
     "expm",
     "exponential",
     "for_ever",
+    "forward_gradient",
     "forward_loglik",
     "hessian_times",
     "in_planes",
@@ -87,6 +91,7 @@ __all__ = [
     "random_key",
     "reciprocal",
     "recompute_rows",
+    "scaled_weights",
     "series_floats",
     "shared_derivatives",
     "softplus",

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmsm._errors import InputError, require_float64
+from jaxmsm._tuning import tuning
 from jaxmsm.kernels._batching import largest
 from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._uniformisation import per_row, shifted, terms_for, vecmat
@@ -145,11 +146,20 @@ def _last(size: int) -> Float[np.ndarray, "1 other 1"]:
 def _taylor(
     start: Array, matrix: Array, direction: Array | None, step: Array, terms: Any
 ) -> Scaled:
-    """start · Σ (A step)ᵏ/k! by Horner's rule, divided by its row sums."""
+    """start · Σ (A step)ᵏ/k! by Horner's rule, divided by its row sums.
 
-    def horner(done: Array, state: tuple) -> tuple:
+    The inner loop has a fixed length, so a GPU's host waits only after each trip of the outer one.
+    """
+    unroll = tuning().unroll
+    trips = (terms + unroll - 1) // unroll
+
+    def trip(done: Array, state: tuple) -> tuple:
+        highest = (trips - done) * unroll
+        return lax.fori_loop(0, unroll, lambda k, state: horner(highest - k, state), state)
+
+    def horner(term: Array, state: tuple) -> tuple:
         partial, change = state
-        factor = step[None, None] * (1 / (terms - done).astype(float))
+        factor = step[None, None] * (1 / term.astype(float))
         if direction is not None:
             change = (
                 vecmat(change, matrix[:-1, :-1]) + vecmat(partial[:, :-1], direction)
@@ -157,7 +167,7 @@ def _taylor(
         return start + vecmat(partial, matrix) * factor, change
 
     first = (start, None if direction is None else jnp.zeros_like(direction))
-    series, change = lax.fori_loop(0, terms, horner, first)
+    series, change = lax.fori_loop(0, trips, trip, first)
     inverse = 1 / total(series, 1)[:, None]
     change = None if change is None else change * inverse
     return Scaled(series / total(series, 1)[:, None], jnp.zeros_like(step), change)

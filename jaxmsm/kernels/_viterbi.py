@@ -7,10 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.kernels._forward import Matrices, Rates, smooth
 from jaxmsm.kernels._graph import Graph
 from jaxmsm.kernels._interval_derivatives import Vectors
-from jaxmsm.kernels._sequences import SequenceLayout, Sequences
+from jaxmsm.kernels._sequences import Rates, SequenceLayout, Sequences, smooth
+from jaxmsm.kernels._series import Matrices
 from jaxmsm.kernels._uniformisation import vecmat
 
 

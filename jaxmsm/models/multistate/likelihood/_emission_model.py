@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmsm.kernels import barrier
 from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 
@@ -88,7 +89,7 @@ class EmissionModel(eqx.Module):
         """
         logits = coefficients.initial[:, None] + shift
         densities = self.function.log_prob(coefficients.emissions, jnp.asarray(inputs.values))
-        densities = jnp.where(inputs.noisy[None], densities, 0.0)
+        densities = jnp.where(inputs.noisy[None], barrier(densities), 0.0)
         densities += inputs.first[None] * (logits - self._log_total(logits)[None])
         return densities[np.array(self.parent)] if len(self.parent) > len(densities) else densities
 

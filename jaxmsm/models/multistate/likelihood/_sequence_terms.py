@@ -4,19 +4,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmsm.inference import ChunkSum, Quadratic, weighted_sum
 from jaxmsm.kernels import (
     barrier,
+    forward_gradient,
     forward_loglik,
+    scaled_weights,
     series_floats,
+    take,
 )
-from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
+from jaxmsm.models.multistate.likelihood._distinct_steps import DistinctSteps
 from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionModel,
 )
 from jaxmsm.models.multistate.likelihood._intensity import (
+    LogLinearRates,
     LogRates,
 )
 from jaxmsm.models.multistate.likelihood._terms import Chunk, Trials, marker_effects
@@ -31,13 +36,55 @@ class _Natural(NamedTuple):
 
 
 class SequenceTerms(Trials):
-    """Runs of any length, each a term at the place of its first segment."""
+    """Runs of any length, each a term at the place of its first segment.
+
+    Attributes:
+        steps: If the rows share a few steps, these. Only `expansion` uses them.
+    """
 
     emission_model: EmissionModel | None
+    steps: DistinctSteps | None = None
 
     def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]:
         rates, seen, log_scale = self.inputs(self.natural(coefficients, chunk), chunk)
         return forward_loglik(self.rates.graph, chunk.sequences, rates, seen) + log_scale
+
+    def expansion(self, lift: CoefficientMap, position: Array, summed: ChunkSum) -> Quadratic:
+        """The kernel's gradient is pulled back to the position, and differentiated there."""
+        graph, coefficients = self.rates.graph, lift(position)
+        has_markers = coefficients.marker_rates.size or coefficients.marker_initial.size
+        steps = None if has_markers else self.steps
+        table = steps and steps.table(self.rates, lift, position)
+
+        def local(chunk: Chunk, weights: Array) -> tuple[Quadratic, Array | None]:
+            weights = barrier(weights[chunk.layout.owner.ravel()])
+            sequences = chunk.sequences._replace(table=table)
+
+            def inputs(at: Array) -> tuple[Array, Array]:
+                log_rates, log_seen, _ = self.natural(lift(at), chunk)
+                cheap = isinstance(self.rates, LogLinearRates)
+                return log_rates if cheap else barrier(log_rates), log_seen
+
+            def gradient(at: Array) -> tuple[Array, tuple[Array, ...]]:
+                logs, pull_back = jax.vjp(inputs, at)
+                log_p, slopes, by_matrix = forward_gradient(graph, sequences, weights, logs)
+                (slope,) = pull_back(slopes)
+                impossible = ((log_p == -jnp.inf) & (weights > 0)).any()
+                value = jnp.where(impossible, -jnp.inf, weighted_sum(log_p, weights))
+                return slope, (value, slope, by_matrix)
+
+            one_sided, (value, slope, by_matrix) = jax.jacfwd(gradient, has_aux=True)(position)
+            found = Quadratic(value, slope, -one_sided)
+            if steps is None:
+                return found, None
+            by_matrix = jnp.moveaxis(take(by_matrix, graph.transient), 2, 0)
+            return found, jax.ops.segment_sum(by_matrix, chunk.layout.step, steps.gap.size)
+
+        (value, slope, information), by_step = summed(local)
+        if steps and table:
+            by_step = jnp.moveaxis(by_step, 0, 2)
+            information -= steps.hessian(self.rates, lift, position, table, by_step)
+        return Quadratic(value, slope, (information + information.T) / 2)
 
     def working_floats(self, parameters: int) -> int:
         graph = self.rates.graph
@@ -61,13 +108,8 @@ class SequenceTerms(Trials):
     def inputs(self, natural: _Natural, chunk: Chunk) -> tuple[Array, Array, Array]:
         """The rates and weights of `forward_loglik`, and the log scale taken out of the weights."""
         log_rates, log_seen = barrier(natural[:2])
-        peak = lax.stop_gradient(log_seen).max(axis=0)
-        peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
-        return (
-            jnp.exp(log_rates),
-            jnp.exp(log_seen - peak[None]),
-            chunk.layout.sum(peak),
-        )
+        seen, log_scale = scaled_weights(log_seen)
+        return jnp.exp(log_rates), seen, chunk.layout.sum(log_scale)
 
     def cumulant(self, natural: _Natural, chunk: Chunk) -> Float[Array, " row"]:
         """The terms with the exit rates free of the edges' own, which they equal in sum."""

@@ -34,7 +34,7 @@ class PackedSequences(NamedTuple):
     def of(cls, records: SimulatedData, parts: int, rows: int) -> "PackedSequences":
         slots, subjects = records.seen.shape
         height = 2 * slots
-        width = max(8 * rows // (height * parts), 8)
+        width = max(4 * rows // (height * parts) // 8, 1) * 8
         room = -(-(subjects // 2 + slots + 1) // width) * width
         order, fresh = in_order(records)
         length, fit = records.seen.sum(axis=0)[order], height // np.arange(slots + 1).clip(1)
@@ -72,8 +72,10 @@ class PackedSequences(NamedTuple):
         )
         owner = self.chunked(jnp.broadcast_to(owner.ravel(), (self.parts, owner.size)))
         owner = owner.reshape(len(owner), -1, self.width)
-        one = SequenceLayout.of(np.zeros(1, int), np.arange(owner[0].size)[None], rows)
-        return SequenceLayout(owner, *(jnp.repeat(part, len(owner), axis=0) for part in one[1:]))
+        size = owner[0].size
+        members = max(count for count in range(1, rows + 1) if size % count == 0)
+        blocks = np.arange(size).reshape(1, -1, members)
+        return SequenceLayout(owner, jnp.repeat(blocks, len(owner), axis=0), None)
 
 
 def in_order(records: SimulatedData) -> tuple[Int[Array, " subject"], Bool[Array, " subject"]]:
