@@ -6,6 +6,7 @@ import sys
 import jax
 
 from benchmarks import (
+    cuts,
     growth,
     hidden,
     large,
@@ -29,6 +30,7 @@ BENCHMARKS = {
     "unpooled": studies.unpooled,
     "large": large.large,
     "scale": markov.scale,
+    "cuts": cuts.cuts,
     "won": stepwise.case_control,
     "pan": stepwise.noisy_covariate,
     "screen": screens.screen,

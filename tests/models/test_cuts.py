@@ -13,8 +13,10 @@ import pytest
 import jaxmsm as jm
 from jaxmsm._tuning import ACCELERATOR, tuned
 from jaxmsm.models.base._linear_predictor import whiten
+from jaxmsm.models.multistate.likelihood import _pack_panel
 from jaxmsm.models.multistate.likelihood._period_terms import PeriodTerms
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows, PeriodRows
+from tests.support import cohort
 
 EDGES = {"1->2": (0, 1), "1->3": (0, 2), "2->1": (1, 0), "2->3": (1, 2)}
 CUTS = np.arange(1, 12) / 4
@@ -162,3 +164,23 @@ def test_the_features_are_the_whitened_indicators(formula, cuts):
     white, factor = whiten(np.hstack([covariates, np.eye(len(cuts) + 1)[features.period, 1:]]))
     np.testing.assert_allclose(features.values, white, atol=1e-11)
     np.testing.assert_allclose(bound.predictor.intensity.linear.bases[0].factor, factor, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_what_follows_from_a_fit_agrees_with_the_forward_algorithm(monkeypatch):
+    model = jm.Markov(cohort.TRANSITIONS, deaths=[4], covariates={"1->2": "age"}, cuts=[1, 2, 4])
+    data = cohort.panel()
+    counts = np.random.default_rng(0).binomial(2, 0.3, (data.n_subjects, 2))
+    markers = pd.DataFrame(counts, data.subjects, ["a", "b"])
+
+    def results():
+        fit = jm.fit(model, data, penalty=0.5, variance="robust")
+        screen = jm.screen(jm.fit(model, data), markers, on=["1->2"], test="observed")
+        batches = [lik(lik.start) for lik in jm.minibatches(model, data, size=200)]
+        refits = fit.bootstrap(2, progress=False).coef
+        return fit.coef, fit.se, refits, screen.select_dtypes(float), batches
+
+    found = results()
+    monkeypatch.setattr(_pack_panel, "suits_periods", lambda _, runs, single: single & False)
+    for mine, general in zip(found, results(), strict=True):
+        np.testing.assert_allclose(mine, general, rtol=1e-6, atol=1e-8)
