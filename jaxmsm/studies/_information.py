@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, device_memory, run_blocks
 from jaxmsm.models import Packer, Parameters
-from jaxmsm.studies._sampling import ROW_BYTES, Sampler
+from jaxmsm.studies._sampling import Sampler
 
 _BLOCK = 2500  # subjects simulated at once
+_ROW_BYTES = 512  # about the most that a simulated row needs, with its scores
 _SEED = 2**40  # apart from the seeds that people choose for their own replicates
 _FLAT = 1e-11  # share of the largest eigenvalue below which there is no information
 LEAST_DRAWS = 10 * _BLOCK
@@ -87,7 +88,7 @@ def _beside_efficient(model: TrueModel, number: Array) -> tuple[Array, Array, Ar
 
 def _block_means(program: Any, model: TrueModel, draws: int) -> list[np.ndarray]:
     visits = len(model.sampler.visit_process.times)
-    if _BLOCK * visits * ROW_BYTES > device_memory():
+    if _BLOCK * visits * _ROW_BYTES > device_memory():
         raise InputError(
             f"The information of this design must be simulated, and {visits:,} visits for each "
             "subject would not fit in memory. Use fewer, or planned visits with no jitter."

@@ -15,7 +15,7 @@ from jaxmsm.kernels import random_key, uniform
 from jaxmsm.models import DataGenerator, FollowUp, SimulatedData, StudyModel
 from jaxmsm.studies._protocol import VisitProcess
 
-ROW_BYTES = 512  # about the most that a simulated row needs while it is fitted
+ROW_BYTES = 128  # about the most that a row needs to be drawn and packed; pooled, it needs 40
 
 
 class Sampler(eqx.Module):

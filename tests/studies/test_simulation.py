@@ -19,6 +19,7 @@ from jaxmsm.kernels import (
     normal,
     uniform,
 )
+from jaxmsm.models.multistate.likelihood._interval_terms import SharedIntervalTerms
 from jaxmsm.studies._sampling import draw_records
 from tests.models import test_mixture
 from tests.studies.test_design import EFFECT, moon, reversible
@@ -198,8 +199,10 @@ def test_chebyshev_weights_sum_a_polynomial_over_each_group(batch_size, groups):
     np.testing.assert_allclose(weights @ polynomial(chebyshev_nodes(10)), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("nodes", [0, 20])
-def test_packed_intervals_give_the_likelihood_of_the_records(nodes):
+@pytest.mark.parametrize(
+    ("nodes", "levels"), [(0, 2), (20, 2), pytest.param(20, 7, marks=pytest.mark.slow)]
+)
+def test_packed_intervals_give_the_likelihood_of_the_records(nodes, levels):
     """With missed visits, gaps equal but for rounding, and more nodes than one chunk holds."""
     edges = ["0->1", "0->2", "1->0", "1->2"]
     truth = dict(zip([*edges, "0->1:x"], [-0.5, -2, -0.3, -1, 0.6], strict=True))
@@ -207,7 +210,7 @@ def test_packed_intervals_give_the_likelihood_of_the_records(nodes):
         jm.Markov(edges, covariates={"0->1": "x"}, deaths=[2]),
         truth=truth,
         protocol=jm.Protocol(7, end=2, dropout_rate=0.2),
-        population={"x": jm.Bernoulli(0.5)},
+        population=pd.DataFrame({"x": np.linspace(0, 1, levels)}),
     )._prepared
     records = jax.device_get(draw_records(prepared.sampler, 0, 0, subjects=150))
     missed = np.pad(np.random.default_rng(0).random((7, 150)) < 0.15, ((1, 1), (0, 0)))
@@ -231,8 +234,22 @@ def test_packed_intervals_give_the_likelihood_of_the_records(nodes):
     np.testing.assert_allclose(found, expected.sum() if nodes else expected, rtol=1e-11)
     if nodes:
         assert terms.used > 1
+        assert isinstance(terms.function, SharedIntervalTerms) == (levels > 2)
     else:
         assert (terms.subject < 150).sum() < 0.8 * records.seen[1:].sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [5, 1000])
+def test_replicates_with_moves_back_and_many_profiles(levels):
+    """Five profiles are pooled with shared powers, and a thousand are not pooled."""
+    study = reversible(
+        cohort.model(covariates={"1->2": "x"}),
+        jm.Protocol(5, end=2, dropout_rate=0.1),
+        truth={"1->2:x": 0.3},
+        population=pd.DataFrame({"x": np.linspace(-1, 1, levels)}),
+    )
+    assert_replicate_is_the_fit_of_its_panel(study.replicate(3000, 2), study.model)
 
 
 @pytest.mark.parametrize("direct", [["0->2"], []])

@@ -22,7 +22,8 @@ from jaxmsm.kernels import (
     chunk_rows,
 )
 from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
-from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms
+from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates
+from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms, SharedIntervalTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._slot_intervals import (
@@ -34,6 +35,8 @@ from jaxmsm.models.multistate.simulation._slot_intervals import (
 from jaxmsm.models.multistate.simulation._slots import looked_up, over_slots
 
 _VECTOR = 8  # floats; the width of a chunk is a multiple of this
+_SHARED_ROWS = 32  # the most groups in a chunk
+_LEAST_SHARED = 1024  # terms, fewer of which would not repay the longer compilation
 
 
 def possible_pairs(population: PopulationModel) -> Int[np.ndarray, " pair"]:
@@ -63,7 +66,7 @@ def pooled_intervals(
     def pooling_correction(position: Array) -> tuple[Any, Any]:
         coefficients, logs = population.first_class(position), powers * jnp.log(gaps)[None]
         values = lax.map(lambda chunk: terms.function(coefficients, chunk), terms.chunks)
-        smooth = values.ravel()[: weights.size].reshape(weights.shape) - logs
+        smooth = values.ravel()[terms.term].reshape(weights.shape) - logs
         counts = weights.sum(axis=1)
         error = jnp.where(counts > 0.5, counts * chebyshev_tail(smooth), 0.0).sum()
         return own_logs - (weights * logs).sum(), error
@@ -111,20 +114,30 @@ def _log(x: Float[Array, " row"]) -> Float[Array, " row"]:
 def _terms(
     population: PopulationModel, gaps: Float[Array, " node"], weights: Float[Array, "group node"]
 ) -> Terms:
-    """A term for each group and node, in chunks of equal width that the last term fills up."""
-    pairs, size = possible_pairs(population), weights.size
-    count = -(-size // chunk_rows(population.rates.graph))
+    """A term for each group and node, in chunks of equal width that the last row fills up.
+
+    If there are many, a row is a group, whose nodes share the powers of its rate matrix.
+    """
+    rates, pairs, (groups, nodes) = population.rates, possible_pairs(population), weights.shape
+    shared = isinstance(rates, LogLinearRates) and weights.size >= _LEAST_SHARED
+    size, most = (groups, _SHARED_ROWS) if shared else (weights.size, chunk_rows(rates.graph))
+    count = -(-size // most)
     width = -(-size // (count * _VECTOR)) * _VECTOR
-    group, node = np.divmod(np.minimum(np.arange(count * width), size - 1), len(gaps))
+    row = np.minimum(np.arange(count * width), size - 1)
+    if shared:
+        group, gap = row, jnp.broadcast_to(gaps[:, None], (nodes, len(row)))
+        term = np.arange(count * nodes * width).reshape(count, nodes, width).swapaxes(1, 2)
+    else:
+        group, gap, term = row // nodes, gaps[row % nodes], row
     profile, pair = np.divmod(group, len(pairs))
     shapes = jax.tree.map(lambda field: field[pairs[pair]].T, pair_shapes(population))
-    rows = Chunk(shapes, gaps[node], profile_features(population, jnp.asarray(profile)))
+    rows = Chunk(shapes, gap, profile_features(population, jnp.asarray(profile)))
     return Terms(
-        IntervalTerms(population.rates),
+        SharedIntervalTerms(rates) if shared else IntervalTerms(rates),
         in_chunks(rows, width),
         count,
-        jnp.arange(size),
-        jnp.zeros(size, int),
+        term.ravel()[: weights.size],
+        np.zeros(weights.size, int),
         weights.ravel(),
-        width,
+        width * nodes if shared else width,
     )

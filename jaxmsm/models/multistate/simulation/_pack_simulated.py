@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, PANEL
 from jaxmsm.inference import Terms
 from jaxmsm.kernels import barrier, chunk_rows
@@ -31,9 +32,10 @@ from jaxmsm.models.multistate.simulation._slot_intervals import (
     pair_shapes,
     profile_features,
 )
-from jaxmsm.models.multistate.simulation._slots import looked_up
+from jaxmsm.models.multistate.simulation._slots import looked_up, over_slots
 
 _ROUNDING = 2 * np.finfo(float).eps
+_BANDS = (0.15, 0.5, 1.2, 2.0, 3.3)  # the gaps that part one band from the next, over the mean gap
 
 
 def _gaps(segments: FixedSegments) -> Float[Array, "segment 1"]:
@@ -78,7 +80,7 @@ def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
     most = min(len(code) - 1, 2 * graph.depth + 2) if one_way.all() else len(code) - 1
     width = chunk_rows(graph)
     room, count = -(-most * subjects // width) * width, (repeats > 0).sum()
-    rows = _listed(repeats > 0, room)
+    rows = _listed(_in_bands(population, intervals, repeats > 0), room)
     subject, pair = rows % subjects, intervals.pair.ravel()[rows]
     gap, profile = intervals.gap.ravel()[rows], records.profile[subject]
     chunks = in_chunks(Chunk(pair, gap, profile_features(population, profile)), width)
@@ -116,10 +118,27 @@ def _repeats(
     return jnp.concatenate([ended[1:], last[None]])
 
 
-def _listed(wanted: Bool[Array, " item"], room: int) -> Int[Array, " place"]:
-    """The wanted items in order. The first of them fills up the room."""
-    items = jnp.arange(len(wanted), dtype=np.int32)
-    place = jnp.where(wanted, jnp.cumsum(wanted, dtype=np.int32) - 1, room)
+def _in_bands(
+    population: PopulationModel, intervals: SlotIntervals, wanted: Bool[Array, " item"]
+) -> Bool[Array, "band item"]:
+    """The wanted intervals by their gaps, so that a long one lengthens the series for few others.
+
+    Nothing is gained where chunks are evaluated together, since they share one length.
+    """
+    if tuning().chunks > 1:
+        return wanted[None]
+    moving = looked_up(pair_shapes(population).keep.sum(axis=1) > 1, intervals.pair.ravel())
+    gap = jnp.where(wanted & moving, intervals.gap.ravel(), 0.0)
+    mean = gap.sum() / (gap > 0).sum()
+    band = barrier(sum((gap > edge * mean).astype(np.int8) for edge in _BANDS))
+    return wanted[None] & (band[None] == np.arange(len(_BANDS) + 1, dtype=np.int8)[:, None])
+
+
+def _listed(wanted: Bool[Array, "band item"], room: int) -> Int[Array, " place"]:
+    """The wanted items, band after band. The first of them fills up the room."""
+    items = jnp.arange(wanted.shape[1], dtype=np.int32)
+    ranks = jnp.cumsum(wanted.ravel(), dtype=np.int32).reshape(wanted.shape)
+    place = over_slots(jnp.minimum, jnp.where(wanted, ranks - 1, room))
     listed = jnp.full(room, -1, np.int32).at[place].set(items, mode="drop")
     return jnp.where(listed < 0, jnp.maximum(listed[0], 0), listed)
 
