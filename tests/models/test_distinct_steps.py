@@ -101,3 +101,23 @@ def test_batches_of_subjects_have_equal_shapes():
         for part in jm.minibatches(MODEL, PANEL, size=50)
     }
     assert len(structures) == 1
+
+
+@pytest.mark.slow
+def test_the_table_serves_classes_phases_cuts_and_exact_times():
+    inner = jm.Markov(list(EDGES), deaths=[3], phases={1: 2}, cuts=[4.0])
+    hidden = jm.Hidden(inner, jm.Misclassification(["1->2", "2->1"]), initial=[1, 2])
+    model = jm.Mixture(hidden, classes={"all": list(EDGES), "ill": ["1->2", "1->3", "2->3"]})
+    frame = FRAME.assign(how=np.select([FRAME["state"] == 3, FRAME.index % 5 == 0], [3, 2], 1))
+    bound = bind(model, jm.Panel(frame, subject="id", time="time", state="state", obstype="how"))
+    (terms,) = bound.objective.groups
+    assert terms.function.steps is not None
+    apart = replace(terms, function=replace(terms.function, steps=None))
+    expand = compiled()(lambda objective, weights, at: objective.expansion(weights)(at))
+    position = np.random.default_rng(0).normal(0, 0.5, bound.parameters.starts.shape[1])
+    found, expected = (
+        expand(replace(bound.objective, groups=(own,)), bound.sample.weights, position)
+        for own in (terms, apart)
+    )
+    for part, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(part, wanted, rtol=1e-9, atol=1e-9, equal_nan=False)
