@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from benchmarks.gpu import budget, cards, hlo, model, trips
+from benchmarks.gpu import budget, cards, environment, hlo, model, trips
+from benchmarks.gpu.__main__ import main
 
 KERNELS = """
 %add (a: f64[], b: f64[]) -> f64[] {
@@ -94,3 +95,12 @@ def test_the_budget(tmp_path):
     assert not budget.excesses(found, file)
     assert len(budget.excesses({"fit": {"loops": 6, "host waits": 40}}, file)) == 1
     assert len(budget.excesses({"fit": {"loops": 5, "host waits": 50}}, file)) == 1
+
+
+def test_the_check_skips_where_there_are_no_wheels(monkeypatch, capsys):
+    monkeypatch.setattr(environment, "has_wheels", lambda: False)
+    monkeypatch.setattr("sys.argv", ["gpu", "--check"])
+    with pytest.raises(SystemExit) as stopped:
+        main()
+    assert stopped.value.code == 0
+    assert capsys.readouterr().out.startswith("Skipped")
