@@ -116,7 +116,13 @@ class _PearsonJob(ReplicateJob):
     seed: Any
 
     def size(self, budget: int) -> int:
-        return fits_in_call(budget, 2 * self.problem.working_bytes())
+        """A simulated data set needs about as much again as its fit."""
+        problem, _ = _sample.eval_shape(self, 0)
+        return fits_in_call(budget, 2 * problem.working_bytes())
+
+    def sample(self, number: Any) -> tuple[Problem, Any]:
+        seen = self.parametric_bootstrap.simulate(random_key(self.seed, number), self.truth)
+        return self.problem._replace(objective=self.parametric_bootstrap.objective(seen)), seen
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         batch_size = min(tuning().batch_size, len(numbers))
@@ -125,13 +131,15 @@ class _PearsonJob(ReplicateJob):
         }
 
 
+_sample = jax.jit(_PearsonJob.sample)  # so that its shapes are traced once
+
+
 @compiled("batch_size", hot=True)
 def simulated_statistics(
     job: _PearsonJob, numbers: Array, *, batch_size: int
 ) -> Float[Array, " replicate"]:
     def one(number: Array) -> Array:
-        seen = job.parametric_bootstrap.simulate(random_key(job.seed, number), job.truth)
-        problem = job.problem._replace(objective=job.parametric_bootstrap.objective(seen))
+        problem, seen = job.sample(number)
         solution = solve_one(problem, job.start, tolerance=BATCH_TOLERANCE).solution
         counts = job.cells.counts(job.parametric_bootstrap, solution.position, seen)
         statistic = (_residuals(_pooled(counts, job.sparse)) ** 2).sum()
