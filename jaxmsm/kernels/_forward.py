@@ -2,7 +2,8 @@
 
 A row's step matrix is G = exp(Q gap) C diag(seen), where C holds the stay and the events' rates.
 Between its forward vector a and backward vector b, the row is a single interval a' G b, so the
-derivative rules need only that interval's own derivatives, never those of a whole matrix.
+derivative rules need only that interval's own derivatives. Those of whole matrices are used only
+where many rows share them, in a `StepTable`.
 """
 
 from functools import partial
