@@ -55,7 +55,7 @@ def exponential(key: Array, shape: tuple[int, ...], wanted: ArrayLike = True) ->
 
 def normal(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """`jax.random.normal`."""
-    return np.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) + np.nextafter(-1.0, 0.0))
+    return barrier(np.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) + np.nextafter(-1.0, 0.0)))
 
 
 def choose(key: Array, weights: Float[Array, "option row"]) -> Int[Array, " row"]:
