@@ -56,6 +56,8 @@ def recompute_rows(
 
     @in_batch.def_vmap
     def in_larger_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
+        if not any(jax.tree.leaves(batched)):  # only tangents are, where a scan dropped the rule
+            return plain(*arguments), jax.tree.map(lambda _: False, arguments[2])
         whole = _broadcast(size, tuple(batched), arguments)
         merged = in_batch(*jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), whole))
         return jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), merged), _all(merged)
