@@ -21,7 +21,7 @@ from jaxmsm.kernels import (
 )
 from jaxmsm.models.multistate.likelihood._interval_terms import SharedIntervalTerms
 from jaxmsm.studies._sampling import draw_records
-from tests.models import test_mixture
+from tests.models.multistate import test_mixture
 from tests.studies.test_design import EFFECT, moon, reversible
 from tests.support import cohort, oracle
 from tests.support.compiles import compilations
