@@ -16,7 +16,7 @@ from jaxmsm.batch._checkpoint import Checkpoint, alike
 from jaxmsm.batch._devices import Devices, Done, ReplicateJob
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import in_order, joined
-from jaxmsm.batch._workers import check_executor, is_remote, workers
+from jaxmsm.batch._workers import check_executor, is_remote, worker_count, workers
 
 _BLOCK_SECONDS = 1.0  # long beside a file or a message, and little to lose
 _FIRST_REMOTE = 16  # replicates in a block, until a worker has said how many it takes in a call
@@ -130,11 +130,12 @@ def run_replicates(
 
     That stands in for a fingerprint of a user's functions.
     """
-    share = -(-count // jax.local_device_count())
+    remote = is_remote(how.executor)
+    share = -(-count // (worker_count(how.executor) if remote else jax.local_device_count()))
     local = Devices(job, how.memory, max(1 << (share - 1).bit_length(), _LEAST_LIMIT))
     if checkpoint is not None and recheck is not None:
         _require_repeatable(local, checkpoint, recheck)
-    size = _FIRST_REMOTE if is_remote(how.executor) else local.size
+    size = _FIRST_REMOTE if remote else local.size
     sizer, parts = _BlockSizer(count, size, checkpoint.blocks if checkpoint else {}), []
     results = stream_job(local, sizer, how, checkpoint)
     with progress_bar(count, title, how.progress) as advance, closing(results):

@@ -28,6 +28,13 @@ def is_remote(executor: Any) -> bool:
     return not (executor is None or isinstance(executor, ThreadPoolExecutor))
 
 
+def worker_count(executor: Any) -> int:
+    """The processes of a remote executor, as far as it tells."""
+    if _is_dask(executor):
+        return max(len(executor.nthreads()), 1)
+    return getattr(executor, "_max_workers", None) or 1
+
+
 def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "register_plugin")
 

@@ -96,7 +96,10 @@ class Terms(eqx.Module):
         items, together = (self.chunks, *more), self._together
         function = jax.jit(function)  # traced once, for its shapes and for the loop
         if together > 1:
-            indexed = (jnp.arange(self.room), items)
+            # Padding repeats the first chunk, since its zeros could give NaN in reverse mode.
+            index = jnp.arange(self.room)
+            real = jnp.where(index < self.used, index, 0)
+            indexed = (index, jax.tree.map(lambda array: jnp.asarray(array)[real], items))
             return lax.map(lambda item: self._masked(function, *item), indexed, batch_size=together)
         zeros = self._zeros(function, items)
 

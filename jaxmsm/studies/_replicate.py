@@ -16,7 +16,6 @@ from jaxmsm._errors import InputError
 from jaxmsm.batch import (
     Dispatch,
     ReplicateJob,
-    call_budget,
     compiled,
     fits_in_call,
     map_batched,
@@ -50,6 +49,13 @@ def _problem(
     packed = analysis.packer.pack(records._replace(code=analysis.codes[records.code]), nodes)
     problem = Problem.of(packed.objective, jnp.ones(packed.subjects), len(analysis.start))
     return problem, packed, records
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _shapes(sampler: Sampler, analysis: Analysis, subjects: int, nodes: int) -> Problem:
+    """Never run. Under `jit`, so that it is traced once."""
+    zero = jnp.zeros((), int)
+    return _problem(sampler, analysis, zero, zero, subjects, nodes)[0]
 
 
 def _one(
@@ -127,12 +133,15 @@ class Simulation(ReplicateJob):
         """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""
         quick = self.nodes or self.discrete_time
         alone = 16 * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
+        return fits_in_call(budget, self._bytes_each(), alone)
+
+    def _bytes_each(self) -> int:
+        """A CPU's one chunk at a time is small beside the data."""
         each = self.subjects * self.slots * ROW_BYTES
-        if tuning().batch_size > 1:
-            draw = partial(_problem, subjects=self.subjects, nodes=self.nodes)
-            problem = jax.eval_shape(lambda *x: draw(*x)[0], self.sampler, self.analysis, 0, 0)
-            each += problem.working_bytes()
-        return fits_in_call(budget, each, alone)
+        if tuning().batch_size == 1:
+            return each
+        problem = _shapes.eval_shape(self.sampler, self.analysis, self.subjects, self.nodes)
+        return each + problem.working_bytes()
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         outcome, statistics, error = simulate_and_fit(
@@ -152,7 +161,7 @@ class Simulation(ReplicateJob):
         again = np.flatnonzero(~(found.pop("error") < _POOLING_ERROR))
         if len(again) and self.nodes:
             unpooled = replace(self, nodes=0)
-            size = min(max(size // _FEW_AGAIN, 2), size, unpooled.size(call_budget(None)))
+            size = min(max(size // _FEW_AGAIN, 2), unpooled.size(size * self._bytes_each()))
             for name, values in unpooled(np.asarray(block)[again], size).items():
                 found[name][again] = values
         return found

@@ -13,7 +13,7 @@ from bed_reader import open_bed
 from scipy.stats import chi2
 
 import jaxmsm as jm
-from jaxmsm.batch import _platform
+from jaxmsm import _tuning
 from jaxmsm.cli import _cache, main
 from jaxmsm.data.genotypes import Request, Selection, Unread, open_genotypes
 from tests.generate import make_genotypes
@@ -83,8 +83,8 @@ def test_bed_is_unpacked_as_by_bed_reader(fit, test):
 def test_results_do_not_depend_on_the_blocks(fit, hits, monkeypatch):
     group = {"all": hits["marker"][:5].tolist()}
     joint = jm.screen(fit, BED, on=ON, groups=group)
-    tuning = _platform._cpu()._replace(block_bytes=600, batch_size=4, markers=2)
-    monkeypatch.setattr(_platform, "_cpu", lambda: tuning)
+    tuning = _tuning._cpu()._replace(block_bytes=600, marker_batch=4, markers=2)
+    monkeypatch.setattr(_tuning, "_cpu", lambda: tuning)
     same(jm.screen(fit, BED, on=ON), hits)
     same(jm.screen(fit, BED, on=ON, groups=group), joint)
 

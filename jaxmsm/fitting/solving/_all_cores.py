@@ -15,8 +15,8 @@ _WORK_FOR_A_CORE = 1e7  # floats in one evaluation, which then takes some tens o
 
 def cores_for(problem: Problem) -> int:
     """The threads among which it pays to share an evaluation. 0 if it is small, or on a GPU."""
-    objective = problem.objective
-    if tuning().chunks > 1 or not isinstance(objective, SumOfTerms):
+    objective = cast(SumOfTerms, problem.objective)
+    if tuning().chunks > 1 or type(objective).expansion is not SumOfTerms.expansion:
         return 0
     work = sum(terms.work(len(problem.free)) for terms in objective.groups)
     return min(int(work / _WORK_FOR_A_CORE), tuning().threads) * (work >= 2 * _WORK_FOR_A_CORE)

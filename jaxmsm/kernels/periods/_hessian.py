@@ -83,6 +83,6 @@ def cross_derivatives(
         first = (jnp.zeros((block, edges, states, lanes)), sums)
         return lax.fori_loop(begin, height if count is None else count, add_step, first)[1]
 
-    blocks = 1 if count is None else largest((runs.period[-1] - runs.period[0]) // block + 1)
+    blocks = largest((runs.period[-1] - runs.period[0]) // block + 1)
     zeros = jnp.zeros((periods, periods + block, edges, edges))
     return lax.fori_loop(0, blocks, add_block, zeros)[:, :periods]

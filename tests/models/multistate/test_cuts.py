@@ -124,6 +124,23 @@ def test_an_accelerator_finds_the_same_expansion():
 
 
 @pytest.mark.slow
+def test_an_accelerator_spans_the_periods_between_two_waves_of_entry():
+    rng, entry = np.random.default_rng(0), np.repeat([0.0, 20.0], 30)
+    times = (entry + rng.uniform(0, 3, 60))[:, None] + np.arange(2)[None]
+    rows = {"id": np.arange(120) // 2, "time": times.ravel(), "state": rng.integers(1, 3, 120)}
+    bound = jm.Markov(["1->2", "2->1"], cuts=range(1, 24)).bind
+
+    def information():
+        own = bound(jm.Panel(rows, subject="id", time="time", state="state"))
+        expand = jax.jit(lambda objective, weights, at: objective.expansion(weights)(at))
+        return expand(own.objective, own.sample.weights, own.parameters.starts[0]).information
+
+    expected = information()
+    with tuned(ACCELERATOR):
+        np.testing.assert_allclose(information(), expected, atol=1e-10)
+
+
+@pytest.mark.slow
 def test_autodiff_gives_the_scores_and_the_hessian_in_reverse_mode():
     position, weights, values, scores, hessian = expected()
     objective = MODEL.bind(panel()).objective
