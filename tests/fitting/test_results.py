@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.stats
 
 import jaxmsm as jm
-from jaxmsm.batch import _platform
+from jaxmsm._tuning import ACCELERATOR, tuned
 from jaxmsm.fitting.resampling._bootstrap import draw
 from tests.support import cohort, oracle
 
@@ -179,9 +179,8 @@ def test_the_progress_bar_goes_to_standard_error(plain, capsys):
     assert not shown.out
 
 
-def test_the_accelerator_form_gives_the_same_replicates(plain, monkeypatch):
+def test_the_accelerator_form_gives_the_same_replicates(plain):
     expected = plain.bootstrap(6, seed=1)
-    sizes = _platform._cpu()._replace(rows=256, batch_size=4, block=4, threads=1)
-    monkeypatch.setattr(_platform, "_cpu", lambda: sizes)
-    found = jm.fit(plain.model, cohort.panel()).bootstrap(6, seed=1)
+    with tuned(ACCELERATOR._replace(batch_size=4, unroll=4, threads=1)):
+        found = jm.fit(plain.model, cohort.panel()).bootstrap(6, seed=1)
     np.testing.assert_allclose(found.coef, expected.coef, rtol=1e-9)
