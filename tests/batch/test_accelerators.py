@@ -46,6 +46,7 @@ def lowers(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", saved.KINDS)
+@pytest.mark.slow
 def test_each_familys_fit_lowers(lowers, kind):
     lowers(_solvers, "_newton", lambda: jm.fit(*saved.KINDS[kind]()))
 
@@ -90,6 +91,7 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("kind", STUDIES)
+@pytest.mark.slow
 def test_each_familys_replicates_lower(lowers, kind):
     lowers(_replicate, "simulate_and_fit", lambda: STUDIES[kind]().replicate(100, 40))
 

@@ -51,6 +51,7 @@ def wait_for(folder, count):
     raise AssertionError("No block was finished.")
 
 
+@pytest.mark.slow
 def test_four_devices(plain, tmp_path):
     command = [
         sys.executable,

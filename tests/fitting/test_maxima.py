@@ -20,6 +20,7 @@ def fitted(*arguments, **options):
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.FitWarning")
 @pytest.mark.parametrize("kind", MISSED)
+@pytest.mark.slow
 def test_the_search_reaches_what_the_models_own_starts_miss(kind):
     for seed in MISSED[kind]:
         model, panel, truth = maxima.case(kind, seed)
@@ -41,6 +42,7 @@ def measured(values):
     return cohort.panel(rows | {"state": values.ravel()})
 
 
+@pytest.mark.slow
 def test_a_standard_deviation_that_collapses_on_equal_values():
     panel = measured(np.random.default_rng(0).normal(size=(60, 6)).clip(0))
     fit = fitted(TWO, panel)
@@ -76,6 +78,7 @@ def visits(histories):
     return cohort.panel(pd.DataFrame(rows, columns=["id", "time", "state"]).eval("x = id % 3"))
 
 
+@pytest.mark.slow
 def test_classes_that_the_data_do_not_need():
     """The risk rises with time, where any mixture of constant rates would make it fall."""
     panel = visits([[0, 1]] * 20 + [[0, 0, 1]] * 40 + [[0, 0, 0]] * 40)

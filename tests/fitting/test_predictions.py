@@ -166,6 +166,7 @@ def test_a_mixture_with_phases():
     )
 
 
+@pytest.mark.slow
 def test_a_forecast_for_a_new_subject_keeps_the_fitted_spline():
     inner = cohort.model(covariates={"1->2": "bs(age, df=4)"})
     model = jm.Hidden(

@@ -174,6 +174,7 @@ def test_small_studies_count_their_failures_and_refit_where_pooling_is_not_accur
     assert runs.loglik[lost.idxmax()] == pytest.approx(fit.loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_misread_study():
     study = moon(false_positive=0.1, false_negative=0.2)
     runs = study.replicate(1000, 30)
@@ -317,6 +318,7 @@ def test_measurements_with_cuts():
     assert_replicate_is_the_fit_of_its_panel(runs, study.model)
 
 
+@pytest.mark.slow
 def test_another_analysis_and_a_statistic():
     analysis = jm.Markov(["0->1", "0->2", "1->2"], covariates="x", deaths=[2])
 

@@ -61,6 +61,7 @@ def test_the_bootstrap_serves_hidden_models(fit):
 
 
 @pytest.mark.filterwarnings("ignore:The starts found")
+@pytest.mark.slow
 def test_the_unit_of_a_measurement_does_not_matter():
     frame = cohort.frame()
     emissions = dict.fromkeys([1, 2, 3], jm.Normal()) | {4: jm.Exactly("dead")}

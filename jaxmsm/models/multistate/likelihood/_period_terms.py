@@ -37,7 +37,7 @@ class PeriodChunk(NamedTuple):
         return self.runs.steps.gap.sum(axis=-2)
 
 
-class _Sums(NamedTuple):
+class _PeriodSums(NamedTuple):
     """The derivatives in the log rates of each period, and in the effects of the covariates."""
 
     value: Float[Array, ""]
@@ -98,7 +98,7 @@ class PeriodTerms(TermFunction):
         gradient, hessian = sums.derivatives()
         return Quadratic(sums.value, gradient @ matrix, -matrix.T @ hessian @ matrix)
 
-    def _sums(self, base: Array, effects: Array, chunk: PeriodChunk, weights: Array) -> _Sums:
+    def _sums(self, base: Array, effects: Array, chunk: PeriodChunk, weights: Array) -> _PeriodSums:
         runs, (edge, covariate), (periods, edges) = chunk.runs, self._effects, base.shape
         log_rates = _log_rates(base[runs.period], effects, chunk)
         log_p, found = period_derivatives(self.rates.graph, 2, runs, log_rates)
@@ -114,7 +114,7 @@ class PeriodTerms(TermFunction):
         else:
             changes = jnp.zeros((self.height, 0, edges, self.lanes))
         weighted = chunk.covariates * weights[None, None]
-        return _Sums(
+        return _PeriodSums(
             weighted_sum(log_p, weights),
             by_period(found.gradient),
             by_period(found.hessian),
