@@ -90,14 +90,13 @@ def plain(labels):
 @cache
 def expected():
     bound = MODEL.bind(panel())
-    own, weights = bound.parameters, np.zeros(len(bound.sample.weights))
+    own, weights = bound.parameters, np.arange(40.0) % 3
     position = np.random.default_rng(1).normal(0, 0.1, len(own.scaling))
-    weights[:40] = np.arange(40) % 3
     function = plain(own.labels)
 
     def gradient(at):
         values, scores = function(own.values(at)), jax.jacfwd(lambda x: function(own.values(x)))(at)
-        return weights[:40] @ scores, (values, scores)
+        return weights @ scores, (values, scores)
 
     hessian, (values, scores) = jax.jit(jax.jacfwd(gradient, has_aux=True))(position)
     return position, weights, values, scores, hessian
@@ -107,9 +106,10 @@ def check_expansion():
     position, weights, values, scores, hessian = expected()
     objective = MODEL.bind(panel()).objective
     assert [type(terms.function) for terms in objective.groups] == [PeriodTerms]
-    found = jax.jit(lambda own, at: own.expansion(jnp.asarray(weights))(at))(objective, position)
-    np.testing.assert_allclose(found.value, weights[:40] @ values, rtol=1e-12)
-    np.testing.assert_allclose(found.gradient, weights[:40] @ scores, atol=1e-10)
+    padded = jnp.pad(weights, (0, objective.subjects - 40))
+    found = jax.jit(lambda own, at: own.expansion(padded)(at))(objective, position)
+    np.testing.assert_allclose(found.value, weights @ values, rtol=1e-12)
+    np.testing.assert_allclose(found.gradient, weights @ scores, atol=1e-10)
     np.testing.assert_allclose(found.information, -hessian, atol=1e-10)
 
 
@@ -147,7 +147,7 @@ def test_autodiff_gives_the_scores_and_the_hessian_in_reverse_mode():
     found = jax.jit(type(objective).scores)(objective, position)
     np.testing.assert_allclose(found[0][:40], values, rtol=1e-12)
     np.testing.assert_allclose(found[1][:40], scores, atol=1e-11)
-    gradient = jax.grad(lambda at: objective.value(at, weights))
+    gradient = jax.grad(lambda at: objective.by_subject(at)[:40] @ weights)
     product = jax.jit(jax.grad(lambda at: gradient(at) @ position))(position)
     np.testing.assert_allclose(product, hessian @ position, atol=1e-10)
 
