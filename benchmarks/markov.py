@@ -145,6 +145,7 @@ def bootstrap() -> None:
 def _bootstrap(
     title: str, frame: pd.DataFrame, model: jm.Markov, arguments: dict, sampled: int
 ) -> None:
+    """With covariates msm stops further short of the maximum, as it does in `fits`."""
     panel, replicates = as_panel(frame), 1000
     fit = jm.fit(model, panel)
     ours = timed(lambda: fit.bootstrap(replicates, seed=0, progress=False), 3)
@@ -164,7 +165,7 @@ def _bootstrap(
         replicates * statistics.mean(refit.seconds for refit in refits),
         ours,
         800,
-        agree("median -2 log L", np.median(excess), 0.01),
+        agree("median -2 log L", np.median(excess), 0.05 if model.columns else 0.01),
         agree("msm's best gain over ours", min(excess.min(), 0), 1e-4),
     )
 
