@@ -8,15 +8,16 @@ from typing import Any
 
 import jax
 
+# YNNPACK takes longer to set up a small product than to do it.
+_SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
 # The inner loops take about a microsecond a step, less than handing them to another thread costs,
 # so each program keeps to one core and blocks run side by side. Some versions of XLA drop
-# optimisation barriers before fusing, and the kernels rely on them. YNNPACK takes longer to set up
-# a small product than to do it. The last two options shorten compilation at no cost.
+# optimisation barriers before fusing, and the kernels rely on them. The last two options
+# shorten compilation at no cost.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
+    **_SMALL_PRODUCTS,
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -52,11 +53,16 @@ class _MemoryMaps:
 _memory_maps = _MemoryMaps()
 
 
-def compiled(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(
+    *static: str, hot: bool = False, large_products: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` with the platform's compiler options, for programs called from Python only.
 
-    A `hot` one is called so often that it repays a longer compilation.
+    A `hot` one is called so often that it repays a longer compilation. One whose time is in
+    `large_products` of matrices keeps XLA's own choice of library for them.
     """
+
+    left_out = _SMALL_PRODUCTS if large_products else {}
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         lock = threading.Lock()
@@ -74,7 +80,8 @@ def compiled(*static: str, hot: bool = False) -> Callable[[Callable[..., Any]], 
         def run(*arguments: Any, **keywords: Any) -> Any:
             with lock:  # threads that share one jitted function also share its compilation
                 _memory_maps.make()
-                jitted = program(**_options(), **_sooner() if not hot else {})
+                options = {k: v for k, v in _options().items() if k not in left_out}
+                jitted = program(**options, **_sooner() if not hot else {})
             return jitted(*arguments, **keywords)
 
         return run

@@ -34,7 +34,7 @@ def _markers(dosages: Array, columns: Columns) -> tuple[Array, Array, Array, Cou
     return filled, pairs, pairs @ columns.weights, counts
 
 
-@compiled(hot=True)
+@compiled(hot=True, large_products=True)
 def permuted(
     test: ScoreTest,
     columns: Columns,

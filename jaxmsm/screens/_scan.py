@@ -70,7 +70,7 @@ class Scanned(NamedTuple):
     adjusted: Float[np.ndarray, " marker"]
 
 
-@compiled("chunk", hot=True)
+@compiled("chunk", hot=True, large_products=True)
 def tested(test: ScoreTest, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
     sums = (packed_sums if isinstance(columns, PackedColumns) else dense_sums)(
         calls, columns, chunk

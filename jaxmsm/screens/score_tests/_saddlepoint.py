@@ -180,7 +180,7 @@ def _one(design: Regressors, marker: Marker) -> Result:
     return Result(statistics[0], beta, jnp.sqrt(variance))
 
 
-@compiled("batch_size", hot=True)
+@compiled("batch_size", hot=True, large_products=True)
 def saddlepoint_batch(
     design: Regressors, markers: Marker, wanted: Array, *, batch_size: int
 ) -> Result:
