@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -52,6 +53,7 @@ ACCELERATOR = Tuning(
     block_bytes=2**28,
 )
 _chosen: list[Tuning] = []
+_barriers_kept = ContextVar("barriers_kept", default=False)
 
 
 def tuning() -> Tuning:
@@ -73,13 +75,27 @@ def tuned(chosen: Tuning) -> Iterator[None]:
         _chosen.pop()
 
 
+@contextmanager
+def keeping_barriers() -> Iterator[None]:
+    """While a program is traced whose compiler options keep its optimisation barriers.
+
+    Under a user's own `jit` a CPU's compiler drops them, and would compute each term of a trip
+    again for every later one. So there a trip has one term.
+    """
+    token = _barriers_kept.set(True)
+    try:
+        yield
+    finally:
+        _barriers_kept.reset(token)
+
+
 def _cpu() -> Tuning:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return Tuning(
         batch_size=1,
         chunks=1,
         least_chunks=64,
-        unroll=4,
+        unroll=4 if _barriers_kept.get() else 1,
         fused_solve=0,
         threads=cores or 1,
         markers=16,

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from jaxmsm._tuning import keeping_barriers
+
 # YNNPACK takes longer to set up a small product than to do it.
 _SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
 # The inner loops take about a microsecond a step, less than handing them to another thread costs,
@@ -70,7 +72,8 @@ def compiled(
         @wraps(function)
         def traced(*arguments: Any, **keywords: Any) -> Any:
             _memory_maps.measure()  # here, so that a call which compiles nothing pays nothing
-            return function(*arguments, **keywords)
+            with keeping_barriers():
+                return function(*arguments, **keywords)
 
         @cache
         def program(**options: Any) -> Callable[..., Any]:

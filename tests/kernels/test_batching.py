@@ -69,7 +69,7 @@ def test_one_stiff_row_does_not_send_a_batch_down_the_slow_branch(monkeypatch):
     assert np.argwhere(np.abs(found - mild) > 1e-13).tolist() == [[5, 3]]
 
 
-@pytest.mark.parametrize("unroll", [4, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("unroll", [1, 4, pytest.param(16, marks=pytest.mark.slow)])
 def test_shared_powers_give_the_sum_over_single_intervals(unroll):
     """The rows are from very slow to stiff, and the last ends in a death."""
     rng = np.random.default_rng(1)

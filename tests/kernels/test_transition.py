@@ -10,6 +10,7 @@ import pytest
 import scipy.linalg
 
 import jaxmsm as jm
+from jaxmsm._tuning import keeping_barriers
 from jaxmsm.kernels import (
     Graph,
     Interval,
@@ -21,6 +22,12 @@ from jaxmsm.kernels import (
 )
 
 CAV = Graph(4, ((0, 1), (0, 3), (1, 0), (1, 2), (1, 3), (2, 1), (2, 3)))
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_fit():
+    with keeping_barriers():
+        yield
 
 
 def generator(graph, rates):
