@@ -18,12 +18,7 @@ from jaxmsm.fitting.solving._penalty import normal_penalty
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
 from jaxmsm.fitting.solving._solvers import Attempts, Starts
 from jaxmsm.fitting.solving._variances import VARIANCES, default_variance, estimator_for
-from jaxmsm.inference import (
-    Observed,
-    Problem,
-    Solution,
-    Variance,
-)
+from jaxmsm.inference import Observed, Problem, Solution, Variance
 from jaxmsm.models import BoundModel, Model
 
 _METHODS = ("newton", "scoring", "em")

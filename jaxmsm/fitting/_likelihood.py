@@ -12,14 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmsm._errors import InputError, listing, require_float64, whole_number
 from jaxmsm.data import Panel, padded
 from jaxmsm.fitting.solving._solve_one import solve_one
-from jaxmsm.inference import (
-    Affine,
-    Incomplete,
-    Louis,
-    Objective,
-    Problem,
-    Robust,
-)
+from jaxmsm.inference import Affine, Incomplete, Louis, Objective, Problem, Robust
 from jaxmsm.models import BoundModel, Model
 
 

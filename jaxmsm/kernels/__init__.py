@@ -24,13 +24,7 @@ from jaxmsm.kernels._interval import (
     log_transition_probability,
 )
 from jaxmsm.kernels._interval_derivatives import expand
-from jaxmsm.kernels._occupancy import (
-    Totals,
-    for_ever,
-    probabilities_after,
-    stationary,
-    totals,
-)
+from jaxmsm.kernels._occupancy import Totals, for_ever, probabilities_after, stationary, totals
 from jaxmsm.kernels._random import choose, exponential, normal, random_key, uniform
 from jaxmsm.kernels._sequences import SequenceLayout, Sequences, StepTable
 from jaxmsm.kernels._series import chunk_rows, series_floats

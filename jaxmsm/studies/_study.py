@@ -8,31 +8,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import (
-    InputError,
-    choices,
-    require_float64,
-    whole_number,
-)
+from jaxmsm._errors import InputError, choices, require_float64, whole_number
 from jaxmsm.batch import Dispatch
 from jaxmsm.data import MOST_DRAWS, MOST_VISITS, Panel
 from jaxmsm.fitting import replicate_count
 from jaxmsm.models import Model
 from jaxmsm.studies import _optimal_design
-from jaxmsm.studies._information import (
-    LEAST_DRAWS,
-    Information,
-    in_free_parameters,
-    with_bound,
-)
+from jaxmsm.studies._information import LEAST_DRAWS, Information, in_free_parameters, with_bound
 from jaxmsm.studies._optimal_design import Design
 from jaxmsm.studies._power import WaldTest, free_labels
 from jaxmsm.studies._prepared import PreparedStudy
-from jaxmsm.studies._protocol import (
-    Protocol,
-    subject_count,
-    visit_schedule,
-)
+from jaxmsm.studies._protocol import Protocol, subject_count, visit_schedule
 from jaxmsm.studies._replicate import replicate
 from jaxmsm.studies._results import StudyReplicates
 

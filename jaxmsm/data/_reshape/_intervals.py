@@ -10,12 +10,7 @@ from jaxmsm._errors import DataWarning, InputError, counted, warn
 from jaxmsm.data._panel import Panel
 from jaxmsm.data._reshape._spells import Spells
 from jaxmsm.data._reshape._stacking import KIND, PLACE, Stackable, finished, with_times
-from jaxmsm.data._values import (
-    as_numbers,
-    find_label_text,
-    folded,
-    label_text,
-)
+from jaxmsm.data._values import as_numbers, find_label_text, folded, label_text
 from jaxmsm.data.tables import Roles
 
 

@@ -9,11 +9,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, choices
 from jaxmsm.data._panel import Panel
-from jaxmsm.data._values import (
-    as_pandas,
-    find_label_text,
-    without_blanks,
-)
+from jaxmsm.data._values import as_pandas, find_label_text, without_blanks
 from jaxmsm.data.tables import Reading, Roles, table_from
 
 PLACE, KIND = "<place>", "<kind>"

@@ -16,14 +16,7 @@ from jaxtyping import Array, Float
 from jaxmsm.kernels._expm import scaled_matrices
 from jaxmsm.kernels._graph import Graph, total
 from jaxmsm.kernels._interval_derivatives import expand
-from jaxmsm.kernels._uniformisation import (
-    barrier,
-    logarithm,
-    reciprocal,
-    take,
-    transposed,
-    vecmat,
-)
+from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, transposed, vecmat
 from jaxmsm.kernels.periods._steps import (
     ByStep,
     PeriodRuns,

@@ -14,11 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmsm.kernels._batching import largest
-from jaxmsm.kernels._uniformisation import (
-    barrier,
-    transposed,
-    vecmat,
-)
+from jaxmsm.kernels._uniformisation import barrier, transposed, vecmat
 from jaxmsm.kernels.periods._derivatives import StepDerivatives
 from jaxmsm.kernels.periods._steps import (
     Count,

@@ -12,9 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm._tuning import tuning
 from jaxmsm.kernels._batching import largest
 from jaxmsm.kernels._graph import PathMask
-from jaxmsm.kernels._uniformisation import (
-    barrier,
-)
+from jaxmsm.kernels._uniformisation import barrier
 
 ByStep = Float[Array, "step edge lane"]
 Count = Int[Array, ""] | None

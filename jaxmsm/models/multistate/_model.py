@@ -22,9 +22,7 @@ from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates, over_phases
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._intensity import (
-    Intensity,
-)
+from jaxmsm.models.multistate.likelihood._intensity import Intensity
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 

@@ -25,9 +25,7 @@ from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionModel,
     ErrorModel,
 )
-from jaxmsm.models.multistate.likelihood._intensity import (
-    Intensity,
-)
+from jaxmsm.models.multistate.likelihood._intensity import Intensity
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._runs import Features

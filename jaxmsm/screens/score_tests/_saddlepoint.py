@@ -15,15 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, joined, map_batched, tuning
-from jaxmsm.inference import (
-    STOPPED,
-    Affine,
-    Objective,
-    Problem,
-    Quadratic,
-    QuadraticFn,
-    maximise,
-)
+from jaxmsm.inference import STOPPED, Affine, Objective, Problem, Quadratic, QuadraticFn, maximise
 from jaxmsm.kernels import Rows, binomial_cumulant
 from jaxmsm.screens.score_tests._score_test import Result
 

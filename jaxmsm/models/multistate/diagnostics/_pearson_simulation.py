@@ -35,13 +35,8 @@ from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import segment_masks
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionInputs,
-    ErrorFunction,
-)
-from jaxmsm.models.multistate.likelihood._intensity import (
-    RateFunction,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs, ErrorFunction
+from jaxmsm.models.multistate.likelihood._intensity import RateFunction
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 from jaxmsm.models.multistate.simulation._paths import Paths, jump_until, of_class

@@ -25,10 +25,7 @@ from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionInputs,
-    EmissionModel,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs, EmissionModel
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 INITIAL_ODDS = ParameterKind("initial odds", exponentiated=True, tested=False)

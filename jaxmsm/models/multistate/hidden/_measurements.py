@@ -24,9 +24,7 @@ from jaxmsm.models.multistate.hidden._observation_model import (
 )
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionFunction,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionFunction
 
 _MOST_PERMUTED = 5  # more states than this are tried in rising and falling order only
 _RIVAL = 1.25  # an order whose cost is within this factor of the least is tried too

@@ -33,10 +33,7 @@ from jaxmsm.models.multistate.histories._transition_structure import (
     TransitionStructure,
     split_arrow,
 )
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    ErrorFunction,
-    ErrorModel,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction, ErrorModel
 
 ERROR_ODDS = ParameterKind("odds of error", exponentiated=True, tested=False)
 _START_ODDS = (0.08, 0.2, 0.02, 0.1)

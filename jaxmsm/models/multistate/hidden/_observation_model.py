@@ -13,10 +13,7 @@ from jaxmsm.models.base._rows import Missing
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionFunction,
-    ErrorModel,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionFunction, ErrorModel
 
 
 class BoundObservation(NamedTuple):

@@ -9,12 +9,8 @@ import numpy as np
 from jaxmsm.inference import LatentSum, Objective, SumOfTerms, Terms
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionModel,
-)
-from jaxmsm.models.multistate.likelihood._intensity import (
-    RateFunction,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionModel
+from jaxmsm.models.multistate.likelihood._intensity import RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum, Membership
 
 

@@ -14,9 +14,7 @@ from jaxmsm.kernels import (
     shared_derivatives,
 )
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
-from jaxmsm.models.multistate.likelihood._intensity import (
-    LogLinearRates,
-)
+from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates
 from jaxmsm.models.multistate.likelihood._terms import Chunk, Trials
 
 MEMBERS = 32  # of a row of intervals that share their rates

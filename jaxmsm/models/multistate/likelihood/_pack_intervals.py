@@ -6,12 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmsm.batch import tuning
-from jaxmsm.data import (
-    distinct,
-    first_of_each,
-    padded,
-    positions_within,
-)
+from jaxmsm.data import distinct, first_of_each, padded, positions_within
 from jaxmsm.kernels import chunk_rows
 from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates
 from jaxmsm.models.multistate.likelihood._interval_terms import (

@@ -27,9 +27,7 @@ from jaxmsm.inference import Terms
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import SegmentMasks, Segments
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionInputs,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs
 from jaxmsm.models.multistate.likelihood._pack_intervals import interval_packing, pack_intervals
 from jaxmsm.models.multistate.likelihood._pack_periods import pack_periods, suits_periods
 from jaxmsm.models.multistate.likelihood._pack_sequences import pack_sequences

@@ -6,13 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmsm.batch import tuning
-from jaxmsm.data import (
-    distinct,
-    in_lanes,
-    padded,
-    positions_within,
-    renumbered,
-)
+from jaxmsm.data import distinct, in_lanes, padded, positions_within, renumbered
 from jaxmsm.kernels import PathMask, SequenceLayout, chunk_rows
 from jaxmsm.models.multistate.likelihood._distinct_steps import DistinctSteps
 from jaxmsm.models.multistate.likelihood._runs import PackedRuns, Runs, SegmentSource

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm.data import (
-    distinct,
-)
+from jaxmsm.data import distinct
 from jaxmsm.models.base._period_design import PeriodDesign
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import Segments

@@ -17,13 +17,8 @@ from jaxmsm.kernels import (
 )
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._distinct_steps import DistinctSteps
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionModel,
-)
-from jaxmsm.models.multistate.likelihood._intensity import (
-    LogLinearRates,
-    LogRates,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionModel
+from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates, LogRates
 from jaxmsm.models.multistate.likelihood._terms import Chunk, Trials, marker_effects
 
 

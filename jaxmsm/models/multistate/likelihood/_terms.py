@@ -8,18 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.inference import TermFunction
-from jaxmsm.kernels import (
-    PathMask,
-    Sequences,
-)
+from jaxmsm.kernels import PathMask, Sequences
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    EmissionInputs,
-)
-from jaxmsm.models.multistate.likelihood._intensity import (
-    LogRates,
-    RateFunction,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs
+from jaxmsm.models.multistate.likelihood._intensity import LogRates, RateFunction
 
 
 def marker_effects(effects: Array, count: int, markers: Array | None) -> Any:

@@ -13,14 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.kernels import (
-    Graph,
-    Totals,
-    for_ever,
-    probabilities_after,
-    stationary,
-    totals,
-)
+from jaxmsm.kernels import Graph, Totals, for_ever, probabilities_after, stationary, totals
 
 
 class RatePath(NamedTuple):

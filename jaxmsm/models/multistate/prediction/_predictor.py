@@ -20,14 +20,8 @@ from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._emission_model import (
-    ErrorFunction,
-    ErrorModel,
-)
-from jaxmsm.models.multistate.likelihood._intensity import (
-    Intensity,
-    RateFunction,
-)
+from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction, ErrorModel
+from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.prediction._covariates import Covariates
 from jaxmsm.models.multistate.prediction._functionals import Functional, Occupancy, RatePath

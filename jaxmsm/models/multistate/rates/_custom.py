@@ -34,10 +34,7 @@ from jaxmsm.models.multistate.histories._transition_structure import (
     TransitionStructure,
     split_arrow,
 )
-from jaxmsm.models.multistate.likelihood._intensity import (
-    LogRates,
-    RateFunction,
-)
+from jaxmsm.models.multistate.likelihood._intensity import LogRates, RateFunction
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows
 from jaxmsm.models.multistate.rates._dependence import dependent
 from jaxmsm.models.multistate.rates._magnus import (

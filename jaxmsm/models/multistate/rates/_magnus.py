@@ -15,11 +15,7 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import finite_numbers
 from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
-from jaxmsm.models.multistate.likelihood._intensity import (
-    FixedSegments,
-    Intensity,
-    bounded,
-)
+from jaxmsm.models.multistate.likelihood._intensity import FixedSegments, Intensity, bounded
 
 _HALVINGS = 24
 _MOST_STEPS = 20_000_000

@@ -13,12 +13,7 @@ from jaxtyping import Array
 from jaxmsm._errors import InputError
 from jaxmsm.data import MOST_CELLS, Encoding, Formula, distinct, encode
 from jaxmsm.models.base._arguments import increasing
-from jaxmsm.models.base._linear_predictor import (
-    Linear,
-    columns_of,
-    formula_arguments,
-    formulas_for,
-)
+from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
 from jaxmsm.models.base._parameters import Constraints, ParameterKind, require_few_parameters
 from jaxmsm.models.base._period_design import with_periods
 from jaxmsm.models.base._rows import complete_rows

@@ -19,9 +19,7 @@ from jaxmsm.batch import compiled
 from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import reciprocal, transition_matrices
 from jaxmsm.models.base._study_model import ExactInformation
-from jaxmsm.models.multistate.likelihood._intensity import (
-    bounded,
-)
+from jaxmsm.models.multistate.likelihood._intensity import bounded
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 # Nodes taken at once, and room for all of them. Each size is one compiled program.

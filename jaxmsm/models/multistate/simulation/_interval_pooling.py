@@ -14,13 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import renumbered
 from jaxmsm.inference import Terms
-from jaxmsm.kernels import (
-    barrier,
-    chebyshev_nodes,
-    chebyshev_tail,
-    chebyshev_weights,
-    chunk_rows,
-)
+from jaxmsm.kernels import barrier, chebyshev_nodes, chebyshev_tail, chebyshev_weights, chunk_rows
 from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
 from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates
 from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms, SharedIntervalTerms
