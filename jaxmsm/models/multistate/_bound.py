@@ -26,8 +26,7 @@ from jaxmsm.models.base._capabilities import (
 from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.multistate._restarts import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
-from jaxmsm.models.multistate.diagnostics._decode import decode
-from jaxmsm.models.multistate.diagnostics._filtered_state import filtered_state
+from jaxmsm.models.multistate.diagnostics._decode import decode, filtered_state
 from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
 from jaxmsm.models.multistate.diagnostics._prevalence import prevalence
 from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum

@@ -131,10 +131,8 @@ class ForwardFilter(NamedTuple):
 
     def begin(self, segment: FilterInputs) -> Filtered:
         latent, weights = self.model.space.latent, segment.start[None].astype(float)
-        if self.model.emission_model is not None:
-            weights *= jnp.exp(jax.vmap(self.model.emission_model.log_initial)(self.coefficients))[
-                ..., None
-            ]
+        if (emissions := self.model.emission_model) is not None:
+            weights *= jnp.exp(jax.vmap(emissions.log_initial)(self.coefficients))[..., None]
         if self.shares is not None:
             weights *= self.shares[:, None, segment.subject]
         return normalised(weights[:, latent.parent] * (latent.phase == 0)[None, :, None])
