@@ -30,7 +30,7 @@ from jaxmsm.kernels._uniformisation import (
 )
 
 Rates = Float[Array, "edge row"]
-_LEAST_OVERLAP = 1e-290
+LEAST_OVERLAP = 1e-290
 _STIFF_ROWS = 256  # are squared together, at the least
 
 
@@ -233,7 +233,7 @@ def smooth(graph: Graph, sequences: Sequences, rates: Rates, seen: Vectors) -> S
     reached = closed * seen
     mass, overlap = barrier((total(reached, 0), total(reached * after, 0)))
     # If the two sweeps share no state, one of them has lost to underflow a state that mattered.
-    lost = jnp.where((overlap < _LEAST_OVERLAP) & (mass > 0), jnp.nan, 0.0)
+    lost = jnp.where((overlap < LEAST_OVERLAP) & (mass > 0), jnp.nan, 0.0)
     after = barrier(after * barrier(reciprocal(overlap))[None])
     log_p, shrink = log_scale + logarithm(mass) + lost, reciprocal(mass)
     return Smoothed(log_p, matrices, closing, moves, steps, before, closed, reached, after, shrink)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxmsm.kernels._expm import scaled_matrices
 from jaxmsm.kernels._graph import Graph, total
 from jaxmsm.kernels._interval_derivatives import expand
+from jaxmsm.kernels._sequences import LEAST_OVERLAP
 from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, transposed, vecmat
 from jaxmsm.kernels.periods._steps import (
     ByStep,
@@ -26,7 +27,6 @@ from jaxmsm.kernels.periods._steps import (
     steps_to_take,
 )
 
-_LEAST_OVERLAP = 1e-290
 _UNSET: Any = None
 
 
@@ -63,7 +63,7 @@ def period_derivatives(
     first = (start, jnp.zeros_like(start[0]), jnp.ones_like(start[0]))
     (_, log_p, overlap), before = scan_steps(move, first, (matrices, log_scale, after), count)
     # If the two sweeps share no state, one of them has lost to underflow a state that mattered.
-    log_p = jnp.where(jnp.isfinite(log_p) & (overlap < _LEAST_OVERLAP), jnp.nan, log_p)
+    log_p = jnp.where(jnp.isfinite(log_p) & (overlap < LEAST_OVERLAP), jnp.nan, log_p)
     if order == 0:
         return log_p, _UNSET
     inputs = (runs.steps, log_rates, within, matrices, before, after)
