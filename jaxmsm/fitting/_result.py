@@ -20,7 +20,6 @@ from jaxmsm.fitting.diagnostics._prevalence import prevalence
 from jaxmsm.fitting.intervals import _hypotheses
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
 from jaxmsm.fitting.intervals._profile import profile
-from jaxmsm.fitting.prediction._estimate import IntervalOptions
 from jaxmsm.fitting.prediction._methods import Limits, Predictions, only
 from jaxmsm.fitting.resampling._bootstrap import bootstrap
 from jaxmsm.fitting.resampling._replicates import Replicates
@@ -209,9 +208,7 @@ class Fit(Predictions):
             by: A column whose value on their first row puts subjects in groups.
             follow_up: A time, or a column of times, after which a subject is no longer counted.
         """
-        return prevalence(
-            self._fitted, times, by, follow_up, IntervalOptions(**only(options, Limits))
-        )
+        return prevalence(self._fitted, times, by, follow_up, **only(options, Limits))
 
     def pearson_test(
         self,

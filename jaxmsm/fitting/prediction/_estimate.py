@@ -75,15 +75,6 @@ class Estimate:
         return f"{heading}\n{table}"
 
 
-class IntervalOptions(NamedTuple):
-    """How to work out the limits. `interval` may be the result of `Fit.bootstrap`."""
-
-    level: float = 0.95
-    interval: str | Replicates = "delta"
-    draws: int | None = None
-    seed: int | None = None
-
-
 class _Contrast(eqx.Module):
     first: Any
     second: Any
@@ -111,12 +102,21 @@ _linearise = compiled()(with_jacobian)
 _evaluate = compiled()(lambda function, positions: lax.map(function, positions))
 
 
-def estimate(fitted: Fitted, estimand: Estimand, how: IntervalOptions) -> Estimate:
+def estimate(
+    fitted: Fitted,
+    estimand: Estimand,
+    *,
+    level: float = 0.95,
+    interval: str | Replicates = "delta",
+    draws: int | None = None,
+    seed: int | None = None,
+) -> Estimate:
+    """`interval` may be the result of `Fit.bootstrap`."""
     require_float64()
-    level, draws = confidence_level(how.level), _draws(how)
+    level, draws = confidence_level(level), _draws(interval, draws, seed)
     whole, gradients = jax.device_get(_linearise(estimand.function, fitted.solution.position))
     value, gradients = whole[estimand.pick], gradients[estimand.pick]
-    positions = _positions(fitted, how, draws, max(whole.size, len(fitted.covariance)))
+    positions = _positions(fitted, interval, draws, seed, max(whole.size, len(fitted.covariance)))
     known = fitted.solution.estimable(gradients) & (fitted.status != "stopped")
     low, high = (np.broadcast_to(bound, value.shape) for bound in estimand.bounds)
     with np.errstate(all="ignore"):
@@ -210,23 +210,22 @@ def _normal(fitted: Fitted, draws: int, seed: int) -> Float[np.ndarray, "draw fr
     return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
 
 
-def _draws(how: IntervalOptions) -> int:
+def _draws(runs: str | Replicates, draws: int | None, seed: int | None) -> int:
     """The number that the interval rests on; 0 for the delta method."""
-    runs = how.interval
     if not isinstance(runs, Replicates) and runs not in _INTERVALS:
         raise InputError(f"interval={runs!r} is unknown. {choices(runs, _INTERVALS)}")
     if runs == "delta" or isinstance(runs, Replicates):
-        if how.draws is not None or how.seed is not None:
+        if draws is not None or seed is not None:
             raise InputError('draws and seed are for interval="normal" or "bootstrap".')
         return len(runs) if isinstance(runs, Replicates) else 0
-    return whole_number(_DRAWS if how.draws is None else how.draws, "draws", 2, MOST_DRAWS)
+    return whole_number(_DRAWS if draws is None else draws, "draws", 2, MOST_DRAWS)
 
 
 def _positions(
-    fitted: Fitted, how: IntervalOptions, draws: int, size: int
+    fitted: Fitted, runs: str | Replicates, draws: int, seed: int | None, size: int
 ) -> Float[np.ndarray, "draw free"] | None:
     """`size` is the count of numbers that each draw takes."""
-    runs, seed = how.interval, whole_number(how.seed or 0, "seed", 0)
+    seed = whole_number(seed or 0, "seed", 0)
     if draws * size > _MOST_NUMBERS:
         raise InputError(
             f"{draws:,} draws of {size:,} numbers each pass the limit of {_MOST_NUMBERS:,} in all. "

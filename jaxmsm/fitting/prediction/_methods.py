@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._dynamic import subject_forecast
-from jaxmsm.fitting.prediction._estimate import Estimate, IntervalOptions, contrast, estimate
+from jaxmsm.fitting.prediction._estimate import Estimate, contrast, estimate
 from jaxmsm.fitting.resampling._replicates import Replicates
 from jaxmsm.inference import Affine
 from jaxmsm.models import (
@@ -92,7 +92,7 @@ class Predictions:
             )
         if "contrast" in given:
             raise InputError("contrast is against other covariate values. Give them as versus=.")
-        return estimate(self._fitted, forecast, IntervalOptions(**given))
+        return estimate(self._fitted, forecast, **given)
 
     def _predict(self, ask: Callable[[Any], Any], options: Options) -> Estimate:
         return self._report(lambda scope: self._fitted.predictor.predict(ask, scope), options)
@@ -219,7 +219,7 @@ class Predictions:
 
         `bounds` are those that its value cannot pass, which the delta method then respects.
         """
-        parameters, how = self._fitted.parameters, IntervalOptions(**only(options, Limits))
+        parameters, limits = self._fitted.parameters, only(options, Limits)
         own = _Own(parameters.values, StaticById(function), parameters.labels)
         try:
             value = np.asarray(jax.jit(_Own.__call__)(own, self._fitted.solution.position))
@@ -235,4 +235,4 @@ class Predictions:
         if not ((low <= value) & (value <= high)).all():
             raise InputError(f"The function gives {value}, which is not within bounds={bounds}.")
         axes = {f"axis{axis}": tuple(range(size)) for axis, size in enumerate(value.shape)}
-        return estimate(self._fitted, Estimand(own, axes, {}, (low, high)), how)
+        return estimate(self._fitted, Estimand(own, axes, {}, (low, high)), **limits)
