@@ -33,7 +33,8 @@ from jaxmsm.data._padding import (
 )
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
 from jaxmsm.data._read import read_panel, read_table
-from jaxmsm.data._reshape import panel_from_intervals, panel_from_wide
+from jaxmsm.data._reshape._intervals import panel_from_intervals
+from jaxmsm.data._reshape._wide import panel_from_wide
 from jaxmsm.data._values import as_numbers, as_pandas, find_label_text, finite_numbers, label_text
 
 __all__ = [

@@ -14,9 +14,9 @@ from jaxmsm.data._values import label_text
 
 Refuse = Callable[[Bool[np.ndarray, " cell"], str], None]
 
-_DAY = 86_400.0
-_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": _DAY, "weeks": 7 * _DAY}
-_UNITS |= {"months": 365.25 / 12 * _DAY, "years": 365.25 * _DAY}
+DAY = 86_400.0
+_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY, "weeks": 7 * DAY}
+_UNITS |= {"months": 365.25 / 12 * DAY, "years": 365.25 * DAY}
 _PACKED = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?)([T ].*)?|({_PACKED})")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(,? .*)?")

@@ -6,16 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.tables._times import DAY, durations, instants
+from jaxmsm.data._dates import DAY, unit_seconds
+from jaxmsm.data.tables._times import durations, instants
 
 _UNITS = {"secs": 1.0, "mins": 60.0, "hours": 3600.0, "days": DAY, "weeks": 7 * DAY}
-_PERIODS = {
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": DAY,
-    "month": 365.25 / 12 * DAY,
-    "year": 365.25 * DAY,
-}
+_PERIODS = ("minute", "hour", "day", "month", "year")
 
 
 class Labelled(NamedTuple):
@@ -76,7 +71,7 @@ def _calendar(parts: Mapping[str, Any], attributes: Mapping[str, Any]) -> np.nda
 
 def _period(seconds: Any, attributes: Mapping[str, Any]) -> np.ndarray:
     """lubridate's, whose values are only its seconds."""
-    rest = sum(unit * floats(attributes[name]) for name, unit in _PERIODS.items())
+    rest = sum(unit_seconds(name) * floats(attributes[name]) for name in _PERIODS)
     return durations(floats(seconds) + rest)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import extra
+from jaxmsm.data._dates import DAY
 from jaxmsm.data.tables._labels import VALUE_LABELS
 from jaxmsm.data.tables._sizes import require_rows
-from jaxmsm.data.tables._times import DAY, durations, instants
+from jaxmsm.data.tables._times import durations, instants
 
 READSTAT = {
     ".dta": "dta",

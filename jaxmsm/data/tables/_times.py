@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-DAY = 86_400.0
+from jaxmsm.data._dates import DAY
+
 _FARTHEST = 4e12  # seconds, or about 127,000 years. Microseconds then fit in 64 bits.
 _CLOCK = re.compile(r"(-?)(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _IN_1900 = re.compile(r"1900-\d\d-\d\d(T[\d:.]+)?")
