@@ -20,14 +20,7 @@ from jaxmsm.screens.refitting._second_stage import Refitted, SecondStage
 from jaxmsm.screens.score_tests._calibrated import ROUNDING, CalibratedTest
 from jaxmsm.screens.score_tests._observed import ObservedTest
 from jaxmsm.screens.score_tests._score_test import Result, ScoreTest, varies
-from jaxmsm.screens.score_tests._sums import (
-    Counts,
-    PackedColumns,
-    Sums,
-    dense_sums,
-    packed_sums,
-    unpacked,
-)
+from jaxmsm.screens.score_tests._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums
 
 TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
@@ -144,8 +137,7 @@ class Scan:
         self, second: SecondStage, block: GenotypeBlock, places: np.ndarray, retested: np.ndarray
     ) -> Refitted:
         def dosages(number: int) -> Float[np.ndarray, "1 subject"]:
-            line = block.calls[places[number]]
-            return (unpacked(line, self.null.samples) if block.packed else line)[None]
+            return block.dosages(places[number], self.null.samples)[None]
 
         return second(dosages, retested, block.haploid)
 

@@ -21,6 +21,7 @@ from jaxmsm.data.genotypes._samples import plink_samples
 from jaxmsm.data.genotypes._selection import chromosome_code
 from jaxmsm.data.genotypes._sex import pseudo_autosomal
 from jaxmsm.data.genotypes._source import (
+    BED_DOSAGES,
     MULTI_ALLELIC,
     GenotypeBlock,
     Request,
@@ -33,9 +34,6 @@ from jaxmsm.data.genotypes._source import (
 )
 
 _BED_MAGIC = b"\x6c\x1b\x01"
-_DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[
-    np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
-]
 _BAD_BYTES = re.compile(r"error [46]$")  # pgenlib's codes for a short read and malformed input
 _LINES = 16384  # of a list of variants, held at once
 
@@ -178,8 +176,8 @@ class Bed(_Fileset):
         if samples is None:
             return np.asarray(lines)
         if 4 * len(samples) < len(self.male):
-            return _DOSAGES[lines[:, samples // 4], samples % 4]
-        return _DOSAGES.take(lines, axis=0).reshape(len(lines), -1).take(samples, axis=1)
+            return BED_DOSAGES[lines[:, samples // 4], samples % 4]
+        return BED_DOSAGES.take(lines, axis=0).reshape(len(lines), -1).take(samples, axis=1)
 
 
 def _of_bim(lines: pd.DataFrame) -> pd.DataFrame:

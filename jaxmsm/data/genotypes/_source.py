@@ -18,6 +18,8 @@ from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal
 
 MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
+_CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3  # the four calls in each byte of a .bed
+BED_DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[_CODES]
 _PIECE, _PIECES = 2**20, 256
 _COLUMNS = ("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele", "note")
 
@@ -38,6 +40,11 @@ class GenotypeBlock(NamedTuple):
     @property
     def packed(self) -> bool:
         return self.calls.dtype == np.uint8
+
+    def dosages(self, place: int, samples: np.ndarray) -> Float[np.ndarray, " subject"]:
+        """Of one variant in the requested samples, whether or not it is packed."""
+        line = self.calls[place]
+        return BED_DOSAGES[line[samples // 4], samples % 4] if self.packed else line
 
     def pieces(self, size: int) -> Iterator["GenotypeBlock"]:
         for low in range(0, len(self.calls), size):

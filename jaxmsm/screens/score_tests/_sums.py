@@ -126,10 +126,3 @@ def packed_sums(calls: UInt8[Array, "marker byte"], columns: PackedColumns, chun
         )
 
     return _in_chunks(local, calls, chunk)
-
-
-def unpacked(
-    line: UInt8[np.ndarray, " byte"], samples: np.ndarray
-) -> Float[np.ndarray, " subject"]:
-    """The dosages of these samples in a line of a .bed file, NaN where they are missing."""
-    return np.array([2, np.nan, 1, 0])[line[samples // 4] >> 2 * (samples % 4) & 3]
