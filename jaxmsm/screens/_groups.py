@@ -111,7 +111,7 @@ def scan_group(scan: Scan, name: str, block: GenotypeBlock, size: int) -> Scanne
         if (own := np.nansum(singles.plain[usable])) > 0:
             statistic *= rows["statistic"][usable].sum() / own
         notes += [scan.singular] if np.isnan(plain) else _cautions(filled[adds])
-        log_p = log_chi_square_tail(np.array([statistic]), np.array([df]))
+        log_p = log_chi_square_tail(np.array([statistic]), df)
         adjusted = singles.adjusted[usable].min(keepdims=True)
         if scan.second is not None and needs_retest(log_p, adjusted)[0]:
             members = dosages[: rounded_up(count), 0]

@@ -121,7 +121,7 @@ def _strict(rows: pd.DataFrame, component: str) -> pd.DataFrame:
     """The p-value is the component's own."""
     beta, se = (rows[f"{name}[{component}]"] for name in ("beta", "standard_error"))
     statistic = rows.get(f"statistic[{component}]", rows["statistic"])
-    log_p = log_chi_square_tail(statistic.to_numpy(), np.ones(len(rows), int))
+    log_p = log_chi_square_tail(statistic.to_numpy(), 1)
     return rows[["chromosome", "base_pair_location", "effect_allele", "other_allele"]].assign(
         beta=beta,
         standard_error=se,

@@ -156,7 +156,7 @@ class Permutations:
         if self.stop_after is None:
             columns["family_wise_p"] = log_chi_square_tail(_TIED * block.plain, df)
         for part in np.array_split(largest, len(largest) // _BATCH_ROWS + 1):
-            part[:] = log_chi_square_tail(part, np.full(len(part), df[0]))
+            part[:] = log_chi_square_tail(part, df[0])
         return block.rows.assign(**columns), largest
 
 

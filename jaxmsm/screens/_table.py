@@ -40,7 +40,7 @@ def _own_test(rows: pd.DataFrame, name: str) -> dict[str, np.ndarray]:
     """A saved block may lack the statistic. It has no refits then, so the effect gives it."""
     wald = (rows[f"beta[{name}]"] / rows[f"standard_error[{name}]"]) ** 2
     statistic = rows.get(f"statistic[{name}]", wald).to_numpy(float)
-    log_p = log_chi_square_tail(statistic, np.ones(len(rows), int))
+    log_p = log_chi_square_tail(statistic, 1)
     return {f"statistic[{name}]": statistic, f"p_value[{name}]": probability(log_p)}
 
 

@@ -46,7 +46,7 @@ class Found(NamedTuple):
         """`refit` takes the places of some markers, and which of them to test again."""
         first = self.result.statistic
         statistic = np.where(np.isnan(first), self.plain, first)
-        log_p = log_chi_square_tail(statistic, np.full(len(first), len(self.alone)))
+        log_p = log_chi_square_tail(statistic, len(self.alone))
         again = needs_retest(log_p, adjusted)
         wanted = again | ((log_p < np.log(_HIT)) & ~np.isnan(first) & ~too_rare)
         if not wanted.any():

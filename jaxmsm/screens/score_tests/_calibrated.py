@@ -177,14 +177,12 @@ class CalibratedTest(ScoreTest):
         z, skew = np.abs(scores) / np.sqrt(squares), np.where(above, *tails) / np.sqrt(squares)
         deviance = 2 * ((1 + skew * z) * np.log1p(skew * z) - skew * z) / skew**2
         deviance = np.maximum(deviance.sum(axis=1), 0.0)
-        log_p = log_chi_square_tail(deviance.ravel(), np.full(deviance.size, len(spreads)))
         large = (z**2 / (spreads * np.sqrt(squares))).sum(axis=1) > _SECOND_ORDER
-        return np.where(large, log_p.reshape(deviance.shape), 0.0)
+        return np.where(large, log_chi_square_tail(deviance, len(spreads)), 0.0)
 
     def corrected(self, sums: Sums, result: Result, wanted: np.ndarray) -> Result:
         markers, change, beta, se = jax.device_get(_prepare(self, jax.device_put(sums)))
-        df = np.full(len(wanted), self._components)
-        p_value = np.exp(log_chi_square_tail(result.statistic, df))
+        p_value = np.exp(log_chi_square_tail(result.statistic, self._components))
         chosen = np.flatnonzero(wanted & (change > _CHANGE * (1 + p_value / _SMALL)))
         result = Result(np.array(result.statistic), np.array(beta), np.array(se))
         if len(chosen):
