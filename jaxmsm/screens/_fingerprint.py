@@ -7,7 +7,7 @@ import numpy as np
 from jaxmsm._plain import digest
 from jaxmsm.batch import saved_fingerprint
 from jaxmsm.data.genotypes import Selection
-from jaxmsm.screens._job import Parts
+from jaxmsm.screens._job import Screening
 from jaxmsm.screens._null_model import Null
 
 
@@ -17,16 +17,16 @@ def begun_unadjusted(checkpoint: Any) -> bool:
     return saved.get("kind") == "screen" and "adjust_for" not in saved
 
 
-def fingerprint(null: Null, parts: Parts, selection: Selection, groups: Any) -> dict[str, Any]:
+def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -> dict[str, Any]:
     """The genotypes' digest covers any .sample file, and any sex that was given."""
-    permute = parts.permutations
+    permute = job.permutations
     return null.fitted.fingerprint() | {
         "kind": "screen",
         "genotypes": [null.source.digest(), digest(np.array(null.match[:2], np.int64))],
         "on": list(null.names),
         **({} if null.source.legacy else {"adjust_for": null.adjustment.components}),
-        "test": parts.test,
-        "filters": parts.filters.saved(),
+        "test": job.test,
+        "filters": job.filters.saved(),
         "variants": [
             selection.region and str(selection.region),
             digest("\0".join(selection.names or ())),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -45,8 +45,11 @@ def block_sizes(
     return dense, packed * bool(packable and (null.copies == 1).all())
 
 
-class Parts(NamedTuple):
-    """`sizes` are the lengths of dense and packed blocks. `source` is for those yet `Unread`."""
+class Screening(Job):
+    """A block is genotypes, or a group's name and its members' genotypes.
+
+    `sizes` are the lengths of dense and packed blocks. `source` is for those yet `Unread`.
+    """
 
     null: NullArrays
     test: str
@@ -55,42 +58,35 @@ class Parts(NamedTuple):
     sizes: tuple[int, int]
     source: Source | None
     permutations: Permutations | None
-
-
-class Screening(Job):
-    """A block is genotypes, or a group's name and its members' genotypes."""
-
-    parts: Parts
     scan: Scan | None = None
 
     def placed(self) -> Self:
-        return replace(self, scan=Scan(*self.parts[:4]))
+        return replace(self, scan=Scan(self.null, self.test, self.filters, self.second))
 
     def size(self, budget: int) -> int:
         """Blocks were cut to the client's budget, or a checkpoint's. A smaller one splits them."""
-        (dense, packed), samples = self.parts.sizes, len(self.parts.null.samples)
+        (dense, packed), samples = self.sizes, len(self.null.samples)
         need = _WORKING * max(4 * dense, packed // 4) * samples
-        return max(self.parts.sizes) // rounded_up(-(-need // max(budget, 1)))
+        return max(self.sizes) // rounded_up(-(-need // max(budget, 1)))
 
     def __call__(self, block: Any, size: int) -> dict[str, Any]:
-        permute, tables, least = self.parts.permutations, [], np.zeros(1)
+        permute, tables, least = self.permutations, [], np.zeros(1)
         assert self.scan is not None
-        for scanned in self._scanned(self.scan, block, max(self.parts.sizes) // size):
+        for scanned in self._scanned(self.scan, block, max(self.sizes) // size):
             rows, own = permute(self.scan, scanned) if permute else (scanned.rows, np.zeros(0))
             tables.append(rows)
             least = np.fmin(least, own)
         return {"rows": tables[0] if len(tables) == 1 else pd.concat(tables), "least": least}
 
     def _scanned(self, scan: Scan, block: Any, pieces: int) -> Iterator[Scanned]:
-        sizes, source = self.parts.sizes, self.parts.source
         if not isinstance(block, GenotypeBlock | Unread):
             name, members = block
-            yield scan_group(scan, name, members, max(sizes[0] // pieces, 1))
+            yield scan_group(scan, name, members, max(self.sizes[0] // pieces, 1))
             return
-        size = max(sizes[block.packed] // pieces, 1)
+        size = max(self.sizes[block.packed] // pieces, 1)
         if isinstance(block, GenotypeBlock):
             read = block.pieces(size)
         else:
-            assert source is not None
-            read = source.read(block, scan.null.samples, size)
+            assert self.source is not None
+            read = self.source.read(block, scan.null.samples, size)
         yield from (scan(part, size) for part in read)

@@ -5,6 +5,7 @@ import pickle
 import tempfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
 from jaxmsm.screens._fingerprint import begun_unadjusted, fingerprint
 from jaxmsm.screens._groups import Groups, gathered, selection_of
-from jaxmsm.screens._job import Parts, Screening, block_sizes
+from jaxmsm.screens._job import Screening, block_sizes
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._output import Output
@@ -117,15 +118,15 @@ def screen(
     source = null.source if null.source.seekable else None
     sizes = block_sizes(null, selection, how, grouped=bool(named), permuted=bool(permute))
     second = None if legacy else SecondStage(null, map(len, (named or {}).values()), executor and 1)
-    parts = Parts(TESTS[test].arrays(null), test, filters, second, sizes, source, permute)
-    saved = how.opened(lambda: fingerprint(null, parts, selection, named), list(sizes))
+    job = Screening(TESTS[test].arrays(null), test, filters, second, sizes, source, permute)
+    saved = how.opened(lambda: fingerprint(null, job, selection, named), list(sizes))
     if saved is not None:
-        parts = parts._replace(sizes=tuple(saved.layout))
+        job = replace(job, sizes=tuple(saved.layout))
     _warn_of_assumptions(null, test, saved)
     with _spool(output) as spool:
         sexes = UnknownSex(null.source, null.match.samples)
-        blocks = _blocks(null, parts, selection, named, sexes)
-        results = stream_job(Devices(Screening(parts), how.memory), lambda _: blocks, how, saved)
+        blocks = _blocks(null, job, selection, named, sexes)
+        results = stream_job(Devices(job, how.memory), lambda _: blocks, how, saved)
         ranked, least = _first_pass(sexes, results, selection, named, spool, progress)
         tables = (finished(table, null, ranked, least) for table in spool)
         if output is not None:
@@ -176,9 +177,9 @@ def _warn_of_assumptions(null: Null, test: str, saved: Checkpoint | None) -> Non
 
 
 def _blocks(
-    null: Null, parts: Parts, selection: Selection, groups: Groups | None, sexes: UnknownSex
+    null: Null, job: Screening, selection: Selection, groups: Groups | None, sexes: UnknownSex
 ) -> Iterator[tuple[range, Any]]:
-    source, wanted = null.source, Request(null.match.samples, selection, *parts.sizes)
+    source, wanted = null.source, Request(null.match.samples, selection, *job.sizes)
     blocks: Any = gathered(source.blocks(wanted), groups) if groups else source.listed(wanted)
     for number, block in enumerate(blocks):
         sexes.check(number, block if isinstance(block, GenotypeBlock | Unread) else block[1])
