@@ -1,4 +1,4 @@
-"""Figures of a fit's predictions and effects."""
+"""Figures of a fit's predictions, prevalence and effects."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.fitting import Estimate, Fit, converged_state
 from jaxmsm.models import as_list
-from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, required, text
+from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, marker, required, text
 
 _POINTS = 101
 
@@ -25,22 +25,23 @@ def _quantity(name: str, options: dict[str, Any]) -> str:
     return f"{name}, {options.get('contrast', 'difference')}" if versus else name
 
 
-def _band(ax: Axes, found: Estimate, column: Any, index: int) -> Any:
-    times = found.axes["time"]
-    value, lower, upper = (part[column] for part in (found.value, found.lower, found.upper))
+def _band(ax: Axes, index: int, times: Any, value: Any, lower: Any, upper: Any) -> Any:
     ax.fill_between(times, lower, upper, color=colour(index), alpha=0.2, linewidth=0)
-    ax.set_xlim(times[0], times[-1])
     return ax.plot(times, value, color=colour(index), linestyle=dashes(index))[0]
+
+
+def _curve(ax: Axes, found: Estimate, column: Any, index: int) -> Any:
+    times = found.axes["time"]
+    ax.set_xlim(times[0], times[-1])
+    return _band(ax, index, times, found.value[column], found.lower[column], found.upper[column])
 
 
 def occupancy(fit: Fit, end: float, *, ax: Axes = None, **options: Any) -> Axes:
     """The probability of each state up to `end`, with bands. Options are `Fit.occupancy`'s."""
     found = required(fit, Fit, "a fit").occupancy(_times(end, options), **options)
-    ax, states = (
-        axis(ax, xlabel="Time", ylabel=_quantity("Probability", options)),
-        found.axes["state"],
-    )
-    lines = [_band(ax, found, np.s_[:, index], index) for index in range(len(states))]
+    ax = axis(ax, xlabel="Time", ylabel=_quantity("Probability", options))
+    states = found.axes["state"]
+    lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
     legend(ax, lines, states, title="State")
     return ax
 
@@ -52,11 +53,32 @@ def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **opti
     """
     found = required(fit, Fit, "a fit").survival(_times(end, options), **options)
     ax = axis(ax, xlabel="Time", ylabel=_quantity("Survival", options))
-    _band(ax, found, np.s_[:], len(ax.lines)).set_gid(None if label is None else str(label))
+    _curve(ax, found, np.s_[:], len(ax.lines)).set_gid(None if label is None else str(label))
     if options.get("versus") is None:
         ax.set_ylim(0, 1.02)
     if named := [line for line in ax.lines if line.get_gid() is not None]:
         legend(ax, named, (line.get_gid() for line in named))
+    return ax
+
+
+def prevalence(fit: Fit, times: Any = None, *, ax: Axes = None, **options: Any) -> Axes:
+    """Each state's observed share as points, and its expected share as a line with a band.
+
+    Options are `Fit.prevalence`'s, except `by`.
+    """
+    if options.get("by") is not None:
+        raise InputError("The figure is of one group. For several, see fit.prevalence(by=).")
+    table = required(fit, Fit, "a fit").prevalence(times, **options)
+    shares = table.div(table["at_risk"].where(table["at_risk"] > 0), axis=0)
+    ax = axis(ax, (7, 4), xlabel="Time", ylabel="Share of those at risk", ylim=(-0.02, 1.02))
+    states, keys = table.index.unique("state"), []
+    for index, state in enumerate(states):
+        rows, own = shares.xs(state, level="state"), colour(index)
+        line = _band(ax, index, rows.index, rows["expected"], rows["lower"], rows["upper"])
+        keys.append((line, *ax.plot(rows["observed"], marker(index), color=own, markersize=5)))
+    keys += [ax.plot(np.nan, style, color=GREY)[0] for style in ("o", "-")]
+    labels = [*(f"State {state}" for state in states), "Observed", "Expected"]
+    legend(ax, keys, labels, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
