@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jaxmsm as jm
 from jaxmsm._errors import choices
-from jaxmsm._files import expanded
+from jaxmsm._files import expanded, unreadable
 from jaxmsm.cli._design import answers
 from jaxmsm.models import Model
 
@@ -170,14 +170,13 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(expanded(path).read_text(encoding="utf-8-sig"))
     except OSError as error:
-        raise jm.InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise unreadable(path, error) from None
     except UnicodeDecodeError:
         raise jm.InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise jm.InputError(
             f"{path} is not valid TOML: {error}. The model file comes first, and keys such as "
-            '"1->2" '
-            "need quotes."
+            '"1->2" need quotes.'
         ) from None
 
 

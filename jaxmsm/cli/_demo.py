@@ -73,8 +73,9 @@ def _screen_markers(fit: jm.Fit, panel: jm.Panel) -> None:
     print(top.to_string(index=False, float_format="{:.2g}".format), end="\n\n", flush=True)
 
 
-def _design_a_study() -> None:
-    study = jm.illness_death_study(
+def moon_study() -> jm.Study:
+    """An illness-death study of Moon, Zeng and Cook, which `jaxmsm doctor` also times."""
+    return jm.illness_death_study(
         p_ill=0.25,
         p_dead=0.25,
         p_seen_dead=0.2,
@@ -83,6 +84,10 @@ def _design_a_study() -> None:
         prevalence=0.25,
         visits=5,
     )
+
+
+def _design_a_study() -> None:
+    study = moon_study()
     n = study.sample_size("0->1:x", power=0.8)
     print(
         f"An illness-death study with 5 visits needs {n:,} subjects for 80% power at a hazard "

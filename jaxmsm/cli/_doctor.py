@@ -15,7 +15,7 @@ import scipy.linalg
 
 import jaxmsm as jm
 from jaxmsm.batch import tuning
-from jaxmsm.cli import _cards
+from jaxmsm.cli import _cards, _demo
 
 _PACKAGES = ("jax", "jaxlib", "equinox", "numpy", "pandas", "scipy")
 _RATES = {  # about those of msm's cav
@@ -156,15 +156,7 @@ def _jobs(panel: jm.Panel) -> list[tuple[str, str, int, Callable[[], Any]]]:
     fit, refits, replicates = cache(lambda: _fit(panel)), 256 * scale, 1024 * scale
     errors = jm.Misclassification(["1->2", "2->1", "2->3", "3->2"])
     hidden = jm.Hidden(jm.Markov([x for x in _RATES if x[0] < x[-1]], deaths=[_DEAD]), errors)
-    study = jm.illness_death_study(
-        p_ill=0.25,
-        p_dead=0.25,
-        p_seen_dead=0.2,
-        death_ratio=1.1,
-        hazard_ratio=0.75,
-        prevalence=0.25,
-        visits=5,
-    )
+    study = _demo.moon_study()
     return [
         ("fit", f"That fit, of {len(panel.frame):,} rows", 1, lambda: _fit(panel)),
         ("hidden", "A hidden model of the same rows", 1, lambda: jm.fit(hidden, panel)),
