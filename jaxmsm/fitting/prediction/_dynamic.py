@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmsm._errors import DataWarning, InputError, finite_number, listing, warn
@@ -17,14 +17,9 @@ from jaxmsm.models import BoundModel, Estimand, Model, PredictionCovariates, as_
 _TIME = "Each time, counted from the subject's time 0,"
 
 
-class _Moved(eqx.Module):
+def _moved(function: Callable[[Array], Any], into: Affine, position: Array) -> Any:
     """A function of another binding's position, as one of the fit's."""
-
-    function: Any
-    position: Affine
-
-    def __call__(self, position: Array) -> Any:
-        return self.function(self.position(position))
+    return function(into(position))
 
 
 def subject_forecast(
@@ -54,7 +49,7 @@ def subject_forecast(
             f"for want of {blank or 'a value'}. Give it a table of their complete rows.",
             DataWarning,
         )
-    predictor, origin = fitted.predictor, _Moved(latest.filter, own.into(other))
+    predictor, origin = fitted.predictor, Partial(_moved, latest.filter, own.into(other))
     known = {name: panel.column(name).take(latest.rows).dropna() for name in predictor.typical}
 
     listed = [finite_number(t, _TIME) for t in as_list(times, "times", "[1, 5]", MOST_TIMES)]
@@ -88,9 +83,8 @@ def _with_rows(model: Model, bound: BoundModel, rows: Any) -> BoundModel:
     """Bound again with the new rows added, since alone they could not scale the parameters."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         again = model.bind(with_new_subject(bound.panel, rows))
-        if (
-            len(rows) == 1 and again.filtered_state(0) is None
-        ):  # a state seen twice makes an interval
+        # A state that is seen twice makes an interval.
+        if len(rows) == 1 and again.filtered_state(0) is None:
             again = model.bind(with_new_subject(bound.panel, rows, copies=2))
     for label in set(again.parameters.labels) - set(bound.parameters.labels):
         raise InputError(f"The new rows need the parameter {label}, which the fit lacks.")

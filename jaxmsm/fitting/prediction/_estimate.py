@@ -1,13 +1,14 @@
 """Quantities derived from a fit, with their intervals."""
 
+import operator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.special import expit, ndtri
 
@@ -21,7 +22,7 @@ from jaxmsm.inference import with_jacobian
 from jaxmsm.models import Estimand
 
 _INTERVALS = ("delta", "normal", "bootstrap")
-_CONTRASTS = ("difference", "ratio")
+_CONTRASTS = {"difference": Partial(operator.sub), "ratio": Partial(operator.truediv)}
 _ROUNDING = 1e-13  # a value this near a bound, in units of its range, is on it
 _BLOCK = 50
 _DRAWS = 1000
@@ -75,23 +76,17 @@ class Estimate:
         return f"{heading}\n{table}"
 
 
-class _Contrast(eqx.Module):
-    first: Any
-    second: Any
-    ratio: bool = eqx.field(static=True)
-
-    def __call__(self, position: Array) -> Array:
-        first, second = self.first(position), self.second(position)
-        return first / second if self.ratio else first - second
+def _contrasted(operation: Partial, first: Any, second: Any, position: Array) -> Array:
+    return operation(first(position), second(position))
 
 
 def contrast(first: Estimand, second: Estimand, kind: str) -> Estimand:
     """It is missing where either side is infinite."""
-    if kind not in _CONTRASTS:
+    if not isinstance(kind, str) or kind not in _CONTRASTS:
         raise InputError(f"contrast={kind!r} is unknown. {choices(kind, _CONTRASTS)}")
     span = np.subtract(first.bounds[1], first.bounds[0])
     return first._replace(
-        function=_Contrast(first.function, second.function, kind == "ratio"),
+        function=Partial(_contrasted, _CONTRASTS[kind], first.function, second.function),
         bounds=(0.0, np.inf) if kind == "ratio" else (-span, span),
         infinite=np.logical_or(first.infinite, second.infinite),
         versus=second.at,

@@ -1,13 +1,12 @@
 """What can be predicted of a continuous-time process, each as a function of its rates.
 
-A functional is called with the rates of consecutive segments. One more, of no length, has those
-that hold from then on.
+A functional is a `Partial` of one of these, and is called with the rates of consecutive segments.
+One more, of no length, has those that hold from then on. `members` takes the process's own states,
+which may be phases, to those reported.
 """
 
-from abc import abstractmethod
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,70 +14,55 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import Graph, Totals, for_ever, probabilities_after, stationary, totals
 
+Members = Float[Array, "state reported"]
+
 
 class RatePath(NamedTuple):
-    """One class at one set of covariates. `start` has a line for each starting distribution."""
+    """One class at one set of covariates. `start` has a line for each starting distribution.
 
+    `ends` are the segments that end at the times asked about.
+    """
+
+    graph: Graph
     rates: Float[Array, "edge segment"]
     gaps: Float[Array, " segment"]
+    ends: Int[Array, " time"]
     start: Float[Array, "start state"]
     group: Int[Array, ""]
 
 
-class Functional(eqx.Module):
-    """`members` takes the process's own states, which may be phases, to those reported."""
-
-    graph: Graph = eqx.field(static=True)
-    members: Float[Any, "state reported"]
-
-    @abstractmethod
-    def __call__(self, path: RatePath) -> Array: ...
+def rate_matrix(path: RatePath) -> Float[Array, "state state"]:
+    return path.graph.rate_matrix(path.rates[:, -1])
 
 
-class RateMatrix(Functional):
-    def __call__(self, path: RatePath) -> Array:
-        return self.graph.rate_matrix(path.rates[:, -1])
+def rate_ratio(edges: Int[Array, " 2"], path: RatePath) -> Float[Array, ""]:
+    above, below = path.rates[edges, -1]
+    return above / below
 
 
-class RateRatio(Functional):
-    edges: Int[Any, " 2"]
-
-    def __call__(self, path: RatePath) -> Array:
-        above, below = path.rates[self.edges, -1]
-        return above / below
+def occupancy(members: Members, path: RatePath) -> Float[Array, "time start reported"]:
+    return path.start @ probabilities_after(path.graph, path.rates, path.gaps)[path.ends] @ members
 
 
-class Occupancy(Functional):
-    """At the ends of these `segments`."""
+def _stay(
+    members: Members, left: Bool[Array, "class state"], path: RatePath
+) -> tuple[Float[Array, "start state"], Float[Array, "state state"]]:
+    """One stay in each state from its first phase: its mean time in each phase, and the rates out.
 
-    segments: Int[Any, " time"]
-
-    def __call__(self, path: RatePath) -> Float[Array, "time start reported"]:
-        matrices = probabilities_after(self.graph, path.rates, path.gaps)[self.segments]
-        return path.start @ matrices @ self.members
-
-
-class Sojourn(Functional):
-    """One stay in each state from its first phase: its mean length, then where it leads.
-
-    Attributes:
-        left: By class, the states that can be left.
+    `left` marks, by class, the states that can be left.
     """
+    own, matrix, left = members @ members.T > 0, rate_matrix(path), left[path.group]
+    within = jnp.where(own & left[:, None] & left[None], -matrix, np.eye(len(own)))
+    return jnp.linalg.solve(within.T, (path.start * left[None]).T).T, jnp.where(own, 0.0, matrix)
 
-    left: Bool[Any, "class state"]
-    length: bool = eqx.field(static=True)
 
-    def __call__(self, path: RatePath) -> Array:
-        own, matrix = (
-            (self.members @ self.members.T) > 0,
-            self.graph.rate_matrix(path.rates[:, -1]),
-        )
-        left = self.left[path.group]
-        within = jnp.where(own & left[:, None] & left[None], -matrix, np.eye(len(own)))
-        time = jnp.linalg.solve(within.T, (path.start * left[None]).T).T
-        return (
-            time.sum(axis=1) if self.length else time @ jnp.where(own, 0.0, matrix) @ self.members
-        )
+def sojourn(members: Members, left: Array, path: RatePath) -> Float[Array, " start"]:
+    return _stay(members, left, path)[0].sum(axis=1)
+
+
+def next_state(members: Members, left: Array, path: RatePath) -> Float[Array, "start reported"]:
+    time, exits = _stay(members, left, path)
+    return time @ exits @ members
 
 
 class Horizon(NamedTuple):
@@ -92,8 +76,9 @@ class Horizon(NamedTuple):
     passing: Bool[Any, "class state"] | None
     delay: Float[Any, ""] | None = None
 
-    def totals(self, graph: Graph, path: RatePath) -> Totals:
-        rates, gaps, start = path.rates * self.is_open[:, None], path.gaps, path.start
+    def totals(self, path: RatePath) -> Totals:
+        graph, gaps, start = path.graph, path.gaps, path.start
+        rates = path.rates * self.is_open[:, None]
         if self.delay is not None:
             early = jnp.where(jnp.cumsum(gaps) - gaps / 2 < self.delay, gaps, 0.0)
             start, gaps = start @ totals(graph, rates, early, self.discount).end, gaps - early
@@ -103,39 +88,27 @@ class Horizon(NamedTuple):
         return Totals(*(start @ part for part in found))
 
 
-class TimeIn(Functional):
-    horizon: Horizon
-
-    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
-        return self.horizon.totals(self.graph, path).time @ self.members
+def time_in(members: Members, horizon: Horizon, path: RatePath) -> Float[Array, "start reported"]:
+    return horizon.totals(path).time @ members
 
 
-class ExpectedEntries(Functional):
-    horizon: Horizon
-
-    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
-        entered = self.members[self.graph.targets] * ~self.graph.is_inner[:, None]
-        return self.horizon.totals(self.graph, path).jumps @ entered
+def entries(members: Members, horizon: Horizon, path: RatePath) -> Float[Array, "start reported"]:
+    entered = members[path.graph.targets] * ~path.graph.is_inner[:, None]
+    return horizon.totals(path).jumps @ entered
 
 
-class Passage(Functional):
+def passage(members: Members, horizons: Horizon, path: RatePath) -> Float[Array, "start reported"]:
     """`horizons` has one for each reported state, in which that state cannot be left."""
 
-    horizons: Horizon
+    def reached(item: tuple[Horizon, Array]) -> Array:
+        return item[0].totals(path).end @ item[1]
 
-    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
-        def reached(item: tuple[Horizon, Array]) -> Array:
-            return item[0].totals(self.graph, path).end @ item[1]
-
-        return lax.map(reached, (self.horizons, self.members.T)).T
+    return lax.map(reached, (horizons, members.T)).T
 
 
-class SteadyState(Functional):
+def steady_state(
+    members: Members, horizon: Horizon, together: Bool[Array, "class state state"], path: RatePath
+) -> Float[Array, "start reported"]:
     """`together` marks, by class, the pairs of states in one closed class."""
-
-    horizon: Horizon
-    together: Bool[Any, "class state state"]
-
-    def __call__(self, path: RatePath) -> Float[Array, "start reported"]:
-        shares = stationary(self.graph, path.rates[:, -1], self.together[path.group])
-        return self.horizon.totals(self.graph, path).end @ shares @ self.members
+    shares = stationary(path.graph, path.rates[:, -1], together[path.group])
+    return horizon.totals(path).end @ shares @ members

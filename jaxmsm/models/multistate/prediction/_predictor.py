@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, choices
 from jaxmsm.data import label_text, padded, rounded_up
@@ -24,7 +24,7 @@ from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction, E
 from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.prediction._covariates import Covariates
-from jaxmsm.models.multistate.prediction._functionals import Functional, Occupancy, RatePath
+from jaxmsm.models.multistate.prediction._functionals import RatePath
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
 
 _ADVANCES = 200  # segments over which covariates that advance are held at their middle values
@@ -44,11 +44,12 @@ Origin = Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class sta
 class _Averaged(eqx.Module):
     """A functional's mean over profiles of covariates and over classes."""
 
-    functional: Functional
+    functional: Callable[[RatePath], Array]
     rates: RateFunction
     coefficients: CoefficientMap
     features: Float[Any, "profile feature segment"]
     gaps: Float[Any, " segment"]
+    ends: Int[Any, " time"]
     shares: Float[Any, " profile"]
     start: Float[Any, "start state"]
     prior: Membership | None
@@ -66,8 +67,8 @@ class _Averaged(eqx.Module):
         def part(index: Array) -> Array:
             profile, group = jnp.divmod(index, count)
             rates = jnp.exp(self.rates(coefficients.of_class(group), self.features[profile]))
-            found = self.functional(RatePath(rates, self.gaps, starts[group], group))
-            return weights[group, profile] * found
+            path = RatePath(self.rates.graph, rates, self.gaps, self.ends, starts[group], group)
+            return weights[group, profile] * self.functional(path)
 
         zeros = jnp.zeros(jax.eval_shape(part, 0).shape)
         return lax.scan(
@@ -147,31 +148,25 @@ class MultistatePredictor(Predictor):
         frame = covariates.at_times((spans.start + spans.end) / 2 - spec.start)
         features = own.intensity.features(frame, np.tile(clock, (len(covariates.shares), 1)))
         features = features.reshape(len(covariates.shares), len(clock), -1).swapaxes(1, 2)
-        functional, prior = spec.functional, None
-        if isinstance(functional, Occupancy):
-            functional = replace(functional, segments=np.searchsorted(spans.end, spec.times))
+        prior = None
         if own.classes is not None:
             prior = replace(
                 own.classes.prior, features=own.classes.linear.features(covariates.profiles)
             )
         function = _Averaged(
-            functional,
+            spec.functional,
             own.intensity.function,
             own.coefficients,
             features,
             spans.end - spans.start,
+            np.searchsorted(spans.end, spec.times),
             covariates.shares,
             spec.origin,
             prior,
             origin,
         )
         return Estimand(
-            function,
-            spec.axes,
-            covariates.shown | named,
-            spec.bounds,
-            spec.pick,
-            spec.infinite,
+            function, spec.axes, covariates.shown | named, spec.bounds, spec.pick, spec.infinite
         )
 
     def _segments(self, spec: PredictionSpec, advancing: bool) -> tuple[TimeSpans, np.ndarray]:
@@ -199,10 +194,8 @@ class MultistatePredictor(Predictor):
         own, given, named = self._within(scope.at, 0)
         linear, states = self.errors.linear, self.space.states
         covariates = Covariates.of(linear.typical, scope._replace(at=given), linear.typical)
-        features, coefficients = (
-            linear.features(covariates.profiles).T,
-            own.coefficients.of_class(0),
-        )
+        features = linear.features(covariates.profiles).T
+        coefficients = own.coefficients.of_class(0)
         function = _Misreading(coefficients, self.errors.function, features, covariates.shares)
         return Estimand(
             function, {"true": states, "recorded": states}, covariates.shown | named, (0.0, 1.0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, finite_number
@@ -26,7 +27,7 @@ class PredictionSpec(NamedTuple):
         instant: Whether it is about the rates at one time, and so about one class.
     """
 
-    functional: q.Functional
+    functional: Partial
     start: float
     times: Float[np.ndarray, " time"]
     origin: Float[np.ndarray, "start state"]
@@ -65,13 +66,12 @@ class PredictionRequests:
     is_open: Bool[np.ndarray, "class edge"]
 
     @property
-    def _shared(self) -> tuple[Any, np.ndarray]:
-        latent = self.space.latent
-        return latent.graph, np.eye(len(self.space.states))[latent.parent]
+    def _members(self) -> Float[np.ndarray, "state reported"]:
+        return np.eye(len(self.space.states))[self.space.latent.parent]
 
     @property
     def _entries(self) -> Float[np.ndarray, "reported state"]:
-        return self._shared[1].T * (self.space.latent.phase == 0)
+        return self._members.T * (self.space.latent.phase == 0)
 
     def _origin(self, state: Any) -> Float[np.ndarray, "1 state"]:
         return self.space.initial_probabilities(state, "state")[None] @ self._entries
@@ -89,9 +89,8 @@ class PredictionRequests:
         if finite_number(discount, "discount") < 0:
             raise InputError(f"discount is a rate per unit of time, 0 or more, not {discount!r}.")
         latent = self.space.latent
-        is_open = ~np.broadcast_to(shut, len(self.space.states))[
-            latent.parent[latent.graph.sources]
-        ]
+        sources = latent.parent[latent.graph.sources]
+        is_open = ~np.broadcast_to(shut, len(self.space.states))[sources]
         passing = ~self._closed(is_open) | (discount > 0) if times[-1] == math.inf else None
         return q.Horizon(is_open, np.float64(discount), passing)
 
@@ -103,7 +102,7 @@ class PredictionRequests:
         return ((origin > 0) @ self._reach(horizon.is_open)) & endless
 
     def _at(
-        self, time: Any, functional: q.Functional, axes: dict, bounds: tuple, **more: Any
+        self, time: Any, functional: Partial, axes: dict, bounds: tuple, **more: Any
     ) -> PredictionSpec:
         time = finite_number(time, "time")
         return PredictionSpec(
@@ -114,7 +113,7 @@ class PredictionRequests:
         states = self.space.latent.states
         own = np.eye(len(states), dtype=bool)
         bounds = (np.where(own, -np.inf, 0.0), np.where(own, 0.0, np.inf))
-        return self._at(time, q.RateMatrix(*self._shared), {"from": states, "to": states}, bounds)
+        return self._at(time, Partial(q.rate_matrix), {"from": states, "to": states}, bounds)
 
     def rate_ratio(self, transitions: Sequence[Any], time: Any) -> PredictionSpec:
         edges = np.concatenate([self.space.find_edges(name, "rate_ratio") for name in transitions])
@@ -123,15 +122,12 @@ class PredictionRequests:
                 f"{transitions[0]} and {transitions[1]} must each have one rate. Name the phase, "
                 'as in "1.2->2", and a class in which both are open.'
             )
-        return self._at(time, q.RateRatio(*self._shared, edges), {}, (0.0, np.inf))
+        return self._at(time, Partial(q.rate_ratio, edges), {}, (0.0, np.inf))
 
     def stay(self, time: Any, length: bool) -> PredictionSpec:
-        graph, members = self._shared
+        graph, members, states = self.space.latent.graph, self._members, self.space.states
         outer = (self.is_open & ~graph.is_inner) @ members[graph.sources] > 0
-        functional, states = (
-            q.Sojourn(graph, members, outer @ members.T > 0, length),
-            self.space.states,
-        )
+        functional = Partial(q.sojourn if length else q.next_state, members, outer @ members.T > 0)
         if not length:
             return self._at(time, functional, {"from": states, "to": states}, (0.0, 1.0))
         kept = np.flatnonzero(~self.space.graph.absorbing)
@@ -141,25 +137,25 @@ class PredictionRequests:
     def transition_matrix(self, time: Any, start: Any) -> PredictionSpec:
         states = self.space.latent.states
         unit, axes = np.eye(len(states)), {"from": states, "to": states}
-        functional = q.Occupancy(self._shared[0], unit, np.zeros(1, int))
+        functional = Partial(q.occupancy, unit)
         return PredictionSpec(functional, *_one_end(time, start, False), unit, axes, (0.0, 1.0), 0)
 
     def occupancy(self, times: Any, start: Any, state: Any) -> PredictionSpec:
         start, times = _end(times, start, False)
-        functional = q.Occupancy(*self._shared, np.zeros(len(times), int))
+        functional = Partial(q.occupancy, self._members)
         axes = {"time": tuple(times.tolist()), "state": self.space.states}
         return PredictionSpec(
             functional, start, times, self._origin(state), axes, (0.0, 1.0), np.s_[:, 0]
         )
 
     def survival(self, times: Any, start: Any, state: Any, dead: Any) -> PredictionSpec:
-        (graph, members), space = self._shared, self.space
+        space = self.space
         named = [space.find(name, "dead") for name in as_list(dead, "dead", "[4]")]
         ends = space.graph.absorbing if dead is None else np.isin(range(len(space.states)), named)
         if not ends.any():
             raise InputError("Survival needs a state that is never left, or states named in dead=.")
         every = self.occupancy(times, start, state)
-        functional = q.Occupancy(graph, members @ ~ends[:, None], np.zeros(len(every.times), int))
+        functional = Partial(q.occupancy, self._members @ ~ends[:, None])
         return every._replace(
             functional=functional, axes={"time": every.axes["time"]}, pick=np.s_[:, 0, 0]
         )
@@ -186,31 +182,31 @@ class PredictionRequests:
         origin, span = self._origin(state), times[1] - times[0]
         most = -np.expm1(-discount * span) / discount if discount else span
         most *= np.exp(-discount * (times[0] - start))
-        infinite = self._trapped(origin, horizon)[:, 0].any(axis=0) @ self._shared[1] > 0
-        functional, axes = q.TimeIn(*self._shared, horizon), {"state": self.space.states}
+        infinite = self._trapped(origin, horizon)[:, 0].any(axis=0) @ self._members > 0
+        functional, axes = Partial(q.time_in, self._members, horizon), {"state": self.space.states}
         return PredictionSpec(functional, start, times, origin, axes, (0.0, most), 0, infinite)
 
     def expected_visits(
         self, time: Any, start: Any, after: Any, state: Any, discount: Any
     ) -> PredictionSpec:
         start, times, horizon = self._window(time, start, after, discount)
-        origin, (graph, members) = self._origin(state), self._shared
+        origin, graph, members = self._origin(state), self.space.latent.graph, self._members
         again = self._trapped(origin, horizon)[:, 0, graph.sources] & self.is_open & ~graph.is_inner
         infinite = again.any(axis=0) @ members[graph.targets] > 0
         states = self.space.graph
         most = np.where((states.reach @ states.adjacent).diagonal(), np.inf, 1.0)
-        functional, axes = q.ExpectedEntries(graph, members, horizon), {"state": self.space.states}
+        functional, axes = Partial(q.entries, members, horizon), {"state": self.space.states}
         return PredictionSpec(functional, start, times, origin, axes, (0.0, most), 0, infinite)
 
     def first_passage_time(self, to: Any, start: Any) -> PredictionSpec:
         named = [self.space.find(state, "to") for state in as_list(to, "to", "[3, 4]")]
         if not named:
             raise InputError("to must name one or more states.")
-        (start, times), (graph, members) = _end(math.inf, start), self._shared
+        start, times = _end(math.inf, start)
         shut = np.isin(np.arange(len(self.space.states)), named)
-        horizon, before = self._horizon(times, shut=shut), members @ ~shut[:, None]
+        horizon, before = self._horizon(times, shut=shut), self._members @ ~shut[:, None]
         infinite = self._trapped(self._entries, horizon).any(axis=0) @ before[:, 0] > 0
-        functional, axes = q.TimeIn(graph, before, horizon), {"from": self.space.states}
+        functional, axes = Partial(q.time_in, before, horizon), {"from": self.space.states}
         return PredictionSpec(
             functional, start, times, self._entries, axes, (0.0, np.inf), np.s_[:, 0], infinite
         )
@@ -218,7 +214,8 @@ class PredictionRequests:
     def passage_probabilities(self, time: Any, start: Any) -> PredictionSpec:
         (start, times), states = _one_end(time, start), self.space.states
         each = [self._horizon(times, shut=shut) for shut in np.eye(len(states), dtype=bool)]
-        functional = q.Passage(*self._shared, jax.tree.map(lambda *parts: np.stack(parts), *each))
+        horizons = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        functional = Partial(q.passage, self._members, horizons)
         return PredictionSpec(
             functional, start, times, self._entries, {"from": states, "to": states}, (0.0, 1.0)
         )
@@ -226,13 +223,6 @@ class PredictionRequests:
     def steady_state(self, start: Any, state: Any) -> PredictionSpec:
         start, times = _end(math.inf, start)
         together = self._reach() & self._closed()[:, :, None]
-        functional = q.SteadyState(*self._shared, self._horizon(times), together)
-        return PredictionSpec(
-            functional,
-            start,
-            times,
-            self._origin(state),
-            {"state": self.space.states},
-            (0.0, 1.0),
-            0,
-        )
+        functional = Partial(q.steady_state, self._members, self._horizon(times), together)
+        axes = {"state": self.space.states}
+        return PredictionSpec(functional, start, times, self._origin(state), axes, (0.0, 1.0), 0)
