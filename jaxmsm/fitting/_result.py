@@ -268,13 +268,10 @@ class Fit(Predictions):
                 f"Penalised fit: {counted(self._fitted.shrunk.sum(), 'estimate')} shrunk, so the "
                 "intervals and p-values are not those of maximum likelihood"
             )
-            lines += [
-                f"-2 log L = {-2 * self.loglik:.3f} without the penalty"
-            ] * self._fitted.has_likelihood
-        elif self._fitted.has_likelihood:
-            lines.append(
-                f"-2 log L = {-2 * self.loglik:.3f}, AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
-            )
+        if self._fitted.has_likelihood:
+            criteria = f", AIC = {self.aic:.3f}, BIC = {self.bic:.3f}"
+            rest = " without the penalty" if self.penalised else criteria
+            lines.append(f"-2 log L = {-2 * self.loglik:.3f}{rest}")
         if any(":" in label for label in self._fitted.parameters.labels):
             lines.append("Baselines are at covariates of 0, and each factor's reference level")
         return lines

@@ -45,11 +45,8 @@ def summaries(
     """A warning gives the `names` of those that did not plainly converge."""
     bounds, tasks = [bind(model, panel) for model in models], []
     for bound in bounds:
-        size, estimator = (
-            len(bound.parameters.scaling),
-            estimator_for(default_variance(bound), bound),
-        )
-        problem = Problem.of(bound.objective, bound.sample.weights, size)
+        estimator = estimator_for(default_variance(bound), bound)
+        problem = Problem.of(bound.objective, bound.sample.weights, len(bound.parameters.scaling))
         tasks.append(Task(problem, best_start(bound, problem), estimator, bound.parameters.values))
     tables, troubled = [], []
     for name, bound, outcome in zip(names, bounds, solve_all(tasks), strict=True):

@@ -73,10 +73,9 @@ def _pseudo_fits(full: Fitted, orders: list[tuple[int, int]]) -> list[dict[str, 
     for order in orders:
         beyond = np.isin(parameters.labels, bound.terms.beyond(order))
         held = beyond | (np.array(parameters.labels) == "error_variance")
-        inverse = np.linalg.pinv(slopes[held] / np.linalg.norm(slopes[held], axis=1, keepdims=True))
-        start = -inverse @ (
-            (parameters.values.offset * beyond)[held] / np.linalg.norm(slopes[held], axis=1)
-        )
+        lengths = np.linalg.norm(slopes[held], axis=1)
+        inverse = np.linalg.pinv(slopes[held] / lengths[:, None])
+        start = -inverse @ ((parameters.values.offset * beyond)[held] / lengths)
         free = np.eye(len(start)) - inverse @ np.linalg.pinv(inverse)
         tasks.append(Task(problem._replace(free=free), start, Observed(), parameters.values))
         counts.append(int((~held).sum()))

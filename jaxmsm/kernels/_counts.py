@@ -38,9 +38,8 @@ def tilted_poisson(linear: Float[Array, " row"], square: Float[Array, ""]) -> Fl
     statistics = jnp.stack([counts, -(counts**2) / 2])
     means = (statistics * weights[None]).sum(axis=1) / total[None]
     spread = statistics - means[:, None]
-    variance = (spread[None] * spread[:, None] * weights[None, None]).sum(axis=2) / total[
-        None, None
-    ]
+    squares = spread[None] * spread[:, None] * weights[None, None]
+    variance = squares.sum(axis=2) / total[None, None]
     change = jnp.stack([linear - a, jnp.broadcast_to(square - c, a.shape)])
     curved = (variance * change[None] * change[:, None]).sum(axis=(0, 1)) / 2
     return peak + jnp.log(total * stride) + (means * change).sum(axis=0) + curved

@@ -39,13 +39,10 @@ def illness_death_study(
         visits, end: As for `Protocol`.
         false_positive, false_negative: The known probabilities of misreading states 0 and 1.
     """
-    for name, value in (
-        ("p_ill", p_ill),
-        ("p_dead", p_dead),
-        ("p_seen_dead", p_seen_dead),
-        ("prevalence", prevalence),
-    ):
-        probability(value, name)
+    probability(p_ill, "p_ill")
+    probability(p_dead, "p_dead")
+    probability(p_seen_dead, "p_seen_dead")
+    probability(prevalence, "prevalence")
     for name, value in (("death_ratio", death_ratio), ("hazard_ratio", hazard_ratio), ("end", end)):
         if finite_number(value, name) <= 0:
             raise InputError(f"{name} must be above 0, not {value}.")
@@ -64,16 +61,14 @@ def illness_death_study(
             "than happen. Make them equal for a study without dropout."
         )
     ill, dead = _rates(p_ill, p_dead, death_ratio)
-    dropout = (
-        0.0
-        if p_seen_dead == p_dead
-        else _root(
+    dropout = 0.0
+    if p_seen_dead < p_dead:
+        dropout = _root(
             lambda rate: p_seen_dead - _seen_dead(ill, dead, death_ratio * dead, rate),
             _FASTEST,
             f"p_seen_dead={p_seen_dead} is too far below p_dead={p_dead}: nearly everyone would "
             "drop out at once.",
         )
-    )
     model: Model = Markov(["0->1", "0->2", "1->2"], covariates={"0->1": "x"}, deaths=[2])
     if any(errors.values()):
         model = Hidden(model, Misclassification(errors))  # type: ignore[arg-type]
@@ -96,11 +91,9 @@ def _root(rising: Any, high: float, conflict: str) -> float:
 
     if rising(high) < 0:
         raise InputError(conflict)
-    return (
-        0.0
-        if rising(0.0) >= 0
-        else float(brentq(rising, 0.0, high, xtol=1e-300, rtol=1e-15, maxiter=500))
-    )
+    if rising(0.0) >= 0:
+        return 0.0
+    return float(brentq(rising, 0.0, high, xtol=1e-300, rtol=1e-15, maxiter=500))
 
 
 def _rates(p_ill: float, p_dead: float, ratio: float) -> tuple[float, float]:

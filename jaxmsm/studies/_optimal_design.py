@@ -54,10 +54,8 @@ def _identified(
 
 
 def subject_cost(information: Information, recruit_cost: float, visit_cost: float) -> float:
-    recruit_cost, visit_cost = (
-        finite_number(recruit_cost, "recruit_cost"),
-        finite_number(visit_cost, "visit_cost"),
-    )
+    recruit_cost = finite_number(recruit_cost, "recruit_cost")
+    visit_cost = finite_number(visit_cost, "visit_cost")
     if min(recruit_cost, visit_cost) < 0 or recruit_cost + visit_cost == 0:
         raise InputError("recruit_cost and visit_cost must be 0 or more, and not both 0.")
     return recruit_cost + visit_cost * information.visits

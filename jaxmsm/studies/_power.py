@@ -44,13 +44,10 @@ class WaldTest(NamedTuple):
             raise InputError("null gives different values to labels that are equal.")
         indices, nulls = indices[np.sort(kept)], nulls[np.sort(kept)]
         names = tuple(parameters.labels[index] for index in indices)
+        gradients = parameters.values.matrix[indices]
         effect = parameters.values(truth)[indices] - nulls
-        effect[
-            np.abs(effect) < 1e-12 * np.linalg.norm(parameters.values.matrix[indices], axis=1)
-        ] = 0.0
-        return cls(
-            names, parameters.values.matrix[indices], nulls, effect, probability(alpha, "alpha")
-        )
+        effect[np.abs(effect) < 1e-12 * np.linalg.norm(gradients, axis=1)] = 0.0
+        return cls(names, gradients, nulls, effect, probability(alpha, "alpha"))
 
     def direction(self, information: Information) -> Float[np.ndarray, " free"]:
         """The v for which v' I v is the noncentrality of one subject, and v' dI v its change."""
@@ -63,15 +60,10 @@ class WaldTest(NamedTuple):
         return float(direction @ information.matrix @ direction)
 
     def power(self, noncentrality: float) -> float:
-        if len(self.labels) == 1:
+        if (df := len(self.labels)) == 1:
             shift, limit = math.sqrt(noncentrality), ndtri(1 - self.alpha / 2)
             return float(ndtr(shift - limit) + ndtr(-shift - limit))
-        return float(
-            1
-            - chndtr(
-                chdtri(len(self.labels), self.alpha), len(self.labels), min(noncentrality, 1e5)
-            )
-        )
+        return float(1 - chndtr(chdtri(df, self.alpha), df, min(noncentrality, 1e5)))
 
     def needed(self, power: float) -> float:
         """The noncentrality for this power. For one label the far tail is left out, as is usual."""
@@ -80,9 +72,9 @@ class WaldTest(NamedTuple):
                 f"power={power} is no more than alpha={self.alpha}, which any study has. Ask for "
                 "more."
             )
-        if len(self.labels) == 1:
+        if (df := len(self.labels)) == 1:
             return float(ndtri(1 - self.alpha / 2) + ndtri(power)) ** 2
-        return float(chndtrinc(chdtri(len(self.labels), self.alpha), len(self.labels), 1 - power))
+        return float(chndtrinc(chdtri(df, self.alpha), df, 1 - power))
 
     def require_effect(self, enough: bool = True) -> None:
         if not (enough and self.effect.any()):

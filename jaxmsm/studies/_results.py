@@ -10,7 +10,6 @@ import pandas as pd
 from jaxmsm._errors import InputError, choices, confidence_level, finite_number, whole_number
 from jaxmsm.data import Panel
 from jaxmsm.fitting import Replicates, normal_quantile
-from jaxmsm.inference import STATUSES
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,11 +53,9 @@ class StudyReplicates(Replicates):
             else zero + finite_number(null, "null")
         )
         coef = self.coef.where(se.notna())
-        covered, rejected = (((coef - centre).abs() / se) for centre in (true, nulls))
-        covered, rejected = (
-            (covered <= limit).astype(float).where(covered.notna()),
-            (rejected > limit).astype(float).where(rejected.notna()),
-        )
+        from_truth, from_null = ((coef - centre).abs() / se for centre in (true, nulls))
+        covered = (from_truth <= limit).astype(float).where(from_truth.notna())
+        rejected = (from_null > limit).astype(float).where(from_null.notna())
         used, spread = coef.count(), coef.std()
         moment = ((coef - coef.mean()) ** 2).sem()
         columns = {
@@ -70,7 +67,7 @@ class StudyReplicates(Replicates):
         columns |= {"empirical_se": spread, "empirical_se_mcse": moment / (2 * spread)}
         for name, values in (("model_se", se), ("coverage", covered), ("rejection", rejected)):
             columns |= {name: values.mean(), f"{name}_mcse": values.sem()}
-        counts = {f"n_{status}": self.counts[status] for status in STATUSES}
+        counts = {f"n_{status}": count for status, count in self.counts.items()}
         return pd.DataFrame(columns | {"n_used": used, "n_failed": len(self) - used} | counts)
 
     def _by_label(self, values: pd.Series, changes: Any, what: str) -> pd.Series:

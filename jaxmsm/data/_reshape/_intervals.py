@@ -139,8 +139,7 @@ def _joined(
     kept, seen = ~np.roll(follows, -1), np.where(follows, np.roll(order, 1), order)
     states = spells[["source", "target"]].to_numpy().ravel()
     joined = rows.take(order[kept]).assign(state=states[kept])
-    for place in {
-        find_label_text(name, list(rows.columns)) for name in of_target if isinstance(name, str)
-    } - {None}:
+    names = (name for name in of_target if isinstance(name, str))
+    for place in {find_label_text(name, list(rows.columns)) for name in names} - {None}:
         joined.isetitem(place, rows.iloc[seen[kept], place].array)
     return joined, np.c_[~meets, np.zeros_like(meets)].ravel()[kept]

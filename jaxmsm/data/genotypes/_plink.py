@@ -269,10 +269,8 @@ class Pgen(_Fileset):
         self, variants: pd.DataFrame, samples: Int[np.ndarray, " subject"] | None
     ) -> np.ndarray:
         assert samples is not None
-        dosages, line = (
-            np.empty((len(variants), len(samples)), np.float32),
-            np.empty(len(self.male), np.float32),
-        )
+        dosages = np.empty((len(variants), len(samples)), np.float32)
+        line = np.empty(len(self.male), np.float32)
         for place, (number, note) in enumerate(variants["note"].items()):
             if note:
                 line[:] = np.nan

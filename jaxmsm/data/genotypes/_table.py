@@ -36,9 +36,8 @@ class Table(Source):
         has_index = isinstance(frame, pd.DataFrame) and not self.files
         frame = as_pandas(frame)
         names = list(frame.columns)
-        if (place := find_label_text(subject, names)) is not None and names.count(
-            names[place]
-        ) == 1:
+        place = find_label_text(subject, names)
+        if place is not None and names.count(names[place]) == 1:
             return _without_copies(frame.set_index(names[place]))
         if not has_index:
             raise InputError(f"Give {self.name} one column {subject!r}, with the subjects' IDs.")

@@ -190,9 +190,8 @@ class Vcf(RecordFile):
 
 def _lacks_ploidy(variant: Any) -> bool:
     """Whether it is on X and has DS alone."""
-    return chromosome_code(variant.CHROM) == "X" and {"GT", *DOSAGE_FIELDS}.intersection(
-        variant.FORMAT
-    ) == {"DS"}
+    fields = {"GT", *DOSAGE_FIELDS}
+    return chromosome_code(variant.CHROM) == "X" and fields & set(variant.FORMAT) == {"DS"}
 
 
 def _entry(place: int, variant: Any) -> Entry:

@@ -46,9 +46,8 @@ def record_calls(variant: Any, samples: np.ndarray, numbers: Mapping[str, str]) 
         return _by_allele(values, single, numbers[name] == "R", bool(variant.ALT))
 
     single = called.single
-    if (
-        may_be_single and np.isnan(called.dosages).all()
-    ):  # DS's scale then needs HDS's or GP's ploidy
+    if may_be_single and np.isnan(called.dosages).all():
+        # DS's scale then needs HDS's or GP's ploidy.
         single = np.zeros_like(single)
         for name in fields[1:]:
             single |= _shown_single(read(name, single))

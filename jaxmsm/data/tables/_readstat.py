@@ -45,10 +45,8 @@ _CLOCKS = {"dta": _STATA, "sav": _SPSS, "por": _SPSS, "sas7bdat": _SAS, "xport":
 
 def readstat(path: Path, _sheet: None, encoding: str | None) -> pd.DataFrame:
     """The library would make a duration a time of day, and so lose its whole days."""
-    library, kind = (
-        extra("pyreadstat", "files", "A Stata, SPSS or SAS file"),
-        READSTAT[path.suffix.lower()],
-    )
+    library = extra("pyreadstat", "files", "A Stata, SPSS or SAS file")
+    kind = READSTAT[path.suffix.lower()]
     read, options = getattr(library, f"read_{kind}"), {"encoding": encoding} if encoding else {}
     about = read(str(path), metadataonly=True, **options)[1]
     require_rows(about.number_rows or 0, about.number_columns)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -26,11 +27,7 @@ def profile(fitted: Fitted, labels: Sequence[str] | str | None, level: float) ->
     fitted.require_likelihood("a profile interval")
     parameters = fitted.parameters
     if labels is None:
-        labels = [
-            label
-            for label, fixed in zip(parameters.labels, parameters.fixed, strict=True)
-            if not fixed
-        ]
+        labels = list(compress(parameters.labels, ~parameters.fixed))
     indices = [parameters.find(label, "profile") for label in np.atleast_1d(labels).tolist()]
     coef, rows, lost, higher = parameters.values(fitted.solution.position), [], [], []
     for index in indices:
@@ -67,17 +64,13 @@ class _Side:
             free=np.eye(len(gradient)) - np.outer(self.direction, self.direction)
         )
         self.visited = {0.0: (np.asarray(fitted.solution.position), -target)}
-        self.estimable = bool(fitted.solution.estimable(self.direction))
 
     def limit(self) -> float:
         from scipy.optimize import brentq
 
         solution = self.fitted.solution
-        step = (
-            self.target * float(np.linalg.norm(self.direction @ solution.cov_factor))
-            if self.estimable
-            else math.inf
-        )
+        se = float(np.linalg.norm(self.direction @ solution.cov_factor))
+        step = self.target * se if solution.estimable(self.direction) else math.inf
         furthest = _FURTHEST + max(0.0, -float(self.direction @ solution.position))
         near = 0.0
         try:

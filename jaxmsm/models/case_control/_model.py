@@ -73,10 +73,8 @@ class CaseControl(Model):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        names, edges = (
-            tuple(map(label_text, as_list(levels, "levels", '["low", "high"]'))),
-            increasing(cuts, "cuts"),
-        )
+        names = tuple(map(label_text, as_list(levels, "levels", '["low", "high"]')))
+        edges = increasing(cuts, "cuts")
         if whole_number(lookback, "lookback", 0) > _MOST_LOOKBACK:
             raise InputError(f"lookback counts steps between visits, up to {_MOST_LOOKBACK}.")
         if levels is not None and (
@@ -229,24 +227,17 @@ class _BoundCaseControl(BoundModel):
 
     def fisher_objective(self) -> Objective:
         v, multiple = self.visits, np.ones(len(self.cells))
-        subject, case, origin, steps = (
-            v.subject,
-            v.onset > 0,
-            ~v.first * (v.time - v.steps + 1),
-            v.steps,
-        )
+        subject, case, steps = v.subject, v.onset > 0, v.steps
+        origin = ~v.first * (v.time - steps + 1)
         if isinstance(self.data, CountPanel):  # everyone is taken to have had the same follow-up
             entries, count = ~self.data.moves[subject], int(np.ceil(self.data.visits)) + 1
             subject, case = subject[entries].repeat(count), case[entries].repeat(count)
             origin = positions_within(np.full(entries.sum(), count))
             steps, multiple = np.minimum(origin, 1), np.minimum(self.data.visits + 1 - origin, 1.0)
         shape = (2, max(int(origin.max()) + 1, 2), self.chain.shape[0])
-        cell, size = (
-            np.ravel_multi_index((case * 1, origin, steps), shape),
-            len(self.sample.weights),
-        )
+        cell = np.ravel_multi_index((case * 1, origin, steps), shape)
         rows = Terms(None, np.zeros(1), np.array(1), cell, subject, multiple, int(np.prod(shape)))
-        groups = cast(SumOfTerms, self.objective).groups
+        groups, size = cast(SumOfTerms, self.objective).groups, len(self.sample.weights)
         return jax.device_put(ScoredChain(self.parameters.lift, groups, size, rows, shape[1]))
 
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:

@@ -171,9 +171,8 @@ class CalibratedTest(ScoreTest):
         baseline, scores = np.split(sums.linear[:, :last], [last - len(spreads)], axis=1)
         squares = np.einsum("ggm->gm", sums.gram) - (baseline**2).sum(axis=1) / total
         squares = np.maximum(squares, ROUNDING)[:, None]
-        above = (scores > 0) == (sums.counts.mean < (sums.counts.low + sums.counts.high) / 2)[
-            :, None
-        ]
+        rarer = sums.counts.mean < (sums.counts.low + sums.counts.high) / 2
+        above = (scores > 0) == rarer[:, None]
         z, skew = np.abs(scores) / np.sqrt(squares), np.where(above, *tails) / np.sqrt(squares)
         deviance = 2 * ((1 + skew * z) * np.log1p(skew * z) - skew * z) / skew**2
         deviance = np.maximum(deviance.sum(axis=1), 0.0)

@@ -216,11 +216,8 @@ class TransitionStructure:
             raise InputError(
                 f"{what} must be one state, or a dict of probabilities, not {initial!r}."
             )
-        given = (
-            initial
-            if hasattr(initial, "items")
-            else {self.pairs[0][0] if initial is None else initial: 1.0}
-        )
+        initial = self.pairs[0][0] if initial is None else initial
+        given = initial if hasattr(initial, "items") else {initial: 1.0}
         probabilities = np.zeros(len(self.states))
         for state, value in given.items():
             probabilities[self.find(state, what)] += finite_number(value, f"{what}[{state!r}]")

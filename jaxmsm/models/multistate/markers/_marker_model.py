@@ -145,9 +145,8 @@ class MultistateMarkerModel(MarkerModel):
 
     def entry(self) -> Int[np.ndarray, " subject"]:
         h = self.table.histories
-        subjects, firsts = np.unique(h.subject, return_index=True)
         codes = np.full(h.panel.n_subjects, -1)
-        codes[subjects] = h.code[firsts]
+        codes[h.subject[h.entry]] = h.code[h.entry]
         return codes
 
     def covariates(self) -> Float[np.ndarray, "subject column"]:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmsm._errors import InputError, choices, counted
-from jaxmsm.data import as_numbers, as_pandas, distinct, find_label_text
+from jaxmsm.data import as_numbers, as_pandas, distinct, find_label_text, first_of_each
 from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._capabilities import PredictionCovariates
 
@@ -26,10 +26,8 @@ class Covariates(NamedTuple):
         cls, typical: Mapping[str, Any], scope: PredictionCovariates, used: Collection[str]
     ) -> "Covariates":
         """`at` comes before the population's columns, and those before the typical values."""
-        given, advancing = (
-            dict(scope.at or {}),
-            tuple(as_list(scope.advancing, "advancing", '["age"]')),
-        )
+        given = dict(scope.at or {})
+        advancing = tuple(as_list(scope.advancing, "advancing", '["age"]'))
         for what, names in (("at", given), ("advancing", advancing)):
             for name in set(names) - set(typical):
                 raise InputError(
@@ -47,18 +45,9 @@ class Covariates(NamedTuple):
         rows += "" if scope.weights is None else f" weighted by {scope.weights}"
         shown = values | dict.fromkeys(frame, rows)
         ids = distinct([np.zeros(len(frame)), *(column.to_numpy() for _, column in frame.items())])
-        first = np.unique(ids, return_index=True)[1]
-        profiles = (
-            frame.take(first)
-            .reset_index(drop=True)
-            .assign(
-                **{
-                    name: [value] * len(first)
-                    for name, value in values.items()
-                    if name not in frame
-                }
-            )
-        )
+        profiles = frame.take(first_of_each(ids)).reset_index(drop=True)
+        common = {name: value for name, value in values.items() if name not in frame}
+        profiles = profiles.assign(**{k: [v] * len(profiles) for k, v in common.items()})
         for name in advancing:
             if name not in values or not isinstance(typical[name], float):
                 raise InputError(f"advancing names {name}, which is no number that the rates use.")
