@@ -12,6 +12,7 @@ from benchmarks import (
     large,
     limits,
     markov,
+    notebook,
     peer,
     running,
     screens,
@@ -19,7 +20,7 @@ from benchmarks import (
     stepwise,
     studies,
 )
-from jaxmsm.batch import tuning
+from jaxmsm.batch import tuning, without_cache
 
 BENCHMARKS = {
     "kernel": markov.kernel,
@@ -36,6 +37,10 @@ BENCHMARKS = {
     "screen": screens.screen,
     "screen-memory": screens.memory,
     "permutations": screens.permutations,
+    "edits": notebook.edits,
+    "grid": notebook.grid,
+    "custom": notebook.custom,
+    "own-jit": markov.own_jit,
     "startup": startup.startup,
     "growth": growth.growth,
     "limits": limits.limits,
@@ -55,8 +60,9 @@ def main(names: list[str]) -> None:
         f"({platform.machine()}), {tuning().threads} threads; "
         f"Python {platform.python_version()}, JAX {jax.__version__}, msm {msm}\n"
     )
-    for name in names or BENCHMARKS:
-        BENCHMARKS[name]()
+    with without_cache():
+        for name in names or BENCHMARKS:
+            BENCHMARKS[name]()
 
 
 if __name__ == "__main__":

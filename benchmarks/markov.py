@@ -1,6 +1,7 @@
 """The kernel, single fits, the bootstrap and a million rows."""
 
 import statistics
+import time
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pandas as pd
 import jaxmsm as jm
 from benchmarks import peer
 from benchmarks.timing import agree, duration, in_new_process, peak_memory, report, timed
+from jaxmsm.batch import compiled
 from jaxmsm.fitting.resampling._bootstrap import draw
 from tests.support.simulator import follow
 
@@ -86,6 +88,36 @@ def kernel() -> None:
         agree("log L", theirs.result[0] - ours.result[0], 1e-6),
         agree("relative gradient", np.abs(theirs.result[1] / ours.result[1] - 1).max(), 1e-6),
     )
+
+
+def own_jit() -> None:
+    """A user's `jax.jit` lacks the package's compiler options."""
+    markov = jm.Markov(list(CAV), covariates="age", deaths=[4])
+    misread = jm.Hidden(markov, jm.Misclassification(["1->2", "2->1", "2->3", "3->2"]))
+    works = {
+        "value": lambda theta, lik: lik(theta),
+        "value and gradient": jax.value_and_grad(lambda theta, lik: lik(theta)),
+        "information": lambda theta, lik: lik.information(theta),
+    }
+    print("The likelihood of cav under a user's jax.jit, against the package's own compilation")
+    for name, model in {"Markov": markov, "hidden": misread}.items():
+        lik = jm.likelihood(model, as_panel(cav(), known="firstobs"))
+        for work, function in works.items():
+            ways = [jax.jit(function), compiled()(function)]
+            results, seconds = [way(lik.start, lik) for way in ways], np.zeros((40, 2))
+            for turn, way in np.ndindex(seconds.shape):
+                began = time.perf_counter()
+                jax.block_until_ready(ways[way](lik.start, lik))
+                seconds[turn, way] = time.perf_counter() - began
+            theirs, ours = np.median(seconds, axis=0)
+            first, second = (jax.tree.leaves(result)[-1] for result in results)
+            print(
+                f"    {name}, {work}: {duration(theirs)} against {duration(ours)}, "
+                f"{theirs / ours:.2f} times as long "
+                f"(target 1.5: {'met' if theirs <= 1.5 * ours else 'MISSED'}); "
+                f"{agree('results', np.abs(first - second).max() / np.abs(second).max(), 1e-10)}",
+                flush=True,
+            )
 
 
 def _one_fit(title: str, frame: pd.DataFrame, covariate: str, repeats: int) -> None:

@@ -8,10 +8,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-import jaxmsm
-from benchmarks import peer
+from benchmarks import peer, release
 from benchmarks.markov import CAV, cav
 from benchmarks.timing import agree, duration
 
@@ -32,7 +32,8 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
 
 
 def startup() -> None:
-    compileall.compile_dir(jaxmsm.__path__[0], quiet=1)  # as an ordinary install does
+    for earlier in (False, True):
+        compileall.compile_dir(release.home(earlier) / "jaxmsm", quiet=1)  # as an install does
     _compare("cav", 1, 5)
     _compare("ten copies of cav", 10, 3)
 
@@ -54,13 +55,18 @@ def _compare(work: str, copies: int, repeats: int) -> None:
         command += ["fit", str(model), str(data), "--json"]
         peaks = []
 
-        def ours(cache: int) -> float:
-            settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache{cache}"}
-            done = subprocess.run(command, env=settings, check=True, capture_output=True)
+        def ours(cache: int, earlier: bool = False) -> float:
+            variable = "JAX_COMPILATION_CACHE_DIR" if earlier else "JAXMSM_CACHE"
+            settings, home = (
+                os.environ | {variable: f"{folder}/{variable}{cache}"},
+                release.home(earlier),
+            )
+            done = subprocess.run(command, cwd=home, env=settings, check=True, capture_output=True)
             peaks.append(1024 * int(done.stderr.split()[-1]))
             return -2 * json.loads(done.stdout)["loglik"]
 
-        ways = {"msm": lambda _: float(peer.rscript(str(script))), "first": ours, "cached": ours}
+        ways = dict.fromkeys(["earlier first", "earlier cached"], partial(ours, earlier=True))
+        ways |= {"msm": lambda _: float(peer.rscript(str(script))), "first": ours, "cached": ours}
         seconds: dict[str, list[float]] = {name: [] for name in ways}
         found = {}
         for turn in range(repeats):
@@ -73,12 +79,13 @@ def _compare(work: str, copies: int, repeats: int) -> None:
         f"The whole process on {work}; Rscript with msm: {duration(theirs)}; "
         f"{agree('-2 log L', found['msm'] - found['cached'], 0.05 * copies)}"
     )
-    rows = (("cached", "compile cache filled", 2, -1), ("first", "first run", 5, -2))
+    rows = (("cached", "compile cache filled", 1, -1), ("first", "first run", 1.5, -2))
     for name, title, target, place in rows:
         own = statistics.median(seconds[name])
         verdict = "met" if own <= target * theirs else "MISSED"
         print(
             f"    jaxmsm fit, {title}: {duration(own)} in {peaks[place] / 1e6:.0f} MB, "
-            f"{own / theirs:.1f} times as long (target {target}: {verdict})",
+            f"{own / theirs:.2f} times as long (target {target}: {verdict}); "
+            f"{release.COMMIT}: {duration(statistics.median(seconds[f'earlier {name}']))}",
             flush=True,
         )

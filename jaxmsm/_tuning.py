@@ -40,6 +40,16 @@ class Tuning(NamedTuple):
     marker_batch: int
     block_bytes: int
 
+    @property
+    def in_step(self) -> bool:
+        """Whether fits advance together under `vmap`, and so each pays for any padding."""
+        return self.batch_size > 1
+
+    @property
+    def chunks_together(self) -> bool:
+        """Whether the chunks of a fit are evaluated at once, and not one after another."""
+        return self.chunks > 1
+
 
 ACCELERATOR = Tuning(
     batch_size=2**16,
@@ -87,6 +97,11 @@ def keeping_barriers() -> Iterator[None]:
         yield
     finally:
         _barriers_kept.reset(token)
+
+
+def rounded_up(count: int, least: int = 1) -> int:
+    """A power of two, so that arrays of many sizes share a few programs."""
+    return max(least, 1 << int(count - 1).bit_length())
 
 
 def _cpu() -> Tuning:

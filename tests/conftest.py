@@ -4,7 +4,10 @@ Tests marked `optimised`, whose time is in running, have the package's own level
 `make check-install` and `make bench` run with all of its options.
 """
 
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 import pytest
@@ -13,6 +16,10 @@ _QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_co
 if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
+
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share one cache, which starts empty
+    os.environ["JAXMSM_CACHE"] = tempfile.mkdtemp(prefix="jaxmsm-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXMSM_CACHE"], ignore_errors=True)
 
 import jax  # noqa: E402
 
@@ -28,7 +35,7 @@ _SHIPPED, _programs._CPU_OPTIONS[_LEVEL] = _programs._CPU_OPTIONS[_LEVEL], 0
 @pytest.fixture(autouse=True)
 def optimisation(request, monkeypatch):
     if request.node.get_closest_marker("optimised"):
-        monkeypatch.setitem(_programs._options(), _LEVEL, _SHIPPED)
+        monkeypatch.setitem(_programs._CPU_OPTIONS, _LEVEL, _SHIPPED)
 
 
 @pytest.fixture(scope="module", autouse=True)

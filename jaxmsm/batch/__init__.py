@@ -1,10 +1,12 @@
 """Running compiled programs over blocks of work."""
 
 from jaxmsm._tuning import Tuning, tuning
+from jaxmsm.batch._blas import one_blas_thread
 from jaxmsm.batch._checkpoint import Checkpoint, saved_fingerprint
 from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget, fits_in_call
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
-from jaxmsm.batch._platform import device_memory, map_batched, on_device
+from jaxmsm.batch._platform import device_memory, map_batched, map_first, on_device
+from jaxmsm.batch._program_cache import without_cache
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import joined, run_blocks, stream_blocks
@@ -22,7 +24,9 @@ __all__ = [
     "fits_in_call",
     "joined",
     "map_batched",
+    "map_first",
     "on_device",
+    "one_blas_thread",
     "progress_bar",
     "run_blocks",
     "run_replicates",
@@ -30,4 +34,5 @@ __all__ = [
     "stream_blocks",
     "stream_job",
     "tuning",
+    "without_cache",
 ]

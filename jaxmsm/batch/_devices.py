@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxmsm._errors import InputError
-from jaxmsm._tuning import tuning
+from jaxmsm._tuning import rounded_up, tuning
+from jaxmsm.batch._blas import one_blas_thread
 from jaxmsm.batch._platform import device_memory, on_device
 from jaxmsm.batch._runner import joined
 
@@ -50,8 +51,8 @@ class ReplicateJob(Job):
 
 def fits_in_call(budget: int, bytes_each: int, alone: int = 16) -> int:
     """A power of two. Where fits go one after another, `alone` of them dwarf the cost of a call."""
-    most = tuning().batch_size if tuning().batch_size > 1 else alone
-    return 1 << max(min(most, budget // max(bytes_each, 1)), 1).bit_length() - 1
+    most = tuning().batch_size if tuning().in_step else alone
+    return rounded_up(min(most, budget // max(bytes_each, 1)) // 2 + 1)
 
 
 class Done(NamedTuple):
@@ -92,7 +93,7 @@ class Devices:
             index = self._load.index(min(self._load))
             self._load[index] += 1
         try:
-            with on_device(self.devices[index]):
+            with on_device(self.devices[index]), one_blas_thread():
                 return self._retried(index, block)
         finally:
             with self._lock:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxmsm._errors import InputError
+from jaxmsm._tuning import rounded_up
 from jaxmsm.batch._checkpoint import Checkpoint, alike
 from jaxmsm.batch._devices import Devices, Done, ReplicateJob
 from jaxmsm.batch._progress import progress_bar
@@ -132,7 +133,7 @@ def run_replicates(
     """
     remote = is_remote(how.executor)
     share = -(-count // (worker_count(how.executor) if remote else jax.local_device_count()))
-    local = Devices(job, how.memory, max(1 << (share - 1).bit_length(), _LEAST_LIMIT))
+    local = Devices(job, how.memory, rounded_up(share, _LEAST_LIMIT))
     if checkpoint is not None and recheck is not None:
         _require_repeatable(local, checkpoint, recheck)
     size = _FIRST_REMOTE if remote else local.size

@@ -7,6 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    is_platform = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if is_platform else chosen
 
 
 def on_device(device: Any) -> AbstractContextManager[Any]:
@@ -32,3 +39,15 @@ def device_memory() -> int:
 def map_batched(function: Callable[[Any], Any], items: Any, batch_size: int) -> Any:
     """`function` over the first axis, inside a program, with `batch_size` items to a `vmap`."""
     return jax.lax.map(function, items, batch_size=batch_size if batch_size > 1 else None)
+
+
+def map_first(function: Callable[[Any], Any], items: jax.Array, count: Any) -> Any:
+    """`function` of the first `count` items, one after another, and zeros for the rest."""
+    function = jax.jit(function)  # traced once, for its shapes and for the loop
+
+    def visit(index: jax.Array, found: Any) -> Any:
+        return jax.tree.map(lambda x, new: x.at[index].set(new), found, function(items[index]))
+
+    like = function.eval_shape(items[0])
+    zeros = jax.tree.map(lambda x: jnp.zeros((len(items), *x.shape), x.dtype), like)
+    return jax.lax.fori_loop(0, count, visit, zeros)

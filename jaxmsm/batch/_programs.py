@@ -1,14 +1,19 @@
 """Compiled programs, and room in the process for more."""
 
 import threading
-from collections.abc import Callable
-from functools import cache, wraps
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxmsm._tuning import keeping_barriers
+from jaxmsm._tuning import Tuning, keeping_barriers, tuning
+from jaxmsm.batch import _program_cache
+from jaxmsm.batch._platform import default_device
+from jaxmsm.batch._program_key import program_key
+from jaxmsm.batch._progress import compiling
 
 # YNNPACK takes longer to set up a small product than to do it.
 _SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
@@ -25,6 +30,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 _SOONER = {"xla_cpu_use_fusion_emitters": False}  # compiles in half the time, runs 0 to 40% longer
 _CROWDED = 0.8  # of the room that was left after the last clearing
+
+Options = tuple[tuple[str, Any], ...]
 
 
 def maps_used() -> float:
@@ -55,61 +62,135 @@ class _MemoryMaps:
 _memory_maps = _MemoryMaps()
 
 
+class _Program(NamedTuple):
+    """All that a program depends on, but for JAX's settings."""
+
+    function: Callable[..., Any]
+    arguments: Any
+    types: tuple[Any, ...]
+    static: tuple[tuple[str, Any], ...]
+    options: Options
+    tuning: Tuning
+
+    def executable(self, leaves: Sequence[Any]) -> Any:
+        """From the cache on disk, or else compiled and put there."""
+        device, place = default_device(), _program_cache.folder()
+        key = place and program_key(device, self)
+        if place and key and (found := _program_cache.load(place, key, device)):
+            return found
+
+        @wraps(self.function)
+        def flat(*leaves: Any) -> Any:
+            arguments, keywords = self.arguments.unflatten(leaves)
+            with keeping_barriers():
+                return self.function(*arguments, **keywords, **dict(self.static))
+
+        del flat.__wrapped__
+        with compiling():
+            found = jax.jit(flat).lower(*leaves).compile(_known(self.options))
+        if place and key:
+            _program_cache.store(place, key, found)
+        return found
+
+
+class _Entry:
+    """The place of one executable. Threads that want it together share its compilation."""
+
+    def __init__(self) -> None:
+        self.lock, self.executable = threading.Lock(), None
+
+
+@jax.tree_util.register_static
+class _Table:
+    def __init__(self) -> None:
+        self.entries = defaultdict[_Program, _Entry](_Entry)
+
+
+# This is only traced. JAX's own cache then holds a table for each combination of its settings, and
+# drops them all on `jax.clear_caches`.
+_table = jax.jit(lambda: _Table())
+_lock = threading.Lock()
+
+
+def _is_jit_disabled() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _type(leaf: Any) -> Any:
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
+class CompiledFunction:
+    """What `compiled` gives."""
+
+    def __init__(
+        self, function: Callable[..., Any], static: Sequence[str], hot: bool, large_products: bool
+    ) -> None:
+        update_wrapper(self, function)
+        self._function, self._static = function, static
+        self._options = partial(_options, hot, large_products)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if _is_jit_disabled():
+            return self._function(*arguments, **keywords)
+        executable, leaves = self._ready(*arguments, **keywords)
+        return executable(*leaves)
+
+    def of_last(self, *arguments: Any) -> Callable[[Any], Any]:
+        """As a function of its last argument, an array like this one, for many short calls."""
+        if _is_jit_disabled():
+            return partial(self._function, *arguments[:-1])
+        executable, leaves = self._ready(*arguments)
+        return partial(executable, *jax.device_put(leaves[:-1]))
+
+    def _ready(self, *arguments: Any, **keywords: Any) -> tuple[Any, list[Any]]:
+        static = tuple((name, keywords.pop(name)) for name in self._static)
+        leaves, tree = jax.tree.flatten((arguments, keywords))
+        types = tuple(map(_type, leaves))
+        program = _Program(self._function, tree, types, static, self._options(), tuning())
+        with _lock:
+            _memory_maps.make()
+            entry = _table.eval_shape().entries[program]
+        with entry.lock:
+            if entry.executable is None:
+                _memory_maps.measure()
+                entry.executable = program.executable(leaves)
+        return entry.executable, leaves
+
+
 def compiled(
     *static: str, hot: bool = False, large_products: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with the platform's compiler options, for programs called from Python only.
+) -> Callable[[Callable[..., Any]], CompiledFunction]:
+    """`jax.jit` with the platform's compiler options and a cache on disk.
 
-    A `hot` one is called so often that it repays a longer compilation. One whose time is in
+    It is for programs called from Python only, whose `static` arguments are given by keyword. A
+    `hot` one is called so often that it repays a longer compilation. One whose time is in
     `large_products` of matrices keeps XLA's own choice of library for them.
     """
+    return partial(CompiledFunction, static=static, hot=hot, large_products=large_products)
 
-    left_out = _SMALL_PRODUCTS if large_products else {}
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        lock = threading.Lock()
-
-        @wraps(function)
-        def traced(*arguments: Any, **keywords: Any) -> Any:
-            _memory_maps.measure()  # here, so that a call which compiles nothing pays nothing
-            with keeping_barriers():
-                return function(*arguments, **keywords)
-
-        @cache
-        def program(**options: Any) -> Callable[..., Any]:
-            return jax.jit(traced, static_argnames=static, compiler_options=options)
-
-        @wraps(function)
-        def run(*arguments: Any, **keywords: Any) -> Any:
-            with lock:  # threads that share one jitted function also share its compilation
-                _memory_maps.make()
-                options = {k: v for k, v in _options().items() if k not in left_out}
-                jitted = program(**options, **_sooner() if not hot else {})
-            return jitted(*arguments, **keywords)
-
-        return run
-
-    return decorate
+def _options(hot: bool, large_products: bool) -> Options:
+    if default_device().platform != "cpu":
+        return ()
+    wanted = _CPU_OPTIONS | ({} if hot else _SOONER)
+    return tuple(x for x in wanted.items() if not (large_products and x[0] in _SMALL_PRODUCTS))
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _known(options: Options) -> dict[str, Any]:
     """XLA renames its options at times, and refuses those it does not know."""
-    if jax.default_backend() != "cpu":
-        return {}
-    if _accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+    if not options or _accepted(options):
+        return dict(options)
+    return dict(option for option in options if _accepted((option,)))
 
 
 @cache
-def _sooner() -> dict[str, Any]:
-    return _SOONER if _options() and _accepted(_SOONER) else {}
-
-
-def _accepted(options: dict[str, Any]) -> bool:
+def _accepted(options: Options) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

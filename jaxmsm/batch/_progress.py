@@ -1,9 +1,64 @@
-"""How far a long job has got."""
+"""How far a long job has got, and that a compilation is going on."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+_MOMENT = 1.0  # seconds, after which a wait is shown
+_COMPILING = "Compiling for this model"
+
+Notice = Callable[[str], None]
+"""Shows a text for the time being. An empty one removes it."""
+
+_notices: list[Notice | None] = []  # of the jobs under way; None for one that was told to be quiet
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules and not sys.stderr.isatty()
+
+
+def _is_watched() -> bool:
+    return sys.stderr is not None and (sys.stderr.isatty() or _in_notebook())
+
+
+class _Line:
+    """One line of standard error, which each text writes over."""
+
+    def __init__(self) -> None:
+        self.width = 0
+
+    def __call__(self, text: str) -> None:
+        end = "" if text else "\r"
+        print(f"\r{text:<{self.width}}", end=end, file=sys.stderr, flush=True)
+        self.width = len(text)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """After a moment this says so where a person is watching, and leaves no trace when done."""
+    notice = _notices[-1] if _notices else _Line() if _is_watched() else None
+    if notice is None:
+        yield
+        return
+    done, began = threading.Event(), time.monotonic()
+
+    def count() -> None:
+        shown = False
+        while not done.wait(_MOMENT):
+            notice(f"{_COMPILING}: {time.monotonic() - began:.0f} s")
+            shown = True
+        if shown:
+            notice("")
+
+    counter = threading.Thread(target=count, daemon=True)
+    counter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        counter.join()
 
 
 @contextmanager
@@ -11,43 +66,57 @@ def progress_bar(
     count: int | None, title: str, wanted: bool | None
 ) -> Iterator[Callable[[int], None]]:
     """On standard error; by default only where a person is watching."""
-    notebook = "ipykernel" in sys.modules and not sys.stderr.isatty()
-    if not (sys.stderr.isatty() or notebook if wanted is None else wanted):
-        yield lambda _done: None
-        return
-    if notebook:
-        with _counter(count, title) as advance:
+    shown = _is_watched() if wanted is None else wanted
+    display = _silence if not shown else _counter if _in_notebook() else _bar
+    with display(count, title) as (advance, notice):
+        _notices.append(notice)
+        try:
             yield advance
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+        finally:
+            _notices.remove(notice)
 
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=count)
-        yield lambda done: bar.advance(task, done)
+
+Display = Iterator[tuple[Callable[[int], None], Notice | None]]
 
 
 @contextmanager
-def _counter(count: int | None, title: str) -> Iterator[Callable[[int], None]]:
+def _silence(_count: int | None, _title: str) -> Display:
+    yield lambda _done: None, None
+
+
+@contextmanager
+def _bar(count: int | None, title: str) -> Display:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=count)
+        yield (
+            lambda done: bar.advance(task, done),
+            lambda text: bar.update(task, description=text or title),
+        )
+
+
+@contextmanager
+def _counter(count: int | None, title: str) -> Display:
     """One line, rewritten each second, since in a notebook rich's bar needs ipywidgets."""
-    total, began = 0, time.monotonic()
+    total, began, line = 0, time.monotonic(), _Line()
     shown = began
 
-    def show(end: str) -> None:
-        whole = "" if count is None else f" of {count:,}"
-        print(f"\r{title}: {total:,}{whole}", end=end, file=sys.stderr, flush=True)
+    def show() -> None:
+        line(f"{title}: {total:,}" + ("" if count is None else f" of {count:,}"))
 
     def advance(done: int) -> None:
         nonlocal total, shown
         total += done
-        if time.monotonic() > shown + 1:
+        if time.monotonic() > shown + _MOMENT:
             shown = time.monotonic()
-            show("")
+            show()
 
     try:
-        yield advance
+        yield advance, line
     finally:
         if shown > began:
-            show("\n")
+            show()
+            print(file=sys.stderr)

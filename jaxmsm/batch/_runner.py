@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -61,7 +62,8 @@ def run_blocks(
         return jax.tree.map(lambda array: array[: len(jobs)], result)
 
     blocks = [range(low, min(low + block, count)) for low in range(0, count, block)]
-    with progress_bar(count, title, progress) as advance:
+    bar = progress_bar(count, title, progress) if title else nullcontext(lambda _done: None)
+    with bar as advance:
         results = list(stream_blocks(run, blocks) if len(blocks) > 1 else map(run, blocks))
     return joined(results)
 

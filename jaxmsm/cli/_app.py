@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ import cyclopts
 
 import jaxmsm as jm
 from jaxmsm._files import expanded, require_writable
+from jaxmsm.batch import without_cache
 from jaxmsm.cli import _cache, _config, _demo, _design, _doctor, _figures, _hits, _json, _output
 from jaxmsm.cli._running import HERE, Running
 from jaxmsm.data.genotypes import require_file
@@ -304,7 +306,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
             if command is not doctor:  # which tries and times the compiler
                 _cache.enable()
-            code = command(*bound.args, **bound.kwargs)
+            with without_cache() if command is doctor else nullcontext():
+                code = command(*bound.args, **bound.kwargs)
             sys.stdout.flush()
             return code or 0
         except cyclopts.CycloptsError as error:

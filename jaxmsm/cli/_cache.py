@@ -1,4 +1,4 @@
-"""JAX's persistent compile cache, so that a second run of a command compiles nothing."""
+"""A compile cache that the user has set for JAX, which then takes the place of the package's."""
 
 import os
 from collections.abc import Callable
@@ -13,14 +13,13 @@ from jaxmsm._files import expanded
 
 
 def enable() -> None:
-    """Use JAX_COMPILATION_CACHE_DIR, else the user's cache folder, else go without."""
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folder = expanded(os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home, "jaxmsm"))
+    """Keep every program in JAX_COMPILATION_CACHE_DIR, if that is set and can be written."""
+    if not (given := os.environ.get("JAX_COMPILATION_CACHE_DIR")):
+        return
+    folder = expanded(given)
+    with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
-    except (OSError, RuntimeError):
-        folder = None
-    usable = folder is not None and os.access(folder, os.W_OK)
+    usable = os.access(folder, os.W_OK)
     jax.config.update("jax_compilation_cache_dir", str(folder) if usable else None)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     read = getattr(compilation_cache, "get_executable_and_time", None)  # JAX has no public hook

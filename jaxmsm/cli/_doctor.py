@@ -152,7 +152,7 @@ def _device_line(found: dict[str, Any]) -> str:
 
 def _jobs(panel: jm.Panel) -> list[tuple[str, str, int, Callable[[], Any]]]:
     """Each has a name, a title, its number of fits and its call. A GPU gets enough to fill it."""
-    scale = 1 if tuning().batch_size == 1 else 32 * jax.local_device_count()
+    scale = 32 * jax.local_device_count() if tuning().in_step else 1
     fit, refits, replicates = cache(lambda: _fit(panel)), 256 * scale, 1024 * scale
     errors = jm.Misclassification(["1->2", "2->1", "2->3", "3->2"])
     hidden = jm.Hidden(jm.Markov([x for x in _RATES if x[0] < x[-1]], deaths=[_DEAD]), errors)

@@ -1,5 +1,6 @@
 """Tables to checked arrays."""
 
+from jaxmsm._tuning import rounded_up
 from jaxmsm.data._encoding import Encoding, encode
 from jaxmsm.data._formula import Formula
 from jaxmsm.data._growth import growth_rate
@@ -28,7 +29,6 @@ from jaxmsm.data._padding import (
     padded,
     positions_within,
     renumbered,
-    rounded_up,
     sequence_ids,
 )
 from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel

@@ -33,11 +33,6 @@ def capacity(need: int, least: int, use: Hashable) -> int:
     return size
 
 
-def rounded_up(count: int, least: int = 1) -> int:
-    """A power of two, so that arrays of many sizes share a few programs."""
-    return max(least, 1 << int(count - 1).bit_length())
-
-
 def renumbered(
     chosen: Int[np.ndarray, " chosen"], count: int, rest: int
 ) -> Int[np.ndarray, " item"]:
@@ -54,16 +49,28 @@ def padded(values: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
 def distinct(columns: Iterable[np.ndarray]) -> Int[np.ndarray, " row"]:
     """Numbers that are equal for rows equal in every column, in order of first appearance."""
     first, *rest = map(np.asarray, columns)
-    ids = pd.factorize(first, use_na_sentinel=False)[0]
+    ids = _factorised(first)
     for column in rest:
         examples = first_of_each(ids)
         if len(examples) == len(ids):
             break
         if np.array_equal(column[examples][ids], column):  # it tells no more rows apart
             continue
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        ids = codes if len(examples) == 1 else pd.factorize(ids * len(values) + codes)[0]
+        codes = _factorised(column)
+        ids = codes if len(examples) == 1 else _factorised(ids * (codes.max() + 1) + codes)
     return ids
+
+
+def _factorised(column: np.ndarray) -> Int[np.ndarray, " row"]:
+    """Whole numbers within a short range need no hash table, which is slow for many values."""
+    if column.dtype.kind != "i" or not len(column) or column.min() < 0:
+        return pd.factorize(column, use_na_sentinel=False)[0]
+    if column.max() > 2 * len(column):
+        return pd.factorize(column)[0]
+    rows, first = np.arange(len(column)), np.full(column.max() + 1, len(column))
+    np.minimum.at(first, column, rows)
+    own = first[column]
+    return (np.cumsum(own == rows) - 1)[own]
 
 
 def first_of_each(ids: Int[np.ndarray, " row"]) -> Int[np.ndarray, " id"]:
@@ -78,6 +85,8 @@ def sequence_ids(
 ) -> Int[np.ndarray, " run"]:
     """`distinct` for runs of consecutive items."""
     ids, alive = items[begins], np.arange(len(begins))
+    if lengths.max() == 1:
+        return distinct([ids])
     for position in range(1, lengths.max()):
         alive = alive[lengths[alive] > position]
         ids[alive] = len(items) * position + distinct([ids[alive], items[begins[alive] + position]])

@@ -82,12 +82,19 @@ class Panel:
         self._check_columns()
         self.row_subject, self.subjects = self._number_subjects()
         self.row_time = self._times()
-        self._take(np.lexsort((self.row_time, self.row_subject)))
+        self._take(self._order())
         self._drop_duplicates()
         self.subject_weight = self._weights()
         self.subject_cluster = self._clusters()
         self.row_known = self._known()
         self.row_obstype = self._obstypes()
+
+    def _order(self) -> Int[np.ndarray, " row"]:
+        """By subject and time, in which most tables already are."""
+        subjects, times = np.diff(self.row_subject), np.diff(self.row_time)
+        if ((subjects > 0) | ((subjects == 0) & (times >= 0))).all():
+            return np.arange(len(self.row_time))
+        return np.lexsort((self.row_time, self.row_subject))
 
     @property
     def frame(self) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
-from jaxmsm.batch import compiled
+from jaxmsm.batch import compiled, one_blas_thread, tuning
 from jaxmsm.data import MOST_STARTS, Panel
 from jaxmsm.fitting._likelihood import bind, require_incomplete
 from jaxmsm.fitting._result import Fit
@@ -18,12 +18,13 @@ from jaxmsm.fitting.solving._penalty import normal_penalty
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
 from jaxmsm.fitting.solving._solvers import Attempts, Starts
 from jaxmsm.fitting.solving._variances import VARIANCES, default_variance, estimator_for
-from jaxmsm.inference import Observed, Problem, Solution, Variance
-from jaxmsm.models import BoundModel, Model
+from jaxmsm.inference import Observed, Problem, Robust, Solution, Variance
+from jaxmsm.models import BoundModel, Model, cores_for
 
 _METHODS = ("newton", "scoring", "em")
 
 
+@one_blas_thread()
 def fit(
     model: Model,
     panel: Panel,
@@ -120,5 +121,17 @@ def _estimate(estimator: Variance, problem: Problem, solution: Solution, copies:
 
 
 def _covariance(estimator: Variance, problem: Problem, solution: Solution) -> np.ndarray:
-    estimate = estimator if isinstance(estimator, Observed) else partial(_estimate, estimator)
-    return np.asarray(estimate(problem, solution, np.ones_like(problem.weights)))
+    """A small fit's sandwich is padded as its solver is, so that other formulas share it."""
+    copies, size = np.ones_like(problem.weights), len(problem.free)
+    if isinstance(estimator, Observed):
+        return np.asarray(estimator(problem, solution, copies))
+    if isinstance(estimator, Robust) and not (
+        tuning().in_step or cores_for(problem.objective, size)
+    ):
+        objective, room = problem.objective.padded(size)
+        if objective is not problem.objective:
+            problem = Problem.of(objective, problem.weights, room)
+            solution = Solution._make(
+                np.pad(x, (0, room - size)) if x.ndim else x for x in solution
+            )
+    return np.asarray(_estimate(estimator, problem, solution, copies))[:size, :size]

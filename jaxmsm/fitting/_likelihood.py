@@ -165,7 +165,8 @@ class Likelihood:
 def likelihood(model: Model, panel: Panel) -> Likelihood:
     """The log-likelihood of `model` on `panel`, as a function that JAX can transform."""
     bound = bind(model, panel)
-    return _likelihood(bound, bound.objective, bound.sample.weights, len(bound.sample.subjects))
+    objective, sample = bound.repeated_objective, bound.sample
+    return _likelihood(bound, objective, sample.weights, len(sample.subjects))
 
 
 def _likelihood(

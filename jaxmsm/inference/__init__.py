@@ -3,7 +3,7 @@
 from jaxmsm.inference._curvature import CONVERGED, STATUSES, STOPPED, Solution
 from jaxmsm.inference._em import ROUND, Louis, em_round
 from jaxmsm.inference._estimating_equations import Equations, solve
-from jaxmsm.inference._newton import NewtonState, maximise, remaining_gain
+from jaxmsm.inference._newton import maximise, remaining_gain, trust_region_on_host
 from jaxmsm.inference._objective import (
     Affine,
     Incomplete,
@@ -34,7 +34,6 @@ __all__ = [
     "Incomplete",
     "LatentSum",
     "Louis",
-    "NewtonState",
     "Objective",
     "Observed",
     "Problem",
@@ -54,6 +53,7 @@ __all__ = [
     "remaining_gain",
     "sandwich_bread",
     "solve",
+    "trust_region_on_host",
     "weighted_sum",
     "with_jacobian",
 ]

@@ -4,13 +4,14 @@ All thresholds are in log-likelihood units per unit of position. They shrink wit
 weight if under 1, and grow with the largest curvature, which sets the size of rounding errors.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.inference._objective import Position, Quadratic
+from jaxmsm.inference._objective import Position, Quadratic, namespace
 
 STATUSES = ("converged", "boundary", "unidentified", "stopped")
 CONVERGED, BOUNDARY, UNIDENTIFIED, STOPPED = range(4)
@@ -24,10 +25,12 @@ _INFLATION = 0.02  # flat directions may add this share to the variance of an es
 
 
 def small_slope(unit: Array, largest_curvature: Array) -> Array:
-    return jnp.minimum(_SMALL_SLOPE * unit + 1e-13 * largest_curvature, _MOST_SLOPE)
+    slope = _SMALL_SLOPE * unit + 1e-13 * largest_curvature
+    return namespace(slope).minimum(slope, _MOST_SLOPE)
 
 
-class Curvature(NamedTuple):
+@dataclass(frozen=True)
+class Curvature:
     """The information's eigenvalues and eigenvectors, and the gradient along them."""
 
     values: Float[Array, " axis"]
@@ -37,53 +40,58 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of(cls, point: Quadratic, unit: Array) -> "Curvature":
-        values, axes = jnp.linalg.eigh(point.information)
+        information = (point.information + point.information.T) / 2
+        values, axes = namespace(information).linalg.eigh(information)
         return cls(values, axes, point.gradient @ axes, unit)
 
+    @cached_property
+    def _largest(self) -> Array:
+        return abs(self.values).max(initial=0.0)
+
     def _threshold(self, absolute: float, relative: float) -> Array:
-        return absolute * self.unit + relative * jnp.abs(self.values).max(initial=0.0)
+        return absolute * self.unit + relative * self._largest
 
-    @property
+    @cached_property
     def small_slope(self) -> Array:
-        return small_slope(self.unit, jnp.abs(self.values).max(initial=0.0))
+        return small_slope(self.unit, self._largest)
 
-    @property
+    @cached_property
     def rounding(self) -> Array:
         """A curvature that cannot be told from zero."""
         return self._threshold(1e-11, 1e-14)
 
-    @property
+    @cached_property
     def sizes(self) -> Float[Array, " axis"]:
-        return jnp.maximum(jnp.abs(self.values), self.rounding)
+        return namespace(self.values).maximum(abs(self.values), self.rounding)
 
-    @property
+    @cached_property
     def newton(self) -> Float[Array, " axis"]:
         """The Newton step, turned uphill where the curvature has the wrong sign."""
         return self.slopes / self.sizes
 
-    @property
+    @cached_property
     def flat(self) -> Bool[Array, " axis"]:
         return self.values < FLAT * self.small_slope
 
-    @property
+    @cached_property
     def runaway(self) -> Bool[Array, " axis"]:
         """Slope and curvature fade together, as those of exp(x) do when x runs to -∞."""
-        real = jnp.abs(self.slopes) > self._threshold(1e-10, 1e-15)
-        return self.flat & real & (jnp.abs(self.newton) > _RUNAWAY_STEP)
+        real = abs(self.slopes) > self._threshold(1e-10, 1e-15)
+        return self.flat & real & (abs(self.newton) > _RUNAWAY_STEP)
 
-    @property
+    @cached_property
     def climbing(self) -> Bool[Array, " axis"]:
         """Curving upward: however small the slope, there is more to gain."""
         clearly = self.values < -FLAT * self.small_slope
         return clearly | (self.runaway & (self.values < -self.rounding))
 
     def status(self, finished: Bool[Array, ""]) -> Int[Array, ""]:
-        void = ~self.runaway & (jnp.abs(self.values) < self.rounding)
+        xp, void = namespace(self.values), ~self.runaway & (abs(self.values) < self.rounding)
         at_boundary = self.runaway.any() & ~void.any()
-        verdict = jnp.where(
-            at_boundary, BOUNDARY, jnp.where(self.flat.any(), UNIDENTIFIED, CONVERGED)
+        verdict = xp.where(
+            at_boundary, BOUNDARY, xp.where(self.flat.any(), UNIDENTIFIED, CONVERGED)
         )
-        return jnp.where(finished, verdict, STOPPED)
+        return xp.where(finished, verdict, STOPPED)
 
 
 class Solution(NamedTuple):
@@ -111,18 +119,19 @@ class Solution(NamedTuple):
     def at(
         cls, position: Position, loglik: Array, shape: Curvature, finished: Array, iterations: Array
     ) -> "Solution":
-        scaled = shape.axes / jnp.sqrt(shape.sizes)[None]
+        xp = namespace(shape.values)
+        scaled = shape.axes / xp.sqrt(shape.sizes)[None]
         flat = (shape.flat | ~finished)[None]
         status = shape.status(finished)
-        bolted = ~finished & (jnp.linalg.norm(position) > _FAR)
+        bolted = ~finished & (xp.linalg.norm(position) > _FAR)
         return cls(
             position,
             loglik,
             status,
             iterations,
-            jnp.where(flat, 0.0, scaled),
-            jnp.where(flat, scaled, 0.0),
-            shape.axes @ jnp.where(shape.runaway & finished, shape.newton, 0.0) + bolted * position,
+            xp.where(flat, 0.0, scaled),
+            xp.where(flat, scaled, 0.0),
+            shape.axes @ xp.where(shape.runaway & finished, shape.newton, 0.0) + bolted * position,
             (shape.flat & ~shape.runaway).sum() * (status == UNIDENTIFIED),
         )
 

@@ -1,16 +1,17 @@
 """The solver: Newton's method in a trust region, whole inside `jit` and `vmap`."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm._tuning import tuning
 from jaxmsm.inference._curvature import Curvature, Solution
-from jaxmsm.inference._objective import Position, Quadratic, QuadraticFn
+from jaxmsm.inference._objective import Position, Quadratic, QuadraticFn, namespace
 from jaxmsm.inference._problem import Problem
 from jaxmsm.inference._step import LARGEST_RADIUS, STRETCH, Situation, Step, next_step
 from jaxmsm.kernels import compacting_while_loop
@@ -24,7 +25,8 @@ State = TypeVar("State")
 class NewtonState(NamedTuple):
     """The best point so far, and the step to try from it.
 
-    The start is evaluated as a step of length 0, so that the objective is compiled once.
+    The start is evaluated as a step of length 0, so that the objective is compiled once. The
+    methods take NumPy arrays as well as traced ones.
     """
 
     position: Position
@@ -34,8 +36,9 @@ class NewtonState(NamedTuple):
 
     @classmethod
     def at(cls, start: Position) -> "NewtonState":
-        zero, count = jnp.zeros(()), jnp.zeros((), int)
-        nowhere = Quadratic(zero - jnp.inf, jnp.zeros_like(start), jnp.eye(len(start)))
+        xp = namespace(start)
+        zero, count = xp.zeros(()), xp.zeros((), int)
+        nowhere = Quadratic(zero - xp.inf, xp.zeros_like(start), xp.eye(len(start)))
         step = Step(nowhere.gradient, zero, zero + _FIRST_RADIUS, count, zero > 0)
         return cls(start, nowhere, step, count - 1)
 
@@ -44,8 +47,7 @@ class NewtonState(NamedTuple):
         return self.position + self.step.move
 
     def unfinished(self, max_iterations: ArrayLike) -> Bool[Array, ""]:
-        """For NumPy arrays as well as under `jit`."""
-        alive = (self.iterations < 0) | (self.point.value > -jnp.inf)
+        alive = (self.iterations < 0) | (self.point.value > -np.inf)
         in_time = (self.iterations < max_iterations) & (self.step.radius > _SMALLEST_RADIUS)
         return ~self.step.finished & alive & in_time
 
@@ -53,27 +55,29 @@ class NewtonState(NamedTuple):
         self, trial: Quadratic, start: Position, unit: Array, tolerance: ArrayLike
     ) -> "NewtonState":
         """Given the expansion at `self.trial`."""
+        xp = namespace(trial.gradient)
         gain, expected = trial.value - self.point.value, self.step.expected
-        noise = 1e-13 * (jnp.abs(trial.value) + jnp.abs(jnp.trace(trial.information)))
-        finite = jnp.isfinite(noise + trial.gradient.sum() + trial.information.sum())
+        noise = 1e-13 * (xp.abs(trial.value) + xp.abs(xp.trace(trial.information)))
+        finite = xp.isfinite(noise + trial.gradient.sum() + trial.information.sum())
         accept = finite & (gain >= -noise)
-        ratio = jnp.where(accept, jnp.where(expected > 10 * noise, gain / expected, 1.0), -1.0)
+        ratio = xp.where(accept, xp.where(expected > 10 * noise, gain / expected, 1.0), -1.0)
         position, point = jax.tree.map(
-            lambda new, old: jnp.where(accept, new, old),
+            lambda new, old: xp.where(accept, new, old),
             (self.trial, trial),
             (self.position, self.point),
         )
-        radius = _next_radius(self.step, ratio, jnp.linalg.norm(position - start))
+        radius = _next_radius(self.step, ratio, xp.linalg.norm(position - start))
         # On the tail of an exponential a Newton step gains 1.26 times what it promised.
         on_tail = (ratio > 1.15) & (gain < 0.02 * unit)
-        tolerance = jnp.asarray(tolerance, float)
+        tolerance = xp.asarray(tolerance, float)
         step = next_step(Situation(point, radius, self.step.idle, on_tail, unit, tolerance))
-        step = step._replace(finished=step.finished & jnp.isfinite(point.value))
+        step = step._replace(finished=step.finished & xp.isfinite(point.value))
         return NewtonState(position, point, step, self.iterations + 1)
 
     def solution(self, unit: Array) -> Solution:
+        xp = namespace(self.position)
         shape, finished = Curvature.of(self.point, unit), self.step.finished
-        polish = jnp.where(shape.flat | ~finished, 0.0, shape.newton)
+        polish = xp.where(shape.flat | ~finished, 0.0, shape.newton)
         loglik = self.point.value + polish @ shape.slopes / 2
         position = self.position + shape.axes @ polish
         return Solution.at(position, loglik, shape, finished, self.iterations)
@@ -109,21 +113,33 @@ def trust_region(
     last = iterated(
         lambda state: state.unfinished(max_iterations),
         lambda state: state.advanced(expand(state.trial), start, unit, tolerance),
-        NewtonState.at(start),
+        NewtonState.at(jnp.asarray(start)),
     )
     return last.solution(unit)
+
+
+def trust_region_on_host(
+    expand: QuadraticFn, unit: Any, start: Any, max_iterations: int, tolerance: float
+) -> Solution:
+    """The same steps in NumPy, which need no compiling, around an `expand` that may."""
+    state = NewtonState.at(start)
+    with np.errstate(all="ignore"):
+        while state.unfinished(max_iterations):
+            state = state.advanced(expand(state.trial), start, unit, tolerance)
+        return state.solution(unit)
 
 
 def iterated(
     unfinished: Callable[[State], Array], iterate: Callable[[State], State], first: State
 ) -> State:
     """A solver's loop. Where fits advance in step, the hard ones do not hold up the rest."""
-    loop = compacting_while_loop if tuning().batch_size > 1 else lax.while_loop
+    loop = compacting_while_loop if tuning().in_step else lax.while_loop
     return loop(unfinished, iterate, first)
 
 
 def _next_radius(last: Step, ratio: Array, travelled: Array) -> Array:
-    length = jnp.linalg.norm(last.move)
-    limit = jnp.maximum(LARGEST_RADIUS, travelled / 2)
-    grown = jnp.minimum(jnp.maximum(last.radius, STRETCH * length), limit)
-    return jnp.where(ratio < 0.25, length / 3, jnp.where(ratio > 0.75, grown, last.radius))
+    xp = namespace(ratio)
+    length = xp.linalg.norm(last.move)
+    limit = xp.maximum(LARGEST_RADIUS, travelled / 2)
+    grown = xp.minimum(xp.maximum(last.radius, STRETCH * length), limit)
+    return xp.where(ratio < 0.25, length / 3, xp.where(ratio > 0.75, grown, last.radius))

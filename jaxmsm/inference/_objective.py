@@ -11,10 +11,16 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Position = Float[Array, " free"]
 Weights = Float[Array, " subject"]
+
+
+def namespace(array: Any) -> Any:
+    """The solver's steps are written once, for a compiled program and for NumPy on the host."""
+    return jnp if isinstance(array, jax.Array) else np
 
 
 class Quadratic(NamedTuple):
@@ -87,6 +93,13 @@ class Objective(eqx.Module):
     def working_bytes(self, parameters: int) -> int:
         """About the most that one fit needs, beyond the data and a score for each subject."""
         return 0
+
+    def padded(self, size: int) -> tuple["Objective", int]:
+        """The same with shapes that other formulas share, and the length of its position.
+
+        That is this one's, of `size` entries, followed by some that have no effect. Not for `jit`.
+        """
+        return self, size
 
     def trimmed(self) -> "Objective":
         """With no more padding than it must have, for a batch that would pay for it many times."""

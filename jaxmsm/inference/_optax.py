@@ -24,10 +24,7 @@ class _OptaxState(NamedTuple):
 
 
 def maximise_with(
-    optimiser: Any,
-    problem: Problem,
-    start: Position,
-    max_iterations: ArrayLike = 10_000,
+    problem: Problem, start: Position, max_iterations: ArrayLike, *, optimiser: Any
 ) -> Solution:
     """Minimise minus the mean log-likelihood per subject with `optimiser`.
 

@@ -2,11 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.inference._objective import Affine, Objective, Position, Quadratic, QuadraticFn
+from jaxmsm.inference._objective import (
+    Affine,
+    Objective,
+    Position,
+    Quadratic,
+    QuadraticFn,
+    namespace,
+)
 
 
 class Problem(NamedTuple):
@@ -29,7 +35,7 @@ class Problem(NamedTuple):
     @property
     def unit(self) -> Float[Array, ""]:
         """Tolerances shrink with the weights, so that weights summing to 1 give the same fit."""
-        return jnp.minimum(1.0, self.weights.sum() / (self.weights > 0).sum())
+        return namespace(self.weights).minimum(1.0, self.weights.sum() / (self.weights > 0).sum())
 
     def working_bytes(self) -> int:
         """About the most that one fit of a batch needs beside the data."""

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._tuning import tuning
 from jaxmsm.inference._curvature import FLAT, Curvature, small_slope
-from jaxmsm.inference._objective import Position, Quadratic
+from jaxmsm.inference._objective import Position, Quadratic, namespace
 from jaxmsm.kernels import recompute_rows, sweep
 
 ROUGH = 0.5  # a tolerance that asks only for a point within one standard error of a likely peak
@@ -49,7 +49,7 @@ class Step(NamedTuple):
 
 def next_step(at: Situation) -> Step:
     """On an accelerator, only the fits that elimination cannot serve call a library."""
-    if not 0 < len(at.point.gradient) <= tuning().fused_solve:
+    if namespace(at.point.gradient) is np or not 0 < len(at.point.gradient) <= tuning().fused_solve:
         return _by_eigenvalues(at)
     step, served = _by_elimination(at)
     rows, found = jax.tree.map(lambda array: array[..., None], (at, step))
@@ -81,12 +81,12 @@ def _by_elimination(at: Situation) -> tuple[Step, Bool[Array, ""]]:
 
 
 def _by_eigenvalues(at: Situation) -> Step:
-    shape = Curvature.of(at.point, at.unit)
-    left = jnp.abs(shape.slopes) @ jnp.minimum(jnp.abs(shape.newton), 1.0)
-    idle = jnp.where(left < 200 * shape.small_slope, at.idle + 1, 0)
+    xp, shape = namespace(at.point.gradient), Curvature.of(at.point, at.unit)
+    left = abs(shape.slopes) @ xp.minimum(abs(shape.newton), 1.0)
+    idle = xp.where(left < 200 * shape.small_slope, at.idle + 1, 0)
     # A long step on level ground could reach rates so high that their slopes are rounding errors.
     level = (idle > 0) & ~shape.climbing.any()
-    radius = jnp.where(level, jnp.minimum(at.radius, LARGEST_RADIUS), at.radius)
+    radius = xp.where(level, xp.minimum(at.radius, LARGEST_RADIUS), at.radius)
     finished = _at_maximum(shape, at.tolerance) | (idle > _PATIENCE)
     return Step(*_propose(shape, radius, at.on_tail), radius, idle, finished)
 
@@ -97,25 +97,26 @@ def _certain(slope: Array, length: Array, least_curvature: Array) -> Bool[Array,
 
 def _at_maximum(shape: Curvature, tolerance: Array) -> Bool[Array, ""]:
     """A peak within a tiny step, or level ground: a ridge, or a supremum at infinity."""
-    slope, length = jnp.linalg.norm(shape.slopes), jnp.linalg.norm(shape.newton)
+    slope, length = map(namespace(shape.slopes).linalg.norm, (shape.slopes, shape.newton))
     peak = ~shape.flat.any() & (shape.slopes @ shape.newton < 2 * tolerance * shape.unit)
-    peak &= _certain(slope, length, shape.values.min(initial=jnp.inf)) | (tolerance >= ROUGH)
-    level = (jnp.abs(shape.slopes) <= shape.small_slope).all() & ~shape.climbing.any()
+    peak &= _certain(slope, length, shape.values.min(initial=np.inf)) | (tolerance >= ROUGH)
+    level = (abs(shape.slopes) <= shape.small_slope).all() & ~shape.climbing.any()
     return peak | level
 
 
 def _propose(shape: Curvature, radius: Array, on_tail: Array) -> tuple[Position, Array]:
     """The least damped step inside the radius, and the gain that the quadratic promises for it."""
+    xp = namespace(shape.slopes)
     # A direction that has flattened out is left where it is: further on, its sign could not be
     # read if the other parameters made it worth coming back.
-    spent = shape.flat & ~shape.climbing & (jnp.abs(shape.slopes) < shape.small_slope / 4)
-    saddle = shape.climbing & (-shape.values > 10 * jnp.linalg.norm(shape.slopes))
-    push = jnp.where(shape.slopes < 0, -1.0, 1.0) * shape.sizes
-    slopes = jnp.where(saddle, push, jnp.where(spent, 0.0, shape.slopes))
-    dampings = _DAMPINGS * jnp.linalg.norm(slopes) / radius
+    spent = shape.flat & ~shape.climbing & (abs(shape.slopes) < shape.small_slope / 4)
+    saddle = shape.climbing & (-shape.values > 10 * xp.linalg.norm(shape.slopes))
+    push = xp.where(shape.slopes < 0, -1.0, 1.0) * shape.sizes
+    slopes = xp.where(saddle, push, xp.where(spent, 0.0, shape.slopes))
+    dampings = _DAMPINGS * xp.linalg.norm(slopes) / radius
     steps = slopes[None] / (shape.sizes[None] + dampings[:, None])
-    step = steps[jnp.argmax(jnp.linalg.norm(steps, axis=1) <= radius * (1 + 1e-9))]
+    step = steps[xp.argmax(xp.linalg.norm(steps, axis=1) <= radius * (1 + 1e-9))]
     expected = step @ (shape.slopes - shape.values * step / 2)
-    long = on_tail & (jnp.abs(step) > 0.2 * jnp.abs(step).max(initial=0.0))
-    stretch = jnp.clip(radius / jnp.linalg.norm(step), 1.0, STRETCH)
-    return shape.axes @ jnp.where(long, stretch * step, step), expected
+    long = on_tail & (abs(step) > 0.2 * abs(step).max(initial=0.0))
+    stretch = xp.clip(radius / xp.linalg.norm(step), 1.0, STRETCH)
+    return shape.axes @ xp.where(long, stretch * step, step), expected

@@ -51,7 +51,7 @@ class SumOfTerms(Objective):
         """The k-th of n parts that add up to the expansion, for a `part` of (k, n)."""
 
         def of_group(terms: Terms, weights: Array) -> Quadratic:
-            return self._expansion(terms, position, lambda f: terms.sum(f, weights, part=part))
+            return self._expansion(terms, position, ChunkSum(terms, weights, part))
 
         return _added(map(of_group, self.groups, term_weights))
 
@@ -60,6 +60,13 @@ class SumOfTerms(Objective):
 
     def working_bytes(self, parameters: int) -> int:
         return sum(terms.working_bytes(parameters) for terms in self.groups)
+
+    def padded(self, size: int) -> tuple[Self, int]:
+        found = [own for terms in self.groups if (own := terms.padded(self.lift))]
+        if not found or len(found) < len(self.groups):
+            return self, size
+        groups, lifts, sizes = zip(*found, strict=True)
+        return replace(self, lift=lifts[0], groups=groups), sizes[0]
 
     def trimmed(self) -> Self:
         return replace(self, groups=tuple(terms.trimmed(self.subjects) for terms in self.groups))
@@ -96,6 +103,10 @@ class ScoredSum(SumOfTerms):
     Each term is one outcome of a multinomial trial, and `function.outcomes` gives the log
     probabilities of them all. The information is Σ ∇p ∇p'/p (Kalbfleisch and Lawless, 1985).
     """
+
+    def padded(self, size: int) -> tuple[Self, int]:
+        """Its scores would pay for every entry of the padding."""
+        return self, size
 
     def _expansion(self, terms: Terms, position: Position, summed: ChunkSum) -> Quadratic:
         function = terms.function

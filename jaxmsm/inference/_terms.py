@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,10 +19,24 @@ from jaxmsm.kernels import largest
 _TERM_FLOATS = 16  # for each parameter, unless the function says otherwise
 
 
-class ChunkSum(Protocol):
-    """Adds up a function of each chunk and of the weights of its terms."""
+class ChunkSum(NamedTuple):
+    """Adds up a function of each chunk and of the weights of its terms, as `Terms.sum` does."""
 
-    def __call__(self, function: Callable[[Any, Array], Any]) -> Any: ...
+    terms: "Terms"
+    weights: Float[Array, "chunk term"]
+    part: tuple[Any, Any]
+
+    def __call__(self, function: Callable[[Any, Array], Any]) -> Any:
+        return self.terms.sum(function, self.weights, part=self.part)
+
+    def into(self, total: Any, add: Callable[[Any, Any, Array], Any]) -> Any:
+        """One chunk at a time, by a function that may change only a part of a large total."""
+        (first, stride), items = self.part, (self.terms.chunks, self.weights)
+
+        def visit(step: Array, total: Any) -> Any:
+            return add(total, *jax.tree.map(lambda array: array[first + step * stride], items))
+
+        return lax.fori_loop(0, (self.terms.used - first + stride - 1) // stride, visit, total)
 
 
 class TermFunction(eqx.Module):
@@ -38,6 +52,10 @@ class TermFunction(eqx.Module):
         """About the most that the derivatives of one term need."""
         return _TERM_FLOATS * (1 + parameters)
 
+    def padded(self, chunks: Any, lift: Any) -> tuple[Self, Any, Any, int] | None:
+        """For `Objective.padded`: itself, its chunks, the lift, and the length of the position."""
+        return None
+
 
 class Terms(eqx.Module):
     """Terms in chunks, with equal ones stored once.
@@ -47,7 +65,8 @@ class Terms(eqx.Module):
         chunks: A pytree of arrays whose first axis is the chunk.
         used: The number of leading chunks that are not padding.
         term, subject, multiple: Triples saying that this term, counted across chunks, is in this
-            subject's log-likelihood so many times. Padding has a subject past the last.
+            subject's log-likelihood so many times. Padding has a subject past the last. If
+            there is no `term`, one subject has them all, and `multiple` has an entry for each.
     """
 
     function: Any
@@ -57,6 +76,12 @@ class Terms(eqx.Module):
     subject: Int[Any, " triple"]
     multiple: Float[Any, " triple"]
     width: int = eqx.field(static=True)
+
+    @classmethod
+    def of_one_subject(
+        cls, function: Any, chunks: Any, used: Any, multiple: Float[Any, "chunk term"]
+    ) -> Self:
+        return cls(function, chunks, used, None, None, multiple.ravel(), multiple.shape[1])
 
     @property
     def room(self) -> int:
@@ -77,11 +102,21 @@ class Terms(eqx.Module):
     def working_bytes(self, parameters: int) -> int:
         """About the most that one fit needs for these terms."""
         each = self._rules.working_floats(self.function, parameters)
-        return 8 * (self.width * (self._together * each + self.room) + len(self.term))
+        return 8 * (self.width * (self._together * each + self.room) + len(self.multiple))
 
     def work(self, parameters: int) -> int:
         """A rough measure of one evaluation of the derivatives, in floats. Not for `jit`."""
         return int(self.used) * self.width * self._rules.working_floats(self.function, parameters)
+
+    def padded(self, lift: Any) -> tuple[Self, Any, int] | None:
+        if not (found := self._rules.padded(self.function, self.chunks, lift)):
+            return None
+        return replace(self, function=found[0], chunks=found[1]), *found[2:]
+
+    def weights_on_host(self, weights: Float[np.ndarray, " subject"]) -> np.ndarray:
+        term, subject, multiple = map(np.asarray, (self.term, self.subject, self.multiple))
+        by_triple = np.append(weights, 0.0).take(subject, mode="clip") * multiple
+        return np.bincount(term, by_triple, self.room * self.width).reshape(self.room, self.width)
 
     def trimmed(self, subjects: int) -> Self:
         """Without the padding. Not for `jit`."""
@@ -142,13 +177,18 @@ class Terms(eqx.Module):
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), function.eval_shape(*one))
 
     def by_subject(self, values: Float[Array, "chunk term *rest"], subjects: int) -> Array:
-        picked = values.reshape(self.room * self.width, *values.shape[2:])[self.term]
+        picked = values.reshape(self.room * self.width, *values.shape[2:])
+        if self.term is None:
+            return jnp.tensordot(self.multiple, picked, 1)[None]
+        picked = picked[self.term]
         multiple = lax.expand_dims(self.multiple, range(1, picked.ndim))
         return jax.ops.segment_sum(picked * multiple, self.subject, subjects)
 
     def weights(self, weights: Weights) -> Float[Array, "chunk term"]:
         """Padding goes past the last term, and does not queue to be added to the first."""
         size = self.room * self.width
+        if self.term is None:
+            return (self.multiple * weights[0]).reshape(self.room, self.width)
         by_triple = weights.at[self.subject].get(mode="clip") * self.multiple
         term = jnp.where(self.subject < len(weights), self.term, size)
         return jax.ops.segment_sum(by_triple, term, size).reshape(self.room, self.width)

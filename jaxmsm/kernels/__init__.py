@@ -8,6 +8,7 @@ Rows come last, so that every operation vectorises over them.
 from jaxmsm.kernels._batching import compacting_while_loop, largest, recompute_rows
 from jaxmsm.kernels._binomial import Rows, binomial_cumulant
 from jaxmsm.kernels._chebyshev import (
+    ChebyshevSums,
     chebyshev_nodes,
     chebyshev_tail,
     chebyshev_weights,
@@ -25,7 +26,7 @@ from jaxmsm.kernels._interval import (
 )
 from jaxmsm.kernels._interval_derivatives import expand
 from jaxmsm.kernels._occupancy import Totals, for_ever, probabilities_after, stationary, totals
-from jaxmsm.kernels._random import choose, exponential, normal, random_key, uniform
+from jaxmsm.kernels._random import Columns, choose, exponential, normal, random_key, split, uniform
 from jaxmsm.kernels._sequences import SequenceLayout, Sequences, StepTable
 from jaxmsm.kernels._series import chunk_rows, series_floats
 from jaxmsm.kernels._shared_powers import shared_derivatives
@@ -40,6 +41,8 @@ from jaxmsm.kernels.periods._steps import PeriodRuns, Steps, steps_to_take
 
 __all__ = [
     "WORD",
+    "ChebyshevSums",
+    "Columns",
     "Decoded",
     "Graph",
     "Interval",
@@ -89,6 +92,7 @@ __all__ = [
     "series_floats",
     "shared_derivatives",
     "softplus",
+    "split",
     "stationary",
     "steps_to_take",
     "sweep",

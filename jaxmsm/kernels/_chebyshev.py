@@ -1,5 +1,7 @@
 """Sums of a smooth function over many points in [0, 1], as weighted sums over a few nodes."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._tuning import tuning
+from jaxmsm.kernels._graph import total
 from jaxmsm.kernels._uniformisation import barrier
 
 _FEW_GROUPS = 64
@@ -27,21 +30,39 @@ def chebyshev_nodes(nodes: int) -> Float[np.ndarray, " node"]:
     return (np.cos(_angles(nodes)) + 1) / 2
 
 
+class ChebyshevSums(NamedTuple):
+    """Weights that sum the interpolating polynomial over each group's points, as these are added.
+
+    Points whose group is one past the last are left out. An accelerator's threads would queue to
+    add to a few sums, so there each of a few groups takes its own pass over the points.
+    """
+
+    sums: Float[Array, "group_and_1 copy node"]
+
+    @classmethod
+    def empty(cls, groups: int, nodes: int, busy: int | None = None) -> "ChebyshevSums":
+        """`busy` is the number of groups that will get most of the points."""
+        few = (busy or groups) <= _FEW_GROUPS and not tuning().in_step
+        return cls(jnp.zeros((groups + 1, _COPIES if few else 1, nodes)))
+
+    def added(self, points: Float[Array, " row"], group: Int[Array, " row"]) -> "ChebyshevSums":
+        lines, copies, nodes = self.sums.shape
+        if tuning().in_step and lines - 1 <= _FEW_GROUPS:
+            weights = _moments(points, group, lines - 1, nodes) @ _to_coefficients(nodes)
+            return ChebyshevSums(self.sums + jnp.pad(weights, ((0, 1), (0, 0)))[:, None])
+        place = group * copies + (jnp.arange(len(group), dtype=group.dtype) & (copies - 1))
+        sums = _add_lines(self.sums.reshape(-1, nodes), place, _lagrange_basis(points, nodes))
+        return ChebyshevSums(sums.reshape(self.sums.shape))
+
+    @property
+    def weights(self) -> Float[Array, "group node"]:
+        return total(self.sums[:-1], 1)
+
+
 def chebyshev_weights(
     points: Float[Array, " row"], group: Int[Array, " row"], groups: int, nodes: int
 ) -> Float[Array, "group node"]:
-    """Weights that sum the interpolating polynomial over each group's points.
-
-    Points whose group is `groups`, one past the last, are left out. An accelerator's threads would
-    queue to add to a few sums, so there each of a few groups takes its own pass over the points.
-    """
-    if tuning().batch_size > 1 and groups <= _FEW_GROUPS:
-        return _moments(points, group, groups, nodes) @ _to_coefficients(nodes)
-    copies = _COPIES if groups <= _FEW_GROUPS else 1
-    place = group * copies + (jnp.arange(len(group), dtype=group.dtype) & (copies - 1))
-    sums = jnp.zeros(((groups + 1) * copies, nodes))
-    sums = _add_lines(sums, place, _lagrange_basis(points, nodes))
-    return sums.reshape(groups + 1, copies, nodes)[:-1].sum(axis=1)
+    return ChebyshevSums.empty(groups, nodes).added(points, group).weights
 
 
 def _moments(points: Array, group: Array, groups: int, nodes: int) -> Float[Array, "group degree"]:

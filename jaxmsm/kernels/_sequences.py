@@ -89,7 +89,7 @@ class SequenceLayout(NamedTuple):
         A platform that takes many chunks together has no use for blocks.
         """
         arguments, place = jax.tree.map(barrier, arguments), self.place
-        if tuning().chunks > 1:
+        if tuning().chunks_together:
             return function(*arguments)
         if place is None:
             split = jax.tree.map(lambda x: _split(x, self.blocks.shape), arguments)

@@ -19,22 +19,27 @@ from jaxmsm.models.base._capabilities import (
     PrevalenceGrid,
     TransitionCounts,
 )
+from jaxmsm.models.base._compiled_objective import CompiledObjective, cores_for
 from jaxmsm.models.base._linear_predictor import whiten
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
 from jaxmsm.models.base._sample import Sample, SampleSummary
 from jaxmsm.models.base._study_model import (
+    Blocks,
     DataGenerator,
+    Demands,
     ExactInformation,
     FollowUp,
     PackedObjective,
     Packer,
+    Packing,
     SimulatedData,
     Simulator,
     StudyContext,
     StudyModel,
     VisitSchedule,
 )
+from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.base._user_functions import StaticById
 from jaxmsm.models.case_control._likelihood import chain_labels, chain_values
 from jaxmsm.models.case_control._model import CaseControl
@@ -78,17 +83,20 @@ __all__ = [
     "Autoregressive",
     "Bernoulli",
     "Block",
+    "Blocks",
     "Bound",
     "BoundModel",
     "BoundTransitions",
     "Capability",
     "CaseControl",
     "Census",
+    "CompiledObjective",
     "Components",
     "Constraints",
     "Custom",
     "DataGenerator",
     "Degeneracy",
+    "Demands",
     "Density",
     "Distribution",
     "Estimand",
@@ -112,6 +120,7 @@ __all__ = [
     "Opaque",
     "PackedObjective",
     "Packer",
+    "Packing",
     "PadPolicy",
     "ParameterBlock",
     "ParameterKind",
@@ -138,6 +147,7 @@ __all__ = [
     "SubjectLikelihood",
     "Tally",
     "Timetable",
+    "TracedFunction",
     "TransitionCounts",
     "TransitionGLM",
     "VisitSchedule",
@@ -145,6 +155,7 @@ __all__ = [
     "as_list",
     "chain_labels",
     "chain_values",
+    "cores_for",
     "described",
     "has_functions",
     "is_process",

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import tuning
-from jaxmsm.data import PadPolicy, Panel, padded
+from jaxmsm.data import PadPolicy, Panel, capacity, padded
 from jaxmsm.inference import Objective, SumOfTerms, Terms
 from jaxmsm.models.base._capabilities import Predictor
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, Parameters
 from jaxmsm.models.base._rows import lacking_on, usable_rows
 from jaxmsm.models.base._sample import Sample
+from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.base._user_functions import (
     Params,
     StaticById,
@@ -83,69 +84,77 @@ class SubjectLikelihood(Model):
         names = column_names([panel.time, panel.state, *self.columns])
         rows = usable_rows(panel, lacking_on(panel, names, np.ones(panel.n_rows, bool)), least=1)
         values = numeric_columns(panel, names, rows)
-        function = _Subjects(self.user, self.start.tree, names, self.start.magnitudes)
+        function = _UserLoglik(self.user, self.start.tree, names, self.start.magnitudes)
         parameters = Parameters.of(
             self.start.block(np.diag(1 / self.start.magnitudes)), self.constraints
         )
-        example = (np.zeros((1, len(names), _SHORT)), np.ones((1, _SHORT), bool))
-        traced(function.__call__, "loglik", names, parameters.lift.offset, example)
-        sample = Sample.of(panel, rows, values[:, names.index(panel.state)], self.user)
+        sample = Sample.of(panel, rows, values[:, names.index(panel.state)], names)
         lengths = np.bincount(panel.row_subject[rows], minlength=panel.n_subjects)
-        return _BoundSubjects(parameters, sample, Predictor(), function, values, lengths)
+        buckets = tuple((members, function.traced(height)) for members, height in _buckets(lengths))
+        return _BoundSubjects(parameters, sample, Predictor(), buckets, values, lengths)
+
+
+class _UserLoglik(NamedTuple):
+    """The user's function, on a vector of parameters and an array of one subject's rows."""
+
+    user: StaticById
+    tree: Tree
+    names: tuple[Any, ...]
+    magnitudes: Float[np.ndarray, " label"]
+
+    def __call__(self, params: Array, values: Float[Array, "column row"], mask: Array) -> Array:
+        found = self.user.value(self.tree(params), dict(zip(self.names, values, strict=True)), mask)
+        if found is None or jnp.shape(found) != ():
+            raise InputError("loglik must return one number: sum over the rows where mask is True.")
+        return jnp.asarray(found, dtype=float)
+
+    def traced(self, height: int) -> "_Subjects":
+        examples = (self.magnitudes, np.zeros((len(self.names), height)), np.ones(height, bool))
+        return _Subjects(
+            traced(self.__call__, "loglik", self.names, *examples), height, self.magnitudes
+        )
 
 
 class _Subjects(eqx.Module):
-    user: StaticById = eqx.field(static=True)
-    tree: Tree = eqx.field(static=True)
-    names: tuple[Any, ...] = eqx.field(static=True)
+    """For subjects who are padded to `height` rows."""
+
+    loglik: TracedFunction = eqx.field(static=True)
+    height: int = eqx.field(static=True)
     magnitudes: Float[Any, " label"]
 
     def __call__(self, coefficients: Array, chunk: tuple[Array, Array]) -> Float[Array, " subject"]:
-        params = self.tree(coefficients * self.magnitudes)
+        return jax.vmap(self.loglik, (None, 0, 0))(coefficients * self.magnitudes, *chunk)
 
-        def one(values: Float[Array, "column row"], mask: Array) -> Array:
-            found = self.user.value(params, dict(zip(self.names, values, strict=True)), mask)
-            if found is None or jnp.shape(found) != ():
-                raise InputError(
-                    "loglik must return one number: sum over the rows where mask is True."
-                )
-            return jnp.asarray(found, dtype=float)
 
-        return jax.vmap(one)(*chunk)
+def _buckets(lengths: Int[np.ndarray, " subject"]) -> Iterator[tuple[np.ndarray, int]]:
+    """Subjects of similar lengths, so that one long history does not pad all the others."""
+    left, level = lengths > 0, 0
+    while left.any():
+        height = capacity(int(lengths[left].max()), 1, ("rows of a subject", level))
+        members = left & ((lengths * _WASTE > lengths[left].max()) | (height <= _SHORT))
+        yield members, height
+        left, level = left & ~members, level + 1
 
 
 @dataclass(frozen=True)
 class _BoundSubjects(BoundModel):
-    function: _Subjects
+    buckets: tuple[tuple[Bool[np.ndarray, " subject"], _Subjects], ...]
     values: Float[np.ndarray, "row column"]
     lengths: Int[np.ndarray, " subject"]
 
     def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
-        groups = (
-            self._terms(subjects, members, height, size, room)
-            for members, height in self._buckets(room)
-        )
+        groups = (self._terms(subjects, *bucket, size, room) for bucket in self.buckets)
         return SumOfTerms(self.parameters.lift, tuple(groups), size)
 
-    def _buckets(self, room: PadPolicy) -> Iterator[tuple[np.ndarray, int]]:
-        """Subjects of similar lengths, so that one long history does not pad all the others."""
-        left, level = self.lengths > 0, 0
-        while left.any():
-            height = room(int(self.lengths[left].max()), 1, (self.function.user, "rows", level))
-            members = left & (
-                (self.lengths * _WASTE > self.lengths[left].max()) | (height <= _SHORT)
-            )
-            yield members, height
-            left, level = left & ~members, level + 1
-
     def _terms(
-        self, subjects: np.ndarray, members: np.ndarray, height: int, size: int, room: PadPolicy
+        self, subjects: np.ndarray, members: np.ndarray, own: _Subjects, size: int, room: PadPolicy
     ) -> Terms:
+        height = own.height
         numbers = np.flatnonzero(members[subjects])
         width = max(_CHUNK_ROWS // height, 1)
         used = -(-len(numbers) // width)
         length = width * room(
-            max(used, 1), -(-tuning().least_chunks // 8), (self.function.user, "chunks", height)
+            max(used, 1), -(-tuning().least_chunks // 8), ("chunks of subjects", height)
         )
         chosen = padded(subjects[numbers], length, int(members.argmax())).reshape(-1, width)
         lengths, steps = self.lengths[chosen][..., None], np.arange(height)
@@ -154,4 +163,4 @@ class _BoundSubjects(BoundModel):
         )
         chunks = (self.values[rows].swapaxes(2, 3), steps < lengths)
         triples = (np.arange(length), padded(numbers, length, size), np.ones(length))
-        return Terms(self.function, chunks, np.array(used), *triples, width)
+        return Terms(own, chunks, np.array(used), *triples, width)

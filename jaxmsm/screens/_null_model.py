@@ -24,14 +24,14 @@ _NO_INFORMATION = 1e-8  # a sum of squared scores: a standard error of 10,000
 
 
 @compiled("components")
-def _scores(objective: Objective, position: Array, components: int) -> Array:
+def _scores(objective: Objective, position: Array, *, components: int) -> Array:
     return jax.jacfwd(lambda effects: objective.by_subject(jnp.concatenate([position, effects])))(
         jnp.zeros(components)
     )
 
 
 @compiled("components")
-def _informations(objective: Objective, position: Array, components: int) -> Array:
+def _informations(objective: Objective, position: Array, *, components: int) -> Array:
     extended = jnp.pad(position, (0, components))
 
     def along(direction: Array) -> Array:
@@ -41,7 +41,9 @@ def _informations(objective: Objective, position: Array, components: int) -> Arr
 
 
 @compiled("components")
-def _information(objective: Objective, weights: Array, position: Array, components: int) -> Array:
+def _information(
+    objective: Objective, weights: Array, position: Array, *, components: int
+) -> Array:
     point = objective.expansion(weights)(jnp.pad(position, (0, components)))
     return point.information[-components:, -components:]
 
@@ -102,7 +104,8 @@ class Null:
             _set_sex(source, match, tested.panel, sex)
         fitted = _with_genotypes(fitted, match)
         every = tested.adjusted(adjustment.initial + adjustment.others)
-        scores = np.asarray(_scores(every.common(), fitted.solution.position, len(every.names)))
+        position = fitted.solution.position
+        scores = np.asarray(_scores(every.common(), position, components=len(every.names)))
         parts = (tested.names, adjustment, given_entry, scores[match.subjects])
         return cls(fitted, tested, source, match, *parts)._checked()
 
@@ -157,7 +160,7 @@ class Null:
     def informations(self) -> Float[np.ndarray, "subject component free+component"]:
         """Minus the second derivatives, in an effect and then in the position or an effect."""
         position, count = self.fitted.solution.position, len(self.extension.names)
-        found = _informations(self.extension.common(), position, count)
+        found = _informations(self.extension.common(), position, components=count)
         return np.asarray(found).swapaxes(0, 1)[self.match.subjects]
 
     def dispersions(self) -> Float[np.ndarray, " 1+component"]:
@@ -167,7 +170,7 @@ class Null:
         """
         fitted, count, size = self.fitted, len(self.names), len(self.extension.names)
         given = (self.extension.common(), fitted.problem.weights, fitted.solution.position)
-        information = jax.device_get(_information(*jax.device_put(given), size))
+        information = jax.device_get(_information(*jax.device_put(given), components=size))
         inverse = np.linalg.pinv(information, hermitian=True)
         scores = self.every_score[:, :size] - self.every_score[:, :size].mean(axis=0)
         scores -= self.baseline @ (self.baseline.T @ scores) / len(scores)

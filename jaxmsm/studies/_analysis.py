@@ -13,28 +13,27 @@ from jaxmsm._errors import DataWarning, FitWarning, InputError, listing
 from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
-from jaxmsm.models import Model, Packer, StaticById, StudyModel
+from jaxmsm.models import Model, StudyModel, TracedFunction
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._sampling import draw_records
+from jaxmsm.studies._statistic import traced_statistic
 
 _TRIAL = 2**31 - 1  # the number of the data set that gives another model its start
 _LEAST_TRIAL = 2000  # subjects
 
 
 class Analysis(eqx.Module):
-    """`codes` maps the true model's codes to this one's, and -1 to itself.
+    """`codes` maps the true model's codes to this one's, and -1 to itself, if they differ.
 
     `covariates` are for the statistic.
     """
 
-    packer: Packer
     values: Affine
     start: Float[Any, " free"]
-    codes: Int[Any, " code"]
+    codes: Int[Any, " code"] | None
     covariates: dict[str, Float[Any, " profile"]]
-    labels: tuple[str, ...] = eqx.field(static=True)
     robust: bool = eqx.field(static=True)
-    statistic: StaticById | None = eqx.field(static=True)
+    statistic: TracedFunction | None = eqx.field(static=True)
 
 
 def prepare(
@@ -53,15 +52,20 @@ def prepare(
     )
     check_variance(variance, plan.has_likelihood)
     numeric = prepared.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
+    covariates, labels = (
+        {name: as_numbers(x) for name, x in numeric.items()},
+        plan.parameters.labels,
+    )
+    codes = np.array([*map(plan.codes.index, prepared.plan.codes), -1])
     return plan, Analysis(
-        plan.simulator,
         plan.parameters.values,
         plan.start(start),
-        np.array([*map(plan.codes.index, prepared.plan.codes), -1]),
-        {name: as_numbers(column) for name, column in numeric.items()},
-        plan.parameters.labels,
+        None if plan.codes == prepared.plan.codes else codes,
+        covariates,
         (variance or plan.variance) == "robust",
-        None if statistic is None else StaticById(statistic),
+        None
+        if statistic is None
+        else traced_statistic(statistic, labels, covariates, prepared.sampler, subjects),
     )
 
 

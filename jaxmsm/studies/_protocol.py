@@ -2,20 +2,20 @@
 
 import math
 import numbers
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 from scipy.special import pdtrik
 
 from jaxmsm._errors import InputError, finite_number, whole_number
-from jaxmsm.data import MOST_ROWS, MOST_VISITS
-from jaxmsm.kernels import exponential, largest, normal
+from jaxmsm.data import MOST_ROWS, MOST_VISITS, padded
+from jaxmsm.kernels import Columns, exponential, largest, normal, split
 from jaxmsm.models import VisitSchedule, as_list
 
 _JITTER_LIMIT = 6.0  # standard deviations
@@ -148,28 +148,46 @@ class VisitProcess(eqx.Module):
         if times is None:
             mean = np.float64(protocol.visits.mean)
             times = np.zeros(int(pdtrik(1 - _RARE, mean)) + 1)
-        times = np.pad(
-            times, (0, -len(times) % multiple if len(times) else 1), constant_values=np.inf
-        )
         jitter = np.float64(protocol.jitter) if protocol.jitter else None
-        return cls(times, np.float64(protocol.end), np.float64(protocol.dropout_rate), jitter, mean)
+        found = cls(
+            times, np.float64(protocol.end), np.float64(protocol.dropout_rate), jitter, mean
+        )
+        return found.padded(max(-(-len(times) // multiple) * multiple, 1))
+
+    def padded(self, visits: int) -> "VisitProcess":
+        return replace(self, times=padded(np.asarray(self.times), visits, np.inf))
+
+    @property
+    def count(self) -> Int[Array, ""]:
+        """Of the visits that are not padding."""
+        return jnp.isfinite(self.times).sum()
 
     def draw(
-        self, key: Array, subjects: int
+        self, key: Array, subjects: int, part: Columns | None = None
     ) -> tuple[Float[Array, "visit subject"], Float[Array, " subject"]]:
         """Each subject's visit times, and the time at which their follow-up would stop."""
-        visit_key, dropout_key = jax.random.split(key)
+        visit_key, dropout_key = split(key, 2)
         shape = (len(self.times), subjects)
         visits, end = jnp.broadcast_to(self.times[:, None], shape), self.end
+
+        def drawn(law: Callable[..., Array]) -> Array:
+            if part is None:
+                return law(visit_key, shape)
+
+            def add(visit: Array, rows: Array) -> Array:
+                row = law(visit_key, (subjects,), part.in_row(visit))
+                return lax.dynamic_update_index_in_dim(rows, row, visit, 0)
+
+            return lax.fori_loop(0, self.count, add, jnp.zeros(shape))
+
         if self.mean is not None:
-            waits = exponential(visit_key, shape) * self.end / self.mean
-            visits = jax.lax.scan(
-                lambda time, wait: (time + wait,) * 2, jnp.zeros(subjects), waits
-            )[1]
+            waits = drawn(exponential) * self.end / self.mean
+            visits += lax.scan(lambda time, wait: (time + wait,) * 2, jnp.zeros(subjects), waits)[1]
         if self.jitter is not None:
-            slips = jnp.clip(normal(visit_key, shape), -_JITTER_LIMIT, _JITTER_LIMIT)
+            slips = jnp.clip(drawn(normal), -_JITTER_LIMIT, _JITTER_LIMIT)
             visits = jnp.abs(visits + self.jitter * slips)
             crossed = largest((visits[1:] < visits[:-1]).any())
-            visits = jax.lax.cond(crossed, lambda x: jnp.sort(x, axis=0), lambda x: x, visits)
+            visits = lax.cond(crossed, lambda x: jnp.sort(x, axis=0), lambda x: x, visits)
             end = jnp.maximum(end, jnp.where(jnp.isfinite(visits), visits, 0.0).max(axis=0))
-        return visits, jnp.minimum(end, exponential(dropout_key, (subjects,)) / self.dropout_rate)
+        dropout = exponential(dropout_key, (subjects,), part) / self.dropout_rate
+        return visits, jnp.minimum(end, dropout)

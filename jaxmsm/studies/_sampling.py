@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
-from jaxmsm.kernels import random_key, uniform
-from jaxmsm.models import DataGenerator, FollowUp, SimulatedData, StudyModel
+from jaxmsm.kernels import Columns, random_key, split, uniform
+from jaxmsm.models import Blocks, DataGenerator, FollowUp, SimulatedData, StudyModel
 from jaxmsm.studies._protocol import VisitProcess
 
 ROW_BYTES = 128  # about the most that a row needs to be drawn and packed; pooled, it needs 40
@@ -28,13 +28,24 @@ class Sampler(eqx.Module):
     visit_process: VisitProcess
     cumulative: Float[Any, " profile"]
 
-    def draw(self, seed: ArrayLike, number: Array, subjects: int) -> SimulatedData:
-        profile_key, visits_key, model_key = jax.random.split(random_key(seed, number), 3)
-        levels = uniform(profile_key, (subjects,)) * self.cumulative[-1]
+    def draw(
+        self, seed: ArrayLike, number: Array, subjects: int, part: Columns | None = None
+    ) -> SimulatedData:
+        """With a `part`, so many `subjects` of a data set that has its `total`."""
+        profile_key, visits_key, model_key = split(random_key(seed, number), 3)
+        levels = uniform(profile_key, (subjects,), part) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
         profile = jnp.searchsorted(self.cumulative, levels, side="right", method=method).astype(int)
-        follow = FollowUp(profile, *self.visit_process.draw(visits_key, subjects))
-        return self.generator.draw(model_key, follow)
+        visits, leaves = self.visit_process.draw(visits_key, subjects, part)
+        if part is not None:
+            leaves = jnp.where(part.first + jnp.arange(subjects) < part.total, leaves, 0.0)
+        return self.generator.draw(model_key, FollowUp(profile, visits, leaves, part))
+
+    def blocks(self, seed: ArrayLike, number: Array, subjects: Array, width: int) -> Blocks:
+        def draw(index: Array) -> SimulatedData:
+            return self.draw(seed, number, width, Columns(index * width, subjects))
+
+        return Blocks(draw, -(-subjects // width), subjects, self.visit_process.count)
 
 
 draw_records = compiled("subjects")(Sampler.draw)

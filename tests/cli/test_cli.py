@@ -46,11 +46,12 @@ def test_fit_matches_msm_and_a_second_run_uses_the_cache(model, tmp_path):
         "JAX_COMPILATION_CACHE_DIR": "",
         "XLA_FLAGS": "",
     }
+    del environment["JAXMSM_CACHE"]
 
     def run(*flags):
         command = [sys.executable, "-m", "jaxmsm", "fit", model(), DATA, *flags]
         done = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
-        return done, sorted((tmp_path / "jaxmsm").glob("*cache"))
+        return done, {(path.name, path.stat().st_ino) for path in (tmp_path / "jaxmsm").iterdir()}
 
     first, stored = run("--json")
     expected = json.loads((cohort.FOLDER / "msm.json").read_text())["deaths"]
@@ -60,7 +61,7 @@ def test_fit_matches_msm_and_a_second_run_uses_the_cache(model, tmp_path):
     assert not first.stderr
     second, again = run()
     assert f"-2 log L = {expected['minus2loglik']:.3f}" in second.stdout
-    assert any("newton" in path.name for path in stored)
+    assert stored
     assert again == stored
 
 

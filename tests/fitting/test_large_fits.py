@@ -7,7 +7,8 @@ import pytest
 
 import jaxmsm as jm
 from jaxmsm import _tuning
-from jaxmsm.fitting.solving import _all_cores
+from jaxmsm.fitting.solving import _on_host
+from jaxmsm.models.base import _compiled_objective
 from jaxmsm.models.multistate.likelihood import _pack_intervals
 from jaxmsm.models.multistate.likelihood._interval_terms import SharedIntervalTerms
 from tests.support.simulator import follow
@@ -26,6 +27,8 @@ def panel():
 
 
 def test_shared_powers_change_no_result(panel, monkeypatch):
+    assert isinstance(MODEL.bind(panel).repeated_objective.groups[0].function, SharedIntervalTerms)
+    monkeypatch.setattr(_pack_intervals, "_LEAST_ALONE", 0)
     assert isinstance(MODEL.bind(panel).objective.groups[0].function, SharedIntervalTerms)
     shared = jm.fit(MODEL, panel, variance="robust")
     monkeypatch.setattr(_pack_intervals, "_LEAST_SHARED", np.inf)
@@ -36,9 +39,15 @@ def test_shared_powers_change_no_result(panel, monkeypatch):
 
 
 def test_all_cores_take_the_steps_of_one(panel, monkeypatch):
-    one, calls, part = jm.fit(MODEL, panel, penalty=0.5), [], _all_cores._part
-    monkeypatch.setattr(_all_cores, "_WORK_FOR_A_CORE", 1.0)
-    monkeypatch.setattr(_all_cores, "_part", lambda *x: calls.append(x[2]) or part(*x))
+    one, calls, of_last = (
+        jm.fit(MODEL, panel, penalty=0.5),
+        [],
+        _compiled_objective._hot_part.of_last,
+    )
+    monkeypatch.setattr(_compiled_objective, "_WORK_FOR_A_CORE", 1.0)
+    monkeypatch.setattr(
+        _compiled_objective._hot_part, "of_last", lambda *x: calls.append(x[2]) or of_last(*x)
+    )
     with _tuning.tuned(_tuning.tuning()._replace(threads=3)):
         shared = jm.fit(MODEL, panel, penalty=0.5)
         with pytest.warns(jm.FitWarning):
@@ -47,6 +56,19 @@ def test_all_cores_take_the_steps_of_one(panel, monkeypatch):
     assert (shared.status, shared.iterations) == (one.status, one.iterations)
     np.testing.assert_allclose(shared.coef, one.coef, atol=1e-11)
     np.testing.assert_allclose(shared.se, one.se, rtol=1e-10)
+
+
+@pytest.mark.parametrize("unfair", [1.0, 0.0])
+def test_a_large_fit_starts_from_a_fair_sample_of_its_terms(panel, monkeypatch, unfair):
+    plain = jm.fit(MODEL, panel)
+    monkeypatch.setattr(_on_host, "_STRIDE", 2)
+    monkeypatch.setattr(_compiled_objective, "_WORK_FOR_A_CORE", 1.0)
+    monkeypatch.setattr(_compiled_objective, "_LEAST_SAMPLED", 1)
+    monkeypatch.setattr(_compiled_objective, "_UNFAIR", unfair)
+    large = jm.fit(MODEL, panel)
+    assert (large.iterations < plain.iterations) == bool(unfair)
+    np.testing.assert_allclose(large.coef, plain.coef, atol=1e-9)
+    np.testing.assert_allclose(large.se, plain.se, rtol=1e-5)
 
 
 def test_a_batch_pays_for_no_padding(panel):

@@ -147,7 +147,9 @@ def test_a_truth_need_not_be_a_model():
     planned = jm.Study(jm.Markov(["0->1"]), truth={"0->1": 0}, protocol=jm.Protocol(1, end=1))
     prepared = planned._prepared
     sampler = type(prepared.sampler)(**vars(prepared.sampler) | {"generator": Weibull()})
-    job = Simulation(sampler, prepare(prepared, None, 4000, None, None)[1], 0, 4000, 3, 0, False)
+    analysis = prepare(prepared, None, 4000, None, None)[1]
+    packings = [models.Packing(prepared.plan.simulator, 0, 4000)]
+    job = Simulation(sampler, analysis, packings, packings, 0, 4000, 3, False)
     found = run_replicates(job, 8, Dispatch(), "")
     # With one visit at time 1, the rate is the cumulative hazard then.
     assert abs(found["coef"].mean() - np.log(0.5**3)) < 3 * found["se"].mean() / 8**0.5

@@ -1,5 +1,7 @@
 """The simulator against transition probabilities, and replicates against fits of their panels."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +19,11 @@ from jaxmsm.kernels import (
     exponential,
     likely_tail,
     normal,
+    split,
     uniform,
 )
 from jaxmsm.models.multistate.likelihood._interval_terms import SharedIntervalTerms
+from jaxmsm.models.multistate.simulation._interval_pooling import Pieces
 from jaxmsm.studies._sampling import draw_records
 from tests.models.multistate import test_mixture
 from tests.studies.test_design import EFFECT, moon, reversible
@@ -41,6 +45,8 @@ def test_draws_are_those_of_jax(generator, partitionable):
 
     with jax.threefry_partitionable(partitionable):
         found = jax.jit(both)(key)
+        keys = (jax.random.key_data(f(key, 5)) for f in (split, jax.random.split))
+        np.testing.assert_array_equal(*keys)
     np.testing.assert_array_equal(*found[0])
     np.testing.assert_allclose(*zip(*found, strict=True), rtol=1e-13)
 
@@ -228,7 +234,8 @@ def test_packed_intervals_give_the_likelihood_of_the_records(nodes, levels):
 
     @jax.jit
     def evaluate(records, position):
-        objective, _, correction = prepared.plan.simulator.pack(records, nodes)
+        packer = replace(prepared.plan.simulator, pieces=Pieces(2.0, 0.5, 2, 3) if nodes else None)
+        objective, _, correction = packer.pack(records, nodes)
         return objective.by_subject(position) + correction(position)[0], objective.groups[0]
 
     found, terms = evaluate(records, prepared.position)
@@ -262,8 +269,7 @@ def test_pooled_exits_give_the_likelihood_of_the_panel(direct):
         truth=dict.fromkeys(markov.transitions, -0.7),
         protocol=jm.Protocol([0.5, 1], end=1.4, dropout_rate=0.5),
     )
-    prepared, n = study._prepared, 1500
-    nodes = prepared.plan.nodes(prepared.position, n)
+    prepared, n, nodes = study._prepared, 1500, 10
     records = draw_records(prepared.sampler, 0, 0, subjects=n)
 
     @jax.jit

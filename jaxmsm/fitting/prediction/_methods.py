@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxmsm._errors import InputError, choices, finite_number
+from jaxmsm.batch import compiled
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._dynamic import subject_forecast
 from jaxmsm.fitting.prediction._estimate import Estimate, contrast, estimate
@@ -20,7 +20,7 @@ from jaxmsm.models import (
     Estimand,
     Model,
     PredictionCovariates,
-    StaticById,
+    TracedFunction,
     as_items,
     population_weights,
 )
@@ -50,12 +50,13 @@ def only(options: Mapping[str, Any], kind: Any) -> dict[str, Any]:
 
 class _Own(eqx.Module):
     values: Affine
-    user: StaticById = eqx.field(static=True)
-    labels: tuple[str, ...] = eqx.field(static=True)
+    user: TracedFunction = eqx.field(static=True)
 
     def __call__(self, position: Array) -> Array:
-        found = self.user.value(dict(zip(self.labels, self.values(position), strict=True)))
-        return jnp.asarray(found, dtype=float)
+        return self.user(self.values(position))
+
+
+_value = compiled()(_Own.__call__)
 
 
 class Predictions:
@@ -220,9 +221,14 @@ class Predictions:
         `bounds` are those that its value cannot pass, which the delta method then respects.
         """
         parameters, limits = self._fitted.parameters, only(options, Limits)
-        own = _Own(parameters.values, StaticById(function), parameters.labels)
+
+        def of_values(values: Array) -> Array:
+            found = function(dict(zip(parameters.labels, values, strict=True)))
+            return jnp.asarray(found, dtype=float)
+
         try:
-            value = np.asarray(jax.jit(_Own.__call__)(own, self._fitted.solution.position))
+            own = _Own(parameters.values, TracedFunction(of_values, parameters.values.offset))
+            value = np.asarray(_value(own, self._fitted.solution.position))
             low, high = (
                 edge if given in (None, edge) else finite_number(given, "Each of bounds")
                 for given, edge in zip(bounds, (-math.inf, math.inf), strict=True)

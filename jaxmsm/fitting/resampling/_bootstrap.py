@@ -41,7 +41,7 @@ class _Bootstrap(ReplicateJob):
 
     def _own_problem(self) -> Problem:
         """Fits in step would each pay for the padding, which one at a time they skip."""
-        if tuning().batch_size == 1:
+        if not tuning().in_step:
             return self.problem
         return self.problem._replace(objective=self.problem.objective.trimmed())
 
@@ -68,7 +68,8 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Repl
         raise InputError(
             "The bootstrap needs two or more subjects, or clusters if the panel has them."
         )
-    problem, values = fitted.problem._replace(weights=weights), fitted.parameters.values
+    problem = fitted.problem._replace(objective=fitted.bound.repeated_objective, weights=weights)
+    values = fitted.parameters.values
     job = _Bootstrap(problem, fitted.estimator, values, fitted.restart(), unit, multiplicity, seed)
     checkpoint = how.opened(lambda: {"kind": "bootstrap", "seed": seed} | fitted.fingerprint())
     outcomes = FitArrays.restored(run_replicates(job, replicates, how, "Bootstrap", checkpoint))

@@ -30,7 +30,7 @@ def _solved(tasks: Task, *, batch_size: int) -> FitArrays:
 
 def fits_in_step(problem: Problem, count: int) -> int:
     """How many of `count` such fits go into one call: a power of two, so that few compile."""
-    if tuning().batch_size == 1 or count == 1:
+    if not tuning().in_step or count == 1:
         return 1
     return min(fits_in_call(call_budget(None), problem.working_bytes()), rounded_up(count, 4))
 

@@ -1,15 +1,14 @@
 """Running a solver from several starts, and choosing among the ends."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.batch import compiled, map_batched, run_blocks
-from jaxmsm.fitting.solving._all_cores import cores_for, on_all_cores
+from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
+from jaxmsm.fitting.solving._on_host import solve_on_host
 from jaxmsm.fitting.solving._solve_many import fits_in_step
 from jaxmsm.fitting.solving._solve_one import ITERATIONS, TOLERANCE, solve_one
 from jaxmsm.inference import (
@@ -80,10 +79,8 @@ def _newton(
 
 
 def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int) -> Solution:
-    if cores_for(problem):
-        solve = partial(on_all_cores, problem)
-        each = (solve(x, limit, tolerance) for x, tolerance in zip(starts, tolerances, strict=True))
-        return jax.tree.map(lambda *fields: np.stack(fields), *each)
+    if problem.objective.is_likelihood and not tuning().in_step:
+        return solve_on_host(problem, starts, tolerances, limit)
     block = fits_in_step(problem, len(starts))
 
     def work(jobs: range) -> Solution:
@@ -166,7 +163,8 @@ _remaining_gain = compiled()(remaining_gain)
 
 def with_optimiser(optimiser: Any, problem: Problem, starts: Starts, limit: int) -> Attempts:
     return _one_by_one(
-        lambda start: Attempts(_optax(optimiser, problem, start, limit), np.zeros(0)), starts
+        lambda start: Attempts(_optax(problem, start, limit, optimiser=optimiser), np.zeros(0)),
+        starts,
     )
 
 

@@ -45,7 +45,7 @@ class PeriodRuns(NamedTuple):
 
 def steps_to_take(runs: PeriodRuns) -> Count:
     """The steps to take, or None for all. A platform that takes chunks together does not count."""
-    return largest(jnp.asarray(runs.used)) if tuning().chunks == 1 else None
+    return None if tuning().chunks_together else largest(jnp.asarray(runs.used))
 
 
 def at_step(arrays: Any, index: Array) -> Any:

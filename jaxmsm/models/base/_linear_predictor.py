@@ -4,16 +4,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmsm.data import Encoding, Formula, Panel, encode
 from jaxmsm.inference import Affine
-from jaxmsm.kernels import barrier, take
 from jaxmsm.models.base._arguments import as_items
+from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind, require_few_parameters
 
 COLLINEAR = 1e-7  # share of a column's spread that the columns before it must leave unexplained
@@ -47,49 +45,6 @@ def whiten(raw: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray
         else:
             factor[index, index], white[index] = scale or 1.0, 0.0
     return white[1:].T, factor
-
-
-class LinearMap(eqx.Module):
-    """Outcomes from features. `index` places coefficients by outcome and feature; -1 is none."""
-
-    index: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-
-    def __call__(
-        self, coefficients: Array, features: Float[Array, "feature row"]
-    ) -> Float[Array, "outcome row"]:
-        return jnp.broadcast_to(
-            self.compact(coefficients, features), (len(self.index), features.shape[1])
-        )
-
-    def compact(self, coefficients: Array, features: Array) -> Float[Array, "outcome row_or_1"]:
-        """With one column for all rows if there are no features."""
-        matrix = jnp.append(coefficients, 0.0)[np.array(self.index)]
-        return matrix[:, :1] + matrix[:, 1:] @ features if len(features) else matrix
-
-    def slopes(self, coefficients: Array) -> Float[Array, "outcome feature"]:
-        return jnp.append(coefficients, 0.0)[np.array(self.index)[:, 1:]]
-
-    def pull_back(
-        self,
-        gradient: Float[Array, "outcome row"],
-        hessian: Float[Array, "outcome outcome row"],
-        features: Float[Array, "feature row"],
-        weights: Float[Array, " row"],
-    ) -> tuple[Float[Array, " coefficient"], Float[Array, "coefficient coefficient"]]:
-        """The derivatives of a weighted sum over rows, from each row's own in its outcomes."""
-        index = np.array(self.index)
-        outcome, column = (x[np.argsort(index[index >= 0])] for x in np.nonzero(index >= 0))
-        columns = barrier(jnp.concatenate([jnp.ones_like(weights)[None], features]))
-        weighted, (left, right) = barrier(columns * weights[None]), np.triu_indices(len(columns))
-        first = jnp.einsum("or,cr->oc", gradient, weighted)[outcome, column]
-        if len(left) > len(index) * len(outcome):  # then the pairs would take more room
-            spread = barrier(take(hessian, outcome, axis=1) * take(columns, column)[None])
-            return first, jnp.einsum("okr,cr->okc", spread, weighted)[outcome, :, column]
-        pair = np.zeros((len(columns),) * 2, int)
-        pair[left, right] = pair[right, left] = np.arange(len(left))
-        products = barrier(take(columns, left) * take(weighted, right))
-        moments = jnp.einsum("abr,pr->abp", hessian, products)
-        return first, moments[outcome[:, None], outcome[None], pair[np.ix_(column, column)]]
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,11 @@ class BoundModel(ABC):
         return jax.device_put(self.restricted(everyone, len(self.sample.weights), capacity))
 
     @property
+    def repeated_objective(self) -> Objective:
+        """The same function, in the form that is quickest over many fits."""
+        return self.objective
+
+    @property
     def has_likelihood(self) -> bool:
         """If not, the objective is `Equations`, and only a robust variance holds."""
         return True

@@ -73,7 +73,7 @@ class Sample:
 
     @property
     def n_clusters(self) -> int:
-        return len(np.unique(self.cluster[self.used]))
+        return int(np.count_nonzero(np.bincount(self.cluster[self.used])))
 
     @property
     def whole_weights(self) -> bool:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm._errors import InputError
 from jaxmsm.data import Formula, Panel
 from jaxmsm.inference import Objective
+from jaxmsm.kernels import Columns
 from jaxmsm.models.base._parameters import Parameters
 
 
@@ -85,11 +86,15 @@ class _Profiles(Panel):
 
 
 class FollowUp(NamedTuple):
-    """When each subject would be seen if alive: visits in order (inf for none), then the exit."""
+    """When each subject would be seen if alive: visits in order (inf for none), then the exit.
+
+    `part` is set if these are a block of a data set's subjects. Those past its end exit at time 0.
+    """
 
     profile: Int[Array, " subject"]
     visits: Float[Array, "visit subject"]
     exit: Float[Array, " subject"]
+    part: Columns | None = None
 
     def attended(self) -> Bool[Array, "slot subject"]:
         """Time 0 and each visit, for subjects who cannot die."""
@@ -111,6 +116,22 @@ class SimulatedData(NamedTuple):
     value: Float[Array, "slot subject"]
     seen: Bool[Array, "slot subject"]
     columns: dict[str, Float[Array, "slot subject"]]
+
+
+class Blocks(NamedTuple):
+    """A simulated data set whose size may be traced, as `count` blocks of equal shape.
+
+    Only the first `visits` slots for visits can hold a row.
+    """
+
+    draw: Callable[[Any], SimulatedData]
+    count: Any
+    subjects: Any
+    visits: Any
+
+    @classmethod
+    def whole(cls, records: SimulatedData) -> "Blocks":
+        return cls(lambda _index: records, 1, len(records.profile), len(records.seen) - 2)
 
 
 class PackedObjective(NamedTuple):
@@ -139,11 +160,47 @@ class Packer(eqx.Module):
     def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
         """With `nodes` above 0, subjects are pooled and the value may be approximate."""
 
+    def pack_blocks(self, data: Blocks, nodes: int) -> PackedObjective:
+        """Needed only by a packer that asks for a padded `Packing`."""
+        return self.pack(data.draw(0), nodes)
+
     def efficient_scores(
         self, records: SimulatedData, position: Array
     ) -> Float[Array, "subject free"]:
         """Those of the best estimator, where `StudyModel.require_bound` allows."""
         raise NotImplementedError
+
+
+class Packing(eqx.Module):
+    """A way to turn a study's data sets into objectives.
+
+    Attributes:
+        width: The subjects that are drawn together.
+        visits: If set, a subject's visits are padded to so many, and subjects to blocks of `width`.
+            The sizes of the data set are then no part of the program.
+    """
+
+    packer: Packer
+    nodes: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    visits: int | None = eqx.field(static=True, default=None)
+
+
+class Demands(NamedTuple):
+    """Of a run of replicates.
+
+    Attributes:
+        visits: The most that a subject can have.
+        may_pad: Whether the data may be padded.
+        in_blocks: Whether they may also be drawn in several blocks.
+        by_subject: Whether the objective must tell the subjects apart.
+    """
+
+    subjects: int
+    visits: int
+    may_pad: bool
+    in_blocks: bool
+    by_subject: bool
 
 
 class Simulator(Packer):
@@ -227,6 +284,21 @@ class StudyModel:
     def nodes(self, position: np.ndarray, subjects: int) -> int:
         """The `nodes` for `Simulator.pack` that make a fit fastest."""
         return 0
+
+    @property
+    def draws_padded(self) -> bool:
+        """Whether its simulator heeds a `FollowUp.part` that begins with the first subject."""
+        return False
+
+    @property
+    def draws_in_blocks(self) -> bool:
+        """Whether it heeds any."""
+        return False
+
+    def packings(self, position: np.ndarray, demands: Demands) -> list[Packing]:
+        """The first serves every replicate, and each later one those still too far out."""
+        nodes = 0 if demands.by_subject else self.nodes(position, demands.subjects)
+        return [Packing(self.simulator, k, demands.subjects) for k in dict.fromkeys([nodes, 0])]
 
     def exact(
         self, position: np.ndarray, weights: Float[np.ndarray, " profile"], table: VisitSchedule

@@ -16,6 +16,7 @@ from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind, require_few_parameters
+from jaxmsm.models.base._traced_function import TracedFunction
 
 PARAMETER = ParameterKind("parameter", exponentiated=False, tested=True)
 
@@ -146,10 +147,12 @@ def numeric_columns(
     )
 
 
-def traced(function: Callable[..., Any], what: str, columns: Sequence[Any], *arguments: Any) -> Any:
-    """The jaxpr of a user's function, with its usual mistakes explained."""
+def traced(
+    function: Callable[..., Any], what: str, columns: Sequence[Any], *examples: Any, **how: bool
+) -> TracedFunction:
+    """With the usual mistakes of a user's function explained."""
     try:
-        return jax.make_jaxpr(function)(*arguments)
+        return TracedFunction(function, *examples, **how)
     except KeyError as error:
         raise InputError(
             f"{what} looked up {error}, which it was not given. Its columns are {list(columns)}: "

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import jax
@@ -23,6 +24,7 @@ from jaxmsm.models.base._capabilities import (
     Prevalence,
     PrevalenceGrid,
 )
+from jaxmsm.models.base._compiled_objective import CompiledObjective
 from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.multistate._restarts import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
@@ -35,7 +37,6 @@ from jaxmsm.models.multistate.markers._marker_model import MultistateMarkerModel
 from jaxmsm.models.multistate.markers._targets import Targets
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
-_value = compiled()(Objective.value)
 _posterior = compiled()(ClassSum.posterior)
 _by_class = compiled()(ClassSum.by_class)
 
@@ -66,6 +67,12 @@ class BoundMultistate(BoundModel):
     def restricted(self, subjects: np.ndarray, size: int, room: PadPolicy) -> Objective:
         arrays = self.table.arrays.for_subjects(subjects, size)
         return arrays.objective(self.table.pack(subjects, size, room), size)
+
+    @cached_property
+    def repeated_objective(self) -> Objective:
+        everyone = np.arange(len(self.sample.subjects))
+        groups = self.table.pack(everyone, self._size, capacity, repeated=True)
+        return jax.device_put(self.table.arrays.objective(groups, self._size))
 
     @property
     def _restarts(self) -> Restarts:
@@ -106,7 +113,8 @@ class BoundMultistate(BoundModel):
             is_open &= np.arange(is_open.shape[1]) != closed
             own = replace(arrays, coefficients=arrays.coefficients.with_open(is_open))
             objective = own.objective(self._groups, self._size)
-            return float(_value(objective, position, self.sample.weights))
+            expand = CompiledObjective(objective, self.sample.weights, len(position)).expansion()
+            return float(expand(cast(Any, position)).value)  # by the program that the fit used
 
         return found | _explanations.unused_moves(
             arrays.space,

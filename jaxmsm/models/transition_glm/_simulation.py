@@ -26,6 +26,8 @@ class LagSimulator(Simulator):
 
     Attributes:
         table: The columns of the formula by profile. Those named in `drawn` are processes.
+        user_code: Any functions of the user's as they were, so that a change in a value that they
+            capture makes another program.
     """
 
     covariates: Processes
@@ -39,6 +41,7 @@ class LagSimulator(Simulator):
     drawn: tuple[str, ...] = eqx.field(static=True)
     family: str = eqx.field(static=True)
     transform: Any = eqx.field(static=True)
+    user_code: Any = eqx.field(static=True, default=None)
 
     def _past(self, outcomes: Array) -> Array:
         return outcomes if self.transform is None else self.transform(outcomes)

@@ -2,8 +2,11 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm._errors import InputError, counted, finite_number, listing
@@ -13,6 +16,7 @@ from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._parameters import find_label
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData, StudyContext, StudyModel
+from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.transition_glm._covariate_processes import Processes, initial_process
 from jaxmsm.models.transition_glm._data import LagSettings
 from jaxmsm.models.transition_glm._regression import LagTerms
@@ -78,6 +82,13 @@ def transition_study_model(context: StudyContext, own: LagSettings) -> StudyMode
         own.family,
         own.transform,
     )
+    functions = (*covariates.functions, simulator.initial)
+    if own.transform or any(isinstance(f, jax.tree_util.Partial) for f in functions):
+        visits = np.ones((context.visits, 1))
+        calls = partial(_user_calls, covariates, simulator.initial, own.transform)
+        simulator = replace(
+            simulator, user_code=TracedFunction(calls, visits, differentiated=False)
+        )
     trial = _trial(context, own, simulator) if context.trial is None else context.trial
     rows = jax.device_get(_lagged(simulator, trial))
     if not all(np.isfinite(field).all() for field in rows):
@@ -88,6 +99,12 @@ def transition_study_model(context: StudyContext, own: LagSettings) -> StudyMode
     parameters, assembler = own.prepare(terms, rows, own.error)
     simulator = jax.device_put(replace(simulator, values=parameters.values, assembler=assembler))
     return _TransitionStudyModel(parameters, simulator, (), (), False, True, own, terms.outcome)
+
+
+def _user_calls(covariates: Processes, initial: Any, transform: Any, visits: Any) -> Any:
+    follow = FollowUp(jnp.zeros(1, int), visits, jnp.ones(1))
+    drawn = covariates(jax.random.key(0, impl="threefry2x32"), follow, initial)
+    return drawn, transform and transform(visits)
 
 
 def _terms(
@@ -144,7 +161,7 @@ def _trial(context: StudyContext, own: LagSettings, simulator: LagSimulator) -> 
     fixed = replace(simulator, values=Affine(np.zeros((len(values), 0)), values))
     key = jax.random.key(0, impl="threefry2x32")
     trial = _simulate(
-        fixed, key, np.zeros(0), FollowUp._make((profile, times, np.full(_TRIAL, np.inf)))
+        fixed, key, np.zeros(0), FollowUp._make((profile, times, np.full(_TRIAL, np.inf), None))
     )
     y = np.asarray(trial.value[: simulator.terms.depth])
     if (

@@ -53,6 +53,8 @@ def unused_moves(
     `loss` gives the fall in the log-likelihood when an edge is closed.
     """
     graph, found = h.graph, dict[str, str]()
+    if not lacking:
+        return found
     begins = np.flatnonzero(~h.last)
     before, after = (h.members[h.code[rows]] for rows in (begins, begins + 1))
     passed = (before @ graph.reach) & (after @ graph.reach.T)

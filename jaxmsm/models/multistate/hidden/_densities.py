@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError
-from jaxmsm.models.base._linear_predictor import LinearMap
-from jaxmsm.models.base._user_functions import StaticById, Tree
+from jaxmsm.models.base._linear_map import LinearMap
+from jaxmsm.models.base._traced_function import TracedFunction
 
 
 def is_number(values: Any) -> Any:
@@ -102,32 +102,19 @@ class CertainDensity(StateDensity):
 
 
 class OwnDensity(StateDensity):
-    user: StaticById = eqx.field(static=True)
-    sampler: StaticById = eqx.field(static=True)
-    tree: Tree = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    """Its functions take the parameters and one row's inputs, and the sampler a key as well."""
+
+    log_density: TracedFunction = eqx.field(static=True)
+    sampler: TracedFunction | None = eqx.field(static=True)
     magnitudes: Float[Any, " label"]
 
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
-        params = self.tree(coefficients * self.magnitudes)
-
-        def one(row: Float[Array, " input"]) -> Array:
-            found = self.user.value(params, row[0], dict(zip(self.names, row[1:], strict=True)))
-            if found is None or jnp.size(found) != 1:
-                raise InputError("log_density must return one number for one measurement.")
-            return jnp.asarray(found, dtype=float).reshape(())
-
-        return jax.vmap(one, in_axes=1)(inputs)
+        return jax.vmap(self.log_density, (None, 1))(coefficients * self.magnitudes, inputs)
 
     def sample(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
-        if self.sampler.value is None:
+        if self.sampler is None:
             raise InputError(
                 "To simulate from a Density, give it sample=, a function of (key, params, x)."
             )
-        params = self.tree(coefficients * self.magnitudes)
-
-        def one(key: Array, row: Float[Array, " input"]) -> Array:
-            found = self.sampler.value(key, params, dict(zip(self.names, row[1:], strict=True)))
-            return jnp.asarray(found, dtype=float).reshape(())
-
-        return jax.vmap(one, in_axes=(0, 1))(jax.random.split(key, inputs.shape[1]), inputs)
+        keys = jax.random.key_data(jax.random.split(key, inputs.shape[1]))
+        return jax.vmap(self.sampler, (None, 1, 0))(coefficients * self.magnitudes, inputs, keys)

@@ -6,15 +6,18 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from scipy.special import logit
 
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.data import Formula, Panel, as_numbers, label_text
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._linear_predictor import Linear, LinearMap
+from jaxmsm.models.base._linear_map import LinearMap
+from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.base._model import Specification
 from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 from jaxmsm.models.base._user_functions import (
@@ -54,6 +57,7 @@ class Measured(NamedTuple):
     values: Float[np.ndarray, " row"]
     groups: list[np.ndarray]
     spread: float
+    simulated: bool = False
 
 
 class BoundEmission(NamedTuple):
@@ -306,8 +310,22 @@ class Density(Emission):
             [measured.values, numeric_columns(measured.panel, self.names, measured.rows)]
         )
         block = self.start.block(np.diag(1 / self.start.magnitudes), f"[{measured.state}]")
-        function = OwnDensity(
-            self.user, self.sample, self.start.tree, self.names, self.start.magnitudes
-        )
-        traced(function.log_prob, "log_density", self.names, block.starts[0], inputs[:1].T)
-        return BoundEmission(function, inputs, block)
+        examples, sampler = (self.start.magnitudes, np.zeros(inputs.shape[1])), None
+        if self.sample.value is not None and measured.simulated:
+            key = np.zeros(2, np.uint32)
+            sampler = traced(self._draw, "sample", self.names, *examples, key, differentiated=False)
+        log_density = traced(self._log_density, "log_density", self.names, *examples)
+        return BoundEmission(OwnDensity(log_density, sampler, self.start.magnitudes), inputs, block)
+
+    def _log_density(self, values: Array, row: Float[Array, " input"]) -> Array:
+        covariates = dict(zip(self.names, row[1:], strict=True))
+        found = self.user.value(self.start.tree(values), row[0], covariates)
+        if found is None or jnp.size(found) != 1:
+            raise InputError("log_density must return one number for one measurement.")
+        return jnp.asarray(found, dtype=float).reshape(())
+
+    def _draw(self, values: Array, row: Float[Array, " input"], words: Array) -> Array:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        covariates = dict(zip(self.names, row[1:], strict=True))
+        found = self.sample.value(key, self.start.tree(values), covariates)
+        return jnp.asarray(found, dtype=float).reshape(())

@@ -15,7 +15,7 @@ from jaxmsm.data import Panel, distinct, label_text
 from jaxmsm.models.base._parameters import STARTS, ParameterBlock
 from jaxmsm.models.base._rows import Missing, lacking_on, obstypes
 from jaxmsm.models.multistate._restarts import StateEmission
-from jaxmsm.models.multistate.hidden._densities import StateDensity
+from jaxmsm.models.multistate.hidden._densities import PoissonDensity, StateDensity
 from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
@@ -140,8 +140,9 @@ class Measurements(ObservationModel):
             own = (rows & (guess.code == index) for guess in guesses)
             groups = [values[mine if mine.any() else rows] for mine in own]
             spread = h.spread or values[rows].std()
+            planned = h.spread is not None
             part = emission.bind(
-                Measured(state, h.panel, h.rows[rows], values[rows], groups, spread)
+                Measured(state, h.panel, h.rows[rows], values[rows], groups, spread, planned)
             )
             parts.append(part._replace(inputs=spread_rows(part.inputs, rows)))
             if labels := part.block.labels:
@@ -188,6 +189,11 @@ class _Densities(EmissionFunction):
         return jnp.stack(
             [function.log_prob(*own) for function, *own in self._parts(coefficients, inputs)]
         )
+
+    @property
+    def draws_by_row(self) -> bool:
+        """JAX's Poisson sampler goes on drawing for all rows until the last is accepted."""
+        return not any(isinstance(function, PoissonDensity) for function in self.functions)
 
     def sample(
         self, key: Array, coefficients: Array, state: Array, inputs: Array

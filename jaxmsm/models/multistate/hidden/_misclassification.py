@@ -14,13 +14,8 @@ from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.data import DEATH, Formula, Panel
 from jaxmsm.kernels import Graph, barrier, choose, logarithm
 from jaxmsm.models.base._arguments import as_list
-from jaxmsm.models.base._linear_predictor import (
-    Linear,
-    LinearMap,
-    columns_of,
-    formula_arguments,
-    formulas_for,
-)
+from jaxmsm.models.base._linear_map import LinearMap
+from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
 from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 from jaxmsm.models.base._rows import Missing, lacking_on, obstypes, recorded_codes
 from jaxmsm.models.multistate.hidden._observation_model import (

@@ -30,8 +30,10 @@ def _kinds(h: Histories) -> Int[np.ndarray, " row"]:
 def impossible_rows(histories: Histories, graph: Graph) -> Bool[np.ndarray, " row"]:
     """Follow the set of states that each subject can be in, and mark where it becomes empty."""
     h, how, moves = histories, _kinds(histories), _moves(graph)
-    possible = h.members[h.code]
-    bad = h.members.sum(axis=1)[h.code] == 0
+    if h.certain.all():  # then each row depends on the one before alone
+        state = h.members.argmax(axis=1)[h.code]
+        return ~h.first & ~moves[np.roll(state, 1), how * graph.size + state]
+    possible, bad = h.members[h.code], h.members.sum(axis=1)[h.code] == 0
     rows = np.flatnonzero(~h.first & np.roll(h.first | h.certain, 1))
     while len(rows):
         before = possible[rows - 1]

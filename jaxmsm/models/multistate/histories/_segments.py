@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import DEATH, EXACT, MOST_ROWS, PANEL, distinct, positions_within
+from jaxmsm.data import DEATH, EXACT, MOST_ROWS, PANEL, distinct, first_of_each, positions_within
 from jaxmsm.kernels import Graph
 from jaxmsm.models.multistate.histories._histories import Histories
 
@@ -79,8 +79,11 @@ class Segments(NamedTuple):
         first, closes = histories.first[row], np.diff(row, append=-1) != 0
         how = np.where(first, PANEL, histories.how[row])
         keys = (histories.code[row - ~first], histories.code[row], how, closes)
-        shape = distinct(keys)
-        examples = np.unique(shape, return_index=True)[1]
+        codes = len(histories.members)
+        shape = distinct(
+            [np.ravel_multi_index(keys, (codes, codes, max(PANEL, EXACT, DEATH) + 1, 2))]
+        )
+        examples = first_of_each(shape)
         old, new, how, closes = (key[examples] for key in keys)
         return cls(
             row,

@@ -1,16 +1,23 @@
 """A multistate model's coefficients by name, and the map to them from the solver's position."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
+from jaxmsm.data import rounded_up
 from jaxmsm.inference import Affine
 
 Part = TypeVar("Part")
+
+_LEAST_POSITION = 64  # entries, when it is padded
+_DIRECTIONS = 3  # of the position, differentiated together
 
 
 class Coefficients(NamedTuple, Generic[Part]):
@@ -36,10 +43,14 @@ class Coefficients(NamedTuple, Generic[Part]):
 
 
 class CoefficientMap(eqx.Module):
-    """One affine map gives all the coefficients, of which each part has one of `sizes`."""
+    """One affine map gives all the coefficients, of which each part has one of `sizes`.
+
+    If the position is padded, only its first `used` entries have an effect.
+    """
 
     affine: Affine
     sizes: tuple[int, ...] = eqx.field(static=True)
+    used: Int[Any, ""] | None = None
 
     @classmethod
     def of(cls, parts: Coefficients[Affine]) -> Self:
@@ -64,6 +75,31 @@ class CoefficientMap(eqx.Module):
     def parts(self) -> Coefficients[Affine]:
         matrix, offset = self.affine
         return Coefficients(*(Affine(matrix[..., k, :], offset[..., k]) for k in self._ranges()))
+
+    def padded(self, places: Int[np.ndarray, " rate"], count: int) -> Self:
+        """With the coefficients of the rates in these `places` among `count`. Not for `jit`."""
+        parts, spread = jax.device_get(self).parts(), np.eye(count)[:, places]
+        whole = self.of(parts._replace(rates=Affine(*(spread @ x for x in parts.rates))))
+        (matrix, offset), used = whole.affine, self.affine.matrix.shape[1]
+        room = min(rounded_up(used, _LEAST_POSITION), len(offset))
+        affine = Affine(np.pad(matrix, ((0, 0), (0, room - used))), offset)
+        return type(self)(affine, whole.sizes, np.array(used))
+
+    def jacobian(self, function: Callable[[Array], tuple[Array, Any]], position: Array) -> Any:
+        """`jax.jacfwd` with `has_aux`, of a gradient. The work follows the entries in use."""
+        if self.used is None:
+            return jax.jacfwd(function, has_aux=True)(position)
+        _, linear, rest = jax.linearize(function, position, has_aux=True)
+        room = len(position)
+
+        def fill(trip: Array, columns: Array) -> Array:
+            entries = trip * _DIRECTIONS + np.arange(_DIRECTIONS)
+            found = jax.vmap(linear)(1.0 * (entries[:, None] == np.arange(room)[None]))
+            return lax.dynamic_update_index_in_dim(columns, found, trip, 0)
+
+        zeros = jnp.zeros((-(-room // _DIRECTIONS), _DIRECTIONS, room))
+        columns = lax.fori_loop(0, -(-self.used // _DIRECTIONS), fill, zeros)
+        return columns.reshape(-1, room)[:room].T, rest
 
     @property
     def n_classes(self) -> int:

@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.batch import tuning
-from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import Graph, PathMask, StepTable, barrier, expand, take
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
@@ -52,15 +51,20 @@ class DistinctSteps(NamedTuple):
     ) -> Float[Array, "free free"]:
         """Of the weighted sum of the table's entries, with the hazards linear in the position."""
         graph = rates.graph
-        hazards, slopes = with_jacobian(
+        hazards, push = jax.linearize(
             lambda at: self._hazards(rates(lift(at), self.features)), position
         )
         relative = self._by_line(
             graph, graph.transient, hazards, weights, lambda found: found.by_hazard_hazard
         )
         sums = (take(table.matrices, graph.transient) * weights).sum(axis=1)
-        second = (relative * sums[None, None]).sum(axis=2)
-        return jnp.einsum("esp,esq->pq", slopes, (second[..., None] * slopes[None]).sum(axis=1))
+        second = barrier((relative * sums[None, None]).sum(axis=2))
+
+        def along(step: Array) -> tuple[Array, None]:
+            change = (second * push(step)[None]).sum(axis=1)
+            return jax.linear_transpose(push, position)(change)[0], None
+
+        return lift.jacobian(along, position)[0]
 
     def _hazards(self, log_rates: Float[Array, "edge step"]) -> Float[Array, "edge step"]:
         return jnp.exp(log_rates) * self.gap.reshape(1, -1)
@@ -95,5 +99,5 @@ class DistinctSteps(NamedTuple):
 
         shared = jax.tree.map(lambda x: jnp.asarray(x)[..., None, :], (self.path_mask, hazards))
         inputs = barrier(jax.tree.map(in_blocks, (shared, jnp.swapaxes(ends, 0, 1))))
-        together = blocks if tuning().chunks > 1 else None
+        together = blocks if tuning().chunks_together else None
         return jax.tree.map(joined, lax.map(visit, inputs, batch_size=together))

@@ -29,6 +29,11 @@ class EmissionFunction(eqx.Module):
     ) -> tuple[Int[Array, " row"], Float[Array, " row"]]:
         """A code for each row, or -1 and a value. The readings in `inputs` are ignored."""
 
+    @property
+    def draws_by_row(self) -> bool:
+        """Whether the draw of each row is the same, whatever rows come after it."""
+        return True
+
     @abstractmethod
     def observe(
         self, members: States, code: Array, value: Array, inputs: Inputs

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.kernels import Graph
-from jaxmsm.models.base._linear_predictor import LinearMap
+from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients

@@ -13,6 +13,7 @@ from jaxmsm.kernels import (
     series_floats,
     shared_derivatives,
 )
+from jaxmsm.models.base._linear_map import Rows
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates
 from jaxmsm.models.multistate.likelihood._terms import Chunk, Trials
@@ -42,12 +43,12 @@ class IntervalTerms(Trials):
         if coefficients.marker_rates.size or not isinstance(rates, LogLinearRates):
             return super().expansion(lift, position, summed)
 
-        def local(chunk: Chunk, weights: Array) -> tuple[Array, ...]:
+        def rows(chunk: Chunk, weights: Array) -> Rows:
             log_p, gradient, hessian, weights = self._derivatives(coefficients, chunk, weights)
-            pulled = rates.linear.pull_back(gradient, hessian, chunk.features, weights)
-            return weighted_sum(log_p, weights), *pulled
+            return weighted_sum(log_p, weights), gradient, hessian, chunk.features, weights
 
-        (value, gradient, hessian), matrix = summed(local), lift.parts().rates.matrix
+        value, gradient, hessian = rates.linear.pull_back(rows, summed)
+        matrix = lift.parts().rates.matrix
         return Quadratic(value, gradient @ matrix, -matrix.T @ hessian @ matrix)
 
     def _derivatives(self, coefficients: Coefficients, chunk: Chunk, weights: Array) -> tuple:
@@ -68,7 +69,7 @@ class SharedIntervalTerms(IntervalTerms):
 
     def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " term"]:
         alone = IntervalTerms(self.rates)
-        together = None if tuning().chunks == 1 else len(chunk.gap)
+        together = len(chunk.gap) if tuning().chunks_together else None
         values = lax.map(
             lambda gap: alone(coefficients, chunk._replace(gap=gap)), chunk.gap, batch_size=together
         )

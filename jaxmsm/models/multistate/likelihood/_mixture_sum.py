@@ -20,7 +20,7 @@ from jaxmsm.inference import (
     weighted_sum,
     with_jacobian,
 )
-from jaxmsm.models.base._linear_predictor import LinearMap
+from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
 
 ByClass = Float[Array, "class subject"]

@@ -18,11 +18,16 @@ from jaxmsm.models.multistate.likelihood._runs import PackedRuns, Runs, SegmentS
 
 _SHARED_ROWS = 32  # in a chunk
 _LEAST_SHARED = 512  # distinct intervals, fewer of which take no time either way
+_LEAST_ALONE = 100_000  # intervals
 
 
-def interval_packing(table: SegmentSource, runs: Runs) -> Callable[..., PackedRuns]:
-    """Powers of the rate matrix are shared if that fills at least half of the places."""
-    if not isinstance(table.arrays.rates, LogLinearRates):
+def interval_packing(table: SegmentSource, runs: Runs, repeated: bool) -> Callable[..., PackedRuns]:
+    """Powers of the rate matrix are shared if that fills at least half of the places.
+
+    A small fit that is not `repeated` would gain less than a second program costs to compile.
+    """
+    small = not repeated and len(runs.begin) < _LEAST_ALONE
+    if small or not isinstance(table.arrays.rates, LogLinearRates):
         return pack_intervals
     kinds = _kinds(table, runs)
     if kinds.max() * MEMBERS > len(kinds):

@@ -80,10 +80,12 @@ class SegmentTable:
         size: int,
         room: PadPolicy,
         merge_stays: bool = True,
+        repeated: bool = False,
     ) -> tuple[Terms, ...]:
         """The terms of these subjects, numbered from 0 and padded to `size`.
 
-        Without `merge_stays`, each term is one trial, whose other outcomes can be evaluated.
+        Without `merge_stays`, each term is one trial, whose other outcomes can be evaluated. Terms
+        that will be `repeated` in many fits repay a program of their own.
         """
         number = renumbered(subjects, self.histories.panel.n_subjects, size)
         runs, single = self._runs()
@@ -97,7 +99,9 @@ class SegmentTable:
             by_period = suits_periods(self.features, runs, single)
         single, longer = single & ~by_period, ~single & ~by_period
         shared = merge_stays and single.any()
-        intervals = interval_packing(table, runs.only(single)) if shared else pack_intervals
+        intervals = (
+            interval_packing(table, runs.only(single), repeated) if shared else pack_intervals
+        )
         kinds = ((intervals, single), (pack_sequences, longer), (pack_periods, by_period))
         for build, members in kinds:
             if members.any():
@@ -174,7 +178,7 @@ class SegmentTable:
             if self.inputs is None
             else [DistinctRows.of(np.column_stack(self.inputs)).ids[self.segments.row]]
         )
-        return distinct([self.segments.shape, self.segments.gap, self.features.ids, *inputs])
+        return distinct([self.segments.gap, self.features.ids, self.segments.shape, *inputs])
 
     def _terms(
         self, build: Callable[..., PackedRuns], runs: Runs, size: int, room: PadPolicy
@@ -184,7 +188,7 @@ class SegmentTable:
 
         ids = sequence_ids(self._segment_ids, runs.begin, runs.length)
         function, chunks, used, place = build(self, runs.only(first_of_each(ids)), padded_size)
-        triple = distinct([runs.subject, ids])
+        triple = distinct([ids, runs.subject]) if ids.max() + 1 < len(ids) else ids
         kept = first_of_each(triple)
         length = padded_size(len(kept), _LEAST_TRIPLES * tuning().least_chunks, "triples")
         term, subject = padded(place[ids[kept]], length), padded(runs.subject[kept], length, size)

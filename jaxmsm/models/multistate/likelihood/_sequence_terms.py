@@ -1,9 +1,12 @@
 """The terms of a log-likelihood that take the forward algorithm."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.inference import ChunkSum, Quadratic, weighted_sum
@@ -68,7 +71,7 @@ class SequenceTerms(Trials):
                 value = jnp.where(impossible, -jnp.inf, weighted_sum(log_p, weights))
                 return slope, (value, slope, by_matrix)
 
-            one_sided, (value, slope, by_matrix) = jax.jacfwd(gradient, has_aux=True)(position)
+            one_sided, (value, slope, by_matrix) = lift.jacobian(gradient, position)
             found = Quadratic(value, slope, -one_sided)
             if steps is None:
                 return found, None
@@ -80,6 +83,10 @@ class SequenceTerms(Trials):
             by_step = jnp.moveaxis(by_step, 0, 2)
             information -= steps.hessian(self.rates, lift, position, table, by_step)
         return Quadratic(value, slope, (information + information.T) / 2)
+
+    def _with_rates(self, rates: LogLinearRates, pad: Callable[[Any], np.ndarray]) -> Self:
+        steps = self.steps and self.steps._replace(features=pad(self.steps.features))
+        return replace(self, rates=rates, steps=steps)
 
     def working_floats(self, parameters: int) -> int:
         graph = self.rates.graph
@@ -98,7 +105,7 @@ class SequenceTerms(Trials):
             densities = self.emission_model(coefficients, chunk.inputs, shift)
             log_seen = jnp.where(chunk.shapes.closes[None], densities, 0.0)
         log_seen = jnp.where(chunk.shapes.seen, log_seen, -jnp.inf)
-        return _Natural(log_rates, log_seen, self._exits(jnp.exp(log_rates)))
+        return _Natural(log_rates, log_seen, self.rates.graph.exits(jnp.exp(log_rates)))
 
     def inputs(self, natural: _Natural, chunk: Chunk) -> tuple[Array, Array, Array]:
         """The rates and weights of `forward_loglik`, and the log scale taken out of the weights."""
@@ -109,7 +116,7 @@ class SequenceTerms(Trials):
     def cumulant(self, natural: _Natural, chunk: Chunk) -> Float[Array, " row"]:
         """The terms with the exit rates free of the edges' own, which they equal in sum."""
         rates, seen, log_scale = self.inputs(natural, chunk)
-        with_leaks = jnp.concatenate([rates, natural.exit_rates - self._exits(rates)])
+        with_leaks = jnp.concatenate([rates, natural.exit_rates - self.rates.graph.exits(rates)])
         sequences = chunk.sequences._replace(
             event=jnp.pad(chunk.shapes.event, ((0, len(seen)), (0, 0)))
         )
@@ -121,6 +128,3 @@ class SequenceTerms(Trials):
         return jax.vmap(chunk.layout.sum)(
             (chunk.shapes.seen & chunk.shapes.closes[None]).astype(float)
         )
-
-    def _exits(self, rates: Array) -> Float[Array, "state row"]:
-        return self.rates.graph.matrix(rates).sum(axis=1)

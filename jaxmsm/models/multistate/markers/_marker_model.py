@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.data import Panel, as_numbers, capacity, distinct
 from jaxmsm.inference import Affine, Objective, Terms
 from jaxmsm.models.base._capabilities import Components, MarkerModel
-from jaxmsm.models.base._linear_predictor import LinearMap
+from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import logarithm
 from jaxmsm.models.base._parameters import Constraints
 from jaxmsm.models.base._rows import complete_rows
+from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.base._user_functions import (
     Params,
     StaticById,
@@ -100,7 +101,14 @@ class Custom(IntensityModel):
         return self.function.columns
 
     def edges_using(self, column: str) -> np.ndarray:
-        return self.function.edges_using(column, np.array(self.start.values))
+        marked, size = np.array([name == column for name in self.columns]), len(self.start.values)
+        jaxpr = self.function.traced(size).jaxpr
+        return dependent(jaxpr, np.zeros(size, bool), marked, np.False_)[0]
+
+    def _integrated(self) -> "_Integrated":
+        size = len(self.start.values)
+        rates = self.function.traced(size)
+        return _Integrated(self.space.graph, size, rates, _uses_time(rates), np.eye(size))
 
     def unflatten(self, values: Any) -> Any:
         """The pytree `params` with new values: `fit.coef`, or a vector in label order."""
@@ -116,36 +124,29 @@ class Custom(IntensityModel):
         return space | own | {"step": self.step} | self.constraints.arguments()
 
     def refined(self) -> "Custom | None":
-        if not self.function.uses_time(np.array(self.start.values)):
+        if not self._integrated().timed:
             return None
         finer = self.replace()
         vars(finer)["fineness"] = 2 * self.fineness
         return finer
 
     def intensity(self, saved: Mapping[str, Any]) -> MagnusIntensity:
-        size, step = len(saved["unscaling"]), saved["step"]
-        function = _Integrated(
-            self.space.graph, size, self.function, step is not None, saved["unscaling"]
-        )
-        values = np.array(self.start.values)
-        if len(values) != size or self.function.uses_time(values) != function.timed:
+        function, step = replace(self._integrated(), unscaling=saved["unscaling"]), saved["step"]
+        if len(function.unscaling) != function.size or function.timed != (step is not None):
             raise InputError(OTHER_RATES)
         return MagnusIntensity(function, saved["typical"], step)
 
     def bind_rates(
         self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
     ) -> BoundRates:
-        h, values = histories, np.array(self.start.values)
+        h, values, function = histories, np.array(self.start.values), self._integrated()
         step = (self.step or np.ptp(h.time) / _DEFAULT_STEPS or 1.0) / self.fineness
-        step = step if self.function.uses_time(values) else None
+        step = step if function.timed else None
         covariates, typical = self._covariates(h, begins)
         spans, times = split_on_grid(
             step, h.time[begins], h.time[begins + 1], h.how[begins + 1] != PANEL
         )
         features = np.hstack([covariates[spans.interval], times])
-        function = _Integrated(
-            self.space.graph, len(values), self.function, step is not None, np.eye(len(values))
-        )
         probes = np.linspace(0, len(features) - 1, _PROBES).astype(int)
         log_rates, slopes = jax.device_get(_probe(function, values, features[probes].T))
         for edge, probe in np.argwhere(~(log_rates < np.inf))[:1]:
@@ -157,7 +158,7 @@ class Custom(IntensityModel):
         scaling = (
             function.unscaling if slopes is None else _scaling(slopes.reshape(-1, len(values)))
         )
-        function = eqx.tree_at(lambda f: f.unscaling, function, np.linalg.inv(scaling))
+        function = replace(function, unscaling=np.linalg.inv(scaling))
         return BoundRates(
             spans,
             DistinctRows.of(features),
@@ -204,18 +205,15 @@ class _UserRates:
             )
         return rates.ravel()
 
-    def _jaxpr(self, values: np.ndarray) -> Any:
-        example = (values, np.zeros(len(self.columns)), np.zeros(()))
-        return traced(self, "rates", self.columns, *example).jaxpr
+    def traced(self, size: int) -> TracedFunction:
+        """As it is now, for so many parameters."""
+        examples = (np.zeros(size), np.zeros(len(self.columns)), np.zeros(()))
+        return traced(self, "rates", self.columns, *examples)
 
-    def edges_using(self, column: str, values: np.ndarray) -> np.ndarray:
-        marked = np.array([name == column for name in self.columns])
-        return dependent(self._jaxpr(values), np.zeros(len(values), bool), marked, np.False_)[0]
 
-    def uses_time(self, values: np.ndarray) -> bool:
-        jaxpr = self._jaxpr(values)
-        read = [variable for equation in jaxpr.eqns for variable in equation.invars]
-        return any(variable is jaxpr.invars[-1] for variable in read)
+def _uses_time(rates: TracedFunction) -> bool:
+    read = [variable for equation in rates.jaxpr.eqns for variable in equation.invars]
+    return any(variable is rates.jaxpr.invars[-1] for variable in read)
 
 
 def _as_transition(key: Any) -> str:
@@ -225,15 +223,15 @@ def _as_transition(key: Any) -> str:
 class _Integrated(RateFunction):
     """Features are the covariates, then if `timed` the two times that `split_on_grid` gives."""
 
-    rates: _UserRates = eqx.field(static=True)
+    rates: TracedFunction = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
     unscaling: Float[Any, "label label"]
 
     def covariates(self, features: np.ndarray) -> np.ndarray:
-        return features[:, : len(self.rates.columns)]
+        return features[:, : features.shape[1] - 2 * self.timed]
 
     def evaluate(self, coefficients: Array, features: Array) -> LogRates:
-        values, count = self.unscaling @ coefficients, len(self.rates.columns)
+        values, count = self.unscaling @ coefficients, len(features) - 2 * self.timed
         at = jax.vmap(lambda x, t: self.rates(values, x, t), in_axes=(1, 0), out_axes=1)
         if not self.timed:
             return logarithm(at(features, jnp.zeros(features.shape[1])))

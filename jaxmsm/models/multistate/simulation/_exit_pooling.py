@@ -4,7 +4,7 @@ Their log-likelihood is a smooth function of that time, so its sum over a large 
 sum over a few of its members, once those are moved to the nodes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,10 +38,12 @@ class Exits(NamedTuple):
     counts: Float[Array, " group"]
 
     @classmethod
-    def of(cls, population: PopulationModel, records: SimulatedData, nodes: int) -> "Exits":
+    def of(
+        cls, population: PopulationModel, records: SimulatedData, nodes: int, wanted: Bool[Any, ""]
+    ) -> "Exits":
         order, fresh = in_order(records._replace(time=records.time.at[-1].set(0.0)))
         subjects, groups = len(order), len(order) // (nodes + 1)
-        smooth = records.seen[-1] & jnp.asarray(_smooth(population))[records.code[-1]]
+        smooth = wanted & records.seen[-1] & jnp.asarray(_smooth(population))[records.code[-1]]
         time, kind, place = records.time[-1][order], fresh.cumsum() - 1, jnp.arange(subjects)
         rank = place - jax.lax.cummax(jnp.where(fresh, place, 0))
         large = smooth[order] & (jnp.bincount(kind, length=subjects)[kind] > nodes)

@@ -4,8 +4,10 @@ They are those of one profile and pair of codes. If they need d jumps, their log
 d log t plus a smooth function of t, so its sum over them is a weighted sum over a few nodes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,20 +16,21 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import renumbered
 from jaxmsm.inference import Terms
-from jaxmsm.kernels import barrier, chebyshev_nodes, chebyshev_tail, chebyshev_weights, chunk_rows
-from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
+from jaxmsm.kernels import ChebyshevSums, barrier, chebyshev_nodes, chebyshev_tail, chunk_rows
+from jaxmsm.models.base._study_model import Blocks, PackedObjective
 from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates
 from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms, SharedIntervalTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._slot_intervals import (
     SlotIntervals,
-    in_chunks,
     pair_shapes,
     profile_features,
+    split_rows,
 )
-from jaxmsm.models.multistate.simulation._slots import looked_up, over_slots
+from jaxmsm.models.multistate.simulation._slots import looked_up
 
+_ROUNDING = 1e-9
 _VECTOR = 8  # floats; the width of a chunk is a multiple of this
 _SHARED_ROWS = 32  # the most groups in a chunk
 _LEAST_SHARED = 1024  # terms, fewer of which would not repay the longer compilation
@@ -49,49 +52,83 @@ def _fewest_jumps(population: PopulationModel) -> Float[np.ndarray, " pair"]:
     return jumps[possible_pairs(population)]
 
 
+class Pieces(eqx.Module):
+    """The range of gaps, cut into `count` pieces that each have their own nodes.
+
+    They are of equal length in log(1 + `warp` gap / `longest`), since high rates need short pieces
+    near 0. The program has `room` for so many, and does not depend on the rest.
+    """
+
+    longest: Float[Any, ""]
+    warp: Float[Any, ""]
+    count: Int[Any, ""]
+    room: int = eqx.field(static=True)
+
+    def place(self, gap: Float[Array, " row"]) -> tuple[Int[Array, " row"], Float[Array, " row"]]:
+        """Each gap's piece, and its place in that from 0 to 1."""
+        scaled = _log(1 + gap * (self.warp / self.longest)) * (self.count / jnp.log1p(self.warp))
+        piece = barrier(jnp.minimum(scaled := barrier(scaled), self.count - 1.0).astype(np.int32))
+        return piece, scaled - piece
+
+    def gaps(self, nodes: int) -> Float[Array, "piece node"]:
+        scaled = (np.arange(self.room)[:, None] + chebyshev_nodes(nodes)[None]) / self.count
+        return self.longest * jnp.expm1(jnp.minimum(scaled, 1.0) * jnp.log1p(self.warp)) / self.warp
+
+
 def pooled_intervals(
-    population: PopulationModel, records: SimulatedData, nodes: int
+    population: PopulationModel, data: Blocks, nodes: int, pieces: Pieces
 ) -> PackedObjective:
-    weights, longest, own_logs = _pool(population, records, nodes)
-    gaps = longest * chebyshev_nodes(nodes)
-    terms = _terms(population, gaps, weights)
-    powers = np.tile(_fewest_jumps(population), population.segments.profiles)[:, None]
+    weights, own_logs = _pool(population, data, nodes, pieces)
+    gaps = jnp.repeat(pieces.gaps(nodes), len(weights) // pieces.room, axis=0)
+    terms, by_group = _terms(population, gaps, weights, pieces)
+    powers = np.resize(_fewest_jumps(population), len(weights))[:, None]
+    logs = powers * jnp.repeat(jnp.log(pieces.gaps(nodes)), len(weights) // pieces.room, axis=0)
 
     def pooling_correction(position: Array) -> tuple[Any, Any]:
-        coefficients, logs = population.first_class(position), powers * jnp.log(gaps)[None]
-        values = lax.map(lambda chunk: terms.function(coefficients, chunk), terms.chunks)
-        smooth = values.ravel()[terms.term].reshape(weights.shape) - logs
-        counts = weights.sum(axis=1)
+        coefficients, counts = population.first_class(position), weights.sum(axis=1)
+        smooth = by_group(terms.map(lambda chunk: terms.function(coefficients, chunk))) - logs
         error = jnp.where(counts > 0.5, counts * chebyshev_tail(smooth), 0.0).sum()
-        return own_logs - (weights * logs).sum(), error
+        return own_logs - (weights * logs).sum(), jnp.where(jnp.isnan(own_logs), jnp.inf, error)
 
     return PackedObjective(population.objective((terms,), 1), 1, pooling_correction)
 
 
 def _pool(
-    population: PopulationModel, records: SimulatedData, nodes: int
-) -> tuple[Float[Array, "group node"], Float[Array, ""], Float[Array, ""]]:
-    """The weights, the longest gap, and the sum of d log t.
+    population: PopulationModel, data: Blocks, nodes: int, pieces: Pieces
+) -> tuple[Float[Array, "group node"], Float[Array, ""]]:
+    """The weights by piece, profile and pair, and the sum of d log t.
 
-    The weights are NaN if the model forbids an interval. Slots are taken one at a time, so that
-    little is held in memory.
+    Both are NaN if the model forbids an interval, or one is longer than the pieces. One slot of one
+    block is taken at a time, so that little is held in memory.
     """
     pairs, jumps = possible_pairs(population), _fewest_jumps(population)
     kinds = renumbered(pairs, len(pair_shapes(population).stay), -1)
-    groups, first_group = population.segments.profiles * len(pairs), records.profile * len(pairs)
-    intervals = SlotIntervals.of(population, records, records.seen)
-    longest = over_slots(jnp.maximum, intervals.gap).max()
+    in_piece = population.segments.profiles * len(pairs)
+    groups = in_piece * pieces.room
 
-    def add(sums: tuple[Array, Array], slot: SlotIntervals) -> tuple[tuple[Array, Array], None]:
-        kind = barrier(looked_up(kinds, slot.pair))
-        group = jnp.where(slot.seen & (kind >= 0), first_group.astype(np.int32) + kind, groups)
-        logs = jnp.where(kind < 0, jnp.nan, looked_up(jumps, kind) * _log(slot.gap))
-        weights = chebyshev_weights(slot.gap / longest, group, groups, nodes)
-        return (sums[0] + weights, sums[1] + jnp.where(slot.seen, logs, 0.0)), None
+    def add_block(index: Array, totals: tuple[ChebyshevSums, Array]) -> tuple[ChebyshevSums, Array]:
+        records = data.draw(index)
+        first_group = (records.profile * len(pairs)).astype(np.int32)
 
-    zeros = (jnp.zeros((groups, nodes)), jnp.zeros(first_group.shape))
-    weights, logs = lax.scan(add, zeros, intervals)[0]
-    return jnp.where(jnp.isnan(logs.sum()), jnp.nan, weights), longest, logs.sum()
+        def add_slot(trip: Array, state: tuple) -> tuple:
+            number = jnp.where(trip == data.visits, len(records.seen) - 1, trip + 1)
+            latest, slot = SlotIntervals.ending(population, records, state[0], number.astype("u4"))
+            slot = barrier(slot)
+            kind, (piece, point) = barrier(looked_up(kinds, slot.pair)), pieces.place(slot.gap)
+            group = jnp.where(
+                slot.seen & (kind >= 0), piece * in_piece + first_group + kind, groups
+            )
+            refused = (kind < 0) | (point > 1 + _ROUNDING)
+            logs = jnp.where(refused, jnp.nan, looked_up(jumps, kind) * _log(slot.gap))
+            return latest, state[1].added(point, group), state[2] + jnp.where(slot.seen, logs, 0.0)
+
+        first = ((records.code[0], records.time[0]), totals[0], jnp.zeros(first_group.shape))
+        _, sums, logs = lax.fori_loop(0, data.visits + 1, add_slot, first)
+        return sums, totals[1] + logs.sum()
+
+    zeros = (ChebyshevSums.empty(groups, nodes, in_piece), jnp.zeros(()))
+    sums, logs = lax.fori_loop(0, data.count, add_block, zeros)
+    return jnp.where(jnp.isnan(logs), jnp.nan, sums.weights), logs
 
 
 def _log(x: Float[Array, " row"]) -> Float[Array, " row"]:
@@ -106,32 +143,36 @@ def _log(x: Float[Array, " row"]) -> Float[Array, " row"]:
 
 
 def _terms(
-    population: PopulationModel, gaps: Float[Array, " node"], weights: Float[Array, "group node"]
-) -> Terms:
-    """A term for each group and node, in chunks of equal width that the last row fills up.
+    population: PopulationModel,
+    gaps: Float[Array, "group node"],
+    weights: Float[Array, "group node"],
+    pieces: Pieces,
+) -> tuple[Terms, Callable[[Array], Float[Array, "group node"]]]:
+    """A term for each group and node, and the function that arranges their values by these.
 
     If there are many, a row is a group, whose nodes share the powers of its rate matrix.
     """
     rates, pairs, (groups, nodes) = population.rates, possible_pairs(population), weights.shape
-    shared = isinstance(rates, LogLinearRates) and weights.size >= _LEAST_SHARED
-    size, most = (groups, _SHARED_ROWS) if shared else (weights.size, chunk_rows(rates.graph))
-    count = -(-size // most)
-    width = -(-size // (count * _VECTOR)) * _VECTOR
-    row = np.minimum(np.arange(count * width), size - 1)
-    if shared:
-        group, gap = row, jnp.broadcast_to(gaps[:, None], (nodes, len(row)))
-        term = np.arange(count * nodes * width).reshape(count, nodes, width).swapaxes(1, 2)
-    else:
-        group, gap, term = row // nodes, gaps[row % nodes], row
-    profile, pair = np.divmod(group, len(pairs))
+    shared = isinstance(rates, LogLinearRates) and weights.size >= _LEAST_SHARED * pieces.room
+    members, most = (nodes, _SHARED_ROWS) if shared else (1, chunk_rows(rates.graph))
+    size = weights.size // members
+    in_piece = size // pieces.room
+    width = -(-in_piece // (-(-in_piece // most) * _VECTOR)) * _VECTOR
+    spare = -size % width
+
+    def in_rows(values: Array, mode: str) -> Float[Array, "member row"]:
+        return jnp.pad(values.reshape(size, members), ((0, spare), (0, 0)), mode).T
+
+    def by_group(values: Float[Array, "chunk term"]) -> Array:
+        by_row = values.reshape(-1, members, width).swapaxes(1, 2).reshape(-1, members)
+        return by_row[:size].reshape(groups, nodes)
+
+    group = np.minimum(np.arange(size + spare), size - 1) * members // nodes
+    profile, pair = np.divmod(group % (groups // pieces.room), len(pairs))
     shapes = jax.tree.map(lambda field: field[pairs[pair]].T, pair_shapes(population))
-    rows = Chunk(shapes, gap, profile_features(population, jnp.asarray(profile)))
-    return Terms(
-        SharedIntervalTerms(rates) if shared else IntervalTerms(rates),
-        in_chunks(rows, width),
-        count,
-        term.ravel()[: weights.size],
-        np.zeros(weights.size, int),
-        weights.ravel(),
-        width * nodes if shared else width,
-    )
+    gap, features = in_rows(gaps, "edge"), profile_features(population, jnp.asarray(profile))
+    chunks = split_rows(Chunk(shapes, gap if shared else gap[0], features), width)
+    multiple = split_rows(in_rows(weights, "constant"), width).reshape(-1, members * width)
+    function = SharedIntervalTerms(rates) if shared else IntervalTerms(rates)
+    used = -(-pieces.count * in_piece // width)
+    return Terms.of_one_subject(function, chunks, used, multiple), by_group

@@ -5,6 +5,8 @@ and otherwise as sequences. Either kind is pooled further if there are few profi
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +18,20 @@ from jaxmsm.batch import tuning
 from jaxmsm.data import DEATH, PANEL
 from jaxmsm.inference import Terms
 from jaxmsm.kernels import barrier, chunk_rows
-from jaxmsm.models.base._study_model import PackedObjective, SimulatedData
+from jaxmsm.models.base._study_model import Blocks, PackedObjective, SimulatedData
 from jaxmsm.models.multistate.histories._segments import segment_masks
 from jaxmsm.models.multistate.likelihood._intensity import FixedSegments
 from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms
 from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._exit_pooling import Exits
-from jaxmsm.models.multistate.simulation._interval_pooling import pooled_intervals
 from jaxmsm.models.multistate.simulation._packed_sequences import PackedSequences
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._slot_intervals import (
     SlotIntervals,
-    in_chunks,
     pair_shapes,
     profile_features,
+    split_rows,
 )
 from jaxmsm.models.multistate.simulation._slots import looked_up, over_slots
 
@@ -55,15 +56,34 @@ def has_single_segments(population: PopulationModel) -> bool:
     )
 
 
-def pack(population: PopulationModel, records: SimulatedData, nodes: int) -> PackedObjective:
-    if nodes:
-        return (pooled_intervals if has_single_segments(population) else _pooled_exits)(
-            population, records, nodes
-        )
+def pack_whole(population: PopulationModel, records: SimulatedData) -> PackedObjective:
     subjects = len(records.profile)
     terms = (_intervals if has_single_segments(population) else _sequences)(population, records)
     arrays = population.for_subjects(records.profile, subjects)
     return PackedObjective(arrays.objective((terms,), subjects), subjects)
+
+
+def pack_in_blocks(population: PopulationModel, data: Blocks, rows: int) -> PackedObjective:
+    """Single intervals, block after block, with room for so many `rows` in all."""
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def packed(index: Array) -> tuple[tuple[Chunk, Array], Array]:
+        records = data.draw(index)
+        terms = _intervals(population, records)
+        multiple = jnp.where(terms.subject < len(records.profile), terms.multiple, 0.0)
+        return (terms.chunks, multiple.reshape(-1, terms.width)), terms.used
+
+    def append(index: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        (stored, used), (new, more) = state, packed(index)
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=used, axis=0)
+        return jax.tree.map(write, stored, new), used + more
+
+    like, zero = packed.eval_shape(data.count)[0], jnp.zeros_like(data.count)
+    room = rows // like[1].shape[1]
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), like)
+    (chunks, multiple), used = lax.fori_loop(zero, data.count, append, (empty, zero))
+    terms = Terms.of_one_subject(IntervalTerms(population.rates), chunks, used, multiple)
+    return PackedObjective(population.objective((terms,), 1), 1)
 
 
 def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
@@ -83,7 +103,7 @@ def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
     rows = _listed(_in_bands(population, intervals, repeats > 0), room)
     subject, pair = rows % subjects, intervals.pair.ravel()[rows]
     gap, profile = intervals.gap.ravel()[rows], records.profile[subject]
-    chunks = in_chunks(Chunk(pair, gap, profile_features(population, profile)), width)
+    chunks = split_rows(Chunk(pair, gap, profile_features(population, profile)), width)
     shapes = jax.tree.map(lambda field: _of_pairs(field, chunks.shapes), pair_shapes(population))
     # More rows than there is room for can only be moves that the model forbids.
     multiple = jnp.where(count > room, jnp.nan, repeats[rows].astype(float))
@@ -125,7 +145,7 @@ def _in_bands(
 
     Nothing is gained where chunks are evaluated together, since they share one length.
     """
-    if tuning().chunks > 1:
+    if tuning().chunks_together:
         return wanted[None]
     moving = looked_up(pair_shapes(population).keep.sum(axis=1) > 1, intervals.pair.ravel())
     gap = jnp.where(wanted & moving, intervals.gap.ravel(), 0.0)
@@ -153,13 +173,16 @@ def _of_pairs(field: Bool[np.ndarray, "pair ..."], pair: Int[Array, "chunk row"]
     return barrier(jnp.asarray(field @ bits)[pair])[:, None] & bits[None, :, None] != 0
 
 
-def _pooled_exits(
-    population: PopulationModel, records: SimulatedData, nodes: int
+def pooled_exits(
+    population: PopulationModel, data: Blocks, nodes: int, wanted: Bool[Any, ""]
 ) -> PackedObjective:
-    exits, subjects = Exits.of(population, records, nodes), len(records.profile)
+    """If it is not `wanted`, the same program pools nothing."""
+    records = data.draw(0)
+    exits, subjects = Exits.of(population, records, nodes, wanted), len(records.profile)
+    weight = jnp.where(np.arange(subjects) < data.subjects, exits.weight, 0.0)
     terms = _sequences(population, records._replace(time=records.time.at[-1].set(exits.time)))
     each = population.objective((terms,), subjects)
-    pooled = replace(terms, subject=np.zeros(subjects, int), multiple=exits.weight)
+    pooled = replace(terms, subject=np.zeros(subjects, int), multiple=weight)
     return PackedObjective(
         population.objective((pooled,), 1),
         1,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.kernels import Graph, barrier, choose, exponential, largest
+from jaxmsm.kernels import Columns, Graph, barrier, choose, exponential, largest, split
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.simulation._population import PopulationModel
@@ -30,18 +30,20 @@ class Paths(NamedTuple):
 def simulate(
     population: PopulationModel, key: Array, position: Array, follow: FollowUp
 ) -> SimulatedData:
-    class_key, start_key, path_key, reading_key = jax.random.split(key, 4)
+    class_key, start_key, path_key, reading_key = split(key, 4)
     coefficients, latent = population.coefficients(position), population.space.latent
     shape, group = follow.exit.shape, jnp.zeros(follow.exit.shape, int)
     if population.prior is not None:
-        group = choose(class_key, jnp.exp(population.prior(position))[:, follow.profile])
+        group = choose(
+            class_key, jnp.exp(population.prior(position))[:, follow.profile], follow.part
+        )
     initial = of_class(jax.vmap(population.initial_probabilities)(coefficients)[..., None], group)
-    first = choose(start_key, jnp.broadcast_to(initial, (len(initial), *shape)))
+    first = choose(start_key, jnp.broadcast_to(initial, (len(initial), *shape)), follow.part)
     first = barrier(first.astype(np.min_scalar_type(-len(latent.parent) - len(population.dead))))
     entry = looked_up(np.flatnonzero(latent.phase == 0), first)
     paths = _paths(population, path_key, coefficients, group, entry, follow)
     states = looked_up(latent.parent, paths.at_visits)
-    readings = _readings(population, reading_key, coefficients, group, states, follow.profile)
+    readings = _readings(population, reading_key, coefficients, group, states, follow)
     return _recorded(population, follow, first, paths, *readings)
 
 
@@ -99,16 +101,17 @@ def jump_until(
     paths: Paths,
     span: tuple[Array, Array],
     visits: Float[Array, "visit subject"],
+    part: Columns | None = None,
 ) -> Paths:
     """Jump by jump, over a span of time in which the rates are constant."""
 
     def jump(state: tuple) -> tuple:
         paths, now, moving, key = state
-        key, wait_key, edge_key = jax.random.split(key, 3)
+        key, wait_key, edge_key = split(key, 3)
         own = jnp.where(graph.sources[:, None] == paths.state[None], rates, 0.0)
-        now = barrier(now + exponential(wait_key, now.shape, moving) / own.sum(axis=0))
+        now = barrier(now + exponential(wait_key, now.shape, part, moving) / own.sum(axis=0))
         moved = moving & (now < span[1])
-        edge = choose(edge_key, own)
+        edge = choose(edge_key, own, part)
         target = looked_up(graph.targets, edge).astype(paths.state.dtype)
         target, moved = barrier((jnp.where(moved, target, paths.state), moved))
         later = moved[None] & (visits >= now[None])
@@ -141,10 +144,10 @@ def _paths(
         rates = jnp.exp(
             of_class(jax.vmap(population.rates, (0, None))(coefficients, features), group)
         )
-        span = (end - gap, end)
-        return jump_until(population.rates.graph, key, rates, paths, span, follow.visits), None
+        graph, span = population.rates.graph, (end - gap, end)
+        return jump_until(graph, key, rates, paths, span, follow.visits, follow.part), None
 
-    segments = (jax.random.split(key, len(gaps)), features, gaps, jnp.cumsum(gaps, axis=0))
+    segments = (split(key, len(gaps)), features, gaps, jnp.cumsum(gaps, axis=0))
     return lax.scan(through, Paths.begun(entry, follow.visits), segments)[0]
 
 
@@ -154,17 +157,25 @@ def _readings(
     coefficients: Coefficients,
     group: Array,
     states: Int[Array, "visit subject"],
-    profile: Array,
+    follow: FollowUp,
 ) -> tuple[Array, Array, Bool[Array, "visit subject"]]:
     """The code and value of each visit, and whether it leaves only absorbing states possible."""
     absorbing = population.space.graph.absorbing
     if population.emission_model is None:
         return states, jnp.zeros(states.shape), looked_up(absorbing, states)
-    profile, group = jnp.tile(profile, len(states)), jnp.tile(group, len(states))
+    # Rows are taken in the order that they have with no padding, which decides their draws.
+    (visits, width), row = states.shape, jnp.arange(states.size)
+    total = width if follow.part is None else follow.part.total
+    visit, subject = jnp.divmod(row, total)
+    true = states[jnp.minimum(visit, visits - 1), subject].astype(int)
+    profile, group = follow.profile[subject], group[subject]
     inputs, sample = population.inputs[:, profile], population.emission_model.function.sample
-    true = states.ravel().astype(int)
     drawn = jax.vmap(lambda own: sample(key, own, true, inputs))(coefficients.emissions)
     code, value = (of_class(part, group) for part in drawn)
     allowed, _ = population.observe(profile, code, value, jnp.zeros(code.shape, bool))
     final = ~(allowed & ~absorbing[:, None]).any(axis=0)
-    return code.reshape(states.shape), value.reshape(states.shape), final.reshape(states.shape)
+
+    def by_visit(rows: Array) -> Array:
+        return jax.vmap(lambda low: lax.dynamic_slice(rows, [low], [width]))(row[:visits] * total)
+
+    return by_visit(code), by_visit(value), by_visit(final)

@@ -1,7 +1,8 @@
 """The intervals between simulated rows, for a model in which each is one segment."""
 
 import itertools
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm.data import DEATH, PANEL
 from jaxmsm.models.base._study_model import SimulatedData
 from jaxmsm.models.multistate.histories._segments import SegmentMasks, segment_masks
-from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 
@@ -27,16 +27,24 @@ class SlotIntervals(NamedTuple):
     def of(
         cls, population: PopulationModel, records: SimulatedData, seen: Bool[Array, "slot subject"]
     ) -> "SlotIntervals":
-        def follow(latest: tuple[Array, Array], slot: Array) -> tuple[tuple, tuple]:
-            (old, then), here = latest, seen[slot]
-            new, now = records.code[slot], records.time[slot]
-            pair = (old * len(population.space.codes) + new).astype(np.int32)
-            found = (pair, jnp.where(here, now - then, 0.0))
-            return (jnp.where(here, new, old), jnp.where(here, now, then)), found
-
+        ending = partial(cls.ending, population, records._replace(seen=seen))
         slots = jnp.arange(1, len(seen), dtype=np.uint32)
-        pair, gap = lax.scan(follow, (records.code[0], records.time[0]), slots)[1]
-        return cls(pair, gap, seen[1:])
+        return lax.scan(ending, (records.code[0], records.time[0]), slots)[1]
+
+    @classmethod
+    def ending(
+        cls,
+        population: PopulationModel,
+        records: SimulatedData,
+        latest: tuple[Array, Array],
+        slot: Array,
+    ) -> tuple[tuple[Array, Array], "SlotIntervals"]:
+        """Each subject's `latest` code and time after this slot, and the slot's intervals."""
+        (old, then), here = latest, records.seen[slot]
+        new, now = records.code[slot], records.time[slot]
+        pair = (old * len(population.space.codes) + new).astype(np.int32)
+        found = cls(pair, jnp.where(here, now - then, 0.0), here)
+        return (jnp.where(here, new, old), jnp.where(here, now, then)), found
 
 
 def pair_shapes(population: PopulationModel) -> SegmentMasks:
@@ -53,7 +61,9 @@ def profile_features(population: PopulationModel, profile: Array) -> Float[Array
     return population.segments(profile, jnp.zeros(profile.shape), jnp.zeros(profile.shape))[0][0]
 
 
-def in_chunks(rows: Chunk, width: int) -> Chunk:
+def split_rows(rows: Any, width: int) -> Any:
+    """Arrays with their rows last, cut into chunks."""
+
     def split(array: Array) -> Array:
         chunks = array.shape[-1] // width
         return jnp.moveaxis(array.reshape(*array.shape[:-1], chunks, width), -2, 0)

@@ -12,41 +12,24 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import padded
-from jaxmsm.kernels import likely_tail
 from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._study_model import (
-    FollowUp,
-    PackedObjective,
-    SimulatedData,
-    Simulator,
+    Demands,
+    Packing,
     StudyContext,
     StudyModel,
     VisitSchedule,
 )
-from jaxmsm.models.multistate.simulation import _expected_information, _pack_simulated, _paths
-from jaxmsm.models.multistate.simulation._interval_pooling import possible_pairs
+from jaxmsm.models.multistate.simulation import _expected_information
+from jaxmsm.models.multistate.simulation._packings import MultistateSimulator, packings
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
-_NODES = (8, 10, 20)  # few choices, so that studies share programs
-_LIKELY_ERROR = 1e-8  # of pooling, at the true rates; estimates can be larger
-_MOST_POOLED = 4096  # rows, and no more than there are subjects
-_CROWD = 25  # subjects for each node and profile, with fewer of whom few histories are alike
 _MOST_NUMBERS = 4e7  # in the tree of one profile
 _MOST_NODES = 2e7  # over all profiles
 _MOST_JUMPS = 1e6
 _QUADRATURE_ERROR = 2e-3  # over the population; past this the information is simulated
 _POINTS, _NORM_PER_POINTS, _MOST_POINTS = 16, 8.0, 512
 _MANY_CUTS = 16  # pieces between so many are short, and take a quarter of the points
-
-
-class _MultistateSimulator(Simulator):
-    population: PopulationModel
-
-    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
-        return _paths.simulate(self.population, key, position, follow)
-
-    def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
-        return _pack_simulated.pack(self.population, records, nodes)
 
 
 @compiled()
@@ -71,6 +54,7 @@ class MultistateStudyModel(StudyModel):
     `cuts` are the times at which the rates may jump.
     """
 
+    simulator: MultistateSimulator
     population: PopulationModel
     context: StudyContext
     sources: Bool[np.ndarray, "recorded state"] | None
@@ -89,7 +73,7 @@ class MultistateStudyModel(StudyModel):
         population, codes = jax.device_put(population), population.space.codes
         return cls(
             parameters,
-            _MultistateSimulator(population),
+            MultistateSimulator(population),
             codes,
             tuple(recorded.get(code, code) for code in codes),
             known=population.emission_model is not None,
@@ -132,19 +116,18 @@ class MultistateStudyModel(StudyModel):
         size = true @ self.context.drawing
         return bool((np.abs(true @ weights - size) <= _QUADRATURE_ERROR * size + 1e-12).all())
 
-    def nodes(self, position: np.ndarray, subjects: int) -> int:
-        population, profiles = self.population, len(self.context.profiles)
-        if self.sources is None or _pack_simulated.segments_in_interval(population) > 1:
-            return 0
-        if _pack_simulated.has_single_segments(population):
-            most = min(subjects, _MOST_POOLED) // (profiles * len(possible_pairs(population)))
-        else:
-            most = subjects // (_CROWD * profiles) if population.space.deaths else 0
-        if most < _NODES[0]:
-            return 0
-        norm = self._fastest(self._hazards(position)) * self.context.longest
-        nodes = next((k for k in _NODES if subjects * likely_tail(norm, k) <= _LIKELY_ERROR), 0)
-        return nodes if nodes <= most else 0
+    @property
+    def draws_padded(self) -> bool:
+        emissions = self.population.emission_model
+        return emissions is None or emissions.function.draws_by_row
+
+    @property
+    def draws_in_blocks(self) -> bool:
+        return self.population.emission_model is None
+
+    def packings(self, position: np.ndarray, demands: Demands) -> list[Packing]:
+        rate = None if self.sources is None else self._fastest(self._hazards(position))
+        return packings(self.simulator, demands, self.context.longest, rate)
 
     def exact(
         self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule

@@ -1,0 +1,136 @@
+"""The ways in which a multistate study packs its data sets, and the choice among them.
+
+One program should serve every size, seed and truth. So what depends on those is data, as far as
+a CPU can skip the padding that this takes.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxmsm.data import rounded_up
+from jaxmsm.kernels import likely_tail
+from jaxmsm.models.base._study_model import (
+    Blocks,
+    Demands,
+    FollowUp,
+    PackedObjective,
+    Packing,
+    SimulatedData,
+    Simulator,
+)
+from jaxmsm.models.multistate.simulation import _paths
+from jaxmsm.models.multistate.simulation._interval_pooling import (
+    Pieces,
+    pooled_intervals,
+    possible_pairs,
+)
+from jaxmsm.models.multistate.simulation._pack_simulated import (
+    has_single_segments,
+    pack_in_blocks,
+    pack_whole,
+    pooled_exits,
+    segments_in_interval,
+)
+from jaxmsm.models.multistate.simulation._population import PopulationModel
+
+_NODES = 8  # which fill a vector of a CPU
+_EXIT_NODES = 10
+_LIKELY_ERROR = 1e-7  # of pooling, at the true rates; estimates can be larger
+_ALWAYS_POOLED, _MOST_POOLED = 1024, 4096  # terms; between these, no more than there are subjects
+_MOST_PIECES, _MOST_TERMS = 32, 8192
+_LEAST_WARP = 0.01
+_LATER_WARPS = (10.0, 1e3)  # for the replicates whose estimated rates are far higher than the truth
+_CROWD = 25  # subjects for each node and profile, with fewer of whom few histories are alike
+_BLOCK = 512  # subjects
+_LEAST_VISITS = 12  # that a block has room for; whole data sets pay more for them, and get half
+_LEAST_ROWS = 2**16
+
+
+class MultistateSimulator(Simulator):
+    """As a packer, it pools intervals on `pieces` or appends them to so many `rows`, if given.
+
+    `pool_exits` switches the pooling of sequences, which `nodes` allow, on and off.
+    """
+
+    population: PopulationModel
+    pieces: Pieces | None = None
+    pool_exits: Bool[Any, ""] = np.True_
+    rows: int = eqx.field(static=True, default=0)
+
+    def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
+        return _paths.simulate(self.population, key, position, follow)
+
+    def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
+        return self.pack_blocks(Blocks.whole(records), nodes)
+
+    def pack_blocks(self, data: Blocks, nodes: int) -> PackedObjective:
+        if self.pieces is not None:
+            return pooled_intervals(self.population, data, nodes, self.pieces)
+        if self.rows:
+            return pack_in_blocks(self.population, data, self.rows)
+        if nodes:
+            return pooled_exits(self.population, data, nodes, self.pool_exits)
+        return pack_whole(self.population, data.draw(0))
+
+
+def packings(
+    simulator: MultistateSimulator, demands: Demands, longest: float, rate: float | None
+) -> list[Packing]:
+    """`rate` is the highest at which a state is left, or None for a model that cannot pool."""
+    population, subjects = simulator.population, demands.subjects
+    pools = rate is not None and not demands.by_subject and segments_in_interval(population) == 1
+    whole, norm = _whole(simulator, demands), longest * (rate or 0.0)
+    if not has_single_segments(population):
+        crowd = _CROWD * _EXIT_NODES * population.segments.profiles
+        if not (pools and population.space.deaths and whole.width >= crowd):
+            return [whole]
+        smooth = subjects >= crowd and subjects * likely_tail(norm, _EXIT_NODES) <= _LIKELY_ERROR
+        choices = (replace(simulator, pool_exits=np.bool_(on)) for on in {smooth: 0, False: 0})
+        return [replace(whole, packer=packer, nodes=_EXIT_NODES) for packer in choices]
+    block = plain = whole
+    if demands.in_blocks and population.prior is None and not demands.by_subject:
+        block = Packing(simulator, 0, _BLOCK, _doubled(_LEAST_VISITS, demands.visits))
+        plain = replace(block, packer=replace(simulator, rows=_rows(block, demands)))
+    ladder = _pieces(population, demands, longest, norm) if pools else []
+    pooled = (replace(block, packer=replace(simulator, pieces=x), nodes=_NODES) for x in ladder)
+    return [*pooled, plain]
+
+
+def _doubled(least: int, need: int) -> int:
+    return least * rounded_up(max(-(-need // least), 1))
+
+
+def _whole(simulator: MultistateSimulator, demands: Demands) -> Packing:
+    if not demands.may_pad:
+        return Packing(simulator, 0, demands.subjects)
+    visits = _doubled(_LEAST_VISITS // 2, demands.visits)
+    return Packing(simulator, 0, _doubled(_BLOCK, demands.subjects), visits)
+
+
+def _rows(block: Packing, demands: Demands) -> int:
+    """The last block is written with all of its padding."""
+    need = (demands.subjects + _BLOCK) * (demands.visits + 1) + _BLOCK * ((block.visits or 0) + 1)
+    return _doubled(_LEAST_ROWS, need)
+
+
+def _pieces(
+    population: PopulationModel, demands: Demands, longest: float, norm: float
+) -> list[Pieces]:
+    """The fewest that suit the true rates, then finer ones. None if pooling would gain nothing."""
+    terms = population.segments.profiles * len(possible_pairs(population)) * _NODES
+    if terms > np.clip(demands.subjects, _ALWAYS_POOLED, _MOST_POOLED):
+        return []
+    warp, room = max(norm / np.pi, _LEAST_WARP), min(_MOST_TERMS // terms, _MOST_PIECES)
+    for count in range(1, room + 1):
+        # On the warped scale, the nearest singularity is π/4 from the real line.
+        if demands.subjects * likely_tail(4 * np.log1p(warp) / count, _NODES) <= _LIKELY_ERROR:
+            later = [(max(high, warp), room) for high in _LATER_WARPS if demands.may_pad]
+            return [
+                Pieces(np.float64(longest), np.float64(w), np.int64(k), room if later else count)
+                for w, k in [(warp, count), *later]
+            ]
+    return []
