@@ -70,8 +70,9 @@ for scale in (10.0, 10.0, 20.0):
 
     began, before = time.perf_counter(), len(compilations)
     params = {"base": np.full(7, -2.0), "slope": 0.0}
-    fit = jm.fit(jm.Custom(given["transitions"], rates, params, columns=["dage"], deaths=[4]), panel)
-    found.append([time.perf_counter() - began, len(compilations) - before, fit.coef["slope"] / scale])
+    model = jm.Custom(given["transitions"], rates, params, columns=["dage"], deaths=[4])
+    slope = jm.fit(model, panel).coef["slope"] / scale
+    found.append([time.perf_counter() - began, len(compilations) - before, slope])
 """
 
 

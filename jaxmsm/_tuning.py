@@ -27,6 +27,8 @@ class Tuning(NamedTuple):
         markers: Markers unpacked and multiplied together. A CPU wants them in its cache.
         marker_batch: Markers that are refitted or given a saddlepoint in step, and batches of
             permutations in one call.
+        breadth: The factor by which the small calls of predictions and of error control are
+            enlarged, in directions or rows.
         block_bytes: About the most that one block of genotypes takes.
     """
 
@@ -38,6 +40,7 @@ class Tuning(NamedTuple):
     threads: int
     markers: int
     marker_batch: int
+    breadth: int
     block_bytes: int
 
     @property
@@ -60,6 +63,7 @@ ACCELERATOR = Tuning(
     threads=2,
     markers=2048,
     marker_batch=32,
+    breadth=16,
     block_bytes=2**28,
 )
 _chosen: list[Tuning] = []
@@ -115,5 +119,6 @@ def _cpu() -> Tuning:
         threads=cores or 1,
         markers=16,
         marker_batch=1,
+        breadth=1,
         block_bytes=2**24,
     )

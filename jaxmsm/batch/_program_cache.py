@@ -8,10 +8,12 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxmsm._files import expanded
@@ -62,8 +64,19 @@ def load(place: Path, key: str, device: Any) -> Any:
         with suppress(OSError):
             os.utime(path)
         executable, inputs, outputs = pickle.loads(zlib.decompress(content[_CHECKSUM:]))
+        if b"lapack_" in executable:
+            _prepare_lapack()
         return deserialize_and_load(executable, inputs, outputs, device.client, [device])
     return None
+
+
+@cache
+def _prepare_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call of one, which loading never does.
+
+    Until then, a program that calls one crashes the process.
+    """
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
 
 
 def store(place: Path, key: str, program: Any) -> None:

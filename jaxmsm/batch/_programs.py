@@ -93,7 +93,7 @@ class _Program(NamedTuple):
         return found
 
 
-class _Entry:
+class _ExecutableSlot:
     """The place of one executable. Threads that want it together share its compilation."""
 
     def __init__(self) -> None:
@@ -101,14 +101,14 @@ class _Entry:
 
 
 @jax.tree_util.register_static
-class _Table:
+class _Executables:
     def __init__(self) -> None:
-        self.entries = defaultdict[_Program, _Entry](_Entry)
+        self.entries = defaultdict[_Program, _ExecutableSlot](_ExecutableSlot)
 
 
 # This is only traced. JAX's own cache then holds a table for each combination of its settings, and
 # drops them all on `jax.clear_caches`.
-_table = jax.jit(lambda: _Table())
+_table = jax.jit(lambda: _Executables())
 _lock = threading.Lock()
 
 

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _MOMENT = 1.0  # seconds, after which a wait is shown
 _COMPILING = "Compiling for this model"
@@ -23,7 +24,7 @@ def _is_watched() -> bool:
     return sys.stderr is not None and (sys.stderr.isatty() or _in_notebook())
 
 
-class _Line:
+class _StatusLine:
     """One line of standard error, which each text writes over."""
 
     def __init__(self) -> None:
@@ -35,10 +36,30 @@ class _Line:
         self.width = len(text)
 
 
+class _CellOutput:
+    """An output of a notebook's cell, which each text replaces."""
+
+    def __init__(self, display: Callable[..., Any]) -> None:
+        self.display, self.handle = display, None
+
+    def __call__(self, text: str) -> None:
+        content = {"text/plain": text} if text else {}
+        if self.handle is None:
+            self.handle = self.display(content, raw=True, display_id=True)
+        else:
+            self.handle.update(content, raw=True)
+
+
+def _new_notice() -> Notice:
+    """A saved notebook would keep every line that was written to standard error."""
+    module = sys.modules.get("IPython.display") if _in_notebook() else None
+    return _StatusLine() if module is None else _CellOutput(module.display)
+
+
 @contextmanager
 def compiling() -> Iterator[None]:
     """After a moment this says so where a person is watching, and leaves no trace when done."""
-    notice = _notices[-1] if _notices else _Line() if _is_watched() else None
+    notice = _notices[-1] if _notices else _new_notice() if _is_watched() else None
     if notice is None:
         yield
         return
@@ -101,7 +122,7 @@ def _bar(count: int | None, title: str) -> Display:
 @contextmanager
 def _counter(count: int | None, title: str) -> Display:
     """One line, rewritten each second, since in a notebook rich's bar needs ipywidgets."""
-    total, began, line = 0, time.monotonic(), _Line()
+    total, began, line = 0, time.monotonic(), _StatusLine()
     shown = began
 
     def show() -> None:

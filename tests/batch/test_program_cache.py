@@ -3,10 +3,12 @@
 import io
 import os
 import stat
+import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -30,7 +32,7 @@ def compiles(monkeypatch):
 
     def call(size=3, function=reciprocal):
         before = len(seen)
-        monkeypatch.setattr(_programs, "_table", jax.jit(lambda: _programs._Table()))
+        monkeypatch.setattr(_programs, "_table", jax.jit(lambda: _programs._Executables()))
         np.testing.assert_array_equal(compiled()(function)(np.full(size, 4.0)), np.full(size, 0.25))
         return len(seen) > before
 
@@ -98,6 +100,17 @@ def test_writers_at_once_leave_one_sound_entry(folder):
     assert [path.name for path in folder.iterdir()] == ["key.program"]
 
 
+def test_a_new_process_can_run_a_program_that_calls_lapack(folder):
+    program = jax.jit(jax.numpy.linalg.eigvalsh).lower(np.eye(2)).compile()
+    _program_cache.store(folder, "key", program)
+    script = """
+import jax, numpy as np
+from jaxmsm.batch._program_cache import folder, load
+assert load(folder(), "key", jax.devices()[0])(np.diag([2.0, 1.0])).tolist() == [1, 2]
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
+
+
 def test_a_folder_that_cannot_be_made_is_no_error(folder, compiles):
     folder.write_text("a file")
     assert (compiles(), compiles()) == (True, True)
@@ -131,6 +144,7 @@ def test_a_long_compilation_is_shown_where_a_person_is_watching(place, monkeypat
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr(_progress, "_MOMENT", 0.001)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.delitem(sys.modules, "IPython.display", raising=False)
     if place == "notebook":
         monkeypatch.setitem(sys.modules, "ipykernel", None)
     if place == "quiet job":
@@ -141,3 +155,17 @@ def test_a_long_compilation_is_shown_where_a_person_is_watching(place, monkeypat
             screen.written.wait(60 if shown else 0.05)
     assert ("Compiling" in screen.getvalue()) == shown
     assert screen.getvalue().endswith(" \r") == shown
+
+
+def test_a_notebook_keeps_no_trace_of_a_compilation(monkeypatch):
+    module, shown = mock.Mock(), threading.Event()
+    handle = mock.Mock()
+    module.display.side_effect = lambda *_, **__: shown.set() or handle
+    monkeypatch.setattr(sys, "stderr", Screen(is_terminal=False))
+    monkeypatch.setattr(_progress, "_MOMENT", 0.001)
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    monkeypatch.setitem(sys.modules, "IPython.display", module)
+    with _progress.compiling():
+        shown.wait(60)
+    assert "Compiling" in module.display.call_args.args[0]["text/plain"]
+    assert (handle.update.call_args.args, sys.stderr.getvalue()) == (({},), "")

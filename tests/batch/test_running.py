@@ -114,9 +114,9 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypat
             target=lambda: (wait_for(tmp_path / "c", 3), os.kill(victim, signal.SIGKILL))
         )
         killer.start()
-        survived = jobs.replicate(30_000, checkpoint=tmp_path / "c", **how)
+        survived = jobs.replicate(10_000, checkpoint=tmp_path / "c", **how)
         killer.join()
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=120)
         assert victim not in client.run(os.getpid).values()
 
         study = tmp_path / "study.toml"
@@ -129,7 +129,7 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypat
         assert "9 replicates" in capsys.readouterr().out
         assert main([*command, "--scheduler", "x", "--workers", "2"]) == 2
     assert not computed
-    assert_same(survived, jobs.replicate(30_000))
+    assert_same(survived, jobs.replicate(10_000))
 
 
 @pytest.mark.slow

@@ -45,7 +45,8 @@ def test_a_cell_that_is_run_again_compiles_only_if_it_has_changed(source):
 
     assert rate(cell(source, scale=1.0)) == pytest.approx(RATE)
     with compilations() as compiled:
-        assert rate(variables := cell(source, scale=1.0)) == pytest.approx(RATE)
+        variables = cell(source, scale=1.0)
+        assert rate(variables) == pytest.approx(RATE)
     assert not compiled
     variables["scale"] = 2.0  # the very same function object
     assert rate(variables) == pytest.approx(RATE / 2)
@@ -67,6 +68,10 @@ def with_rule(slope):
     return function
 
 
+def with_noise(key):
+    return lambda x: x + jax.random.normal(key)
+
+
 def changed_at(place):
     table = np.zeros(5000)
     table[place] = 1e-300
@@ -81,7 +86,7 @@ FAMILIES = {
     "loop": lambda k: lambda x: jax.lax.fori_loop(0, 2 + k, lambda _, y: 2 * y, x),
     "operands": lambda k: lambda x: jnp.subtract(*[jnp.sin(x), x][:: 1 - 2 * k]),
     "rule": with_rule,
-    "key": lambda k: lambda x, key=jax.random.key(k): x + jax.random.normal(key),
+    "key": lambda k: with_noise(jax.random.key(k)),
     "solve": lambda k: lambda x: jnp.linalg.solve((1 + k) * np.eye(2), x * np.ones(2)),
 }
 

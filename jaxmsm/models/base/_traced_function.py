@@ -139,7 +139,7 @@ class _Words:
     def _name(self, value: Any) -> Any:
         """JAX's own functions and settings are known by name."""
         module = getattr(value, "__module__", None) or type(value).__module__
-        name = getattr(value, "__qualname__", None) or (None if callable(value) else repr(value))
+        name = getattr(value, "__qualname__", None) or repr(value)
         is_own = module.startswith(("jax.", "jaxlib.", "numpy"))
         if is_own and name and "<" not in name.partition("(")[0] and " at 0x" not in name:
             return module, name
