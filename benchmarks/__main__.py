@@ -6,6 +6,7 @@ import sys
 import jax
 
 from benchmarks import (
+    ageing,
     cuts,
     growth,
     hidden,
@@ -37,6 +38,7 @@ BENCHMARKS = {
     "screen": screens.screen,
     "screen-memory": screens.memory,
     "permutations": screens.permutations,
+    "ageing": ageing.ageing,
     "edits": notebook.edits,
     "grid": notebook.grid,
     "custom": notebook.custom,

@@ -56,7 +56,9 @@ def cohort(rates: dict[str, float], subjects: int, visits: int) -> pd.DataFrame:
 
 def kernel() -> None:
     frame = cav()
-    lik = jm.likelihood(jm.Markov(list(CAV), covariates="age", deaths=[4]), as_panel(frame))
+    lik = jm.likelihood(
+        jm.Markov(list(CAV), covariates="age", advancing={"age": 0}, deaths=[4]), as_panel(frame)
+    )
     later = np.flatnonzero(frame["id"].diff() == 0)
     gap, age = frame["time"].diff().to_numpy()[later], frame["age"].to_numpy()[later - 1]
     old, new = (frame["state"].to_numpy()[rows] - 1 for rows in (later - 1, later))
@@ -92,7 +94,7 @@ def kernel() -> None:
 
 def own_jit() -> None:
     """A user's `jax.jit` lacks the package's compiler options."""
-    markov = jm.Markov(list(CAV), covariates="age", deaths=[4])
+    markov = jm.Markov(list(CAV), covariates="age", advancing={"age": 0}, deaths=[4])
     misread = jm.Hidden(markov, jm.Misclassification(["1->2", "2->1", "2->3", "3->2"]))
     works = {
         "value": lambda theta, lik: lik(theta),

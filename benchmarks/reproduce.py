@@ -16,6 +16,7 @@ from scipy.special import softmax
 
 import jaxmsm as jm
 from benchmarks.adjustment import adjustment
+from benchmarks.ageing import coverage
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
 from benchmarks.checks import pearson, predictions
 from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
@@ -292,6 +293,7 @@ PARTS = {
     "adjustment": adjustment,
     "predictions": predictions,
     "pearson": pearson,
+    "ageing": coverage,
     "moon-figures": figures,
     "won": won_figures,
     "pan": pan_tables,

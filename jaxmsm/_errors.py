@@ -1,5 +1,6 @@
 """The package's error and warning types, and the argument checks that every layer shares."""
 
+import contextlib
 import difflib
 import importlib
 import math
@@ -33,9 +34,9 @@ class DesignWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    own = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # which wraps some functions
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -5,9 +5,11 @@ Tests marked `optimised`, whose time is in running, have the package's own level
 """
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
+import time
 from importlib.metadata import version
 
 import pytest
@@ -17,7 +19,9 @@ if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 
-if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share one cache, which starts empty
+if shared := os.environ.get("JAXMSM_TEST_CACHE"):  # for several runs of the tests
+    os.environ["JAXMSM_CACHE"] = shared
+elif "PYTEST_XDIST_WORKER" not in os.environ:  # the workers share one cache, which starts empty
     os.environ["JAXMSM_CACHE"] = tempfile.mkdtemp(prefix="jaxmsm-tests-")
     atexit.register(shutil.rmtree, os.environ["JAXMSM_CACHE"], ignore_errors=True)
 
@@ -26,6 +30,7 @@ import jax  # noqa: E402
 from jaxmsm.batch import _programs  # noqa: E402  (turns on float64)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000)  # tracing makes many objects and few cycles
 
 
 _LEVEL = "xla_backend_optimization_level"
@@ -36,6 +41,12 @@ _SHIPPED, _programs._CPU_OPTIONS[_LEVEL] = _programs._CPU_OPTIONS[_LEVEL], 0
 def optimisation(request, monkeypatch):
     if request.node.get_closest_marker("optimised"):
         monkeypatch.setitem(_programs._CPU_OPTIONS, _LEVEL, _SHIPPED)
+
+
+def pytest_runtest_setup(item):
+    deadline = float(os.environ.get("JAXMSM_SLOW_TESTS_UNTIL", "inf"))
+    if item.get_closest_marker("slow") and time.time() > deadline:
+        pytest.skip("This machine has used up the time of .ci/run. make test-slow runs them all.")
 
 
 @pytest.fixture(scope="module", autouse=True)

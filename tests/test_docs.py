@@ -18,7 +18,12 @@ def blocks(page, language):
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(p, "python")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+LONG = ("age.md", "case-control.md", "checks.md", "screens.md", "studies.md")
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in LONG)) for p in PAGES]
+)
 @pytest.mark.optimised
 def test_python(page, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)

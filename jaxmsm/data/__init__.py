@@ -1,9 +1,9 @@
 """Tables to checked arrays."""
 
 from jaxmsm._tuning import rounded_up
-from jaxmsm.data._encoding import Encoding, encode
+from jaxmsm.data._encoding import Encoding, arithmetic, encode
 from jaxmsm.data._formula import Formula
-from jaxmsm.data._growth import growth_rate
+from jaxmsm.data._growth import growth_rate, steady_growth, with_advanced
 from jaxmsm.data._limits import (
     MOST_CELLS,
     MOST_CUTS,
@@ -58,6 +58,7 @@ __all__ = [
     "Formula",
     "PadPolicy",
     "Panel",
+    "arithmetic",
     "as_numbers",
     "as_pandas",
     "capacity",
@@ -79,5 +80,7 @@ __all__ = [
     "renumbered",
     "rounded_up",
     "sequence_ids",
+    "steady_growth",
+    "with_advanced",
     "with_new_subject",
 ]

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -129,24 +130,46 @@ class Encoding:
         )
 
 
+def arithmetic(text: str, frame: pd.DataFrame) -> Float[np.ndarray, " row"]:
+    """The values of an expression in these columns, which is checked as a formula is."""
+    formula = _expression(text)
+    columns = pd.DataFrame({name: as_numbers(frame[name]) for name in formula.columns})
+    return _evaluate(formula, formula.parsed, columns)[0][:, 0]
+
+
+@lru_cache(256)
+def _expression(text: str) -> Formula:
+    return Formula(f"I({text})")
+
+
 def _plain(level: Any) -> Any:
     """Levels match by their text, so one such as an interval is saved as that."""
     return level if isinstance(level, str | int | float | np.generic) else str(level)
 
 
 def encode(
-    formula: Formula, panel: Panel, rows: Int[np.ndarray, " row"], extra: Int[np.ndarray, " other"]
+    formula: Formula,
+    panel: Panel,
+    rows: Int[np.ndarray, " row"],
+    extra: Int[np.ndarray, " other"],
+    given: Mapping[str, Any] | None = None,
 ) -> tuple[Encoding, Float[np.ndarray, "row column"]]:
     """The columns of `formula` on `rows`, which have no missing value.
 
     The `extra` rows also count towards knots and means, where they are complete, but add no level.
+    Columns that are `given`, for both kinds of row, take the place of the panel's.
     """
     if not formula.columns:
         return Encoding(formula, (), {}, {}, None), np.zeros((len(rows), 0))
-    panel.admit(formula)
-    both = np.concatenate([rows, extra])
+    given, both = given or {}, np.concatenate([rows, extra])
+    panel.admit(formula, given)
     frame = pd.DataFrame(
-        {name: _covariate(formula, panel, name, both, len(rows)) for name in formula.columns}
+        {
+            name: given[name]
+            if name in given
+            else _covariate(formula, panel, name, both, len(rows))
+            for name in formula.columns
+        }
     )
     complete = np.ones(len(both), bool)
     complete[len(rows) :] = frame.iloc[len(rows) :].notna().all(axis=1)
@@ -158,7 +181,7 @@ def encode(
         matrix = _evaluate(formula, spec, frame)[0]
     matrix = matrix[: len(rows)]
     names = tuple(_TREATMENT_MARK.sub("[", name) for name in spec.column_names[1:])
-    _require_finite(panel, rows, names, matrix)
+    _require_finite(panel, rows, names, matrix, frame)
     levels = {n: tuple(c.cat.categories) for n, c in frame.items() if c.dtype == "category"}
     weights = panel.subject_weight[panel.row_subject[both[complete]]]
     typical = {
@@ -262,12 +285,18 @@ def _evaluate(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.ndar
 
 
 def _require_finite(
-    panel: Panel, rows: np.ndarray, names: tuple[str, ...], matrix: np.ndarray
+    panel: Panel, rows: np.ndarray, names: tuple[str, ...], matrix: np.ndarray, frame: pd.DataFrame
 ) -> None:
     bad = np.argwhere(~np.isfinite(matrix))
     if len(bad):
         row, column = bad[0]
+        zeros = (x for x in frame if f"log({x})" in names[column] and frame[x].iloc[row] == 0)
+        advice = "".join(
+            f" The log of 0 is undefined: count {name} from an earlier origin, or write "
+            f"log({name} + 0.01) with a constant that is small beside its values."
+            for name in zeros
+        )
         raise InputError(
-            f"{panel.where(rows[row])}: {names[column]} is {matrix[row, column]}. Correct the "
-            "value or change the formula."
+            f"{panel.where(rows[row])}: {names[column]} is {matrix[row, column]}."
+            + (advice or " Correct the value or change the formula.")
         )

@@ -48,6 +48,13 @@ class Part(NamedTuple):
     width: int
 
 
+class Switch(NamedTuple):
+    """Where this `difference` of some columns changes its sign, a formula jumps or has a corner."""
+
+    difference: str
+    columns: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Formula:
     """The right-hand side of a formula. It can use columns, arithmetic and `FUNCTIONS` only.
@@ -57,6 +64,9 @@ class Formula:
         factors: Those it declares to be factors, with C().
         adaptive: Its calls whose meaning depends on the data, such as scale(age).
         terms: For each term, the parts that it is the product of.
+        switches: Those of its inequalities and of abs, minimum and maximum, the innermost first.
+        smooth: The columns that it reads outside any inequality.
+        tested: The columns that it compares for equality.
     """
 
     text: str
@@ -65,6 +75,9 @@ class Formula:
     factors: frozenset[str] = field(init=False, compare=False, repr=False)
     adaptive: tuple[str, ...] = field(init=False, compare=False, repr=False)
     terms: tuple[tuple[Part, ...], ...] = field(init=False, compare=False, repr=False)
+    switches: tuple[Switch, ...] = field(init=False, compare=False, repr=False)
+    smooth: frozenset[str] = field(init=False, compare=False, repr=False)
+    tested: frozenset[str] = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         parsed = _parse(self.text)
@@ -75,6 +88,10 @@ class Formula:
         object.__setattr__(self, "columns", tuple(dict.fromkeys(reader.columns)))
         object.__setattr__(self, "factors", frozenset(reader.factors))
         object.__setattr__(self, "adaptive", tuple(reader.adaptive))
+        object.__setattr__(self, "switches", tuple(dict.fromkeys(reader.switches)))
+        smooth = (name for k, name in enumerate(reader.columns) if k not in reader.stepped)
+        object.__setattr__(self, "smooth", frozenset(smooth))
+        object.__setattr__(self, "tested", frozenset(reader.tested))
 
 
 def _parse(text: str) -> SimpleFormula:
@@ -134,6 +151,9 @@ class _Reader:
         self.columns: list[str] = []
         self.factors: list[str] = []
         self.adaptive: list[str] = []
+        self.switches: list[Switch] = []
+        self.stepped: set[int] = set()  # the places in `columns` that are inside a switch's test
+        self.tested: list[str] = []
         self.aliases: dict[str, str] = {}
         self.width, self.coded = 1, False
 
@@ -155,6 +175,21 @@ class _Reader:
         self._visit(tree)
 
     def _visit(self, node: ast.expr) -> None:
+        before, adaptive = len(self.columns), len(self.adaptive)
+        self._check(node)
+        columns = tuple(dict.fromkeys(self.columns[before:]))
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            self.tested += columns
+        elif (sides := _sides(node)) and len(self.adaptive) == adaptive:
+            text = " - ".join(f"1.0 * ({ast.unparse(side)})" for side in sides)
+            self.switches.append(Switch(re.sub(r"\w+", self._spelt, text), columns))
+            if isinstance(node, ast.Compare):
+                self.stepped.update(range(before, len(self.columns)))
+
+    def _spelt(self, word: re.Match[str]) -> str:
+        return f"`{self.aliases[word[0]]}`" if word[0] in self.aliases else word[0]
+
+    def _check(self, node: ast.expr) -> None:
         match node:
             case ast.Name(name):
                 self.columns.append(self.aliases.get(name, name))
@@ -246,6 +281,17 @@ class _Reader:
             f"them, and the functions {listing(FUNCTIONS, 99)}. Compute anything else as a column "
             "of the table."
         )
+
+
+def _sides(node: ast.expr) -> list[ast.expr]:
+    """The one or two numbers whose order decides what a switch gives; none for anything else."""
+    if isinstance(node, ast.Compare):
+        is_order = isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+        return [node.left, *node.comparators] if is_order else []
+    corners = ("abs", "minimum", "maximum")
+    if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in corners:
+        return node.args
+    return []
 
 
 def as_written(call: str, columns: Iterable[str]) -> tuple[str, str]:

@@ -35,7 +35,8 @@ def with_new_subject(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel
         levels = old[name].cat.categories.union(new[name].dropna().unique().tolist(), sort=False)
         frame[name] = pd.Categorical(frame[name], levels)
     named = ("subject", "time", "state", "weights", "known", "obstype")
-    return _Joined(frame, **{name: getattr(panel, name) for name in named})
+    joined = _Joined(frame, **{name: getattr(panel, name) for name in named})
+    return joined.holding_time() if panel.holds_time else joined
 
 
 def _timed_like(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:

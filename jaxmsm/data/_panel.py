@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -57,7 +57,7 @@ class Panel:
         subjects: The subjects' identifiers, sorted. Results by subject come in this order.
     """
 
-    drops_incomplete_rows = False
+    drops_incomplete_rows = holds_time = False
 
     def __init__(
         self,
@@ -167,14 +167,24 @@ class Panel:
             source = np.maximum.accumulate(np.where(column.notna(), own, 0))
             carried = np.isin(own, rows) & (self.row_subject[source] == self.row_subject)
             filled[name] = column.take(np.where(carried, source, own)).set_axis(column.index)
+        return self.with_columns(filled)
+
+    def with_columns(self, columns: Mapping[Any, pd.Series]) -> Self:
+        """A copy whose `column` gives these."""
         other = copy.copy(self)
-        other._cleaned = self._cleaned | filled
+        other._cleaned = self._cleaned | dict(columns)
         return other
 
     def dropping_incomplete_rows(self) -> Self:
         """A copy from which every model drops each incomplete row, as some saved fits did."""
         other = copy.copy(self)
         other.drops_incomplete_rows = True
+        return other
+
+    def holding_time(self) -> Self:
+        """A copy whose time column advances in no formula unasked, as in some saved fits."""
+        other = copy.copy(self)
+        other.holds_time = True
         return other
 
     def groups(
@@ -218,10 +228,14 @@ class Panel:
         self.refuse(~valid(values) & column.notna().to_numpy(), name, remedy)
         return values
 
-    def admit(self, formula: Formula) -> None:
-        """Refuse a formula that cannot be evaluated on these rows."""
+    def admit(self, formula: Formula, given: Collection[str] = ()) -> None:
+        """Refuse a formula that cannot be evaluated on these rows, with any columns `given`."""
         for name in formula.columns:
-            self.column(name, f"The formula {formula.text!r} uses")
+            if name not in given:
+                self.column(name, f"The formula {formula.text!r} uses")
+
+    def is_time(self, name: Hashable) -> bool:
+        return self.has(name) and self._name(name) == self.time
 
     def singles_out(self, levels: int) -> bool:
         """Whether a factor of so many levels is as good as an ID."""

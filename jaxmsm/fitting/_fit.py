@@ -9,10 +9,11 @@ import numpy as np
 from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
 from jaxmsm.batch import compiled, one_blas_thread, tuning
 from jaxmsm.data import MOST_STARTS, Panel
-from jaxmsm.fitting._likelihood import bind, require_incomplete
+from jaxmsm.fitting._likelihood import bind_pilot, require_incomplete
 from jaxmsm.fitting._result import Fit
 from jaxmsm.fitting._state import Data, Fitted
 from jaxmsm.fitting.solving import _diagnosis, _solvers
+from jaxmsm.fitting.solving._adaptive import adapted_search
 from jaxmsm.fitting.solving._multistart import Search
 from jaxmsm.fitting.solving._penalty import normal_penalty
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
@@ -60,18 +61,21 @@ def fit(
         max_iterations = ITERATIONS if method in ("newton", "scoring") else 10_000
     limit = whole_number(max_iterations, "max_iterations", 0)
     starts = None if starts is None else whole_number(starts, "starts", 1, MOST_STARTS)
-    bound = bind(model, panel)
-    sample, parameters = bound.sample, bound.parameters
-    variance = variance or default_variance(bound, method)
-    estimator = estimator_for(variance, bound)
-    problem = Problem(
-        bound.objective,
-        sample.weights,
-        normal_penalty(parameters, penalty),
-        np.eye(len(parameters.scaling)),
-    )
-    search = Search(bound, problem, _solver(method, bound, problem, limit), limit)
-    attempts = search.attempts(start, starts, retried)
+    bound = bind_pilot(model, panel)
+    variance, size = variance or default_variance(bound, method), len(bound.parameters.scaling)
+    estimator, shrinkage = estimator_for(variance, bound), normal_penalty(bound.parameters, penalty)
+
+    def search_for(bound: BoundModel) -> Search:
+        problem = Problem(bound.objective, bound.sample.weights, shrinkage, np.eye(size))
+        return Search(bound, problem, _solver(method, bound, problem, limit), limit)
+
+    search = search_for(bound)
+    if bound.adaptive:
+        search, attempts = adapted_search(search, search_for, start, starts, retried)
+        estimator = estimator_for(variance, search.bound)
+    else:
+        attempts = search.attempts(start, starts, retried)
+    bound, problem = search.bound, search.problem
     solution, history = attempts.best()
     covariance = _covariance(estimator, problem, solution)
     fitted = Fitted.of(Data(bound, problem, estimator), solution, covariance)

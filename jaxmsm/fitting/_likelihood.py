@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm._errors import InputError, listing, require_float64, whole_number
 from jaxmsm.data import Panel, padded
+from jaxmsm.fitting.solving._adaptive import pilot_maxima
 from jaxmsm.fitting.solving._solve_one import solve_one
 from jaxmsm.inference import Affine, Incomplete, Louis, Objective, Problem, Robust
 from jaxmsm.models import BoundModel, Model
@@ -32,14 +33,27 @@ def require_panel(panel: Any) -> Panel:
     return panel
 
 
-def bind(model: Model, panel: Panel) -> BoundModel:
+def bind_pilot(model: Model, panel: Panel) -> BoundModel:
+    """If the result is `adaptive`, it has yet to be adapted."""
     require_float64()
     return require_model(model).bind(require_panel(panel))
 
 
+def bind(model: Model, panel: Panel) -> BoundModel:
+    """With any steps of integration chosen for the rates of a pilot fit."""
+    bound = bind_pilot(model, panel)
+    if not bound.adaptive:
+        return bound
+    problem = Problem.of(bound.objective, bound.sample.weights, len(bound.parameters.scaling))
+    return bound.adapted(pilot_maxima(bound, problem)[0])
+
+
 def require_incomplete(objective: Objective, what: str) -> Incomplete:
     if not isinstance(objective, Incomplete):
-        raise InputError(f"{what} is for Hidden and Mixture models. For this one, leave it out.")
+        raise InputError(
+            f"{what} is for Hidden and Mixture models without initial_time=. For this one, leave "
+            "it out."
+        )
     return objective
 
 

@@ -12,13 +12,14 @@ from jaxmsm._errors import DataWarning, InputError, counted, require_float64, wa
 from jaxmsm._files import expanded, require_writable
 from jaxmsm._plain import by_field, keyed, read_json, write_json
 from jaxmsm.data import Panel
-from jaxmsm.fitting._likelihood import bind, require_panel
+from jaxmsm.fitting._likelihood import bind_pilot, require_panel
 from jaxmsm.fitting._state import Data, Fitted, value_of
 from jaxmsm.fitting.solving._variances import estimator_for
 from jaxmsm.inference import STATUSES, Affine, Problem, Solution
 from jaxmsm.models import Model, Parameters, SampleSummary, described, restored
 
-_FORMAT, _VERSION = "jaxmsm fit", 1
+_FORMAT, _VERSION = "jaxmsm fit", 2
+_OTHER_STEPS = 0.05  # in the log-likelihood, since steps of integration are chosen afresh
 # The file's keys, with the fields that hold them. A field may be renamed, and a key may not.
 _SAMPLE = {
     "n_subjects": "n_subjects",
@@ -96,9 +97,11 @@ def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str
             saved.get("weights"),
             saved["objective"],
         )
+        holds_time = "in_time" not in saved["predictor"].get("schedule", ())
         fields = {name: saved[name] for name in ("variance", "history")}
         fields |= {"maxima": tuple(saved["maxima"]), "_problems": tuple(saved["problems"])}
     if panel is not None:
+        panel = require_panel(panel).holding_time() if holds_time else panel
         fitted = _with_data(fitted, model, panel, fields["variance"])
     return fields | {"model": model, "_fitted": fitted}
 
@@ -125,7 +128,7 @@ def _with_data(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitt
 
 def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
-        bound = bind(model, panel)
+        bound = bind_pilot(model, panel)
     own, sample_summary = bound.parameters, saved.sample_summary
     if (
         own.labels != saved.parameters.labels
@@ -140,11 +143,15 @@ def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted
         for name in ("cov_factor", "flat_factor", "divergence")
     }
     solution = old._replace(position=forth(old.position), **turned)
+    bound, slack = (
+        bound.adapted(np.asarray(solution.position)),
+        _OTHER_STEPS if bound.adaptive else 1e-6,
+    )
     penalty = Affine(saved.penalty.matrix @ back.matrix, saved.penalty(back.offset))
     problem = Problem(bound.objective, bound.sample.weights, penalty, np.eye(len(own.scaling)))
     data = Data(bound, problem, estimator_for(variance, bound))
     fitted = Fitted.of(data, solution, forth.matrix @ saved.covariance @ forth.matrix.T)
-    if not np.isclose(_objective(fitted), _objective(saved), 1e-10, 1e-6, equal_nan=True):
+    if not np.isclose(_objective(fitted), _objective(saved), 1e-10, slack, equal_nan=True):
         raise _other_data(sample_summary)
     return fitted
 

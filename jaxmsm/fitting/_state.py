@@ -57,7 +57,7 @@ class Fitted(NamedTuple):
         bound, robust = data.bound, isinstance(data.estimator, Robust)
         known = (
             bound.parameters,
-            bound.predictor,
+            bound.predictor.at(np.asarray(solution.position)),
             bound.sample.sample_summary,
             bound.has_likelihood,
         )

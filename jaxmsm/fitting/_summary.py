@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxmsm.fitting.prediction._estimate import normal_quantile
+from jaxmsm.fitting.prediction._limits import normal_quantile
 from jaxmsm.models import ParameterKind
 
 

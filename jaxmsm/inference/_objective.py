@@ -54,6 +54,11 @@ class Affine(NamedTuple):
     def __call__(self, vector: Any) -> Any:
         return self.matrix @ vector + self.offset
 
+    def widened(self, added: int) -> "Affine":
+        """For a vector with so many more entries, which it ignores. For NumPy."""
+        zeros = np.zeros((*self.offset.shape, added))
+        return Affine(np.concatenate([self.matrix, zeros], -1), self.offset)
+
     def saved(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "offset": self.offset}
 

@@ -18,15 +18,31 @@ from jaxmsm.kernels._counts import softplus, tilted_poisson
 from jaxmsm.kernels._expm import expm, transition_matrices
 from jaxmsm.kernels._forward import forward_gradient, forward_loglik, scaled_weights
 from jaxmsm.kernels._genotype_calls import WORD, call_mask, count_calls, in_planes, unpack_calls
-from jaxmsm.kernels._graph import Graph, PathMask
+from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._interval import (
     Interval,
     log_probability_derivatives,
     log_transition_probability,
 )
 from jaxmsm.kernels._interval_derivatives import expand
-from jaxmsm.kernels._occupancy import Totals, for_ever, probabilities_after, stationary, totals
-from jaxmsm.kernels._random import Columns, choose, exponential, normal, random_key, split, uniform
+from jaxmsm.kernels._occupancy import (
+    Totals,
+    for_ever,
+    probabilities_after,
+    stationary,
+    step_integrals,
+    sums_from,
+    totals,
+)
+from jaxmsm.kernels._random import (
+    ColumnRange,
+    choose,
+    exponential,
+    normal,
+    random_key,
+    split,
+    uniform,
+)
 from jaxmsm.kernels._sequences import SequenceLayout, Sequences, StepTable
 from jaxmsm.kernels._series import chunk_rows, series_floats
 from jaxmsm.kernels._shared_powers import shared_derivatives
@@ -42,7 +58,7 @@ from jaxmsm.kernels.periods._steps import PeriodRuns, Steps, steps_to_take
 __all__ = [
     "WORD",
     "ChebyshevSums",
-    "Columns",
+    "ColumnRange",
     "Decoded",
     "Graph",
     "Interval",
@@ -94,10 +110,13 @@ __all__ = [
     "softplus",
     "split",
     "stationary",
+    "step_integrals",
     "steps_to_take",
+    "sums_from",
     "sweep",
     "take",
     "tilted_poisson",
+    "total",
     "totals",
     "transition_matrices",
     "uniform",

@@ -20,7 +20,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-class Columns(NamedTuple):
+class ColumnRange(NamedTuple):
     """Draws that are the columns from `first` on of an array with `total` columns.
 
     Both may be traced, so that one program gives the draws of an array of any size, in blocks.
@@ -29,8 +29,8 @@ class Columns(NamedTuple):
     first: ArrayLike
     total: ArrayLike
 
-    def in_row(self, row: ArrayLike) -> "Columns":
-        return Columns(self.first + row * self.total, self.total)
+    def in_row(self, row: ArrayLike) -> "ColumnRange":
+        return ColumnRange(self.first + row * self.total, self.total)
 
     def counters(self, shape: tuple[int, ...]) -> UInt32[Array, " draw"]:
         first, total = (jnp.asarray(x).astype(np.uint32) for x in self)
@@ -73,7 +73,9 @@ def _threefry(key: UInt32[Array, " 2"], counter: UInt32[Array, "..."]) -> UInt64
     return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
 
 
-def uniform(key: Array, shape: tuple[int, ...], part: Columns | None = None) -> Float[Array, "..."]:
+def uniform(
+    key: Array, shape: tuple[int, ...], part: ColumnRange | None = None
+) -> Float[Array, "..."]:
     """`jax.random.uniform`, or a `part` of it, which needs JAX's partitionable generator."""
     size = math.prod(shape)
     if part is None and (not _by_counter(key) or size >= 2**32):
@@ -85,20 +87,22 @@ def uniform(key: Array, shape: tuple[int, ...], part: Columns | None = None) -> 
 
 
 def exponential(
-    key: Array, shape: tuple[int, ...], part: Columns | None = None, wanted: ArrayLike = True
+    key: Array, shape: tuple[int, ...], part: ColumnRange | None = None, wanted: ArrayLike = True
 ) -> Array:
     """`jax.random.exponential` where it is `wanted`, and elsewhere 0, whose logarithm is quick."""
     return -jnp.log1p(-jnp.where(wanted, uniform(key, shape, part), 0.0))
 
 
-def normal(key: Array, shape: tuple[int, ...], part: Columns | None = None) -> Float[Array, "..."]:
+def normal(
+    key: Array, shape: tuple[int, ...], part: ColumnRange | None = None
+) -> Float[Array, "..."]:
     """`jax.random.normal`."""
     levels = 2 * uniform(key, shape, part) + np.nextafter(-1.0, 0.0)
     return barrier(np.sqrt(2) * lax.erf_inv(levels))
 
 
 def choose(
-    key: Array, weights: Float[Array, "option row"], part: Columns | None = None
+    key: Array, weights: Float[Array, "option row"], part: ColumnRange | None = None
 ) -> Int[Array, " row"]:
     """An option for each row, in proportion to its weights. One of weight 0 is never drawn."""
     totals = [weights[0]]

@@ -1,6 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new matplotlib axis, and returns it."""
 
-from jaxmsm.plot._fits import forest, occupancy, prevalence, survival
+from jaxmsm.plot._fits import forest, life_expectancy, occupancy, prevalence, rates, survival
 from jaxmsm.plot._screens import manhattan, qq
 from jaxmsm.plot._states import diagram, timelines
 from jaxmsm.plot._studies import cost, power, replicates
@@ -9,11 +9,13 @@ __all__ = [
     "cost",
     "diagram",
     "forest",
+    "life_expectancy",
     "manhattan",
     "occupancy",
     "power",
     "prevalence",
     "qq",
+    "rates",
     "replicates",
     "survival",
     "timelines",

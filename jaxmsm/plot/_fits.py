@@ -11,6 +11,7 @@ from jaxmsm.models import as_list
 from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, marker, required, text
 
 _POINTS = 101
+_REACH = 10  # the factor by which an axis of rates may pass its curves
 
 
 def _times(end: float, options: dict[str, Any]) -> np.ndarray:
@@ -59,6 +60,66 @@ def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **opti
     if named := [line for line in ax.lines if line.get_gid() is not None]:
         legend(ax, named, (line.get_gid() for line in named))
     return ax
+
+
+def rates(
+    fit: Fit,
+    end: float,
+    *,
+    start: float = 0.0,
+    transitions: Sequence[str] | str | None = None,
+    ax: Axes = None,
+    **options: Any,
+) -> Axes:
+    """Each transition's rate from `start` to `end`, with bands. Options are `Fit.rates`'s."""
+    found = required(fit, Fit, "a fit").rates(time=_times(end, {"start": start}), **options)
+    states = found.axes["from"]
+    places = {
+        f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if i != j
+    }
+    known = [name for name, place in places.items() if np.nan_to_num(found.value[:, *place]).any()]
+    names = known if transitions is None else as_list(transitions, "transitions", '["1->2"]')
+    for name in set(names) - set(known):
+        raise InputError(f"There is no rate of {name!r} to draw. {choices(name, known)}")
+    is_difference = _quantity("", options).endswith("difference")
+    ax = axis(
+        ax,
+        (7, 4),
+        xlabel=_time_label(fit),
+        ylabel=_quantity("Rate", options),
+        yscale="linear" if is_difference else "log",
+    )
+    lines = [_curve(ax, found, np.s_[:, *places[name]], index) for index, name in enumerate(names)]
+    if not is_difference:  # a band that runs to 0 or infinity must not flatten the curves
+        drawn = np.concatenate([line.get_ydata() for line in lines])
+        low, high = ax.get_ylim()
+        ax.set_ylim(max(low, drawn[drawn > 0].min() / _REACH), min(high, np.nanmax(drawn) * _REACH))
+        ax.yaxis.set_major_formatter("{x:g}")
+    legend(ax, lines, names, title="Transition", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def life_expectancy(
+    fit: Fit, end: float, *, start: float = 0.0, ax: Axes = None, **options: Any
+) -> Axes:
+    """The time left in each state and in total, for ages from `start` to `end`, with bands.
+
+    Options are `Fit.life_expectancy`'s.
+    """
+    times = _times(end, {"start": start})[::4]
+    found = required(fit, Fit, "a fit").life_expectancy(times, **options)
+    ax = axis(ax, xlabel=_time_label(fit), ylabel=_quantity("Life expectancy", options))
+    states = found.axes["state"]
+    lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
+    if options.get("versus") is None:
+        ax.set_ylim(bottom=0)
+    legend(ax, lines, [*(f"In state {state}" for state in states[:-1]), "In total"])
+    return ax
+
+
+def _time_label(fit: Fit) -> str:
+    name = converged_state(fit, "drawing it").predictor.time_name
+    return text(name[:1].upper() + name[1:])
 
 
 def prevalence(fit: Fit, times: Any = None, *, ax: Axes = None, **options: Any) -> Axes:

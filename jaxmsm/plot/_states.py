@@ -18,7 +18,10 @@ _BEND = 0.15  # of an arrow that has an opposite, over its length
 def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tuple, str]]:
     """The states, and a caption for each pair of their numbers that has a transition."""
     if isinstance(model, Fit):
+        options.setdefault("time", model._fitted.predictor.usual_time)
         rates = model.rates(**options)
+        if "time" in rates.axes:
+            raise InputError("A diagram is of one time. For several, see jm.plot.rates.")
         edges = map(tuple, np.argwhere(rates.value > 0))
         return rates.axes["from"], {pair: f"{rates.value[pair]:.3g}" for pair in edges}
     if not hasattr(model, "transitions") or options:

@@ -95,7 +95,8 @@ def _other(
         ) from None
     records = draw_records(prepared.sampler, 0, _TRIAL, subjects=size)
     spread = _spread(prepared.plan, trial)
-    plan = model.plan(prepared.context._replace(initial=None, spread=spread, trial=records))
+    context = prepared.context._replace(initial=None, spread=spread, trial=records)
+    plan = model.plan(context._replace(estimates=start, advancing=prepared.plan.advancing))
     if plan.measured != prepared.plan.measured:
         raise InputError(
             "The analysis must take visits as measurements if the true model does, and only then."

@@ -15,7 +15,7 @@ from scipy.special import pdtrik
 
 from jaxmsm._errors import InputError, finite_number, whole_number
 from jaxmsm.data import MOST_ROWS, MOST_VISITS, padded
-from jaxmsm.kernels import Columns, exponential, largest, normal, split
+from jaxmsm.kernels import ColumnRange, exponential, largest, normal, split
 from jaxmsm.models import VisitSchedule, as_list
 
 _JITTER_LIMIT = 6.0  # standard deviations
@@ -163,7 +163,7 @@ class VisitProcess(eqx.Module):
         return jnp.isfinite(self.times).sum()
 
     def draw(
-        self, key: Array, subjects: int, part: Columns | None = None
+        self, key: Array, subjects: int, part: ColumnRange | None = None
     ) -> tuple[Float[Array, "visit subject"], Float[Array, " subject"]]:
         """Each subject's visit times, and the time at which their follow-up would stop."""
         visit_key, dropout_key = split(key, 2)

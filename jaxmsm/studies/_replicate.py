@@ -51,7 +51,7 @@ class _Replicate(NamedTuple):
     error: Any
 
 
-class _Design(NamedTuple):
+class _Scenario(NamedTuple):
     """All that the fit of a replicate depends on, but for its number."""
 
     sampler: Sampler
@@ -88,13 +88,15 @@ class _Design(NamedTuple):
 
 
 @jax.jit
-def _shapes(design: _Design) -> Problem:
+def _shapes(design: _Scenario) -> Problem:
     """Never run. Under `jit`, so that it is traced once."""
     return design.problem(jnp.zeros((), int))[0]
 
 
 @compiled("batch_size", hot=True)
-def simulate_and_fit(design: _Design, numbers: Array, count: Any, *, batch_size: int) -> _Replicate:
+def simulate_and_fit(
+    design: _Scenario, numbers: Array, count: Any, *, batch_size: int
+) -> _Replicate:
     """Fits that go one after another stop at `count`."""
     if batch_size == 1:
         return map_first(design.replicate, numbers, count)
@@ -122,12 +124,12 @@ class Simulation(ReplicateJob):
         return self.padded if by_counter and not tuning().in_step else self.exact
 
     @cached_property
-    def _design(self) -> _Design:
+    def _design(self) -> _Scenario:
         packing, sampler = self._packings[0], self.sampler
         if packing.visits is not None:
             process = jax.device_get(sampler.visit_process).padded(packing.visits)
             sampler = replace(sampler, visit_process=process)
-        return jax.device_put(_Design(sampler, self.analysis, packing, self.seed, self.subjects))
+        return jax.device_put(_Scenario(sampler, self.analysis, packing, self.seed, self.subjects))
 
     def size(self, budget: int) -> int:
         """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""

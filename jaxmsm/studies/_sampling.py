@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel
-from jaxmsm.kernels import Columns, random_key, split, uniform
+from jaxmsm.kernels import ColumnRange, random_key, split, uniform
 from jaxmsm.models import Blocks, DataGenerator, FollowUp, SimulatedData, StudyModel
 from jaxmsm.studies._protocol import VisitProcess
 
@@ -29,7 +29,7 @@ class Sampler(eqx.Module):
     cumulative: Float[Any, " profile"]
 
     def draw(
-        self, seed: ArrayLike, number: Array, subjects: int, part: Columns | None = None
+        self, seed: ArrayLike, number: Array, subjects: int, part: ColumnRange | None = None
     ) -> SimulatedData:
         """With a `part`, so many `subjects` of a data set that has its `total`."""
         profile_key, visits_key, model_key = split(random_key(seed, number), 3)
@@ -43,7 +43,7 @@ class Sampler(eqx.Module):
 
     def blocks(self, seed: ArrayLike, number: Array, subjects: Array, width: int) -> Blocks:
         def draw(index: Array) -> SimulatedData:
-            return self.draw(seed, number, width, Columns(index * width, subjects))
+            return self.draw(seed, number, width, ColumnRange(index * width, subjects))
 
         return Blocks(draw, -(-subjects // width), subjects, self.visit_process.count)
 
@@ -67,7 +67,8 @@ def simulated_panel(
     columns = {"subject": subject + 1, "time": records.time[slot, subject], plan.state: state}
     frame = pd.DataFrame(columns | ({"known": (slot == 0) * 1} if plan.known else {}))
     frame = frame.join(profiles.take(records.profile[subject]).reset_index(drop=True))
-    frame = frame.assign(**{name: x[slot, subject] for name, x in records.columns.items()})
+    grown = {k: frame[k] + v * frame["time"] for k, v in plan.advancing.items() if k in profiles}
+    frame = frame.assign(**grown, **{name: x[slot, subject] for name, x in records.columns.items()})
     return Panel(
         frame,
         subject="subject",

@@ -144,6 +144,9 @@ def test_bad_input(fit, call, message):
         call(fit)
 
 
+HELD = jm.Markov(["1->2"], covariates="age", advancing={"age": 0})
+
+
 def ageing(subjects=1500):
     """Yearly visits, with the rate held at the age of each."""
     rng, years = np.random.default_rng(0), np.arange(13)
@@ -161,7 +164,7 @@ def test_the_dead_go_on_ageing_in_the_expected_prevalence(written):
     frame = ageing()
     entry = frame.groupby("id")["age"].first().to_numpy()
     panel = cohort.panel(frame.assign(age=written(frame["age"])))
-    fit = jm.fit(jm.Markov(["1->2"], covariates="age"), panel)
+    fit = jm.fit(HELD, panel)
     rates = np.exp(fit.coef["1->2"] + fit.coef["1->2:age"] * written(entry[:, None] + range(12)))
     alive = [np.exp(-rates[:, :years].sum(axis=1)).sum() for years in (5, 12)]
     np.testing.assert_allclose(fit.prevalence([5, 12])["expected"][::2], alive, rtol=1e-6)
@@ -173,7 +176,7 @@ def test_age_does_not_advance_where_the_fit_held_it_throughout():
     life = np.minimum(rng.exponential(np.exp(3 - 0.1 * (age - 70))), 20)
     rows = {"id": np.tile(range(500), 2), "time": np.append(0 * life, life)}
     rows |= {"state": np.append(np.ones(500), 1 + (life < 20)), "age": np.append(age, age + life)}
-    fit = jm.fit(jm.Markov(["1->2"], covariates="age"), cohort.panel(rows, obstype="exact"))
+    fit = jm.fit(HELD, cohort.panel(rows, obstype="exact"))
     alive = np.exp(-19 * np.exp(fit.coef["1->2"] + fit.coef["1->2:age"] * age)).sum()
     assert fit.prevalence([19])["expected"].iloc[0] == pytest.approx(alive)
 
@@ -182,6 +185,6 @@ def test_prevalence_says_when_a_covariates_path_is_unknown():
     frame = ageing(400).eval("old = 1 * (age > 80)")
     with pytest.warns(jm.DataWarning, match="later path of old cannot be known for"):
         jm.fit(jm.Markov(["1->2"], covariates="old"), cohort.panel(frame)).prevalence([12])
-    fit = jm.fit(jm.Markov(["1->2"], covariates="bs(age, df=3)"), cohort.panel(frame))
+    fit = jm.fit(HELD.replace(covariates="bs(age, df=3)"), cohort.panel(frame))
     with pytest.warns(jm.DataWarning, match="past the values of age"):
         fit.prevalence([20])

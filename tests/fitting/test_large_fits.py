@@ -65,8 +65,12 @@ def test_a_large_fit_starts_from_a_fair_sample_of_its_terms(panel, monkeypatch, 
     monkeypatch.setattr(_compiled_objective, "_WORK_FOR_A_CORE", 1.0)
     monkeypatch.setattr(_compiled_objective, "_LEAST_SAMPLED", 1)
     monkeypatch.setattr(_compiled_objective, "_UNFAIR", unfair)
+    starts, solve = [], _on_host.trust_region_on_host
+    monkeypatch.setattr(
+        _on_host, "trust_region_on_host", lambda *x: starts.append(x[2]) or solve(*x)
+    )
     large = jm.fit(MODEL, panel)
-    assert (large.iterations < plain.iterations) == bool(unfair)
+    assert [start.any() for start in starts] == [False] + [True] * bool(unfair)
     np.testing.assert_allclose(large.coef, plain.coef, atol=1e-9)
     np.testing.assert_allclose(large.se, plain.se, rtol=1e-5)
 

@@ -101,7 +101,8 @@ def test_age_advances_and_populations_average(fit):
         )
         for age in (50, 80)
     }
-    found = fit.occupancy(times, start=1, population=people, advancing="age")
+    with pytest.warns(jm.FitWarning, match="the fit held"):
+        found = fit.occupancy(times, start=1, population=people, advancing="age")
     np.testing.assert_allclose(found.value, (2 * each[50] + each[80]) / 3, atol=1e-6)
     assert "age = those of 3 rows" in repr(found)
     with pytest.raises(jm.InputError, match="never stop changing"):
@@ -142,6 +143,7 @@ def test_normal_and_bootstrap_intervals(fit):
         assert found.upper[1, 2] == pytest.approx(np.exp(runs.summary().loc["2->3", "upper"]))
 
 
+@pytest.mark.slow
 def test_a_mixture_with_phases():
     values = {"0.1->0.2": 0.0, "0.1->1": -1.0, "0.2->1": 0.5, "1->0.1": -0.5, "class[mover]": 1.0}
     inner = jm.Markov(["0->1", "1->0"], phases={0: 2})

@@ -11,14 +11,19 @@ import pytest
 
 import jaxmsm as jm
 from jaxmsm import _plain
+from jaxmsm.fitting._saved import _VERSION
 from tests.support import cohort, saved
 
 MARKOV = saved.FOLDER / "markov.v1.json"
 
 
-@pytest.mark.parametrize("kind", saved.KINDS)
-def test_version_1_gives_what_the_fit_did(kind, tmp_path):
-    path = saved.FOLDER / f"{kind}.v1.json"
+def test_each_kind_has_a_file_of_this_version():
+    assert [x for x in saved.KINDS if not (saved.FOLDER / f"{x}.v{_VERSION}.json").exists()] == []
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in saved.FOLDER.glob("*.expected")))
+def test_every_version_gives_what_the_fit_did(name, tmp_path):
+    path, kind = saved.FOLDER / f"{name}.json", name.partition(".")[0]
     expected = json.loads(path.with_suffix(".expected").read_text())
     jm.load(path, function=saved.FUNCTIONS.get(kind)).save(tmp_path / "again.json")
     model, panel = saved.KINDS[kind]()
@@ -87,7 +92,7 @@ def test_code_is_passed_back_in_and_checked(tmp_path):
     [
         (lambda text: text[:2000], "damaged"),
         (lambda text: text.replace('"n_rows": 1', '"n_rows": 2'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade jaxmsm"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "Upgrade jaxmsm"),
         (lambda text: "[1, 2]", "not a saved jaxmsm fit"),
         (lambda text: "id,time", "not a saved jaxmsm fit"),
     ],

@@ -25,6 +25,7 @@ def troubled(model, panel, match):
     return table["note"][table["note"] != ""].to_dict()
 
 
+@pytest.mark.slow
 @shared.needed
 @pytest.mark.parametrize("name", ["cav_sex_all", "cav_misclassification_sex"])
 def test_msms_cases_with_no_finite_optimum(name):

@@ -202,6 +202,7 @@ def test_derivatives_of_a_bridge_that_ends_in_a_death():
         np.testing.assert_allclose(outer(inner(function))(point), hessian, rtol=1e-9, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_chain():
     """The second interval may end with a jump into state 2, and the third ends in death."""
     gaps, seen = np.array([0.5, 1.0, 0.25]), np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]])

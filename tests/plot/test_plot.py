@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import jaxmsm as jm
 from jaxmsm.cli import _cache, main
-from tests.support import cohort
+from tests.support import ageing, cohort
 from tests.test_docs import ROOT, blocks
 
 
@@ -43,6 +43,30 @@ def test_the_forest_and_the_diagram(fit):
     texts = [entry.get_text() for entry in jm.plot.diagram(fit).texts]
     assert f"{np.exp(fit.coef['3->4']):.3g}" in texts
     assert texts.count("") == len(fit.model.transitions)
+
+
+def test_rates_and_life_expectancy_by_age(tmp_path, capsys):
+    """The fit comes from a TOML file."""
+    frame = ageing.cohort(ageing.gompertz(ageing.TRUTH), 400, seed=0)
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    (tmp_path / "model.toml").write_text(
+        '[data]\nsubject = "id"\ntime = "age"\nstate = "state"\n[model]\ndeaths = [3]\n'
+        f'transitions = {ageing.TRANSITIONS}\ncovariates = "age"\nadvancing = "age"\n'
+    )
+    files = [str(tmp_path / name) for name in ("model.toml", "rows.csv", "fit.json", "fit.png")]
+    assert main(["fit", *files[:2], "--out", files[2], "--plot", files[3]]) == 0
+    assert not capsys.readouterr().err
+    fit = jm.load(files[2])
+    rates, ax = ageing.gompertz(fit.coef), jm.plot.rates(fit, 90, start=60)
+    np.testing.assert_allclose([line.get_ydata()[-1] for line in ax.lines], rates(90, 0))
+    assert (ax.get_xlabel(), ax.get_yscale()) == ("Age", "log")
+    ax, expected = (
+        jm.plot.life_expectancy(fit, 90, start=60),
+        ageing.life_expectancy(rates, [1.0, 0, 0], 60, 0),
+    )
+    np.testing.assert_allclose([line.get_ydata()[0] for line in ax.lines], expected, atol=1e-4)
+    texts = [entry.get_text() for entry in jm.plot.diagram(fit).texts]
+    assert f"{rates(frame['age'].mean(), 0)[0]:.3g}" in texts
 
 
 def test_labels_stay_text():

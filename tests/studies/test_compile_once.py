@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmsm as jm
-from jaxmsm.kernels import Columns
+from jaxmsm.kernels import ColumnRange
 from jaxmsm.studies import _replicate
 from jaxmsm.studies._sampling import draw_records
 from tests.studies.test_design import moon
@@ -36,6 +36,7 @@ def test_a_grid_of_sizes_and_visits_compiles_once(study):
             assert_replicate_is_the_fit_of_its_panel(runs, study.model)
 
 
+@pytest.mark.slow
 def test_truths_and_seeds_that_need_finer_pooling_compile_nothing(monkeypatch):
     fast = moon().replace(truth={"0->1": 1.5, "1->2": 2.5})
     moon().replicate(200, 2)
@@ -88,7 +89,7 @@ def test_a_padded_block_holds_the_data_of_its_subjects(kind):
     whole = jax.device_get(draw_records(sampler, 7, 3, subjects=n))
     visits = len(sampler.visit_process.times)
     sampler = replace(sampler, visit_process=sampler.visit_process.padded(visits + 3))
-    block = jax.device_get(draw_records(sampler, 7, 3, subjects=width, part=Columns(first, n)))
+    block = jax.device_get(draw_records(sampler, 7, 3, subjects=width, part=ColumnRange(first, n)))
     slots, seen = [*range(visits + 1), -1], whole.seen[:, first:]
     assert block.seen[1:].sum() == seen[1:].sum()
     for name in ("seen", "time", "code", "value"):

@@ -90,6 +90,7 @@ def test_exact_information_of_a_reversible_model_with_cuts_and_a_continuous_cova
     assert_matches_simulated_scores(study)
 
 
+@pytest.mark.slow
 def test_exact_information_with_estimated_errors_and_initial_states():
     errors = {f"error[{error}]": -2.5 for error in cohort.ERRORS} | {"initial[2]": -1.0}
     assert_matches_simulated_scores(
@@ -97,6 +98,7 @@ def test_exact_information_with_estimated_errors_and_initial_states():
     )
 
 
+@pytest.mark.slow
 def test_sixteen_misread_visits_are_exact():
     assert_matches_simulated_scores(moon(visits=16, false_positive=0.1, false_negative=0.2))
 

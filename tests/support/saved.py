@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmsm as jm
 from jaxmsm.fitting._saved import _VERSION
-from tests.support import cohort
+from tests.support import ageing, cohort
 
 FOLDER = cohort.FOLDER / "saved"
 FORMULA = "bs(age, df=3) + site + C(dose > 1) + poly(x, 2) + cr(weight, df=2, constraints='center')"
@@ -56,12 +56,20 @@ def _custom():
     return model, cohort.panel()
 
 
+def _ageing():
+    model = ageing.MODEL.replace(
+        covariates=ageing.FORMULAS | {"2->3": "x:period + age"}, cuts={"2->3": [80]}
+    )
+    return model, ageing.panel(ageing.cohort(ageing.gompertz(ageing.TRUTH), 400, seed=0))
+
+
 KINDS = {
     "markov": lambda: (cohort.model(covariates={"1->2": FORMULA}, cuts=[3]), cohort.panel()),
     "misread": _misread,
     "measured": lambda: (cohort.MEASURED, cohort.panel(state="marker")),
     "mixture": _mixture,
     "custom": _custom,
+    "ageing": _ageing,
     "subjects": lambda: (jm.SubjectLikelihood(loglik, [0.0]), cohort.panel(state="dose")),
     "case_control": _case_control,
     "transition_glm": _glm,
@@ -94,6 +102,9 @@ def results(kind, fit):
     if kind in AT:
         matrix = fit.transition_matrix(5, at=AT[kind])
         found |= {"matrix": matrix.value.tolist(), "matrix_se": matrix.se.tolist()}
+    if kind == "ageing":
+        life = fit.life_expectancy(75, state="prevalence", until=100)
+        found |= {"life": life.value.tolist(), "life_se": life.se.tolist()}
     if kind == "misread":
         found["errors"] = fit.error_matrix(at={"site": "west"}).upper.tolist()
     return found

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmsm._errors import FitWarning, InputError, listing, warn
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting.prediction._estimate import normal_quantile
+from jaxmsm.fitting.prediction._limits import normal_quantile
 from jaxmsm.fitting.solving._solvers import DISTINCT, newton
 from jaxmsm.inference import STOPPED
 

@@ -18,8 +18,8 @@ _TIME = "Each time, counted from the subject's time 0,"
 
 
 def _moved(function: Callable[[Array], Any], into: Affine, position: Array) -> Any:
-    """A function of another binding's position, as one of the fit's."""
-    return function(into(position))
+    """A function of another binding's position, as one of the fit's padded position."""
+    return function(into(position[: into.matrix.shape[1]]))
 
 
 def subject_forecast(
@@ -28,6 +28,7 @@ def subject_forecast(
     bound = fitted.bound
     if isinstance(subject, Mapping) or hasattr(subject, "columns"):
         bound, subject = _with_rows(model, bound, as_pandas(subject)), NEW_SUBJECT
+        bound = bound.adapted(fitted.parameters.into(bound.parameters)(fitted.solution.position))
     found = np.flatnonzero(
         [label_text(name) == label_text(subject) for name in bound.sample.subjects]
     )
@@ -64,7 +65,9 @@ def subject_forecast(
                 "or later. Times count from the panel's time 0."
             )
         last = {name: values.tolist()[-1] for name, values in known.items() if len(values)}
-        if unknown := [name for name in known if name not in last | given]:
+        if scope.path is not None:
+            last = {k: v for k, v in last.items() if k not in as_pandas(scope.path)}
+        if unknown := [name for name in known if not len(known[name]) and name not in given]:
             warn(
                 f"The subject has no value of {listing(unknown)}, so the forecast is at the mean, "
                 "or the reference level. Give theirs in at=.",

@@ -13,7 +13,7 @@ from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.batch import compiled
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._dynamic import subject_forecast
-from jaxmsm.fitting.prediction._estimate import Estimate, contrast, estimate
+from jaxmsm.fitting.prediction._estimate import Estimate, estimate
 from jaxmsm.fitting.resampling._replicates import Replicates
 from jaxmsm.inference import Affine
 from jaxmsm.models import (
@@ -37,7 +37,8 @@ class Options(Limits, total=False):
     at: Mapping[str, Any] | None
     population: Any
     weights: Any
-    advancing: Sequence[str] | str | None
+    advancing: Sequence[str] | Mapping[str, float] | str | None
+    path: Any
     versus: Mapping[str, Any] | None
     contrast: str
 
@@ -68,7 +69,9 @@ class Predictions:
         population: A table of covariates, over whose rows to average. `at` overrides its columns.
         weights: The population's column of weights, or False for none. By default, the column that
             weighted the fit, if the population has it.
-        advancing: Covariates that grow with time, such as age. They are given as at `start`.
+        path: A table of times, and of the covariates that hold from each of them on.
+        advancing: Covariates that the fit held, to let grow with time. Like those that advance in
+            the model, they are given as at `start`, or as at the earliest of several times.
         versus, contrast: Changes to `at`, against which to take the "difference" or the "ratio".
         level, interval: "delta", "normal", "bootstrap", or the result of `bootstrap`.
         draws, seed: For "normal" and "bootstrap"; 1000 and 0 by default.
@@ -88,31 +91,29 @@ class Predictions:
         forecast, versus = build(scope), given.pop("versus", None)
         if versus is not None:
             at = dict(as_items(scope.at, "at", "") + as_items(versus, "versus", '{"sex": 0}'))
-            forecast = contrast(
-                forecast, build(scope._replace(at=at)), given.pop("contrast", "difference")
-            )
-        if "contrast" in given:
+            versus = build(scope._replace(at=at))
+        elif "contrast" in given:
             raise InputError("contrast is against other covariate values. Give them as versus=.")
-        return estimate(self._fitted, forecast, **given)
+        return estimate(self._fitted, forecast, versus, **given)
 
     def _predict(self, ask: Callable[[Any], Any], options: Options) -> Estimate:
         return self._report(lambda scope: self._fitted.predictor.predict(ask, scope), options)
 
-    def rates(self, *, time: float = 0.0, **options: Unpack[Options]) -> Estimate:
-        """The rate matrix at this time, whose rows sum to 0."""
+    def rates(self, *, time: Any = 0.0, **options: Unpack[Options]) -> Estimate:
+        """The rate matrix at this time, whose rows sum to 0. A list of times adds a first axis."""
         return self._predict(lambda ask: ask.rates(time), options)
 
     def rate_ratio(
-        self, first: str, second: str, *, time: float = 0.0, **options: Unpack[Options]
+        self, first: str, second: str, *, time: Any = 0.0, **options: Unpack[Options]
     ) -> Estimate:
         """The rate of one transition over that of another."""
         return self._predict(lambda ask: ask.rate_ratio((first, second), time), options)
 
-    def sojourn(self, *, time: float = 0.0, **options: Unpack[Options]) -> Estimate:
+    def sojourn(self, *, time: Any = 0.0, **options: Unpack[Options]) -> Estimate:
         """The mean length of one stay in each state that can be left, at the rates of this time."""
         return self._predict(lambda ask: ask.stay(time, length=True), options)
 
-    def next_state(self, *, time: float = 0.0, **options: Unpack[Options]) -> Estimate:
+    def next_state(self, *, time: Any = 0.0, **options: Unpack[Options]) -> Estimate:
         """The probability that each state (columns) follows each (rows), at this time's rates."""
         return self._predict(lambda ask: ask.stay(time, length=False), options)
 
@@ -162,6 +163,30 @@ class Predictions:
             lambda ask: ask.time_in_states(time, start, after, state, discount), options
         )
 
+    def life_expectancy(
+        self,
+        time: Any = 0.0,
+        *,
+        state: Any = None,
+        until: float = math.inf,
+        dead: Any = None,
+        discount: float = 0.0,
+        **options: Unpack[Options],
+    ) -> Estimate:
+        """For someone alive at each time, the mean time left in each living state, and in "total".
+
+        Args:
+            time: One or several, on the panel's clock. These are ages if its time is age.
+            state: The state at that time, a dict of probabilities, or "prevalence" for the fitted
+                distribution among the living. By default it is the first named.
+            until: The last time to count. By default, it counts until nobody is left.
+            dead: The states that end a life. By default they are those that are never left.
+            discount: A rate at which later time counts for less.
+        """
+        return self._predict(
+            lambda ask: ask.life_expectancy(time, until, state, dead, discount), options
+        )
+
     def expected_visits(
         self,
         time: float = math.inf,
@@ -197,15 +222,15 @@ class Predictions:
 
     def error_matrix(self, **options: Unpack[Options]) -> Estimate:
         """The probability of each recorded state (columns) given each true state (rows)."""
-        if options.get("advancing"):
-            raise InputError("An error matrix is for one time, so nothing can be advancing.")
+        if options.get("advancing") or options.get("path") is not None:
+            raise InputError("An error matrix is for one time, so it takes no advancing or path.")
         return self._report(self._fitted.predictor.misreading, options)
 
     def forecast(self, subject: Any, times: Any, **options: Unpack[Options]) -> Estimate:
         """The probability of each true state at these times, given one subject's visits.
 
         `subject` is an ID in the panel, or a table of a new subject's rows. Their covariates stay
-        as on their last row, unless `at` or `advancing` changes them.
+        as on their last row, unless they advance or `at` changes them.
         """
         return self._report(subject_forecast(self.model, self._fitted, subject, times), options)
 

@@ -145,6 +145,12 @@ def _clusters(fitted: Fitted) -> list[str]:
 
 def coarseness(fitted: Fitted, model: Model, panel: Panel) -> tuple[str, ...]:
     """For rates that are integrated over time, whether shorter steps would change the answer."""
+    if (error := fitted.bound.integration_error) > _COARSE:
+        return (
+            "Some rates are so fast or so steep that the limit on the steps of integration may "
+            f"have left an error of {error:.2g} in the log-likelihood. Look for an estimate that "
+            "has run far off, or merge states between which subjects move very often.",
+        )
     finer, parameters, position = model.refined(), fitted.parameters, fitted.solution.position
     if finer is None or fitted.status == "stopped":
         return ()

@@ -66,6 +66,13 @@ class Search(NamedTuple):
             found = joined([found, self._solved(np.array([*starts]))])
         return self._with_decisive(found)
 
+    def continued(self, starts: Starts, retried: list[str]) -> Attempts:
+        """From the ends of another search, and from the default start if the best is `retried`."""
+        found = self._solved(starts)
+        if STATUSES[found.best()[0].status] in retried:
+            found = joined([found, self._solved(self.bound.parameters.starts[:1])])
+        return self._with_decisive(found)
+
     def _with_decisive(self, found: Attempts) -> Attempts:
         """A doubtful maximum that was set aside counts after all, if it is far above the others."""
         for one in sorted(found.each(), key=lambda one: -float(np.nan_to_num(one.loglik))):

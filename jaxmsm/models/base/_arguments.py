@@ -34,6 +34,21 @@ def increasing(value: Any, what: str) -> tuple[float, ...]:
     return tuple(numbers)
 
 
+def slopes_of(advancing: Any) -> dict[str, float]:
+    """Each column's change in a unit of time, from a name, a list of them, or a dict."""
+    if isinstance(advancing, Mapping):
+        slopes = {k: finite_number(v, f"advancing[{k!r}]") for k, v in advancing.items()}
+    else:
+        names = as_list(advancing, "advancing", '["age"]')
+        slopes = {name if isinstance(name, str) else None: 1.0 for name in names}
+    if not all(isinstance(name, str) for name in slopes):
+        raise InputError(
+            'advancing takes the name of a column, a list of them, or slopes such as {"age10": '
+            f"0.1}}, not {advancing!r}."
+        )
+    return slopes
+
+
 def as_items(value: Any, what: str, example: str) -> list[tuple[Any, Any]]:
     if value is None:
         return []

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -27,6 +27,7 @@ class PredictionCovariates(NamedTuple):
     population: Any
     weights: Any
     advancing: Any
+    path: Any
 
 
 class Estimand(NamedTuple):
@@ -36,7 +37,10 @@ class Estimand(NamedTuple):
         bounds: The least and the most that each entry can be.
         pick: The index of the entries in what the function gives.
         infinite: Those that are so, whatever it gives.
-        versus: For a contrast, the covariates of the other side.
+        room: The length to which the position is padded for the function, if it is.
+        deviates: The entries after the position that are standard normal errors of estimates
+            which are independent of the fit's.
+        has_total: Whether the last entry along the last axis is the sum of the others.
     """
 
     function: Callable[[Array], Array]
@@ -45,7 +49,9 @@ class Estimand(NamedTuple):
     bounds: tuple[Any, Any]
     pick: Any = ()
     infinite: Any = False
-    versus: dict[str, Any] | None = None
+    room: int = 0
+    deviates: int = 0
+    has_total: bool = False
 
 
 class Predictor:
@@ -54,6 +60,19 @@ class Predictor:
     @property
     def typical(self) -> dict[str, Any]:
         return {}
+
+    @property
+    def time_name(self) -> str:
+        return "time"
+
+    @property
+    def usual_time(self) -> float:
+        """One at which to show the rates."""
+        return 0.0
+
+    def at(self, position: np.ndarray) -> Self:
+        """For predictions at positions near this one."""
+        return self
 
     def saved(self, position: np.ndarray) -> dict[str, Any]:
         """Plain data, from which `Model.predictor` makes it again."""

@@ -25,6 +25,13 @@ class Basis(NamedTuple):
     names: tuple[str, ...]
     factor: Float[np.ndarray, "column column"]
 
+    def whitened(self, raw: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row column"]:
+        """By forward substitution, so that a value less its mean is exact."""
+        white = np.ascontiguousarray(raw.T) - self.factor[0, 1:, None]
+        for index, column in enumerate(self.factor[1:, 1:].T):
+            white[index] = (white[index] - column[:index] @ white[:index]) / column[index]
+        return white.T
+
 
 def whiten(raw: Float[np.ndarray, "row column"]) -> tuple[np.ndarray, np.ndarray]:
     """Uncorrelated columns of mean 0 and variance 1, and the triangular `Basis.factor`.
@@ -138,14 +145,15 @@ class Linear:
         self, covariates: pd.DataFrame, extra: Float[np.ndarray, "row extra"] | None = None
     ) -> Float[np.ndarray, "row feature"]:
         """The features at these covariate values, with any `extra` columns."""
+        more = [] if extra is None else [extra]
+        return np.hstack(
+            [b.whitened(np.hstack([b.encoding.on(covariates), *more])) for b in self.bases]
+        )
 
-        def whitened(basis: Basis) -> np.ndarray:
-            parts = [np.ones((len(covariates), 1)), basis.encoding.on(covariates)]
-            raw = np.hstack(parts if extra is None else [*parts, extra])
-            # Reversed, the system is upper triangular and needs no pivoting, so x - mean is exact.
-            return np.linalg.solve(basis.factor.T[::-1, ::-1], raw.T[::-1])[::-1].T[:, 1:]
 
-        return np.hstack([whitened(basis) for basis in self.bases])
+def width_of(linear: Linear | None) -> int:
+    """Its features and the intercept."""
+    return 1 + sum(len(basis.names) for basis in (linear.bases if linear else ()))
 
 
 def formulas_for(

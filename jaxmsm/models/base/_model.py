@@ -60,6 +60,20 @@ class BoundModel(ABC):
         """If not, the objective is `Equations`, and only a robust variance holds."""
         return True
 
+    @property
+    def adaptive(self) -> bool:
+        """Whether it chooses steps of integration. Until it is `adapted`, it is only a pilot's."""
+        return False
+
+    def adapted(self, position: Float[np.ndarray, " free"]) -> Self:
+        """With the same parameters, and an objective that is accurate near this position."""
+        return self
+
+    @property
+    def integration_error(self) -> float:
+        """What limits on those steps may have left in the log-likelihood."""
+        return 0.0
+
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
         """The family's own sentences on labels of a fit. Those `lacking` have no standard error."""
         return {}

@@ -1,7 +1,7 @@
 """What a model family provides for the design and simulation of a study."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmsm._errors import InputError
 from jaxmsm.data import Formula, Panel
 from jaxmsm.inference import Objective
-from jaxmsm.kernels import Columns
+from jaxmsm.kernels import ColumnRange
 from jaxmsm.models.base._parameters import Parameters
 
 
@@ -32,6 +32,8 @@ class StudyContext(NamedTuple):
         visits: How many are planned.
         truth: The true values as given, from which some families learn their labels and scales.
         trial: Data from the true model, if this context is for another.
+        estimates: That other model's values, as fitted to those data.
+        advancing: The slopes of the covariates that grow with time in the true model.
     """
 
     profiles: pd.DataFrame
@@ -44,6 +46,8 @@ class StudyContext(NamedTuple):
     truth: Mapping[str, Any]
     spread: float = 1.0
     trial: "SimulatedData | None" = None
+    estimates: Mapping[str, float] | None = None
+    advancing: Mapping[str, float] | None = None
 
     def require_constant_covariates(self) -> None:
         for name in self.processes:
@@ -52,15 +56,12 @@ class StudyContext(NamedTuple):
                 "Give its distribution, or a DataFrame of rows."
             )
 
-    def panel(self) -> Panel:
+    def panel(self, time: str = "<time>") -> Panel:
         """Each profile as a subject seen at time 0 and at the horizon, so that formulas apply."""
         count = len(self.profiles)
         frame = self.profiles.take(np.arange(count).repeat(2)).reset_index(drop=True)
-        frame["<subject>"], frame["<time>"] = (
-            np.arange(count).repeat(2),
-            [0.0, self.horizon] * count,
-        )
-        return _Profiles(frame, subject="<subject>", time="<time>", state="<time>")
+        frame["<subject>"], frame[time] = np.arange(count).repeat(2), [0.0, self.horizon] * count
+        return _Profiles(frame, subject="<subject>", time=time, state=time)
 
 
 class _Profiles(Panel):
@@ -76,8 +77,8 @@ class _Profiles(Panel):
     def singles_out(self, levels: int) -> bool:
         return False
 
-    def admit(self, formula: Formula) -> None:
-        super().admit(formula)
+    def admit(self, formula: Formula, given: Collection[str] = ()) -> None:
+        super().admit(formula, given)
         for call in formula.adaptive:
             raise InputError(
                 f"{call} would mean something else in each simulated data set. Write its constants "
@@ -94,7 +95,7 @@ class FollowUp(NamedTuple):
     profile: Int[Array, " subject"]
     visits: Float[Array, "visit subject"]
     exit: Float[Array, " subject"]
-    part: Columns | None = None
+    part: ColumnRange | None = None
 
     def attended(self) -> Bool[Array, "slot subject"]:
         """Time 0 and each visit, for subjects who cannot die."""
@@ -258,6 +259,11 @@ class StudyModel:
     def state(self) -> str:
         """The name of the state column."""
         return "state"
+
+    @property
+    def advancing(self) -> Mapping[str, float]:
+        """The slopes of the covariates that grow with time from their values in the population."""
+        return {}
 
     @property
     def has_likelihood(self) -> bool:

@@ -1,9 +1,9 @@
 """A continuous-time model applied to a panel."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,14 +31,14 @@ from jaxmsm.models.multistate.diagnostics import _explanations
 from jaxmsm.models.multistate.diagnostics._decode import decode, filtered_state
 from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
 from jaxmsm.models.multistate.diagnostics._prevalence import prevalence
-from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum
+from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.markers._marker_model import MultistateMarkerModel
 from jaxmsm.models.multistate.markers._targets import Targets
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
-_posterior = compiled()(ClassSum.posterior)
-_by_class = compiled()(ClassSum.by_class)
+_posterior = compiled()(lambda objective, position: objective.posterior(position))
+_by_class = compiled()(lambda objective, position: objective.by_class(position))
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,23 @@ class BoundMultistate(BoundModel):
     predictor: MultistatePredictor
     table: SegmentTable
     emissions: tuple[StateEmission, ...]
+    adapt: Callable[[Coefficients], tuple[SegmentTable, float]] | None
+    error: float = 0.0
+
+    @property
+    def adaptive(self) -> bool:
+        return self.adapt is not None
+
+    def adapted(self, position: np.ndarray) -> Self:
+        if self.adapt is None:
+            return self
+        predictor = self.predictor.at(position)
+        table, error = self.adapt(predictor.estimates)
+        return replace(self, predictor=predictor, table=table, error=error)
+
+    @property
+    def integration_error(self) -> float:
+        return self.error
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -128,6 +145,11 @@ class BoundMultistate(BoundModel):
         h, size = self.table.histories, self._size
         if self.table.inputs is not None or self._names:
             return super().fisher_objective()
+        if h.origins is not None:
+            raise InputError(
+                'With initial_time= there is no expected information. Use variance="observed" '
+                "with the default method."
+            )
         other = ~h.certain | (~h.first & (h.how != PANEL))
         if other.any():
             raise InputError(

@@ -24,7 +24,7 @@ from jaxmsm.models.base._parameters import (
     require_few_parameters,
 )
 from jaxmsm.models.base._rows import Missing, lacking_for_subjects
-from jaxmsm.models.multistate._model import Multistate
+from jaxmsm.models.multistate._model import Multistate, checked_time, require_constant
 from jaxmsm.models.multistate._parts import MixtureParts, ModelParts
 from jaxmsm.models.multistate.histories._feasibility import impossible_rows
 from jaxmsm.models.multistate.histories._histories import Histories
@@ -47,6 +47,9 @@ class Mixture(Multistate):
             evaluated on each subject's first row.
         separate: Transitions, or any other labels of `model`, that take a value for each class.
             The rest are shared.
+        initial_time: The time at which the classes had these probabilities, and everyone was in the
+            first state named, or as a hidden model's `initial` says. Subjects are in the data only
+            if they were still alive at their first row.
         equal, fixed: As for `Markov`, on any labels.
     """
 
@@ -55,6 +58,7 @@ class Mixture(Multistate):
     formulas: tuple[Formula, ...]
     separate: tuple[str, ...]
     constraints: Constraints
+    initial_time: float | None
 
     def __init__(
         self,
@@ -63,6 +67,7 @@ class Mixture(Multistate):
         classes: Mapping[Any, Iterable[str]],
         membership: str | Mapping[Any, str] | None = None,
         separate: Iterable[str] | None = None,
+        initial_time: float | None = None,
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
@@ -83,6 +88,7 @@ class Mixture(Multistate):
             classes=tuple(listed.items()),
             separate=tuple(map(str, as_list(separate, "separate", '["1->2"]'))),
             constraints=Constraints.of(equal, fixed),
+            initial_time=checked_time(initial_time, model),
         )
         vars(self)["formulas"] = formulas_for(
             len(listed) - 1, membership, self._find, "membership", '{"mover": "sex"}'
@@ -123,6 +129,7 @@ class Mixture(Multistate):
             "classes": {name: list(transitions) for name, transitions in self.classes},
             "membership": formula_arguments(self._names[1:], self.formulas),
             "separate": list(self.separate),
+            "initial_time": self.initial_time,
         } | self.constraints.arguments()
 
     @property
@@ -144,8 +151,14 @@ class Mixture(Multistate):
     def for_study(self, initial: Any) -> Model:
         return self.replace(model=self.model.for_study(initial))
 
-    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
-        return self.model.histories(panel, lacking_for_subjects(panel, columns_of(self.formulas)))
+    def histories(
+        self, panel: Panel, since: float | None, membership: Missing | None = None
+    ) -> Histories:
+        if since is not None:
+            require_constant(panel, columns_of(self.formulas), "membership")
+        return self.model.histories(
+            panel, since, lacking_for_subjects(panel, columns_of(self.formulas))
+        )
 
     def build(self, seen: Histories) -> ModelParts:
         inner, is_open, panel = self.model.build(seen), self._open(), seen.panel

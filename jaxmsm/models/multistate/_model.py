@@ -1,19 +1,26 @@
 """What the continuous-time families share, from a panel or a population to a model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm._errors import InputError
-from jaxmsm.data import Panel
+from jaxmsm._errors import InputError, finite_number
+from jaxmsm.data import Panel, steady_growth
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._capabilities import Capability
+from jaxmsm.models.base._linear_predictor import width_of
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints
-from jaxmsm.models.base._rows import Missing, obstypes, recorded_codes, warn_of_tied_covariates
+from jaxmsm.models.base._rows import (
+    Missing,
+    lacking_for_subjects,
+    obstypes,
+    recorded_codes,
+    warn_of_tied_covariates,
+)
 from jaxmsm.models.base._study_model import StudyContext, StudyModel
 from jaxmsm.models.multistate._parts import BoundRates, ModelParts
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
@@ -23,13 +30,35 @@ from jaxmsm.models.multistate.histories._starting_values import crude_log_rates,
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
 from jaxmsm.models.multistate.likelihood._intensity import Intensity
+from jaxmsm.models.multistate.prediction._clock import Clock
+from jaxmsm.models.multistate.prediction._entry import EntryDistribution
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
+
+
+def checked_time(given: Any, inner: "Multistate | None" = None) -> float | None:
+    """An `initial_time`, which a model may also take from the one that it wraps."""
+    own = None if given is None else finite_number(given, "initial_time")
+    theirs = None if inner is None else inner.initial_time
+    if None not in (own, theirs) and own != theirs:
+        raise InputError(f"initial_time is {own:g}, but {theirs:g} in the inner model. Give one.")
+    return theirs if own is None else own
+
+
+def require_constant(panel: Panel, columns: Iterable[str], what: str) -> None:
+    """For the covariates of probabilities at an initial time."""
+    for name in columns:
+        if steady_growth(panel, name, np.arange(panel.n_rows)):
+            raise InputError(
+                f"{what} would take {name} from each subject's first row, but the probabilities "
+                "are those at initial_time=, before it. Leave out one of the two."
+            )
 
 
 class Multistate(Model):
     """A model of moves between states in continuous time."""
 
     space: TransitionStructure
+    initial_time: float | None = None
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -44,8 +73,10 @@ class Multistate(Model):
         return frozenset({"predictions", "rates", "decoding", "checks", "markers", "study"})
 
     @abstractmethod
-    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
-        """The rows to use. Inside a mixture, `membership` has those that lack its covariates."""
+    def histories(
+        self, panel: Panel, since: float | None, membership: Missing | None = None
+    ) -> Histories:
+        """The rows to use, with any initial time. `membership` has those that a mixture lacks."""
 
     @abstractmethod
     def build(self, seen: Histories) -> ModelParts:
@@ -55,11 +86,16 @@ class Multistate(Model):
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor: ...
 
     def bind(self, panel: Panel) -> BoundModel:
-        return self.build(self.histories(panel)).bound()
+        return self.build(self.histories(panel, self.initial_time)).bound()
 
     def plan(self, setting: StudyContext) -> StudyModel:
         setting.require_constant_covariates()
-        planned = Histories.planned(setting.panel(), self.space.graph, setting.spread)
+        if self.initial_time is not None:
+            raise InputError(
+                "A study sees everyone from time 0, so it has no late entry. Leave out "
+                "initial_time=."
+            )
+        planned = Histories.planned(setting.panel("time"), self.space.graph, setting.spread)
         return self.build(planned).study_model(setting)
 
 
@@ -73,6 +109,18 @@ class IntensityModel(Multistate):
     def columns(self) -> tuple[str, ...]:
         """The covariates that the rates read."""
 
+    def columns_in(self, panel: Panel) -> tuple[str, ...]:
+        """Those that must come from the panel."""
+        return self.columns
+
+    def prepared(self, panel: Panel) -> Panel:
+        """With any blanks filled in that the model can work out."""
+        return panel
+
+    def lacking_at_entry(self, panel: Panel, since: float | None) -> Missing:
+        """The time before a subject's first row takes its covariates from that row."""
+        return lacking_for_subjects(panel, () if since is None else self.columns_in(panel))
+
     @abstractmethod
     def edges_using(self, column: str) -> Bool[np.ndarray, " edge"]:
         """The latent edges whose rates may depend on a covariate."""
@@ -82,7 +130,7 @@ class IntensityModel(Multistate):
         latent, states = self.space.latent, np.arange(len(self.space.states))
         return {
             name: np.isin(states, latent.parent[latent.graph.sources[self.edges_using(name)]])
-            for name in self.columns
+            for name in self.columns_in(panel)
             if panel.column(name).isna().any()
         }
 
@@ -100,20 +148,35 @@ class IntensityModel(Multistate):
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         intensity, edges = self.intensity(saved["schedule"]), len(self.space.latent.graph.edges)
-        coefficients = CoefficientMap.split(
-            Affine.restored(saved["lifts"]), intensity.function.size, len(self.states), edges
+        clock, entry = (
+            Clock.restored(saved.get("clock")),
+            EntryDistribution.restored(saved.get("entry")),
         )
+        lifts, initial = (
+            Affine.restored(saved["lifts"]),
+            len(self.states) * width_of(entry and entry.linear),
+        )
+        coefficients = CoefficientMap.split(lifts, intensity.function.size, initial, edges)
         intensity.verify(saved["schedule"], coefficients(position).rates[0])
-        return MultistatePredictor(self.space, intensity, None, coefficients)
+        return MultistatePredictor(
+            self.space, intensity, None, coefficients, position, clock, entry
+        )
 
-    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
-        space = self.space
+    def histories(
+        self, panel: Panel, since: float | None, membership: Missing | None = None
+    ) -> Histories:
+        space, panel = self.space, self.prepared(panel)
         code = recorded_codes(panel, space.codes)
         how = obstypes(panel, np.isin(space.codes, space.deaths)[code] & (code >= 0))
         whole = Histories(panel, space.graph, np.arange(panel.n_rows), code, space.members, how)
-        resumable = (np.bincount(space.latent.parent) == 1) & (membership is None)
-        return usable_histories(
-            whole, Needs(self.states_needing(panel), resumable, membership or [])
+        resumable = (np.bincount(space.latent.parent) == 1) & (membership is None and since is None)
+        subjects = [*(membership or []), *self.lacking_at_entry(panel, since)]
+        needs = Needs(
+            self.states_needing(panel), resumable, subjects, None if since is None else []
+        )
+        initial = space.initial_probabilities(None) > 0
+        return usable_histories(whole, needs).since(
+            since, initial, np.isin(space.states, space.deaths)
         )
 
     def for_study(self, initial: Any) -> Model:
@@ -127,9 +190,9 @@ class IntensityModel(Multistate):
     ) -> ModelParts:
         """For histories that begin in the states marked `initial`, with log rates to start from."""
         latent = self.space.latent
-        histories = seen.in_phases(latent, initial)
+        histories = seen.entering_alive().in_phases(latent, initial)
         require_possible(histories, np.isin(self.states, self.space.deaths)[latent.parent])
-        warn_of_tied_covariates(seen.panel, seen.rows, self.columns)
+        warn_of_tied_covariates(seen.panel, seen.rows, self.columns_in(seen.panel))
         begins = np.flatnonzero(~histories.last)
         if not len(begins):
             raise InputError("No subject has two complete rows, so the rates cannot be estimated.")

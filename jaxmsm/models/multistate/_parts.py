@@ -1,14 +1,17 @@
 """A multistate model built on some histories, and what it becomes for a panel or for a study."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmsm._errors import InputError
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._linear_predictor import Linear
+from jaxmsm.models.base._linear_predictor import Linear, width_of
 from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
 from jaxmsm.models.base._sample import Sample
@@ -19,28 +22,48 @@ from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import Segments, TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
-from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionInputs,
     EmissionModel,
     ErrorModel,
 )
-from jaxmsm.models.multistate.likelihood._intensity import Intensity
+from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._runs import Features
+from jaxmsm.models.multistate.prediction._clock import Clock
+from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows, entry_times
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._study_model import MultistateStudyModel
 
 
-class BoundRates(NamedTuple):
-    """The rates on some intervals: how they are split, and the features of each segment."""
+class RateSegments(NamedTuple):
+    """How some intervals are split, and the features of each segment for this `function`.
 
+    `error` is what limits on the steps may have left in the log-likelihood.
+    """
+
+    function: RateFunction
     spans: TimeSpans
     features: Features
+    error: float = 0.0
+
+
+class BoundRates(NamedTuple):
+    """The rates on some intervals.
+
+    Attributes:
+        adapt: If the `segments` are only a pilot's, it gives accurate ones near some coefficients.
+        origins: As in a `Clock`.
+    """
+
+    segments: RateSegments
     block: ParameterBlock
     intensity: Intensity
+    adapt: Callable[[Coefficients], RateSegments] | None = None
+    origins: Mapping[str, float] | None = None
 
 
 class HiddenParts(NamedTuple):
@@ -50,6 +73,7 @@ class HiddenParts(NamedTuple):
         columns: The covariates of the emissions.
         sources: The true states behind each recorded one, if readings can be enumerated.
         recorded: What the state column holds for those states that do not hold their own label.
+        initial: The covariates of the initial logits, if there are any.
     """
 
     model: EmissionModel
@@ -59,6 +83,7 @@ class HiddenParts(NamedTuple):
     columns: tuple[str, ...]
     sources: Bool[np.ndarray, "recorded state"] | None
     recorded: Mapping[str, Any]
+    initial: Linear | None
 
 
 class MixtureParts(NamedTuple):
@@ -91,50 +116,122 @@ class ModelParts(NamedTuple):
             prior = Membership(logits, mixture.linear.function(), mixture.features)
         shape = (len(is_open), size // len(is_open))
         by_class = Affine(*(x[:size].reshape(*shape, *x.shape[1:]) for x in parameters.lift))
-        coefficients = CoefficientMap.split(by_class, function.size, len(self.space.states), 0)
+        initial = len(self.space.states) * width_of(self.hidden and self.hidden.initial)
+        coefficients = CoefficientMap.split(by_class, function.size, initial, 0).with_open(is_open)
         emissions = self.hidden and self.hidden.model
+        conditioned = self.histories.origins is not None
         return parameters, ModelArrays(
-            self.space, function, coefficients.with_open(is_open), emissions, prior
+            self.space, function, coefficients, emissions, prior, conditioned
         )
 
     def bound(self) -> BoundModel:
-        (parameters, arrays), h, hidden = self._resolved(), self.histories, self.hidden
-        sample, spans, classes = self._sample(), self.rates.spans, None
+        (parameters, arrays), hidden, rates = self._resolved(), self.hidden, self.rates
+        sample, classes = self._sample(), None
         if self.mixture is not None and arrays.prior is not None:
             classes = Classes(self.mixture.names, self.mixture.linear, arrays.prior)
         arrays = arrays.for_subjects(slice(None), len(sample.weights))
-        ends = np.flatnonzero(~h.first)[spans.interval]
-        segments = Segments.of(h, ends, spans.end - spans.start)
-        table = SegmentTable(h, segments, arrays, self.rates.features)
-        if hidden is not None:
-            # A first row has probability 1 if it is read as it stands and one state can start.
-            table = table.with_first_rows(h.has_density | h.last | (hidden.model.initial.sum() > 1))
-            table = replace(table, inputs=hidden.inputs, emission_columns=hidden.columns)
         predictor = MultistatePredictor(
-            self.space, self.rates.intensity, hidden and hidden.errors, arrays.coefficients, classes
+            self.space,
+            rates.intensity,
+            hidden and hidden.errors,
+            arrays.coefficients,
+            parameters.starts[0],
+            self._clock(classes),
+            self._entry(),
+            classes,
         )
         return BoundMultistate(
-            parameters, sample, predictor, table, hidden.emissions if hidden else ()
+            parameters,
+            sample,
+            predictor,
+            self._table(arrays, rates.segments),
+            hidden.emissions if hidden else (),
+            None if rates.adapt is None else partial(self._adapted, arrays, rates.adapt),
         )
 
+    def _adapted(
+        self, arrays: ModelArrays, adapt: Callable[..., RateSegments], near: Coefficients
+    ) -> tuple[SegmentTable, float]:
+        segments = adapt(near)
+        return self._table(arrays, segments), segments.error
+
+    def _table(self, arrays: ModelArrays, rates: RateSegments) -> SegmentTable:
+        h, hidden, spans = self.histories, self.hidden, rates.spans
+        segments = Segments.of(h, np.flatnonzero(~h.first)[spans.interval], spans.end - spans.start)
+        table = SegmentTable(h, segments, replace(arrays, rates=rates.function), rates.features)
+        if hidden is None:
+            return table
+        # A first row has probability 1 if it is read as it stands and one state can start.
+        table = table.with_first_rows(h.has_density | h.last | (hidden.model.initial.sum() > 1))
+        columns = (*hidden.columns, *(hidden.initial.typical if hidden.initial else ()))
+        return replace(table, inputs=hidden.inputs, emission_columns=columns)
+
+    def _clock(self, classes: Classes | None) -> Clock:
+        """Its name is spelt as the formulas have it."""
+        h, linears = (
+            self.histories,
+            (self.hidden and self.hidden.initial, classes and classes.linear),
+        )
+        names = [*self.rates.intensity.typical, *(x for own in linears if own for x in own.typical)]
+        name = next(filter(h.panel.is_time, names), h.panel.time)
+        return Clock(name, float(h.time.min()), float(h.time.max()), self.rates.origins or {})
+
+    def _entry(self) -> EntryDistribution | FirstRows:
+        h, hidden, intensity = self.histories, self.hidden, self.rates.intensity
+        times = (*entry_times(h), h.origins is not None)
+        if hidden is not None:
+            return EntryDistribution(np.asarray(hidden.model.initial), hidden.initial, None, *times)
+        if h.origins is not None:
+            initial = self.space.initial_probabilities(None)
+            return EntryDistribution(
+                initial > 0, None, Affine(np.zeros((len(initial), 0)), initial), *times
+            )
+        members = np.eye(len(self.space.states), dtype=bool)[self.space.latent.parent]
+        factors = {name: not isinstance(x, float) for name, x in intensity.typical.items()}
+        return FirstRows(h, members, factors, tuple(intensity.advancing))
+
     def _sample(self) -> Sample:
+        """The first row of a model with an `initial_time` is an outcome, as a hidden model's is."""
         h = self.histories
         codes = np.where(h.blank, -1, h.panel.state_codes()[0][h.rows])
-        counts = ~(h.first & h.last) | h.entry
-        outcome = np.stack([codes[counts], (h.how * ~h.first)[counts]])
-        return Sample.of(h.panel, h.rows[counts], outcome, h.graph)
+        counts = (~(h.first & h.last) | h.entry) & h.recorded
+        how = h.how * ~(h.first | (h.first_recorded & (self.hidden is not None)))
+        return Sample.of(h.panel, h.rows[counts], np.stack([codes[counts], how[counts]]), h.graph)
 
     def study_model(self, context: StudyContext) -> StudyModel:
         """For planned histories, which have one interval for each profile."""
         (parameters, arrays), hidden = self._resolved(), self.hidden
-        features, count = self.rates.features.values, len(context.profiles)
-        features = features.reshape(count, len(features) // count, features.shape[1])
+        intensity, near = self.rates.intensity, None
+        self._require_advancing(context)
+        if intensity.adaptive:
+            given = context.truth if context.estimates is None else context.estimates
+            free = {parameters.labels[index] for index in parameters.free}
+            values = {k: v for k, v in given.items() if given is context.truth or k in free}
+            near = arrays.coefficients(parameters.position(values, "truth"))
+        first = jax.tree.map(lambda x: x[self.histories.first].T, hidden and hidden.inputs)
         population = PopulationModel(
             **vars(arrays),
-            segments=self.rates.intensity.traced(features, context),
+            segments=intensity.traced(self.rates.segments.features.values, context, near),
             initial=self.space.initial_probabilities(context.initial),
-            inputs=hidden and hidden.inputs.values[self.histories.first].T,
+            inputs=first and first.values,
+            of_entry=first and first.of_entry,
         )
         sources = hidden.sources if hidden else np.eye(len(self.space.states), dtype=bool)
         recorded = hidden.recorded if hidden else {}
-        return MultistateStudyModel.of(parameters, population, context, sources, recorded)
+        return MultistateStudyModel.of(
+            parameters, population, context, sources, recorded, intensity.advancing
+        )
+
+    def _require_advancing(self, context: StudyContext) -> None:
+        """A study evaluates every other covariate at time 0."""
+        own, readings = self.rates.intensity, self.hidden.columns if self.hidden else ()
+        true = {"time": 1.0, **(own.advancing if context.advancing is None else context.advancing)}
+        for name in {*own.typical, *readings}:
+            slope = None if name in readings else own.advancing.get(name)
+            if slope != true.get(name):
+                raise InputError(
+                    f"In this study {name} changes by {true.get(name, 0):g} in a unit of time, and "
+                    f"the model takes it to change by {slope or 0:g}. In a study, only the rates "
+                    "of a Markov model can use a covariate that advances, and with the truth's "
+                    "advancing=. To compare others, use study.simulate and jm.fit."
+                )

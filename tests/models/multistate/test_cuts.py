@@ -113,6 +113,7 @@ def check_expansion():
     np.testing.assert_allclose(found.information, -hessian, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_expansion_is_that_of_plain_autodiff():
     check_expansion()
 

@@ -33,6 +33,7 @@ def test_em_never_goes_down_and_reaches_the_direct_maximum(fit, panel):
     np.testing.assert_allclose([found.coef, found.se], [fit.coef, fit.se], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_louis_information_is_the_hessian(panel):
     lik = jm.likelihood(cohort.MISREAD, panel)
     hessian = jax.hessian(lik)(lik.start)

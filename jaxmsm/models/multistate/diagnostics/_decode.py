@@ -55,7 +55,9 @@ def decode(
         axis=1,
     )
     columns = {f"p_{state}": probabilities[:, index] for index, state in enumerate(states)}
-    return recorded.assign(viterbi=np.array(states)[found.path[best, chunk, row]], **columns)
+    return recorded.assign(viterbi=np.array(states)[found.path[best, chunk, row]], **columns)[
+        h.recorded
+    ]
 
 
 class _Filter(eqx.Module):
@@ -88,5 +90,5 @@ def filtered_state(table: SegmentTable, subject: int) -> FilteredState | None:
     return FilteredState(
         _Filter(terms.function, chunk, place[[0, -1]], table.arrays.for_subjects([subject], 1)),
         float(h.time[own][-1]),
-        h.rows[own],
+        h.rows[own & h.recorded],
     )

@@ -45,7 +45,10 @@ class PackedSegments(NamedTuple):
 
 
 class FilterInputs(NamedTuple):
-    """Segments in lanes. A subject's `first` has no length, and begins in a state of `start`."""
+    """Segments in lanes. A subject's `first` has no length, and begins in a state of `start`.
+
+    With an initial time, `alive` has the states that are left after each segment before entry.
+    """
 
     first: Bool[Any, "*place lane"]
     subject: Int[Any, "*place lane"]
@@ -53,6 +56,8 @@ class FilterInputs(NamedTuple):
     gap: Float[Any, "*place lane"]
     features: Float[Any, "*place feature lane"]
     error_features: Float[Any, "*place feature lane"]
+    entry_features: Float[Any, "*place feature lane"]
+    alive: Bool[Any, "*place state lane"] | None
 
 
 class Visits(NamedTuple):
@@ -61,6 +66,7 @@ class Visits(NamedTuple):
     inside: Bool[np.ndarray, "row recorded"]
     noisy: Bool[np.ndarray, " row"]
     error_features: Float[np.ndarray, "row feature"]
+    entry_features: Float[np.ndarray, "row feature"]
 
     @classmethod
     def of(cls, table: SegmentTable, predictor: MultistatePredictor) -> "Visits":
@@ -73,10 +79,13 @@ class Visits(NamedTuple):
         inside = space.members[recorded_codes(h.panel, space.codes)[h.rows]]
         states = np.eye(len(space.states), dtype=bool)[space.latent.parent]
         inside[h.blank] = h.members[h.code[h.blank]] @ states
-        if errors is None:
-            return cls(inside, np.zeros(len(inside), bool), np.zeros((len(inside), 0)))
+        none = np.zeros((len(inside), 0))
+        if errors is None or table.inputs is None:
+            return cls(inside, np.zeros(len(inside), bool), none, none)
         noisy = ~h.panel.row_known[h.rows] & ~h.blank & (h.first | (h.how != DEATH))
-        return cls(inside, noisy, errors.linear.features(carried(h, errors.linear.typical, noisy)))
+        of_errors = errors.linear.features(carried(h, errors.linear.typical, noisy))
+        of_entry = table.inputs.of_entry
+        return cls(inside, noisy, of_errors, none if of_entry is None else of_entry)
 
     def filter_inputs(
         self,
@@ -86,6 +95,7 @@ class Visits(NamedTuple):
         first: Bool[np.ndarray, " segment"],
         gap: Float[np.ndarray, " segment"],
         features: Float[np.ndarray, "segment feature"],
+        before_entry: Bool[np.ndarray, " segment"],
     ) -> FilterInputs:
         """For segments that are read as these rows are."""
         return FilterInputs(
@@ -95,6 +105,8 @@ class Visits(NamedTuple):
             lanes(gap),
             lanes(features, features[0]),
             lanes(self.error_features[row]),
+            lanes(self.entry_features[row]),
+            None if h.alive is None else lanes(h.alive | ~before_entry[:, None], True),
         )
 
 
@@ -132,7 +144,8 @@ class ForwardFilter(NamedTuple):
     def begin(self, segment: FilterInputs) -> Filtered:
         latent, weights = self.model.space.latent, segment.start[None].astype(float)
         if (emissions := self.model.emission_model) is not None:
-            weights *= jnp.exp(jax.vmap(emissions.log_initial)(self.coefficients))[..., None]
+            by_class = jax.vmap(emissions.log_initial, (0, None))
+            weights *= jnp.exp(by_class(self.coefficients, segment.entry_features))
         if self.shares is not None:
             weights *= self.shares[:, None, segment.subject]
         return normalised(weights[:, latent.parent] * (latent.phase == 0)[None, :, None])
@@ -143,9 +156,10 @@ class ForwardFilter(NamedTuple):
     def advance(self, filtered: Filtered, segment: FilterInputs) -> Filtered:
         graph = self.model.space.latent.graph
         filtered = jnp.where(segment.first[None, None], self.begin(segment), filtered)
-        return jax.vmap(
+        moved = jax.vmap(
             lambda own, rates: vecmat(own, transition_matrices(graph, rates * segment.gap[None]))
         )(filtered, self.rates(segment))
+        return moved if segment.alive is None else normalised(moved * segment.alive[None])
 
     def readings(
         self, segment: FilterInputs, noisy: Array

@@ -49,6 +49,7 @@ class _VisitDesign(NamedTuple):
     among: Bool[Any, "*place recorded lane"]
     noisy: Bool[Any, "*place lane"]
     interval: Int[Any, "*place lane"]
+    before_entry: Bool[Any, "*place lane"]
 
 
 class _Seen(NamedTuple):
@@ -60,7 +61,10 @@ class _Seen(NamedTuple):
 
 
 class _SimulatedVisits(ParametricBootstrap):
-    """`template` is an objective with one group of terms, whose rows are these `places`."""
+    """`template` is an objective whose first group of terms has these `places` as its rows.
+
+    Any others are the conditions of being alive at entry, which no outcome changes.
+    """
 
     observed: _Seen
     arrays: ModelArrays
@@ -76,9 +80,9 @@ class _SimulatedVisits(ParametricBootstrap):
         dead = jnp.asarray(self.timed)[parent]
 
         def visit(
-            before: Array, item: tuple[Array, FilterInputs, _VisitDesign]
-        ) -> tuple[Array, _Seen]:
-            own, segment, design = item
+            so_far: tuple[Array, Array], item: tuple[Array, FilterInputs, _VisitDesign]
+        ) -> tuple[tuple[Array, Array], _Seen]:
+            (before, filtered), (own, segment, design) = so_far, item
             start_key, path_key, reading_key = jax.random.split(own, 3)
             drawn = choose(start_key, forward.begin(segment).reshape(-1, len(before)))
             group, old = jnp.divmod(jnp.where(segment.first, drawn, before), len(parent))
@@ -87,6 +91,12 @@ class _SimulatedVisits(ParametricBootstrap):
             new, entered, _ = jump_until(
                 latent.graph, path_key, rates, Paths.begun(old, visits), span, visits
             )
+            if segment.alive is not None:  # before entry, it is drawn afresh among the living
+                filtered = forward.advance(filtered, segment)
+                living = jnp.divmod(choose(start_key, filtered.reshape(-1, len(old))), len(parent))
+                group, new = jnp.where(
+                    design.before_entry[None], jnp.stack(living), jnp.stack([group, new])
+                )
             readings = of_class(forward.readings(segment, design.noisy & ~dead[new]), group)
             chances = jnp.take_along_axis(readings, new[None, None], 0)[0]
             read = unit[:, choose(reading_key, chances)]
@@ -94,23 +104,22 @@ class _SimulatedVisits(ParametricBootstrap):
             coarse = (design.among == among[None]) & ~self.timed[:, None]
             inside = jnp.where((design.asked | dead[new])[None], read, coarse)
             seen = _Seen(jnp.where(dead[new], entered, segment.gap), inside, dead[new] & ~dead[old])
-            return group * len(parent) + new, seen
+            return (group * len(parent) + new, filtered), seen
 
         keys = jax.random.split(key, len(self.filter_inputs.gap))
-        return lax.scan(
-            visit, 0 * self.filter_inputs.subject[0], (keys, self.filter_inputs, self.design)
-        )[1]
+        start = (0 * self.filter_inputs.subject[0], forward.nowhere(self.filter_inputs))
+        return lax.scan(visit, start, (keys, self.filter_inputs, self.design))[1]
 
     def objective(self, seen: _Seen) -> Objective:
-        latent, (terms,) = self.arrays.space.latent, self.template.groups
+        latent, (terms, *conditions) = self.arrays.space.latent, self.template.groups
         first, noisy = self.filter_inputs.first.ravel(), self._noisy(self.design, seen).ravel()
         allowed, inputs = _flat(seen.inside), None
         if (emissions := self.arrays.emission_model) is not None:
             features, blank = _flat(self.filter_inputs.error_features), jnp.zeros(first.shape)
             values = cast(ErrorFunction, emissions.function).inputs(allowed, features)
-            allowed, inputs = emissions.observe(
-                allowed, blank, blank, EmissionInputs(first, noisy, values)
-            )
+            of_entry = _flat(self.filter_inputs.entry_features)
+            given = EmissionInputs(first, noisy, values, of_entry if len(of_entry) else None)
+            allowed, inputs = emissions.observe(allowed, blank, blank, given)
         new = (allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])).T
         old = jnp.where(first[:, None], new, jnp.roll(new, seen.gap.shape[1], axis=0))
         how = jnp.where(seen.died.ravel(), DEATH, PANEL)
@@ -120,7 +129,7 @@ class _SimulatedVisits(ParametricBootstrap):
             (jax.tree.map(jnp.transpose, shapes), seen.gap.ravel(), inputs),
         )
         chunks = terms.chunks._replace(shapes=shapes, gap=gap, inputs=inputs)
-        return replace(self.template, groups=(replace(terms, chunks=chunks),))
+        return replace(self.template, groups=(replace(terms, chunks=chunks), *conditions))
 
     def _noisy(self, design: _VisitDesign, seen: _Seen) -> Array:
         timed = lax.expand_dims(self.timed[:, None], range(seen.inside.ndim - 2))
@@ -154,7 +163,7 @@ class _SimulatedVisits(ParametricBootstrap):
         trial = (design.asked | seen.died) & definite & (alive > 0)
         moves = TransitionCounts(
             design.interval,
-            jnp.where(alive > 0, source, -1),
+            jnp.where((alive > 0) & ~design.before_entry, source, -1),
             seen.inside & trial[None],
             jnp.where(trial[None], chances / chances.sum(axis=0)[None], 0.0),
             seen.died,
@@ -183,7 +192,8 @@ def parametric_bootstrap(
     table = table.with_first_rows(h.first)
     row, gap, features = table.segments.row, table.segments.gap, table.features.values
     closes = np.diff(row, append=-1) != 0
-    read = closes & ~death[row]
+    read, entering = closes & ~death[row], h.first_recorded | ~h.recorded
+    before_entry = entering[row] & (h.origins is not None)
     lanes = PackedSegments.of(h.subject[row], (h.graph, "pearson"))
     asked = read & (visits.inside.sum(axis=1) == 1)[row]
     design = _VisitDesign(
@@ -191,18 +201,19 @@ def parametric_bootstrap(
         lanes(visits.inside[row] | ~read[:, None], True),
         lanes(read & visits.noisy[row]),
         lanes(row),
+        lanes(before_entry),
     )
     inside = np.where(closes[:, None], visits.inside[row], ~timed)
     seen = _Seen(lanes(gap), lanes(inside, ~timed), lanes(closes & death[row]))
     terms, segments = table.apart(size, capacity)
     place = np.argsort(lanes.segments.ravel(), kind="stable")[-len(row) :]
-    filter_inputs = visits.filter_inputs(lanes, h, row, h.first[row], gap, features)
-    template = replace(objective, groups=(terms,))
+    filter_inputs = visits.filter_inputs(lanes, h, row, h.first[row], gap, features, before_entry)
+    template = replace(objective, groups=(terms, *table.conditions(size, capacity)))
     rows = np.arange(len(h.rows))
     intervals = ObservedIntervals(
         h.rows[rows - ~h.first],
-        np.where(h.first, np.nan, np.roll(h.time, 1)),
-        np.where(h.first | ~asked[closes], np.nan, np.diff(h.time, prepend=0)),
+        np.where(h.first | entering, np.nan, np.roll(h.time, 1)),
+        np.where(h.first | entering | ~asked[closes], np.nan, np.diff(h.time, prepend=0)),
         _risks(table, predictor, position)[np.searchsorted(row, rows)],
         predictor.space.states,
         timed,

@@ -131,7 +131,9 @@ def _advanced(
     """The covariates of these rows, with those that advance as they are at these times."""
     frame = covariates.take(row).reset_index(drop=True)
     for name in slopes:
-        values = pd.Series(as_numbers(h.panel.column(name))[h.rows] - slopes[name] * h.time)
+        values = pd.Series(
+            as_numbers(h.panel.column(name))[h.rows] - slopes[name] * h.panel.row_time[h.rows]
+        )
         origins = values.groupby(h.subject).ffill().groupby(h.subject).bfill().to_numpy()[row]
         frame[name] = np.where(np.isnan(origins), frame[name], origins + slopes[name] * time)
     return frame
@@ -163,34 +165,38 @@ def prevalence(
 ) -> Prevalence:
     h, visits, intensity = table.histories, Visits.of(table, predictor), predictor.intensity
     if predictor.errors is None:  # a subject enters the counts with their first definite state
-        definite = _carried_state(h, visits) >= 0
+        definite = (_carried_state(h, visits) >= 0) | ~h.recorded
         h, visits = h.only(definite), Visits(*(field[definite] for field in visits))
     errors, until = predictor.errors and predictor.errors.linear, grid.times.max()
-    slopes = _slopes(h, intensity.typical, ~h.last, until)
+    slopes = _slopes(
+        h, [x for x in intensity.typical if x not in intensity.advancing], ~h.last, until
+    )
     changes = _Changes.of(h, until, bool(slopes))
     held = carried(h, intensity.typical, ~h.last | h.first)
-    covariates = _advanced(h, held, slopes, changes.row, changes.time)
+    origins = _advanced(h, held, intensity.advancing, np.arange(len(held)), 0.0)
+    covariates = _advanced(h, origins, slopes, changes.row, changes.time)
     profile = distinct([h.subject[changes.row], *(x.to_numpy() for _, x in covariates.items())])
     matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
+    matters |= h.first_recorded[changes.row]
     stops = _Stops.of(h.subject[changes.row], changes.time, grid.times)
     stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
     row = _latest_rows(h, h.subject[changes.row[stops.change]], stops.time)
     subject, cells = h.subject[row], len(grid.times) * (grid.group.max() + 1)
     cell = grid.group[subject] * len(grid.times) + stops.which.clip(0)
-    weight = h.panel.subject_weight[subject] * (stops.which >= 0)
+    weight = h.panel.subject_weight[subject] * (stops.which >= 0) * h.recorded[row]
     entered = np.bincount(cell, weight, cells)
 
     before = np.arange(len(subject)) - (np.diff(subject, prepend=-1) == 0)
-    spans, clock = intensity.split(stops.time[before], stops.time)
-    frame, segment_row = covariates.take(stops.change[before[spans.interval]]), row[spans.interval]
-    features = _features(lambda values: intensity.features(values, clock), frame, held)
+    frame, estimates = covariates.take(stops.change[before]), predictor.estimates
+    spans, clock = intensity.split(stops.time[before], stops.time, frame, estimates)
+    frame, segment_row = frame.take(spans.interval), row[spans.interval]
+    features = _features(lambda values: intensity.features(values, clock), frame, origins)
     share = (weight / np.where(entered > 0, entered, 1.0)[cell])[spans.interval]
     share *= np.diff(spans.interval, append=-1) != 0
     lanes = PackedSegments.of(h.subject[segment_row], (h.graph, "prevalence"))
     first = np.diff(h.subject[segment_row], prepend=-1) != 0
-    filter_inputs = visits.filter_inputs(
-        lanes, h, segment_row, first, spans.end - spans.start, features
-    )
+    gaps, before_entry = spans.end - spans.start, ~h.recorded[row[before]][spans.interval]
+    filter_inputs = visits.filter_inputs(lanes, h, segment_row, first, gaps, features, before_entry)
     if errors and (slopes := _slopes(h, errors.typical, visits.noisy, until)):
         read = carried(h, errors.typical, visits.noisy)
         frame = _advanced(h, read, slopes, segment_row, spans.end)
@@ -213,6 +219,6 @@ def prevalence(
 
 def _carried_state(h: Histories, visits: Visits) -> Int[np.ndarray, " row"]:
     """The latest recorded state that is no censored code, or -1."""
-    definite = visits.inside.sum(axis=1) == 1
+    definite = (visits.inside.sum(axis=1) == 1) & h.recorded
     latest = np.maximum.accumulate(np.where(definite | h.first, np.arange(len(definite)), 0))
     return np.where(definite, visits.inside.argmax(axis=1), -1)[latest]

@@ -5,30 +5,31 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel
-from jaxmsm.inference import Affine
-from jaxmsm.models.base._arguments import as_list
 from jaxmsm.models.base._capabilities import Capability
 from jaxmsm.models.base._model import Model
-from jaxmsm.models.base._parameters import STARTS, Constraints, ParameterBlock, ParameterKind
-from jaxmsm.models.base._rows import Missing
-from jaxmsm.models.multistate._model import IntensityModel, Multistate
+from jaxmsm.models.base._parameters import STARTS, Constraints, ParameterBlock
+from jaxmsm.models.base._rows import Missing, lacking_for_subjects
+from jaxmsm.models.multistate._model import (
+    IntensityModel,
+    Multistate,
+    checked_time,
+    require_constant,
+)
 from jaxmsm.models.multistate._parts import HiddenParts, ModelParts
 from jaxmsm.models.multistate.hidden._emissions import Emission
+from jaxmsm.models.multistate.hidden._initial import Initial
 from jaxmsm.models.multistate.hidden._measurements import Measurements
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
 from jaxmsm.models.multistate.hidden._observation_model import ObservationModel
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates
-from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs, EmissionModel
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
-INITIAL_ODDS = ParameterKind("initial odds", exponentiated=True, tested=False)
 _RATE_SHIFTS = (0.0, -1.0, 0.5, -0.5)  # of each start from the crude log rates
 
 
@@ -42,13 +43,18 @@ class Hidden(Multistate):
             `Normal()`. With a dict, the panel's state column holds the measurements.
         initial: The distribution at each subject's first row: a dict of known probabilities, or a
             list of states whose probabilities are estimated. By default, the first state named.
+        initial_covariates: One formula, or a dict of formulas by state, for the logits of those
+            probabilities against the first. It is evaluated on each subject's first row.
+        initial_time: A time at which `initial` held, in place of each subject's first row. Subjects
+            are then in the data only if they were still alive at that row.
         equal, fixed: As for `Markov`, on any labels.
     """
 
     model: IntensityModel
     observation: ObservationModel
-    initial: "_Initial"
+    initial: Initial
     constraints: Constraints
+    initial_time: float | None
 
     def __init__(
         self,
@@ -56,6 +62,8 @@ class Hidden(Multistate):
         emissions: Misclassification | Mapping[Any, Emission],
         *,
         initial: Mapping[Any, float] | Iterable[Any] | None = None,
+        initial_covariates: str | Mapping[Any, str] | None = None,
+        initial_time: float | None = None,
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
@@ -74,13 +82,15 @@ class Hidden(Multistate):
             model=model,
             space=model.space,
             observation=observation,
-            initial=_Initial.of(model.space, initial),
+            initial=Initial.of(model.space, initial, initial_covariates),
+            initial_time=checked_time(initial_time, model),
             constraints=Constraints.of(equal, fixed),
         )
 
     def arguments(self) -> dict[str, Any]:
         own = {"model": self.model, "emissions": self.observation.as_argument()}
-        return own | {"initial": self.initial.argument(self.space)} | self.constraints.arguments()
+        own |= self.initial.arguments(self.space) | {"initial_time": self.initial_time}
+        return own | self.constraints.arguments()
 
     @property
     def capabilities(self) -> frozenset[Capability]:
@@ -109,11 +119,19 @@ class Hidden(Multistate):
             )
         return self.replace(**changes)
 
-    def histories(self, panel: Panel, membership: Missing | None = None) -> Histories:
-        whole, unreadable = self.observation.read(panel, self.space)
+    def histories(
+        self, panel: Panel, since: float | None, membership: Missing | None = None
+    ) -> Histories:
+        panel, space = self.model.prepared(panel), self.space
+        if since is not None:
+            require_constant(panel, self.initial.columns, "initial_covariates")
+        whole, unreadable = self.observation.read(panel, space)
+        subjects = [*(membership or []), *lacking_for_subjects(panel, self.initial.columns)]
+        subjects += self.model.lacking_at_entry(panel, since)
         nowhere = np.zeros(len(self.states), bool)
-        needs = Needs(self.model.states_needing(panel), nowhere, membership or [], unreadable)
-        return usable_histories(whole, needs)
+        needs = Needs(self.model.states_needing(panel), nowhere, subjects, unreadable)
+        deaths = np.isin(space.states, space.deaths)
+        return usable_histories(whole, needs).since(since, self.initial.allowed(space), deaths)
 
     def build(self, seen: Histories) -> ModelParts:
         space, initial, own = self.space, self.initial.allowed(self.space), self.observation
@@ -123,61 +141,20 @@ class Hidden(Multistate):
         inner = self.model.build_from(
             seen, initial, crude[turns] + np.array(_RATE_SHIFTS)[rounds, None]
         )
+        entry = self.initial.bind(space, bound.guesses)
         hidden = HiddenParts(
             EmissionModel(bound.function, tuple(space.latent.parent.tolist()), initial),
-            EmissionInputs(seen.first, seen.has_density, bound.inputs),
+            EmissionInputs(seen.first, seen.has_density, bound.inputs, entry.features),
             bound.errors,
             bound.emissions,
             own.columns,
             own.sources(space),
             own.recorded(),
+            entry.linear,
         )
-        blocks = (inner.block, bound.block, self.initial.block(space, bound.guesses))
+        blocks = (inner.block, bound.block, entry.block)
         return inner._replace(
             block=ParameterBlock.join(*blocks),
             constraints=inner.constraints + self.constraints,
             hidden=hidden,
-        )
-
-
-@dataclass(frozen=True)
-class _Initial:
-    """The states in which subjects start, with their probabilities if those are known."""
-
-    states: tuple[int, ...]
-    probabilities: tuple[float, ...] | None
-
-    @classmethod
-    def of(cls, space: TransitionStructure, initial: Any) -> "_Initial":
-        if initial is None or isinstance(initial, Mapping):
-            values = space.initial_probabilities(initial)
-            return cls(tuple(np.flatnonzero(values).tolist()), tuple(values[values > 0].tolist()))
-        states = tuple(
-            space.find(state, "initial") for state in as_list(initial, "initial", "[1, 2]")
-        )
-        if not states or len(set(states)) < len(states):
-            raise InputError(f"initial must name one or more states, each once, not {initial!r}.")
-        return cls(states, (1.0,) if len(states) == 1 else None)
-
-    def argument(self, space: TransitionStructure) -> Any:
-        names = [space.states[state] for state in self.states]
-        return (
-            names
-            if self.probabilities is None
-            else dict(zip(names, self.probabilities, strict=True))
-        )
-
-    def allowed(self, space: TransitionStructure) -> Bool[np.ndarray, " state"]:
-        return np.isin(np.arange(len(space.states)), self.states)
-
-    def block(self, space: TransitionStructure, guesses: list[Histories]) -> ParameterBlock:
-        """One coefficient for every state: its log probability, up to a constant."""
-        places = np.eye(len(space.states))[:, self.states]
-        if self.probabilities is not None:
-            return ParameterBlock.constant(places @ np.log(self.probabilities))
-        counts = np.array([g.members[g.code[g.first]].sum(axis=0) @ places + 1 for g in guesses])
-        labels = tuple(f"initial[{space.states[state]}]" for state in self.states[1:])
-        affine = Affine(places[:, 1:], np.zeros(len(places)))
-        return ParameterBlock(
-            labels, (INITIAL_ODDS,) * len(labels), affine, np.log(counts / counts[:, :1]) @ places.T
         )

@@ -40,7 +40,8 @@ class Needs(NamedTuple):
         resumable: The states that are all that matters of the past, so that a history can go on
             from them after an interval is left out.
         subjects: The rows of subjects who lack a covariate of their own, such as one of a mixture.
-        readings: In a hidden model, the rows whose reading lacks a covariate. Else None.
+        readings: If first rows are outcomes, as in a hidden model, the rows whose reading lacks a
+            covariate. Else None.
     """
 
     rates: Mapping[str, Bool[np.ndarray, " state"]]

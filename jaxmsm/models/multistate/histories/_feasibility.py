@@ -53,8 +53,14 @@ def require_possible(histories: Histories, deaths: Bool[np.ndarray, " state"]) -
     if not bad.any():
         return
     row = int(bad.argmax())
-    if h.first[row]:
-        codes, labels = h.panel.state_codes()
+    codes, labels = h.panel.state_codes()
+    if h.first_recorded[row] and h.origins is not None:
+        problem = (
+            f"the first observation, {[*labels, 'a blank'][codes[h.rows[row]]]}, cannot come from "
+            f"a living state that can be reached since initial_time={h.initial_time:g}. Make that "
+            "earlier, add a transition, or remove a subject who had died before entry."
+        )
+    elif h.first[row]:
         problem = (
             f"the first observation, {labels[codes[h.rows[row]]]}, cannot come from a state in "
             "which the model lets subjects start. Name more states in initial=, or correct the "

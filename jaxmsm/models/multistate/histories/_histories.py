@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm._errors import DataWarning, counted, warn
 from jaxmsm.data import PANEL, Panel
 from jaxmsm.kernels import Graph
 from jaxmsm.models.multistate.histories._transition_structure import PhaseExpansion
@@ -24,6 +25,9 @@ class Histories:
         unread: The rows that count for their time, although their state cannot be read.
         noisy: In a hidden model, the rows whose reading has a density.
         spread: For a study that has no data yet, the scale of a measurement. Else None.
+        origins: The rows that stand for `initial_time`, each before a subject's first row. They
+            record nothing, and have that row's position in the panel.
+        alive: With those, the states in which a subject can enter the data.
     """
 
     panel: Panel
@@ -36,6 +40,9 @@ class Histories:
     unread: Bool[np.ndarray, " row"] | None = None
     noisy: Bool[np.ndarray, " row"] | None = None
     spread: float | None = None
+    origins: Bool[np.ndarray, " row"] | None = None
+    initial_time: float | None = None
+    alive: Bool[np.ndarray, " state"] | None = None
 
     @classmethod
     def planned(cls, panel: Panel, graph: Graph, spread: float) -> "Histories":
@@ -45,7 +52,7 @@ class Histories:
 
     def only(self, chosen: np.ndarray) -> "Histories":
         """With the rows that this mask or these positions choose."""
-        fields = ("rows", "code", "obstype", "resumes", "unread", "noisy")
+        fields = ("rows", "code", "obstype", "resumes", "unread", "noisy", "origins")
         arrays = {name: getattr(self, name) for name in fields}
         return replace(self, **{k: v[chosen] for k, v in arrays.items() if v is not None})
 
@@ -55,7 +62,19 @@ class Histories:
 
     @cached_property
     def time(self) -> Float[np.ndarray, " row"]:
-        return self.panel.row_time[self.rows]
+        times = self.panel.row_time[self.rows]
+        return (
+            times if self.origins is None else np.where(self.origins, self.initial_time or 0, times)
+        )
+
+    @cached_property
+    def recorded(self) -> Bool[np.ndarray, " row"]:
+        """The rows of the panel itself."""
+        return np.ones(len(self.rows), bool) if self.origins is None else ~self.origins
+
+    @cached_property
+    def first_recorded(self) -> Bool[np.ndarray, " row"]:
+        return self.entry if self.origins is None else np.roll(self.origins, 1)
 
     @cached_property
     def entry(self) -> Bool[np.ndarray, " row"]:
@@ -95,11 +114,56 @@ class Histories:
         """`obstype`, except that nothing can happen in no time."""
         return np.where(np.diff(self.time, prepend=np.nan) == 0, PANEL, self.obstype)
 
+    def since(self, time: float | None, initial: np.ndarray, deaths: np.ndarray) -> "Histories":
+        """From a time at which everyone was in an `initial` state, if there is one.
+
+        Without `deaths`, people are kept out by the absorbing states in which nobody enters.
+        """
+        if time is None:
+            return self
+        early = np.bincount(self.rows[self.time < time], minlength=self.panel.n_rows) > 0
+        remedy = f"That is before initial_time={time:g}. Make that earlier, or remove these rows."
+        self.panel.refuse(early, self.panel.time, remedy)
+        entered = self.members[self.code[self.entry & self.absorbed]].any(axis=0)
+        alive = ~deaths if deaths.any() else ~self.graph.absorbing | entered
+        if entered.any() and not deaths.any():
+            rows = self.rows[self.entry & self.absorbed]
+            warn(
+                f"The first row of {counted(len(rows), 'subject')} is in a state that is never "
+                "left, so that state is taken to keep nobody out of the data. If it is death, "
+                "remove them, or late entry is not allowed for. The first: "
+                f"{self.panel.where(rows[0])}.",
+                DataWarning,
+            )
+        index = np.arange(len(self.rows)).repeat(1 + self.entry)
+        h, origins = self.only(index), np.diff(index, append=-1) == 0
+        return replace(
+            h,
+            code=np.where(origins, len(h.members), h.code),
+            members=np.vstack([h.members, initial]),
+            obstype=np.where(self.entry[index], PANEL, h.obstype),
+            resumes=None,
+            unread=h.blank | origins,
+            origins=origins,
+            initial_time=time,
+            alive=alive,
+        )
+
+    def entering_alive(self) -> "Histories":
+        """With no way to be dead at the first row after `initial_time`."""
+        if self.alive is None:
+            return self
+        code = self.code + len(self.members) * self.first_recorded
+        return replace(
+            self, code=code, members=np.vstack([self.members, self.members & self.alive])
+        )
+
     def in_phases(self, latent: PhaseExpansion, initial: Bool[np.ndarray, " state"]) -> "Histories":
         """The same over latent states. Subjects begin in phase 1 of an `initial` state."""
-        members = self.members[:, latent.parent]
+        members, alive = self.members[:, latent.parent], self.alive
+        h = replace(self, graph=latent.graph, alive=None if alive is None else alive[latent.parent])
         entered = members & initial[latent.parent] & (latent.phase == 0)
         if (entered == members).all():
-            return replace(self, graph=latent.graph, members=members)
+            return replace(h, members=members)
         code = self.code + len(members) * self.first
-        return replace(self, graph=latent.graph, code=code, members=np.vstack([members, entered]))
+        return replace(h, code=code, members=np.vstack([members, entered]))

@@ -11,7 +11,11 @@ from jaxmsm.models.multistate.histories._transition_structure import TransitionS
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionModel
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
-from jaxmsm.models.multistate.likelihood._mixture_sum import ClassSum, Membership
+from jaxmsm.models.multistate.likelihood._mixture_sum import (
+    ClassSum,
+    ConditionedClassSum,
+    Membership,
+)
 
 
 class ModelArrays(eqx.Module):
@@ -19,6 +23,8 @@ class ModelArrays(eqx.Module):
 
     Attributes:
         coefficients: With a line for each class; one, and no `prior`, if the model is no mixture.
+        conditioned: Whether each subject's terms include their being alive at entry, with a
+            negative multiple.
     """
 
     space: TransitionStructure = eqx.field(static=True)
@@ -26,11 +32,13 @@ class ModelArrays(eqx.Module):
     coefficients: CoefficientMap
     emission_model: EmissionModel | None
     prior: Membership | None
+    conditioned: bool = eqx.field(static=True)
 
     def objective(self, groups: tuple[Terms, ...], subjects: int) -> Objective:
         if self.prior is not None:
-            return ClassSum(self.coefficients, groups, self.prior)
-        kind = SumOfTerms if self.emission_model is None else LatentSum
+            classes = ConditionedClassSum if self.conditioned else ClassSum
+            return classes(self.coefficients, groups, self.prior)
+        kind = SumOfTerms if self.emission_model is None or self.conditioned else LatentSum
         return kind(self.coefficients.of_class(0), groups, subjects)
 
     def for_subjects(self, subjects: Any, size: int) -> Self:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.data import rounded_up
 from jaxmsm.inference import Affine
@@ -26,7 +26,7 @@ class Coefficients(NamedTuple, Generic[Part]):
     Saved fits hold the first four end to end, in this order.
 
     Attributes:
-        initial: A hidden model's log probability of each state at entry, up to a constant.
+        initial: For each state of a hidden model, the intercept and effects of its logit at entry.
         log_open: For each edge, 0 if it is open and -inf if it is closed.
         marker_rates, marker_initial: The effects of markers, by edge or state and then marker.
     """
@@ -59,10 +59,10 @@ class CoefficientMap(eqx.Module):
         return cls(affine, tuple(offset.shape[-1] for offset in offsets))
 
     @classmethod
-    def split(cls, affine: Affine, rates: int, states: int, edges: int) -> Self:
+    def split(cls, affine: Affine, rates: int, initial: int, edges: int) -> Self:
         """From the map of a model without markers, which is hidden if it has coefficients left."""
         left = affine.offset.shape[-1] - rates - edges
-        initial = states if left else 0
+        initial = initial if left else 0
         return cls(affine, (rates, left - initial, initial, edges, 0, 0))
 
     def _ranges(self) -> list[slice]:
@@ -76,9 +76,9 @@ class CoefficientMap(eqx.Module):
         matrix, offset = self.affine
         return Coefficients(*(Affine(matrix[..., k, :], offset[..., k]) for k in self._ranges()))
 
-    def padded(self, places: Int[np.ndarray, " rate"], count: int) -> Self:
-        """With the coefficients of the rates in these `places` among `count`. Not for `jit`."""
-        parts, spread = jax.device_get(self).parts(), np.eye(count)[:, places]
+    def padded(self, spread: Float[np.ndarray, "padded rate"]) -> Self:
+        """With the coefficients of the rates spread among more. Not for `jit`."""
+        parts = jax.device_get(self).parts()
         whole = self.of(parts._replace(rates=Affine(*(spread @ x for x in parts.rates))))
         (matrix, offset), used = whole.affine, self.affine.matrix.shape[1]
         room = min(rounded_up(used, _LEAST_POSITION), len(offset))

@@ -1,7 +1,7 @@
 """How hidden states show in the data: the interface of emissions, and the initial distribution."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -64,11 +64,22 @@ class ErrorModel(NamedTuple):
 
 
 class EmissionInputs(NamedTuple):
-    """Whether each row is a subject's first, whether its reading has a density, and the rest."""
+    """Whether each row is a subject's first, whether its reading has a density, and the rest.
+
+    `of_entry` has the features of the initial logits, if there are any.
+    """
 
     first: Bool[Array | np.ndarray, " row"]
     noisy: Bool[Array | np.ndarray, " row"]
     values: Float[Array | np.ndarray, "..."]
+    of_entry: Any = None
+
+
+def initial_logits(initial: Array, features: Array | None) -> Float[Array, "state row_or_1"]:
+    if features is None or not len(features):
+        return initial[:, None]
+    matrix = initial.reshape(-1, 1 + len(features))
+    return matrix[:, :1] + matrix[:, 1:] @ features
 
 
 class EmissionModel(eqx.Module):
@@ -78,9 +89,11 @@ class EmissionModel(eqx.Module):
     parent: tuple[int, ...] = eqx.field(static=True)
     initial: Bool[Array | np.ndarray, " state"]
 
-    def log_initial(self, coefficients: Coefficients) -> Float[Array, " state"]:
-        logits = coefficients.initial
-        return jnp.where(self.initial, logits - self._log_total(logits[:, None]), -jnp.inf)
+    def log_initial(
+        self, coefficients: Coefficients, features: Array | None
+    ) -> Float[Array, "state row_or_1"]:
+        logits = initial_logits(coefficients.initial, features)
+        return jnp.where(self.initial[:, None], logits - self._log_total(logits)[None], -jnp.inf)
 
     def _log_total(self, logits: Float[Array, "state row"]) -> Float[Array, " row"]:
         return jax.nn.logsumexp(logits, axis=0, where=self.initial[:, None])
@@ -92,7 +105,7 @@ class EmissionModel(eqx.Module):
 
         `shift` is added to the initial logits.
         """
-        logits = coefficients.initial[:, None] + shift
+        logits = initial_logits(coefficients.initial, inputs.of_entry) + shift
         densities = self.function.log_prob(coefficients.emissions, jnp.asarray(inputs.values))
         densities = jnp.where(inputs.noisy[None], barrier(densities), 0.0)
         densities += inputs.first[None] * (logits - self._log_total(logits)[None])
@@ -107,4 +120,4 @@ class EmissionModel(eqx.Module):
         noisy = inputs.noisy & has_density
         possible = ~inputs.first[None] | self.initial[:, None]
         allowed = jnp.where(noisy[None], allowed, members) & possible
-        return allowed, EmissionInputs(inputs.first, noisy, values)
+        return allowed, inputs._replace(noisy=noisy, values=values)

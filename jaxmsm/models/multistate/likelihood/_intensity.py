@@ -5,7 +5,8 @@ Time is cut into segments of constant rates. Each has features, which are all th
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,13 +14,43 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.data import rounded_up
 from jaxmsm.kernels import Graph
-from jaxmsm.models.base._linear_map import LinearMap
+from jaxmsm.models.base._linear_map import LinearMap, PaddedLinearMap
 from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 
 LogRates = Float[Array, "edge row"]
+
+_LEAST_COLUMNS, _MOST_COLUMNS = 16, 32  # of a padded design, with its intercept
+_FEW_COLUMNS = 4
+_MOST_CELLS = 2**23  # past this, the work takes about as long as compiling for its own formula does
+
+
+class PaddedRates(NamedTuple):
+    """A `function` with shapes that other formulas share, and the way to its inputs.
+
+    Attributes:
+        places: Of each coefficient among its own.
+        columns: Of each feature among its `width` features. None if nothing is padded.
+    """
+
+    function: "RateFunction"
+    places: Int[np.ndarray, " coefficient"]
+    columns: Int[np.ndarray, " feature"] | None = None
+    width: int = 0
+
+    @property
+    def spread(self) -> Float[np.ndarray, "padded coefficient"]:
+        return np.eye(self.function.size)[:, self.places]
+
+    def features(self, features: Float[Any, "*lead feature row"]) -> np.ndarray:
+        if self.columns is None:
+            return features
+        found = np.zeros((*features.shape[:-2], self.width, features.shape[-1]))
+        found[..., self.columns, :] = features
+        return found
 
 
 class RateFunction(eqx.Module):
@@ -35,13 +66,35 @@ class RateFunction(eqx.Module):
         """The features that are known when a segment begins."""
         return features
 
+    def padded(self, rows: int, narrow: bool = False) -> PaddedRates:
+        """For so many rows. `narrow` is for work that pays for each column in every direction."""
+        return PaddedRates(self, np.arange(self.size))
+
     def __call__(self, coefficients: Coefficients, features: Array) -> LogRates:
         return self.evaluate(coefficients.rates, features) + coefficients.log_open[:, None]
 
 
-class LogLinearRates(RateFunction):
+class FormulaRates(RateFunction):
+    """The features are those of `linear` at each of so many `nodes` in time, end to end."""
+
+    nodes: ClassVar[int] = 1
     linear: LinearMap
 
+    def padded(self, rows: int, narrow: bool = False) -> PaddedRates:
+        count = len(self.linear.index[0])
+        width = rounded_up(count, _LEAST_COLUMNS // self.nodes)
+        width = _FEW_COLUMNS if narrow and count <= _FEW_COLUMNS else width
+        if width > _MOST_COLUMNS or width * self.nodes * rows > _MOST_CELLS:
+            return super().padded(rows)
+        (edge, column), size = self.linear.places, len(self.linear.index) * width
+        function = replace(self, size=size, linear=PaddedLinearMap.of(self.linear, width))
+        columns = (width - 1) * np.arange(self.nodes)[:, None] + np.arange(count - 1)
+        return PaddedRates(
+            function, edge * width + column, columns.ravel(), self.nodes * (width - 1)
+        )
+
+
+class LogLinearRates(FormulaRates):
     def evaluate(self, coefficients: Array, features: Array) -> LogRates:
         return self.linear(coefficients, features)
 
@@ -92,11 +145,29 @@ class Intensity(ABC):
     def settles(self) -> float:
         """The time from which the rates no longer change; infinite if there is none."""
 
+    @property
+    def changes(self) -> Float[np.ndarray, " time"]:
+        """The cuts of all transitions, in order."""
+        return np.zeros(0)
+
+    @property
+    def advancing(self) -> Mapping[str, float]:
+        """The slopes of the covariates that grow with time. Methods take them as at time 0."""
+        return {}
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether its segments depend on the coefficients."""
+        return False
+
     @abstractmethod
     def split(
-        self, start: np.ndarray, end: np.ndarray
+        self, start: np.ndarray, end: np.ndarray, covariates: pd.DataFrame, near: Coefficients
     ) -> tuple[TimeSpans, Float[np.ndarray, "segment clock"]]:
-        """Segments of constant rates, and what their features need to know of the time."""
+        """Segments of constant rates, and what their features need to know of the time.
+
+        They suit each interval's `covariates`, and coefficients `near` these of each class.
+        """
 
     @abstractmethod
     def features(
@@ -105,9 +176,12 @@ class Intensity(ABC):
 
     @abstractmethod
     def traced(
-        self, features: Float[np.ndarray, "profile segment feature"], context: StudyContext
+        self, features: Float[np.ndarray, "segment feature"], context: StudyContext, near: Any
     ) -> FixedSegments:
-        """From the features of each profile's segments over the whole span of a study."""
+        """From the features of each profile's segments over the whole span of a study.
+
+        If it is `adaptive`, `near` has coefficients as for `split`.
+        """
 
     @abstractmethod
     def saved(self, coefficients: np.ndarray) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxmsm.inference import (
     Affine,
     Incomplete,
+    Objective,
     Quadratic,
     QuadraticFn,
     SumOfTerms,
@@ -116,6 +117,54 @@ class ClassSum(Incomplete):
             return jax.tree.map(lambda one, many: one + many.sum(axis=0), prior, parts)
 
         return expand
+
+
+class ConditionedClassSum(Objective):
+    """A mixture's likelihood over that of the terms with a negative multiple, which is one too."""
+
+    coefficients: CoefficientMap
+    groups: tuple[Terms, ...]
+    prior: Membership
+
+    @property
+    def _both(self) -> ClassSum:
+        """With each subject's condition as a further subject."""
+        size = len(self.prior.features)
+
+        def apart(terms: Terms) -> Terms:
+            later = (terms.multiple < 0) | (terms.subject >= size)
+            return replace(
+                terms, subject=terms.subject + size * later, multiple=abs(terms.multiple)
+            )
+
+        prior = replace(self.prior, features=jnp.tile(self.prior.features, (2, 1)))
+        return ClassSum(self.coefficients, tuple(map(apart, self.groups)), prior)
+
+    def working_bytes(self, parameters: int) -> int:
+        return 2 * ClassSum(self.coefficients, self.groups, self.prior).working_bytes(parameters)
+
+    def trimmed(self) -> "ConditionedClassSum":
+        own = ClassSum(self.coefficients, self.groups, self.prior)
+        return replace(self, groups=own.trimmed().groups)
+
+    def by_class(self, position: Array) -> ByClass:
+        return jnp.split(self._both.by_class(position), 2, axis=1)[0]
+
+    def posterior(self, position: Array) -> ByClass:
+        return jnp.split(self._both.posterior(position), 2, axis=1)[0]
+
+    def by_subject(self, position: Array) -> Float[Array, " subject"]:
+        return _less_conditions(self._both.by_subject(position))
+
+    def scores(self, position: Array) -> tuple[Array, Array]:
+        return jax.tree.map(_less_conditions, self._both.scores(position))
+
+    def expansion(self, weights: Array) -> QuadraticFn:
+        return self._both.expansion(jnp.append(weights, -weights))
+
+
+def _less_conditions(values: Array) -> Array:
+    return jnp.subtract(*jnp.split(values, 2))
 
 
 def _normalised(joint: ByClass) -> tuple[Float[Array, " subject"], ByClass]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -88,15 +89,16 @@ class SegmentTable:
         that will be `repeated` in many fits repay a program of their own.
         """
         number = renumbered(subjects, self.histories.panel.n_subjects, size)
-        runs, single = self._runs()
-        table = self
+        table = self._with_conditions()
+        runs, single = table._runs()
         if merge_stays:
-            table, runs = self._with_merged_stays(runs, single)
-        runs = runs._replace(subject=number[runs.subject])
+            table, runs = table._with_merged_stays(runs, single)
+        sign = np.where(table.segments.row[runs.begin] < len(self.histories.rows), 1, -1)
+        runs = runs._replace(subject=number[runs.subject], multiple=sign * runs.multiple)
         groups = []
         by_period = np.zeros_like(single)
-        if merge_stays and self.inputs is None and isinstance(self.features, PeriodRows):
-            by_period = suits_periods(self.features, runs, single)
+        if merge_stays and self.inputs is None and isinstance(table.features, PeriodRows):
+            by_period = suits_periods(table.features, runs, single)
         single, longer = single & ~by_period, ~single & ~by_period
         shared = merge_stays and single.any()
         intervals = (
@@ -109,6 +111,38 @@ class SegmentTable:
                 chosen[members.argmax()] |= not chosen.any()  # every subset has the same groups
                 groups.append(table._terms(build, runs.only(chosen), size, room))
         return tuple(groups)
+
+    def conditions(self, size: int, room: PadPolicy) -> tuple[Terms, ...]:
+        """The terms of being alive at entry alone, if the model has an initial time."""
+        table = self._with_conditions()
+        runs, _ = table._runs()
+        runs = runs.only(table.segments.row[runs.begin] >= len(self.histories.rows))
+        if not len(runs.begin):
+            return ()
+        return (table._terms(pack_sequences, runs._replace(multiple=-runs.multiple), size, room),)
+
+    def _with_conditions(self) -> "SegmentTable":
+        """After all rows, those of each subject's being alive at entry, which count against it."""
+        h, count = self.histories, len(self.histories.rows)
+        if h.alive is None:
+            return self
+        copied = np.flatnonzero(~h.recorded | h.first_recorded)
+        rows, added = np.append(np.arange(count), copied), np.arange(count + len(copied)) >= count
+        both, own = h.only(rows), np.flatnonzero(np.isin(self.segments.row, copied))
+        code = np.where(added & both.recorded, len(h.members), both.code)
+        both = replace(
+            both, code=code, members=np.vstack([h.members, h.alive]), resumes=both.origins
+        )
+        row = np.append(self.segments.row, count + np.searchsorted(copied, self.segments.row[own]))
+        index = np.append(np.arange(len(self.segments.row)), own)
+        inputs = jax.tree.map(lambda array: array[rows], self.inputs)
+        return replace(
+            self,
+            histories=both,
+            segments=Segments.of(both, row, self.segments.gap[index]),
+            features=self.features.take(index),
+            inputs=inputs and inputs._replace(noisy=inputs.noisy & ~added),
+        )
 
     def whole(
         self, room: PadPolicy, subject: int | None = None
@@ -176,7 +210,11 @@ class SegmentTable:
         inputs = (
             []
             if self.inputs is None
-            else [DistinctRows.of(np.column_stack(self.inputs)).ids[self.segments.row]]
+            else [
+                DistinctRows.of(np.column_stack(jax.tree.leaves(self.inputs))).ids[
+                    self.segments.row
+                ]
+            ]
         )
         return distinct([self.segments.gap, self.features.ids, self.segments.shape, *inputs])
 
@@ -188,7 +226,9 @@ class SegmentTable:
 
         ids = sequence_ids(self._segment_ids, runs.begin, runs.length)
         function, chunks, used, place = build(self, runs.only(first_of_each(ids)), padded_size)
-        triple = distinct([ids, runs.subject]) if ids.max() + 1 < len(ids) else ids
+        triple = (
+            distinct([ids, runs.subject, runs.multiple < 0]) if ids.max() + 1 < len(ids) else ids
+        )
         kept = first_of_each(triple)
         length = padded_size(len(kept), _LEAST_TRIPLES * tuning().least_chunks, "triples")
         term, subject = padded(place[ids[kept]], length), padded(runs.subject[kept], length, size)
@@ -201,8 +241,5 @@ class SegmentTable:
             SegmentMasks(*(in_chunks(field, shape, room) for field in self.segments.shapes)),
             in_chunks(self.segments.gap, layout, room),
             in_chunks(self.features.values, layout, room),
-            self.inputs
-            and EmissionInputs(
-                *(in_chunks(np.asarray(x), self.segments.row[layout], room) for x in self.inputs)
-            ),
+            jax.tree.map(lambda x: in_chunks(x, self.segments.row[layout], room), self.inputs),
         )

@@ -1,12 +1,10 @@
 """The terms of a log-likelihood that take the forward algorithm."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.inference import ChunkSum, Quadratic, weighted_sum
@@ -21,7 +19,7 @@ from jaxmsm.kernels import (
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._distinct_steps import DistinctSteps
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionModel
-from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates, LogRates
+from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates, LogRates, PaddedRates
 from jaxmsm.models.multistate.likelihood._terms import Chunk, Trials, marker_effects
 
 
@@ -67,7 +65,7 @@ class SequenceTerms(Trials):
                 logs, pull_back = jax.vjp(inputs, at)
                 log_p, slopes, by_matrix = forward_gradient(graph, sequences, weights, logs)
                 (slope,) = pull_back(slopes)
-                impossible = ((log_p == -jnp.inf) & (weights > 0)).any()
+                impossible = ((log_p == -jnp.inf) & (weights != 0)).any()
                 value = jnp.where(impossible, -jnp.inf, weighted_sum(log_p, weights))
                 return slope, (value, slope, by_matrix)
 
@@ -84,9 +82,9 @@ class SequenceTerms(Trials):
             information -= steps.hessian(self.rates, lift, position, table, by_step)
         return Quadratic(value, slope, (information + information.T) / 2)
 
-    def _with_rates(self, rates: LogLinearRates, pad: Callable[[Any], np.ndarray]) -> Self:
-        steps = self.steps and self.steps._replace(features=pad(self.steps.features))
-        return replace(self, rates=rates, steps=steps)
+    def _with_rates(self, padded: PaddedRates) -> Self:
+        steps = self.steps and self.steps._replace(features=padded.features(self.steps.features))
+        return replace(self, rates=padded.function, steps=steps)
 
     def working_floats(self, parameters: int) -> int:
         graph = self.rates.graph
@@ -100,7 +98,7 @@ class SequenceTerms(Trials):
             jnp.zeros(chunk.shapes.seen.shape),
         )
         if self.emission_model is not None and chunk.inputs is not None:
-            states = len(coefficients.initial)
+            states = len(self.emission_model.initial)
             shift = marker_effects(coefficients.marker_initial, states, chunk.markers)
             densities = self.emission_model(coefficients, chunk.inputs, shift)
             log_seen = jnp.where(chunk.shapes.closes[None], densities, 0.0)

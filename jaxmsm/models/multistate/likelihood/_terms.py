@@ -1,26 +1,23 @@
 """A chunk of segments, and what the functions that turn it into terms have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmsm.data import rounded_up
 from jaxmsm.inference import TermFunction
 from jaxmsm.kernels import PathMask, Sequences
-from jaxmsm.models.base._linear_map import PaddedLinearMap
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs
-from jaxmsm.models.multistate.likelihood._intensity import LogLinearRates, LogRates, RateFunction
-
-_LEAST_COLUMNS, _MOST_COLUMNS = 16, 32  # of a padded design, with its intercept
-_FEW_COLUMNS = 4  # for a hidden model, which pays for them in every direction of its Hessian
-_MOST_CELLS = 2**23  # past this, a fit takes about as long as compiling for its own formula does
+from jaxmsm.models.multistate.likelihood._intensity import (
+    LogLinearRates,
+    LogRates,
+    PaddedRates,
+    RateFunction,
+)
 
 
 def marker_effects(effects: Array, count: int, markers: Array | None) -> Any:
@@ -62,28 +59,21 @@ class Trials(TermFunction):
     def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]: ...
 
     def padded(self, chunks: Chunk, lift: CoefficientMap) -> tuple[Self, Chunk, Any, int] | None:
-        if not isinstance(self.rates, LogLinearRates):
+        found = self.rates.padded(chunks.gap.size, narrow=self.narrow(chunks))
+        if found.columns is None:
             return None
-        linear = self.rates.linear
-        count, is_hidden = len(linear.index[0]), chunks.inputs is not None
-        few = is_hidden and count <= _FEW_COLUMNS
-        columns = _FEW_COLUMNS if few else rounded_up(count, _LEAST_COLUMNS)
-        if columns > _MOST_COLUMNS or columns * chunks.gap.size > _MOST_CELLS:
-            return None
+        lift, chunks = (
+            lift.padded(found.spread),
+            chunks._replace(features=found.features(chunks.features)),
+        )
+        return self._with_rates(found), chunks, lift, lift.affine.matrix.shape[1]
 
-        def pad(features: Any) -> np.ndarray:
-            found = np.zeros((*features.shape[:-2], columns - 1, features.shape[-1]))
-            found[..., : features.shape[-2], :] = features
-            return found
+    def narrow(self, chunks: Chunk) -> bool:
+        """Whether each column of the design costs much. All groups of an objective must agree."""
+        return chunks.inputs is not None or not isinstance(self.rates, LogLinearRates)
 
-        (edge, column), count = linear.places, len(linear.index) * columns
-        rates = LogLinearRates(self.rates.graph, count, PaddedLinearMap.of(linear, columns))
-        lift = lift.padded(edge * columns + column, count)
-        chunks = chunks._replace(features=pad(chunks.features))
-        return self._with_rates(rates, pad), chunks, lift, lift.affine.matrix.shape[1]
-
-    def _with_rates(self, rates: LogLinearRates, pad: Callable[[Any], np.ndarray]) -> Self:
-        return replace(self, rates=rates)
+    def _with_rates(self, padded: PaddedRates) -> Self:
+        return replace(self, rates=padded.function)
 
     def log_rates(self, coefficients: Coefficients, chunk: Chunk) -> LogRates:
         found = self.rates(coefficients, chunk.features)

@@ -43,12 +43,6 @@ class _WithMarkers(eqx.Module):
         return replace(self.arrays, prior=prior).objective(groups, markers.shape[1])
 
 
-def _widened(lift: Affine, added: int) -> Affine:
-    """For a position with so many more entries, which it ignores."""
-    zeros = np.zeros((*lift.offset.shape, added))
-    return Affine(np.concatenate([lift.matrix, zeros], -1), lift.offset)
-
-
 def _effects(targets: np.ndarray, count: int, free: int) -> Affine:
     """From a position that ends in the effects of `count` markers, to those on each target."""
     effects = np.kron(targets, np.eye(count))
@@ -96,7 +90,7 @@ class MultistateMarkerModel(MarkerModel):
     def _coefficients(self, count: int) -> CoefficientMap:
         own, targets = self.table.arrays.coefficients, self.targets
         free, added = own.affine.matrix.shape[-1], count * len(self.names)
-        parts = Coefficients(*(_widened(part, added) for part in own.parts()))
+        parts = Coefficients(*(part.widened(added) for part in own.parts()))
         if targets.rates.any():
             parts = parts._replace(marker_rates=_effects(targets.rates, count, free))
         if targets.initial.any():
@@ -110,7 +104,7 @@ class MultistateMarkerModel(MarkerModel):
             return None
         (used, free), others = prior.lift.matrix.shape, len(self.targets.logits)
         both = (
-            _widened(prior.lift, count * len(self.names)),
+            prior.lift.widened(count * len(self.names)),
             _effects(self.targets.logits, count, free),
         )
         index = np.hstack(
@@ -146,7 +140,7 @@ class MultistateMarkerModel(MarkerModel):
     def entry(self) -> Int[np.ndarray, " subject"]:
         h = self.table.histories
         codes = np.full(h.panel.n_subjects, -1)
-        codes[h.subject[h.entry]] = h.code[h.entry]
+        codes[h.subject[h.first_recorded]] = h.code[h.first_recorded]
         return codes
 
     def covariates(self) -> Float[np.ndarray, "subject column"]:

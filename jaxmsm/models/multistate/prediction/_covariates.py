@@ -5,59 +5,185 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxmsm._errors import InputError, choices, counted
-from jaxmsm.data import as_numbers, as_pandas, distinct, find_label_text, first_of_each
-from jaxmsm.models.base._arguments import as_list
+from jaxmsm._errors import InputError, choices, counted, finite_number
+from jaxmsm.data import (
+    as_numbers,
+    as_pandas,
+    distinct,
+    find_label_text,
+    finite_numbers,
+    first_of_each,
+)
+from jaxmsm.models.base._arguments import slopes_of
 from jaxmsm.models.base._capabilities import PredictionCovariates
+from jaxmsm.models.multistate.likelihood._intensity import Intensity
+from jaxmsm.models.multistate.prediction._clock import Clock
+
+
+class Timing(NamedTuple):
+    """Covariates are given as at `start`. `advancing` has the slopes that the fit used.
+
+    A prediction that `follows` the time column lets it advance even if the fit held it. It may
+    be about `several` times, of which `start` is the earliest.
+    """
+
+    start: float
+    follows: bool
+    clock: Clock | None
+    advancing: Mapping[str, float]
+    several: bool = False
+
+    def set_by_time(self, used: Collection[str], given: Mapping[str, Any]) -> dict[str, float]:
+        """The covariates whose values are fixed by the time.
+
+        A lone time of 0 may be only the default, and sets a held column if the data reach to it.
+        """
+        clock, start = self.clock, self.start
+        if clock is None:
+            return {}
+        values = {
+            name: origin + self.advancing[name] * start for name, origin in clock.origins.items()
+        }
+        if clock.name in used and (start != 0 or clock.first <= 0 or self.several):
+            values[clock.name] = start
+        if clock.name in self.advancing and clock.name in given:
+            value = finite_number(given[clock.name], f"The value of {clock.name}")
+            if not np.isclose(value, start, 1e-9, 1e-12):
+                raise InputError(
+                    f"{clock.name} is the time, so it cannot be {value:g} at time {start:g}. Leave "
+                    f"it out of at= and versus=, and give start={value:g} (or time=, for rates)."
+                )
+        return {name: value for name, value in values.items() if name not in given}
+
+
+_TIMELESS = Timing(0.0, False, None, {})
 
 
 class Covariates(NamedTuple):
-    """Distinct `profiles` with their `shares`, and the values to show for them."""
+    """Distinct `profiles` with their `shares`, and the values to show for them.
+
+    Attributes:
+        slopes: Those of the covariates that advance, whose values here are as at time 0.
+        on_clock: The ones among those that the time alone fixes.
+        path: Covariates that take other values from each of the times in its index.
+    """
 
     profiles: pd.DataFrame
     shares: Float[np.ndarray, " profile"]
-    advancing: tuple[str, ...]
+    slopes: dict[str, float]
+    on_clock: tuple[str, ...]
+    path: pd.DataFrame
     shown: dict[str, Any]
 
     @classmethod
     def of(
-        cls, typical: Mapping[str, Any], scope: PredictionCovariates, used: Collection[str]
+        cls,
+        typical: Mapping[str, Any],
+        scope: PredictionCovariates,
+        used: Collection[str],
+        timing: Timing = _TIMELESS,
     ) -> "Covariates":
-        """`at` comes before the population's columns, and those before the typical values."""
-        given = dict(scope.at or {})
-        advancing = tuple(as_list(scope.advancing, "advancing", '["age"]'))
-        for what, names in (("at", given), ("advancing", advancing)):
-            for name in set(names) - set(typical):
+        """First comes `at`, then the time, the path, the population and the typical values."""
+        given, slopes = dict(scope.at or {}), slopes_of(scope.advancing)
+        _require_known(typical, used, given, slopes)
+        for name, slope in timing.advancing.items() if isinstance(scope.advancing, Mapping) else ():
+            if slopes.get(name, slope) != slope:
                 raise InputError(
-                    f"{what} names {name!r}, which is no covariate of the model. "
-                    f"{choices(name, typical)}"
+                    f"{name} advances in the model, with a slope of {slope:g}. Leave it out of "
+                    "advancing= here."
                 )
-        for name, value in given.items():
-            if np.ndim(value):
-                raise InputError(f"at gives {name} several values. To average, use population=.")
+        timed = timing.set_by_time(used, given)
+        slopes = {name: slope for name, slope in slopes.items() if slope} | dict(timing.advancing)
+        if timing.follows and timing.clock is not None and timing.clock.name in timed:
+            slopes.setdefault(timing.clock.name, 1.0)
+        on_clock, given = tuple(name for name in timed if name in slopes), given | timed
         values = {name: given.get(name, typical[name]) for name in typical if name in used}
-        frame = _population(scope.population, values.keys() - given.keys(), bool(values))
+        path = _path(scope.path, timing, values.keys() - given.keys())
+        frame = _population(scope.population, values.keys() - {*given, *path}, bool(values))
         weights = _weights(scope, len(frame))
-        frame, weights = _complete(frame[weights > 0]), weights[weights > 0]
+        frame, weights = _complete(frame[weights > 0], "population"), weights[weights > 0]
         rows = f"those of {counted(len(frame), 'row')}"
         rows += "" if scope.weights is None else f" weighted by {scope.weights}"
-        shown = values | dict.fromkeys(frame, rows)
+        shown = values | dict.fromkeys(frame, rows) | dict.fromkeys(path, "as in the path")
         ids = distinct([np.zeros(len(frame)), *(column.to_numpy() for _, column in frame.items())])
         profiles = frame.take(first_of_each(ids)).reset_index(drop=True)
         common = {name: value for name, value in values.items() if name not in frame}
         profiles = profiles.assign(**{k: [v] * len(profiles) for k, v in common.items()})
-        for name in advancing:
-            if name not in values or not isinstance(typical[name], float):
-                raise InputError(f"advancing names {name}, which is no number that the rates use.")
-        return cls(profiles, np.bincount(ids, weights) / weights.sum(), advancing, shown)
+        profiles = cls.advanced(profiles, slopes, -timing.start)
+        path = cls.advanced(path, slopes, -path.index.to_numpy())
+        return cls(
+            profiles, np.bincount(ids, weights) / weights.sum(), slopes, on_clock, path, shown
+        )
 
-    def at_times(self, elapsed: Float[np.ndarray, " segment"]) -> pd.DataFrame:
-        """Each profile after each of these times."""
-        frame = self.profiles.take(np.arange(len(self.shares)).repeat(len(elapsed)))
-        later = np.tile(elapsed, len(self.shares))
-        return frame.assign(**{name: as_numbers(frame[name]) + later for name in self.advancing})
+    @staticmethod
+    def advanced(frame: pd.DataFrame, slopes: Mapping[str, float], elapsed: Any) -> pd.DataFrame:
+        moved = {
+            k: finite_numbers(frame[k], k) + v * elapsed for k, v in slopes.items() if k in frame
+        }
+        return frame.assign(**moved)
+
+    @property
+    def changes(self) -> Float[np.ndarray, " change"]:
+        return self.path.index.to_numpy(float)
+
+    def advances_held(self, intensity: Intensity) -> list[str]:
+        """The covariates of the rates that advance here, but did not in the fit."""
+        return [k for k in self.slopes if k in intensity.typical and k not in intensity.advancing]
+
+    def only(self, profiles: Int[np.ndarray, " chosen"]) -> "Covariates":
+        return self._replace(profiles=self.profiles.take(profiles), shares=self.shares[profiles])
+
+    def in_force(self, times: Float[np.ndarray, " time"]) -> pd.DataFrame:
+        """Each profile with the path's values for each of these times."""
+        frame = self.profiles.take(np.arange(len(self.shares)).repeat(len(times)))
+        rows = np.searchsorted(self.changes, np.tile(times, len(self.shares)), side="right") - 1
+        return frame.assign(**{k: x.to_numpy()[rows.clip(0)] for k, x in self.path.items()})
+
+    def at_times(self, times: Float[np.ndarray, " time"]) -> pd.DataFrame:
+        """Each profile as it is at each of these times."""
+        return self.advanced(self.in_force(times), self.slopes, np.tile(times, len(self.shares)))
+
+
+def _require_known(
+    typical: Mapping[str, Any], used: Collection[str], given: Mapping[str, Any], slopes: Any
+) -> None:
+    for what, names in (("at", given), ("advancing", slopes)):
+        for name in set(names) - set(typical):
+            raise InputError(
+                f"{what} names {name!r}, which is no covariate of the model. "
+                f"{choices(name, typical)}"
+            )
+    for name, value in given.items():
+        if np.ndim(value):
+            raise InputError(f"at gives {name} several values. To average, use population=.")
+    for name in slopes:
+        if name not in used or not isinstance(typical[name], float):
+            raise InputError(f"advancing names {name}, which is no number that the rates use.")
+
+
+def _path(given: Any, timing: Timing, wanted: Collection[str]) -> pd.DataFrame:
+    """The columns that are `wanted`, indexed by time."""
+    if given is None:
+        return pd.DataFrame(index=np.zeros(0))
+    table = _table(given, "path must be a table with a row for each time at which a value changes.")
+    names = dict.fromkeys([timing.clock.name if timing.clock else "time", "time"])
+    clock = next((name for name in names if name in table), None)
+    if clock is None or table.empty:
+        raise InputError(
+            f"path needs rows, and their times in a column named {next(iter(names))!r}."
+        )
+    times = finite_numbers(table[clock], f"{clock} in path")
+    if (np.diff(times) <= 0).any() or times[0] > timing.start:
+        raise InputError(
+            f"The times in path must increase from {timing.start:g} or earlier, since each row "
+            "holds from its time on. Sort them, and give the values at the start."
+        )
+    frame = _complete(table[[name for name in table if name in wanted and name != clock]], "path")
+    if wanted and not frame.shape[1]:
+        raise InputError(f"path needs columns among {sorted(wanted)}.")
+    return frame.set_axis(times)
 
 
 def population_weights(scope: PredictionCovariates, fitted: Any) -> Any:
@@ -90,9 +216,11 @@ def _weights(scope: PredictionCovariates, rows: int) -> Float[np.ndarray, " row"
     return weights
 
 
-def _table(given: Any) -> pd.DataFrame:
+def _table(
+    given: Any, problem: str = "population must be a table with a row for each person."
+) -> pd.DataFrame:
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
-        raise InputError("population must be a table with a row for each person.")
+        raise InputError(problem)
     return as_pandas(given)
 
 
@@ -106,10 +234,10 @@ def _population(given: Any, wanted: Collection[str], has_covariates: bool) -> pd
     return frame
 
 
-def _complete(frame: pd.DataFrame) -> pd.DataFrame:
+def _complete(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     for name in frame.columns[frame.isna().any()]:
         raise InputError(
-            f"In population, {name} is missing in row {frame[name].isna().idxmax()}. Fill it in, "
+            f"In {what}, {name} is missing in row {frame[name].isna().idxmax()}. Fill it in, "
             "or remove the row."
         )
     return frame

@@ -2,78 +2,47 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxmsm._errors import InputError, choices
+from jaxmsm._errors import FitWarning, InputError, choices, listing, warn
 from jaxmsm.data import label_text, padded, rounded_up
+from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._capabilities import Estimand, PredictionCovariates, Predictor
 from jaxmsm.models.base._linear_predictor import Linear
-from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction, ErrorModel
-from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
+from jaxmsm.models.multistate.likelihood._intensity import Intensity
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
-from jaxmsm.models.multistate.prediction._covariates import Covariates
-from jaxmsm.models.multistate.prediction._functionals import RatePath
+from jaxmsm.models.multistate.prediction._averaged import (
+    Averaged,
+    EntryStates,
+    Origin,
+    ProfileBlocks,
+)
+from jaxmsm.models.multistate.prediction._clock import Clock
+from jaxmsm.models.multistate.prediction._covariates import Covariates, Timing
+from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows
+from jaxmsm.models.multistate.prediction._profile_segments import ProfileSegments, extinction_time
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
 
-_ADVANCES = 200  # segments over which covariates that advance are held at their middle values
-_MOST_NUMBERS = 2e8
+# Shapes are padded to at least these, so that most predictions of one kind share a program.
+_LEAST_SEGMENTS, _LEAST_TIMES, _LEAST_POSITION, _LEAST_BLOCKS = 8, 8, 64, 16
+_LANES, _BLOCK_ROWS = 32, 4096
 
 
 class Classes(NamedTuple):
     names: tuple[str, ...]
     linear: Linear
     prior: Membership
-
-
-Origin = Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class start state"]]]
-"""A pytree that gives one subject's probabilities of each class, and of each state within it."""
-
-
-class _Averaged(eqx.Module):
-    """A functional's mean over profiles of covariates and over classes."""
-
-    functional: Callable[[RatePath], Array]
-    rates: RateFunction
-    coefficients: CoefficientMap
-    features: Float[Any, "profile feature segment"]
-    gaps: Float[Any, " segment"]
-    ends: Int[Any, " time"]
-    shares: Float[Any, " profile"]
-    start: Float[Any, "start state"]
-    prior: Membership | None
-    origin: Origin | None = None
-
-    def __call__(self, position: Array) -> Array:
-        count = self.coefficients.n_classes
-        classes = jnp.ones((1, 1)) if self.prior is None else jnp.exp(self.prior(position))
-        starts = jnp.broadcast_to(self.start, (count, *self.start.shape))
-        if self.origin is not None:
-            posterior, starts = self.origin(position)
-            classes = posterior[:, None]
-        weights, coefficients = classes * self.shares[None], self.coefficients(position)
-
-        def part(index: Array) -> Array:
-            profile, group = jnp.divmod(index, count)
-            rates = jnp.exp(self.rates(coefficients.of_class(group), self.features[profile]))
-            path = RatePath(self.rates.graph, rates, self.gaps, self.ends, starts[group], group)
-            return weights[group, profile] * self.functional(path)
-
-        zeros = jnp.zeros(jax.eval_shape(part, 0).shape)
-        return lax.scan(
-            lambda total, index: (total + part(index), None), zeros, jnp.arange(weights.size)
-        )[0]
 
 
 class _Misreading(eqx.Module):
@@ -89,13 +58,37 @@ class _Misreading(eqx.Module):
 
 @dataclass(frozen=True)
 class MultistatePredictor(Predictor):
-    """`coefficients` has a line for each class; one, with no `classes`, if there is no mixture."""
+    """`coefficients` has a line for each class; one, with no `classes`, if there is no mixture.
+
+    Steps of integration are chosen for the rates at `position`. A fit that was saved without its
+    `clock` and its `entry` has neither.
+    """
 
     space: TransitionStructure
     intensity: Intensity
     errors: ErrorModel | None
     coefficients: CoefficientMap
+    position: Float[np.ndarray, " free"]
+    clock: Clock | None
+    entry: EntryDistribution | FirstRows | None
     classes: Classes | None = None
+
+    def at(self, position: np.ndarray) -> Self:
+        return replace(self, position=np.asarray(position))
+
+    @property
+    def time_name(self) -> str:
+        return super().time_name if self.clock is None else str(self.clock.name)
+
+    @property
+    def usual_time(self) -> float:
+        """The mean, if the rates change with the time column."""
+        advances = self.clock is not None and self.clock.name in self.intensity.advancing
+        return self.intensity.typical[self.time_name] if advances else 0.0
+
+    @property
+    def estimates(self) -> Coefficients:
+        return self.coefficients(self.position)
 
     def saved(self, position: np.ndarray) -> dict[str, Any]:
         errors, classes = self.errors, self.classes
@@ -105,7 +98,23 @@ class MultistatePredictor(Predictor):
             "errors": errors and errors.linear.saved(),
             "classes": classes
             and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
+            "clock": self.clock and self.clock.saved(),
+            "entry": self._saved_entry(),
         }
+
+    def _saved_entry(self) -> dict[str, Any] | None:
+        """A fit whose first rows allow no regression is saved all the same."""
+        with suppress(InputError):
+            return self._entry().saved()
+        return None
+
+    def _entry(self) -> EntryDistribution:
+        if self.entry is None:
+            raise InputError(
+                "This file does not hold the prevalence at entry. Open it with "
+                "jm.load(path, panel=panel), or name a state."
+            )
+        return self.entry.entry if isinstance(self.entry, FirstRows) else self.entry
 
     def _within(self, at: Any, default: int | None) -> tuple["MultistatePredictor", dict, dict]:
         """For the class that `at` names, if any; the rest of `at`; and that name."""
@@ -133,7 +142,7 @@ class MultistatePredictor(Predictor):
         scope: PredictionCovariates,
         origin: Origin | None = None,
     ) -> Estimand:
-        """Unless `at` names a class, they are weighted as at a subject's first row."""
+        """Unless `at` names a class, they are weighted as at entry."""
         own, given, named = self._within(scope.at, None)
         spec = ask(PredictionRequests(self.space, own.coefficients.is_open))
         if spec.instant and own.classes is not None:
@@ -141,52 +150,174 @@ class MultistatePredictor(Predictor):
                 "Each class of a mixture has its own rates. Name one, as in "
                 f"at={{'class': {own.classes.names[-1]!r}}}."
             )
-        covariates = Covariates.of(self.typical, scope._replace(at=given), own.typical)
-        spans, clock = own._segments(spec, bool(covariates.advancing))
-        if len(covariates.shares) * len(clock) * (len(own.typical) + 1) > _MOST_NUMBERS:
-            raise InputError("That is too many rows and segments. Pass a sample of the population.")
-        frame = covariates.at_times((spans.start + spans.end) / 2 - spec.start)
-        features = own.intensity.features(frame, np.tile(clock, (len(covariates.shares), 1)))
-        features = features.reshape(len(covariates.shares), len(clock), -1).swapaxes(1, 2)
-        prior = None
-        if own.classes is not None:
-            prior = replace(
-                own.classes.prior, features=own.classes.linear.features(covariates.profiles)
-            )
-        function = _Averaged(
-            spec.functional,
-            own.intensity.function,
-            own.coefficients,
-            features,
-            spans.end - spans.start,
-            np.searchsorted(spans.end, spec.times),
-            covariates.shares,
-            spec.origin,
-            prior,
-            origin,
+        spec = spec if origin is not None else own._among_survivors(spec)
+        entry = self._entry() if spec.from_entry else None
+        of_entry = entry.typical if entry else {}
+        follows = spec.instant or spec.living is not None
+        several = follows and len(spec.axes.get("time", ())) > 1
+        timing = Timing(spec.start, follows, self.clock, self.intensity.advancing, several)
+        covariates = Covariates.of(
+            of_entry | self.typical, scope._replace(at=given), of_entry | own.typical, timing
         )
-        return Estimand(
-            function, spec.axes, covariates.shown | named, spec.bounds, spec.pick, spec.infinite
-        )
+        if spec.times.max() == math.inf and not own._settles(covariates):
+            spec = own._ended(spec, covariates)
+        own._warn_of_times(spec, covariates)
+        function, room = own._averaged(spec, covariates, origin, entry)
+        shown = covariates.shown | named
+        if several:
+            shown = {k: v for k, v in shown.items() if k not in covariates.on_clock}
+        estimand = Estimand(function, spec.axes, shown, spec.bounds, spec.pick, spec.infinite)
+        deviates = 0 if entry is None or entry.logits is None else entry.logits.matrix.shape[1]
+        return estimand._replace(room=room, deviates=deviates, has_total=spec.living is not None)
 
-    def _segments(self, spec: PredictionSpec, advancing: bool) -> tuple[TimeSpans, np.ndarray]:
-        """From a segment of no length at the start, to as many as make a power of two."""
-        start, end = spec.start, spec.times.max()
-        if end == math.inf:
-            end = max(start, self.intensity.settles, *spec.times[spec.times < end])
-            if advancing or end == math.inf:
-                raise InputError(
-                    "These rates never stop changing, so nothing can be said of all time. Ask "
-                    "about a finite time, with time_in_states, passage_probabilities or occupancy."
-                )
-        grid = np.linspace(start, end, 1 + (_ADVANCES if advancing else 1))
-        edges = np.union1d(grid, spec.times[spec.times < end])
-        spans, clock = self.intensity.split(np.append(start, edges), np.append(edges, end))
-        kept = np.flatnonzero((spans.end > spans.start) | (np.arange(len(clock)) == len(clock) - 1))
-        index = padded(np.append(kept[0], kept), rounded_up(len(kept) + 1), kept[-1])
-        low, high = spans.start[index], spans.end[index]
-        high[0] = low[0] = start
-        return TimeSpans(spans.interval[index], low, high), clock[index]
+    def _among_survivors(self, spec: PredictionSpec) -> PredictionSpec:
+        """After an initial time, the classes of those in a state are not as they were then."""
+        entry, parent = self.entry, self.space.latent.parent
+        if self.classes is None or spec.from_entry or not isinstance(entry, EntryDistribution):
+            return spec
+        latest = spec.start if spec.living is None else spec.times[:-1].max()
+        if not entry.is_origin or latest <= entry.first:
+            return spec
+        if spec.living is not None and spec.origin.max() == 1:
+            marked = parent == parent[spec.origin.argmax()]
+            return spec._replace(origin=1.0 * marked[None], from_entry=True)
+        warn(
+            f"This prediction weighs the classes as at initial_time={entry.first:g}, and not as "
+            f"among those who are still alive later. Name one with at={{'class': ...}}, or see "
+            "life_expectancy and forecast, which allow for that.",
+            FitWarning,
+        )
+        return spec
+
+    def _warn_of_times(self, spec: PredictionSpec, covariates: Covariates) -> None:
+        if not spec.instant and (held := covariates.advances_held(self.intensity)):
+            warn(
+                f"This prediction lets {listing(held)} advance, but the fit held that at the start "
+                "of each interval, which biases the result. Fit again with "
+                f"advancing={held[0] if len(held) == 1 else held!r} in the Markov model.",
+                FitWarning,
+            )
+        clock = self.clock
+        if clock is None and spec.living is not None and covariates.shown:
+            warn(
+                "This file does not say which column was the time, so no covariate follows it. If "
+                "one should, open it with jm.load(path, panel=panel).",
+                FitWarning,
+            )
+        if (
+            clock
+            and clock.name in self.intensity.advancing
+            and spec.start == 0 < clock.first - (clock.last - clock.first) / 2
+        ):
+            warn(
+                f"This prediction is from {clock.name} = 0, and the data run from "
+                f"{clock.first:.6g} to {clock.last:.6g}. Give start= (or time=, for rates and "
+                "life expectancies).",
+                FitWarning,
+            )
+        free = [x for x in covariates.slopes if clock and x not in (clock.name, *clock.origins)]
+        if clock and free and spec.start > 2 * clock.last - clock.first:
+            warn(
+                f"The times of the panel run from {clock.first:.6g} to {clock.last:.6g}, and "
+                f"{spec.start:g} is taken as one of those, not as a value of {free[0]}. For that, "
+                f"ask about time {clock.first:.6g} with at={{{free[0]!r}: {spec.start:g}}}.",
+                FitWarning,
+            )
+
+    def _settles(self, covariates: Covariates) -> bool:
+        return self.intensity.settles < math.inf and not covariates.advances_held(self.intensity)
+
+    def _ended(self, spec: PredictionSpec, covariates: Covariates) -> PredictionSpec:
+        """With a finite last time, for rates that never stop changing."""
+        if spec.living is None:
+            raise InputError(
+                "These rates never stop changing, so nothing can be said of all time. Ask about a "
+                "finite time with time_in_states, passage_probabilities or occupancy, or see "
+                "life_expectancy."
+            )
+        latest, scale = (
+            spec.times[:-1].max(),
+            self.clock.last - self.clock.first if self.clock else 0,
+        )
+        end = extinction_time(
+            self.intensity, self.estimates, covariates, spec.living, latest, scale
+        )
+        return spec.until(end)
+
+    def _segments(
+        self, spec: PredictionSpec, covariates: Covariates, entered: float
+    ) -> ProfileSegments:
+        """Their `ends` are at the padded times, at the last entry, and after the last segment."""
+        estimates, times = self.estimates, spec.times
+        room = rounded_up(len(times), _LEAST_TIMES)
+        if spec.instant:
+            found = ProfileSegments.of(self.intensity, estimates, covariates, times, times)
+            return found._replace(ends=found.ends.take(range(room + 2), axis=1, mode="clip"))
+        settled = max(self.intensity.settles, *covariates.changes, *times[times < math.inf])
+        times = np.where(times < math.inf, times, settled)
+        listed = np.append(padded(times, room, times[-1]), [entered, spec.start])
+        found = ProfileSegments.through(self.intensity, estimates, covariates, listed)
+        return found._replace(ends=np.delete(found.ends, -2, axis=1))
+
+    def _averaged(
+        self,
+        spec: PredictionSpec,
+        covariates: Covariates,
+        origin: Any,
+        entry: EntryDistribution | None,
+    ) -> tuple[Averaged, int]:
+        """With the length of its position."""
+        entered, count = spec.start, len(covariates.shares)
+        if entry is not None:
+            entry.require_reach(spec.start)
+            entered = min(entry.last, spec.times[:-1].max())
+        segments = self._segments(spec, covariates, entered)
+        index, gaps = segments.layout(rounded_up(segments.ends.max(), _LEAST_SEGMENTS))
+        padding = self.intensity.function.padded(index.size)
+        features = padding.features(segments.features[index].swapaxes(1, 2))
+        times = np.array([spec.start])
+        if spec.living is not None:
+            times = padded(spec.times[:-1], segments.ends.shape[1] - 2, spec.times[:-1].max())
+            times = times if entry is None else times.clip(max=entered)
+
+        def by_time(linear: Linear | None) -> Float[np.ndarray, "profile time feature"]:
+            if linear is None:
+                return np.zeros((count, len(times), 0))
+            found = linear.features(covariates.at_times(times))
+            return found.reshape(count, len(times), found.shape[1])
+
+        of_classes = by_time(self.classes and self.classes.linear)
+        of_entry = entry and by_time(entry.linear)
+        ends = segments.ends[:, :-1]
+        by_profile = ProfileBlocks(features, gaps, ends, covariates.shares, of_classes, of_entry)
+        coefficients = self._coefficients(padding.spread, entry)
+        room, prior = coefficients.affine.matrix.shape[-1], self.classes and self.classes.prior
+        phases = PredictionRequests(self.space, coefficients.is_open).entries
+        function = Averaged(
+            spec.functional,
+            padding.function,
+            coefficients,
+            *_in_blocks(by_profile),
+            spec.origin,
+            prior and replace(prior, lift=_widened(prior.lift, room), features=None),
+            origin,
+            entry and EntryStates(entry.allowed, phases),
+            spec.living is not None,
+        )
+        return jax.device_put(function), room
+
+    def _coefficients(self, spread: np.ndarray, entry: EntryDistribution | None) -> CoefficientMap:
+        """Only those that are needed, from a padded position in which any deviates come next."""
+        parts, size = self.coefficients.parts(), len(self.position)
+        rates = Affine(spread @ parts.rates.matrix, parts.rates.offset @ spread.T)
+        none = Affine(*(part[:, :0] for part in rates))
+        initial = parts.initial if entry else none
+        if entry is not None and entry.logits is not None:
+            own = Affine(np.pad(entry.logits.matrix, ((0, 0), (size, 0))), entry.logits.offset)
+            initial = Affine(*(np.stack([part] * self.coefficients.n_classes) for part in own))
+        room = rounded_up(initial.matrix.shape[-1], _LEAST_POSITION)
+        chosen = parts._replace(rates=rates, emissions=none, initial=initial)
+        return CoefficientMap.of(Coefficients(*(_widened(part, room) for part in chosen)))
 
     def misreading(self, scope: PredictionCovariates) -> Estimand:
         if self.errors is None:
@@ -200,3 +331,18 @@ class MultistatePredictor(Predictor):
         return Estimand(
             function, {"true": states, "recorded": states}, covariates.shown | named, (0.0, 1.0)
         )
+
+
+def _widened(lift: Affine, room: int) -> Affine:
+    return lift.widened(room - lift.matrix.shape[-1])
+
+
+def _in_blocks(by_profile: ProfileBlocks) -> tuple[ProfileBlocks, np.ndarray]:
+    """With the number of blocks in use. A spare lane repeats the last profile, with no share."""
+    count, height = by_profile.gaps.shape
+    lanes = 1 if count == 1 else int(np.clip(_BLOCK_ROWS // height, 1, _LANES))
+    used = -(-count // lanes)
+    blocks = 1 if count == 1 else rounded_up(used, _LEAST_BLOCKS)
+    profile = np.arange(blocks * lanes).reshape(blocks, lanes)
+    found = jax.tree.map(lambda x: np.moveaxis(x[profile.clip(max=count - 1)], 1, -1), by_profile)
+    return found._replace(shares=found.shares * (profile < count)), np.array(used)

@@ -29,7 +29,7 @@ from jaxmsm.models.base._user_functions import (
     user_function,
 )
 from jaxmsm.models.multistate._model import IntensityModel
-from jaxmsm.models.multistate._parts import BoundRates
+from jaxmsm.models.multistate._parts import BoundRates, RateSegments
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import (
     TransitionStructure,
@@ -160,8 +160,7 @@ class Custom(IntensityModel):
         )
         function = replace(function, unscaling=np.linalg.inv(scaling))
         return BoundRates(
-            spans,
-            DistinctRows.of(features),
+            RateSegments(function, spans, DistinctRows.of(features)),
             self.start.block(scaling),
             MagnusIntensity(function, typical, step),
         )

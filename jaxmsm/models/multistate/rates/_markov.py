@@ -5,34 +5,24 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array
 
-from jaxmsm._errors import InputError
-from jaxmsm.data import MOST_CELLS, Encoding, Formula, distinct, encode
-from jaxmsm.models.base._arguments import increasing
+from jaxmsm._errors import DataWarning, InputError, choices, warn
+from jaxmsm.data import PANEL, Formula, Panel, steady_growth, with_advanced
+from jaxmsm.models.base._arguments import increasing, slopes_of
 from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
 from jaxmsm.models.base._parameters import Constraints, ParameterKind, require_few_parameters
-from jaxmsm.models.base._period_design import with_periods
-from jaxmsm.models.base._rows import complete_rows
-from jaxmsm.models.base._study_model import StudyContext
-from jaxmsm.models.multistate._model import IntensityModel
-from jaxmsm.models.multistate._parts import BoundRates
+from jaxmsm.models.multistate._model import IntensityModel, checked_time
+from jaxmsm.models.multistate._parts import BoundRates, RateSegments
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._intensity import (
-    FixedSegments,
-    Intensity,
-    LogLinearRates,
-    RateFunction,
-    bounded,
-)
-from jaxmsm.models.multistate.likelihood._runs import DistinctRows, Features, PeriodRows
+from jaxmsm.models.multistate.likelihood._intensity import Intensity, LogLinearRates
+from jaxmsm.models.multistate.rates._in_time import TimeIntensity, shared_rows
+from jaxmsm.models.multistate.rates._periods import PeriodIntensity, in_periods
+from jaxmsm.models.multistate.rates._time_design import PERIOD, Cuts, on_intervals, uses_period
 
 RATE = ParameterKind("rate", exponentiated=True, tested=False)
+_SHARED = 0.05  # of its change over all times: a covariate that varies less at one time is a clock
 HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
 
 
@@ -46,16 +36,23 @@ class Markov(IntensityModel):
             interval takes its covariates from its earlier row.
         deaths: Absorbing states whose time of entry is exact, the state just before unknown.
         censored: Codes in the state column that stand for sets of states.
-        cuts: Times at which every rate may change.
+        cuts: Times at which every rate may change, or a dict of them by transition. In a formula,
+            `period` is then a factor, so that an effect can change too.
+        advancing: Covariates that go on growing inside an interval, such as age: a name, a list,
+            or a dict of their changes in a unit of time. A change of 0 holds one on purpose.
         equal: Lists of labels that share one value.
         fixed: Values to hold labels at.
         phases: For some states, the number of phases of their sojourn time.
+        initial_time: A time at which everyone was in the first state named. Subjects are then in
+            the data only if they were still alive at their first row, whose state counts too.
     """
 
     space: TransitionStructure
     formulas: tuple[Formula, ...]
-    cuts: tuple[float, ...]
+    edge_cuts: tuple[Cuts, ...]
+    advancing: tuple[tuple[str, float], ...]
     constraints: Constraints
+    initial_time: float | None
 
     def __init__(
         self,
@@ -64,128 +61,156 @@ class Markov(IntensityModel):
         covariates: str | Mapping[str, str] | None = None,
         deaths: Iterable[Any] | None = None,
         censored: Mapping[Any, Iterable[Any]] | None = None,
-        cuts: Iterable[float] | None = None,
+        cuts: Iterable[float] | Mapping[str, Iterable[float]] | None = None,
+        advancing: str | Iterable[str] | Mapping[str, float] | None = None,
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
         phases: Mapping[Any, int] | None = None,
+        initial_time: float | None = None,
     ) -> None:
         space = TransitionStructure.of(transitions, deaths, censored, phases)
         count, find = len(space.latent.graph.edges), partial(space.find_edges, what="covariates")
         vars(self).update(
             space=space,
             formulas=formulas_for(count, covariates, find, "covariates", '{"1->2": "sex + age"}'),
-            cuts=increasing(cuts, "cuts"),
+            edge_cuts=_cuts(space, cuts),
+            advancing=tuple(slopes_of(advancing).items()),
             constraints=Constraints.of(equal, fixed),
+            initial_time=checked_time(initial_time),
         )
+        for name, slope in self.advancing:
+            self._require_number(name, slope)
+
+    def _require_number(self, name: str, slope: float) -> None:
+        if name not in self.columns:
+            raise InputError(
+                f"advancing names {name!r}, which no formula uses. Put it in covariates= too. "
+                f"{choices(name, self.columns)}"
+            )
+        for formula in self.formulas:
+            if slope and name in formula.factors | formula.tested:
+                raise InputError(
+                    f"{name} advances, so the formula {formula.text!r} cannot take it as a factor "
+                    f"or test it with == or !=. For bands, write inequalities, as in I({name} >= "
+                    "70)."
+                )
 
     @property
     def columns(self) -> tuple[str, ...]:
         return columns_of(self.formulas)
 
+    @property
+    def cuts(self) -> Cuts:
+        """The times at which any rate may change."""
+        return tuple(sorted({cut for own in self.edge_cuts for cut in own}))
+
+    def columns_in(self, panel: Panel) -> tuple[str, ...]:
+        return tuple(x for x in self.columns if x != PERIOD or panel.has(x))
+
     def edges_using(self, column: str) -> np.ndarray:
         return np.array([column in formula.columns for formula in self.formulas])
 
     def arguments(self) -> dict[str, Any]:
-        covariates = formula_arguments(self.space.latent.transitions, self.formulas)
-        own = {"covariates": covariates, "cuts": list(self.cuts)}
+        edges, cuts = self.space.latent.transitions, [*map(list, self.edge_cuts)]
+        by_edge = {edge: own for edge, own in zip(edges, cuts, strict=True) if own}
+        own = {
+            "covariates": formula_arguments(edges, self.formulas),
+            "cuts": by_edge if len(set(self.edge_cuts)) > 1 else cuts[0],
+            "advancing": dict(self.advancing),
+            "initial_time": self.initial_time,
+        }
         return self.space.arguments() | own | self.constraints.arguments()
+
+    def prepared(self, panel: Panel) -> Panel:
+        for name, slope in self.advancing:
+            panel = with_advanced(panel, name, slope) if slope else panel
+        return panel
+
+    def _slopes(self, panel: Panel) -> dict[str, float]:
+        """The time column advances unasked if it is only in inequalities, which are then cuts."""
+        smooth = {name for formula in self.formulas for name in formula.smooth}
+        stepped = (name for name in self.columns if name not in smooth and panel.is_time(name))
+        return dict.fromkeys([] if panel.holds_time else stepped, 1.0) | dict(self.advancing)
 
     def bind_rates(
         self, histories: Histories, begins: np.ndarray, guesses: np.ndarray
     ) -> BoundRates:
-        h, latent = histories, self.space.latent
-        require_few_parameters(len(latent.graph.edges) * (1 + len(self.cuts)))
-        spans, period = _periods(self.cuts, h.time[begins], h.time[begins + 1])
-        formulas = list(dict.fromkeys(self.formulas))
-        encoded = [_encoded(formula, h, begins) for formula in formulas]
-        uses = map(formulas.index, self.formulas)
-        # Rounding can differ between equal rows once they are whitened.
-        ids = DistinctRows.of(np.hstack([raw for _, raw in encoded])).ids
-        features: Features
-        if self.cuts:
-            names = tuple(f"period{number + 2}" for number in range(len(self.cuts)))
-            designs = [(encoding, raw[spans.interval]) for encoding, raw in encoded]
-            linear, design, covariates = with_periods(designs, uses, period, names)
-            features = PeriodRows(
-                design, covariates, period, distinct([ids[spans.interval], period])
+        h, slopes, edges = histories, self._slopes(histories.panel), self.space.latent.transitions
+        require_few_parameters(sum(1 + len(cuts) for cuts in self.edge_cuts))
+        if h.spread is None:
+            self._warn_of_columns(h, slopes)
+        slopes = {name: slope for name, slope in slopes.items() if slope}
+        by_period = any(uses_period(formula, h.panel) for formula in self.formulas)
+        if slopes or by_period or len(set(self.edge_cuts)) > 1:
+            return self._in_time(h, begins, guesses, slopes)
+        intensity, segments = in_periods(self.formulas, self.edge_cuts[0], h, begins)
+        return BoundRates(
+            segments, intensity.linear.block(edges, guesses, RATE, HAZARD_RATIO), intensity
+        )
+
+    def _in_time(
+        self, h: Histories, begins: np.ndarray, guesses: np.ndarray, slopes: dict[str, float]
+    ) -> BoundRates:
+        """Smooth rates are at first held at the middle of each piece, for a pilot fit."""
+        pairs = list(zip(self.formulas, self.edge_cuts, strict=True))
+        kinds = list(dict.fromkeys(pairs))
+        design, linear, covariates, pieces, features = on_intervals(
+            kinds, [*map(kinds.index, pairs)], slopes, h, begins
+        )
+        intensity = TimeIntensity.of(h.graph, linear, design)
+        at_middles = LogLinearRates(h.graph, linear.size, linear.function())
+        events, weights = h.how[begins + 1] != PANEL, h.panel.subject_weight[h.subject[begins]]
+        shared = (
+            k for k, v in slopes.items() if covariates[k].std() <= _SHARED * abs(v) * np.ptp(h.time)
+        )
+        return BoundRates(
+            RateSegments(at_middles, pieces, shared_rows(features)),
+            linear.block(self.space.latent.transitions, guesses, RATE, HAZARD_RATIO),
+            intensity,
+            partial(intensity.integrated, covariates, pieces, events, weights)
+            if intensity.adaptive
+            else None,
+            {name: float(covariates[name].mean()) for name in shared},
+        )
+
+    def _warn_of_columns(self, h: Histories, slopes: Mapping[str, float]) -> None:
+        if any(self.edge_cuts) and PERIOD in self.columns and h.panel.has(PERIOD):
+            warn(
+                f"In the formulas, {PERIOD} is the column of the data, and not the periods between "
+                "the cuts. For those, rename the column.",
+                DataWarning,
             )
-        else:
-            linear, values = Linear.of([(e, e.names, raw) for e, raw in encoded], uses)
-            features = DistinctRows(values, ids)
-        block = linear.block(latent.transitions, guesses, RATE, HAZARD_RATIO)
-        return BoundRates(spans, features, block, self._intensity(linear))
+        held = (
+            name for name in self.columns_in(h.panel) if name not in slopes and h.panel.has(name)
+        )
+        growing = {name: rate for name in held if (rate := steady_growth(h.panel, name, h.rows))}
+        if growing:
+            found = {
+                name: 1 if abs(x - 1) < 0.02 else float(f"{x:.3g}") for name, x in growing.items()
+            }
+            plain = not slopes and [*found.values()] == [1]
+            warn(
+                f"{' and '.join(growing)} changes steadily with time, but each interval holds it "
+                "at its value on the earlier row, which biases the rates and the predictions. "
+                "Give the Markov model "
+                f"advancing={next(iter(found)) if plain else dict(slopes) | found!r}. To hold it "
+                f"as msm does, give advancing={dict(slopes) | dict.fromkeys(found, 0)!r}.",
+                DataWarning,
+            )
 
     def intensity(self, saved: Mapping[str, Any]) -> Intensity:
-        return self._intensity(Linear.restored(saved))
-
-    def _intensity(self, linear: Linear) -> Intensity:
-        function = LogLinearRates(self.space.latent.graph, linear.size, linear.function())
-        return _Periods(function, linear, self.cuts)
-
-
-def _encoded(formula: Formula, h: Histories, begins: np.ndarray) -> tuple[Encoding, np.ndarray]:
-    """A row that lacks a covariate has no use for the formula, and gets the others' mean."""
-    complete = complete_rows(h.panel, formula.columns, h.rows[begins])
-    encoding, raw = encode(formula, h.panel, h.rows[begins[complete]], h.rows[h.last])
-    if complete.all():
-        return encoding, raw
-    filled = np.tile(raw.mean(axis=0), (len(begins), 1))
-    filled[complete] = raw
-    return encoding, filled
+        graph = self.space.latent.graph
+        if "in_time" in saved:
+            return TimeIntensity.restored(graph, saved)
+        return PeriodIntensity.of(graph, Linear.restored(saved), self.edge_cuts[0])
 
 
-def _periods(
-    cuts: tuple[float, ...], start: np.ndarray, end: np.ndarray
-) -> tuple[TimeSpans, np.ndarray]:
-    """Intervals split at the cuts, with the period of each piece."""
-    crossed = (np.searchsorted(cuts, end) - np.searchsorted(cuts, start, side="right")).clip(0)
-    if (pieces := len(start) + int(crossed.sum())) * len(cuts) > MOST_CELLS:
-        raise InputError(
-            f"{len(cuts):,} cuts would split the intervals into {pieces:,} pieces, each with a "
-            f"column for every period, and the limit is {MOST_CELLS:,} cells. Use fewer cuts."
-        )
-    spans = split_at(cuts, start, end)
-    return spans, np.searchsorted(cuts, spans.start, side="right")
-
-
-@dataclass(frozen=True)
-class _Periods(Intensity):
-    function: RateFunction
-    linear: Linear
-    cuts: tuple[float, ...]
-
-    @property
-    def typical(self) -> dict[str, Any]:
-        return self.linear.typical
-
-    @property
-    def settles(self) -> float:
-        return max(self.cuts, default=-np.inf)
-
-    def saved(self, coefficients: np.ndarray) -> dict[str, Any]:
-        return self.linear.saved()
-
-    def split(self, start: np.ndarray, end: np.ndarray) -> tuple[TimeSpans, np.ndarray]:
-        spans, period = _periods(self.cuts, start, end)
-        return spans, np.eye(len(self.cuts) + 1)[period, 1:]
-
-    def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
-        return self.linear.features(covariates, clock)
-
-    def traced(self, features: np.ndarray, context: StudyContext) -> FixedSegments:
-        inside = [cut for cut in self.cuts if 0 < cut < context.horizon]
-        return _PeriodSegments(features.transpose(1, 2, 0), np.array([-np.inf, *inside, np.inf]))
-
-
-class _PeriodSegments(FixedSegments):
-    """A step for each period. Those after the end have no length, and the rates of the last."""
-
-    def __call__(
-        self, profile: Array, start: Array, end: Array, whole: bool = False
-    ) -> tuple[Array, Array]:
-        features = list(jnp.asarray(self.table)[..., profile])
-        for period in range(1, len(features)):
-            features[period] = jnp.where(
-                (end > self.edges[period])[None], features[period], features[period - 1]
-            )
-        return jnp.stack(features), jnp.diff(bounded(self.edges, start, end), axis=0)
+def _cuts(space: TransitionStructure, given: Any) -> tuple[Cuts, ...]:
+    """Those of each edge."""
+    if not isinstance(given, Mapping):
+        return (increasing(given, "cuts"),) * len(space.latent.graph.edges)
+    cuts: list[Cuts] = [()] * len(space.latent.graph.edges)
+    for name, times in given.items():
+        for edge in space.find_edges(name, "cuts"):
+            cuts[edge] = increasing(times, f"cuts[{name!r}]")
+    return tuple(cuts)

@@ -226,7 +226,8 @@ def _constants(
         population.space.latent,
         jnp.asarray(living(population)),
     )
-    initial = population.initial_probabilities(coefficients)[latent.parent] * (latent.phase == 0)
+    initial = population.initial_probabilities(coefficients, profile[None])[latent.parent, 0]
+    initial *= latent.phase == 0
     first, emissions = jnp.zeros(codes.shape, bool), population.emission_model
     profiles, values = jnp.full(codes.shape, profile), jnp.zeros(codes.shape)
     allowed, inputs = population.observe(profiles, codes, values, first)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.kernels import Columns, Graph, barrier, choose, exponential, largest, split
+from jaxmsm.kernels import ColumnRange, Graph, barrier, choose, exponential, largest, split
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.simulation._population import PopulationModel
@@ -37,7 +37,8 @@ def simulate(
         group = choose(
             class_key, jnp.exp(population.prior(position))[:, follow.profile], follow.part
         )
-    initial = of_class(jax.vmap(population.initial_probabilities)(coefficients)[..., None], group)
+    by_class = jax.vmap(population.initial_probabilities, (0, None))(coefficients, follow.profile)
+    initial = of_class(by_class, group)
     first = choose(start_key, jnp.broadcast_to(initial, (len(initial), *shape)), follow.part)
     first = barrier(first.astype(np.min_scalar_type(-len(latent.parent) - len(population.dead))))
     entry = looked_up(np.flatnonzero(latent.phase == 0), first)
@@ -101,7 +102,7 @@ def jump_until(
     paths: Paths,
     span: tuple[Array, Array],
     visits: Float[Array, "visit subject"],
-    part: Columns | None = None,
+    part: ColumnRange | None = None,
 ) -> Paths:
     """Jump by jump, over a span of time in which the rates are constant."""
 

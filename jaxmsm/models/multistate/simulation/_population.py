@@ -18,11 +18,13 @@ class PopulationModel(ModelArrays):
     Attributes:
         initial: The probability of each state at time 0, unless the model is hidden.
         inputs: Those of the emissions, with anything where a reading belongs.
+        of_entry: The features of a hidden model's initial logits, if it has any.
     """
 
     segments: FixedSegments
     initial: Float[Any, " state"]
     inputs: Float[Any, "input profile"]
+    of_entry: Float[Any, "feature profile"] | None
 
     def first_class(self, position: Array) -> Coefficients:
         return self.coefficients.of_class(0)(position)
@@ -31,10 +33,15 @@ class PopulationModel(ModelArrays):
     def dead(self) -> Bool[np.ndarray, " code"]:
         return np.isin(self.space.codes, self.space.deaths)
 
-    def initial_probabilities(self, coefficients: Coefficients) -> Float[Array, " state"]:
+    def _of_entry(self, profile: Array) -> Float[Array, "feature row"] | None:
+        return None if self.of_entry is None else self.of_entry[:, profile]
+
+    def initial_probabilities(
+        self, coefficients: Coefficients, profile: Array
+    ) -> Float[Array, "state row_or_1"]:
         if self.emission_model is None:
-            return jnp.asarray(self.initial)
-        return jnp.exp(self.emission_model.log_initial(coefficients))
+            return jnp.asarray(self.initial)[:, None]
+        return jnp.exp(self.emission_model.log_initial(coefficients, self._of_entry(profile)))
 
     def observe(
         self, profile: Array, code: Array, value: Array, first: Array
@@ -44,5 +51,5 @@ class PopulationModel(ModelArrays):
         if self.emission_model is None:
             return members, None
         noisy = ~first & ((code < 0) | ~jnp.asarray(self.dead)[code])
-        inputs = EmissionInputs(first, noisy, self.inputs[:, profile])
+        inputs = EmissionInputs(first, noisy, self.inputs[:, profile], self._of_entry(profile))
         return self.emission_model.observe(members, code, value, inputs)

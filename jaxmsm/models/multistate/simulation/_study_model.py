@@ -59,6 +59,7 @@ class MultistateStudyModel(StudyModel):
     context: StudyContext
     sources: Bool[np.ndarray, "recorded state"] | None
     cuts: tuple[float, ...]
+    slopes: Mapping[str, float]
 
     @classmethod
     def of(
@@ -68,6 +69,7 @@ class MultistateStudyModel(StudyModel):
         context: StudyContext,
         sources: Bool[np.ndarray, "recorded state"] | None,
         recorded: Mapping[str, Any],
+        slopes: Mapping[str, float],
     ) -> "MultistateStudyModel":
         cuts = tuple(cut for cut in population.segments.edges.tolist() if 0 < cut < context.horizon)
         population, codes = jax.device_put(population), population.space.codes
@@ -82,7 +84,12 @@ class MultistateStudyModel(StudyModel):
             context=context,
             sources=sources if population.prior is None else None,
             cuts=cuts,
+            slopes=slopes,
         )
+
+    @property
+    def advancing(self) -> Mapping[str, float]:
+        return self.slopes
 
     def _fastest(self, hazards: np.ndarray) -> float:
         """The largest mean exit rate of any profile that can be drawn."""
@@ -108,7 +115,8 @@ class MultistateStudyModel(StudyModel):
         """Whether these weights give the population's own moments, which a threshold prevents."""
         if weights is self.context.drawing:
             return True
-        tables = (self.population.segments.table, self.population.inputs, np.minimum(hazards, 1.0))
+        own = self.population
+        tables = (own.segments.table, own.inputs, own.of_entry, np.minimum(hazards, 1.0))
         lines = np.vstack(
             [np.reshape(table, (-1, len(weights))) for table in tables if table is not None]
         )

@@ -1,0 +1,220 @@
+"""Quantities derived from a fit: their values, slopes and draws, and arithmetic on them."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmsm._errors import InputError, listing
+from jaxmsm.batch import compiled, run_blocks, tuning
+from jaxmsm.data import label_text
+from jaxmsm.models import Estimand
+
+Axes = dict[str, tuple[Any, ...]]
+
+_DIRECTIONS = 4  # of the position in one call, on a CPU
+_POSITIONS = 50
+_SLOPES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
+    operator.add: lambda a, b: (1.0, 1.0),
+    operator.sub: lambda a, b: (1.0, -1.0),
+    operator.mul: lambda a, b: (b, a),
+    operator.truediv: lambda a, b: (1 / b, -a / b**2),
+}
+
+
+@compiled()
+def _tangents(function: Any, position: Array, directions: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda direction: jax.jvp(function, (position,), (direction,)))(directions)
+
+
+@compiled()
+def _values(function: Any, positions: Array) -> Array:
+    return lax.map(function, positions)
+
+
+def _resized(vectors: np.ndarray, length: int) -> np.ndarray:
+    """Cut short, or padded with zeros, along the last axis."""
+    found = np.zeros((*vectors.shape[:-1], length))
+    found[..., : vectors.shape[-1]] = vectors[..., :length]
+    return found
+
+
+def _evaluated(estimand: Estimand, room: int, positions: np.ndarray) -> np.ndarray:
+    def work(jobs: range) -> Any:
+        return _values(estimand.function, _resized(positions[np.resize(jobs, _POSITIONS)], room))
+
+    return np.stack([one[estimand.pick] for one in run_blocks(work, len(positions), _POSITIONS)])
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """An array with its slopes in the position, and then in any deviates that follow it.
+
+    Attributes:
+        value: Infinite or NaN where the model says so, whatever a draw gives.
+        drawn: Gives its values at many positions.
+        low, high: The least and the most that each entry can be.
+        total: For an entry that is a part of a total, the value of that; else NaN.
+    """
+
+    value: Float[np.ndarray, "*entry"]
+    slopes: Float[np.ndarray, "*entry direction"]
+    drawn: Callable[[Float[np.ndarray, "draw direction"]], Float[np.ndarray, "draw ..."]]
+    low: Float[np.ndarray, "*entry"]
+    high: Float[np.ndarray, "*entry"]
+    total: Float[np.ndarray, "*entry"]
+    axes: Axes
+
+    @classmethod
+    def of(cls, estimand: Estimand, position: np.ndarray) -> "Derived":
+        """A few directions go in each call, so that models of any size share its program."""
+        count, room = len(position) + estimand.deviates, estimand.room or len(position)
+        block, at = _DIRECTIONS * tuning().breadth, _resized(np.asarray(position), room)
+
+        def work(jobs: range) -> Any:
+            return _tangents(estimand.function, at, np.eye(block, room, jobs.start))
+
+        values, slopes = run_blocks(work, max(count, 1), block)
+        value = np.where(estimand.infinite, np.inf, values[0][estimand.pick])
+        slopes = np.stack([one[estimand.pick] for one in slopes], axis=-1)[..., :count]
+        total = value[..., -1:] if estimand.has_total else np.nan
+        low, high, total = (np.broadcast_to(x, value.shape) for x in (*estimand.bounds, total))
+        drawn = partial(_evaluated, estimand, room)
+        return cls(value, slopes, drawn, low, high, total, estimand.axes)
+
+    @classmethod
+    def constant(cls, number: float) -> "Derived":
+        value = np.array(float(number))
+        drawn = partial(_repeated, value)
+        return cls(value, np.zeros(0), drawn, value, value, np.array(np.nan), {})
+
+    def rearranged(self, places: np.ndarray, axes: Axes) -> "Derived":
+        """With the entries at these places of the flattened array."""
+        flat = {
+            x: np.asarray(getattr(self, x).ravel()[places])
+            for x in ("value", "low", "high", "total")
+        }
+        slopes = self.slopes.reshape(self.value.size, self.slopes.shape[-1])[places]
+        drawn = partial(_taken, self.drawn, places)
+        return replace(self, **flat, slopes=slopes, drawn=drawn, axes=axes)
+
+    @property
+    def _places(self) -> np.ndarray:
+        return np.arange(self.value.size).reshape(self.value.shape)
+
+    def places_of(self, key: Any) -> tuple[np.ndarray, Axes]:
+        """Each part of `key` goes to the next axis that has its labels. A list keeps the axis."""
+        places, axes, names = self._places, dict(self.axes), iter(self.axes)
+        parts = key if isinstance(key, tuple) else (key,)
+        self._require_unambiguous(parts)
+        for part in parts:
+            if isinstance(part, slice) and part == slice(None) and next(names, None):
+                continue
+            several = isinstance(part, list | np.ndarray)
+            for name in names:
+                found = [_place(label, axes[name]) for label in (part if several else [part])]
+                if found and -1 not in found:
+                    break
+            else:
+                known = "; ".join(f"{k}: {listing(v)}" for k, v in self.axes.items()) or "none"
+                raise InputError(
+                    f"The estimate has no label {part!r} there. Give labels in the order of its "
+                    f"axes, which are {known}. For positions, index its value."
+                )
+            places = places.take(found if several else found[0], [*axes].index(name))
+            axes[name] = tuple(axes[name][index] for index in found)
+            if not several:
+                del axes[name]
+        return places, axes
+
+    def _require_unambiguous(self, parts: tuple[Any, ...]) -> None:
+        """A lone number could be a time or a state."""
+        numbers = [x for x in np.ravel(np.array(parts, object)) if isinstance(x, Real)]
+        if len(parts) == 1 and numbers and "time" in self.axes:
+            having = [k for k, v in self.axes.items() if all(_place(x, v) >= 0 for x in numbers)]
+            if len(having) > 1 and "time" in having:
+                raise InputError(
+                    f"{parts[0]!r} is both a time and a state here. For the time write "
+                    f"[{parts[0]!r}, :], and for the state [:, {parts[0]!r}]."
+                )
+
+    def _broadcast(self, axes: Axes) -> "Derived":
+        """To these axes, by name. One of its own that they lack has a single entry."""
+        own = [name for name in self.axes if name in axes]
+        places = self._places.reshape([len(self.axes[name]) for name in own])
+        places = places.transpose([own.index(name) for name in axes if name in own])
+        places = places.reshape([len(self.axes[name]) if name in own else 1 for name in axes])
+        return self.rearranged(np.broadcast_to(places, [*map(len, axes.values())]), axes)
+
+    def combined(self, operation: Any, other: "Derived") -> "Derived":
+        """By one of the four arithmetic operators. It is missing where either side is infinite."""
+        axes = _joined(self.axes, other.axes)
+        a, b = self._broadcast(axes), other._broadcast(axes)
+        count = max(a.slopes.shape[-1], b.slopes.shape[-1])
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(a.value) & np.isfinite(b.value)
+            value = np.where(finite, operation(a.value, b.value), np.nan)
+            by_a, by_b = (np.expand_dims(x, -1) for x in _SLOPES[operation](a.value, b.value))
+            slopes = by_a * _resized(a.slopes, count) + by_b * _resized(b.slopes, count)
+            low, high = _range(operation, a, b)
+        total = np.full(value.shape, np.nan)
+        if operation is operator.truediv:
+            high = np.where((a.total == b.value) & (a.value <= b.value), 1.0, high)
+        elif operation is operator.add:
+            total = np.where(a.total == b.total, a.total, np.nan)
+        drawn = partial(_operated, operation, a.drawn, b.drawn)
+        return Derived(value, slopes, drawn, low, high, total, axes)
+
+
+def _repeated(value: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return np.full(len(positions), value)
+
+
+def _taken(drawn: Any, places: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return drawn(positions).reshape(len(positions), -1)[:, places]
+
+
+def _operated(operation: Any, first: Any, second: Any, positions: np.ndarray) -> np.ndarray:
+    return operation(first(positions), second(positions))
+
+
+def _place(label: Any, labels: tuple[Any, ...]) -> int:
+    """Text never names a time, and a number names a state as it does elsewhere."""
+    wanted = label_text(label) if isinstance(labels[0], str) else label
+    return labels.index(wanted) if not np.ndim(wanted) and wanted in labels else -1
+
+
+def _joined(first: Axes, second: Axes) -> Axes:
+    """An axis with one entry gives way to another of its name, and goes if that has one too."""
+    axes = first | second if len(first) >= len(second) else second | first
+    for name in first.keys() & second.keys():
+        shorter, longer = sorted((first[name], second[name]), key=len)
+        if len(shorter) > 1 and shorter != longer:
+            raise InputError(
+                f"The estimates have other values of {name}: {listing(shorter)} against "
+                f"{listing(longer)}. Pick the same from each, or a single one."
+            )
+        axes[name] = longer
+        if len(longer) == 1 and shorter != longer:
+            del axes[name]
+    return axes
+
+
+def _range(operation: Any, a: Derived, b: Derived) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that the result can be."""
+    low, high = b.low, b.high
+    if operation is operator.truediv:
+        spans: Bool[np.ndarray, "*entry"] = (low < 0) & (high > 0)
+        low = np.where(spans, -np.inf, 1 / np.where(b.high == 0, -0.0, b.high))
+        high, operation = np.where(spans, np.inf, 1 / (b.low + 0.0)), operator.mul
+    corners = np.array([operation(x, y) for x in (a.low, a.high) for y in (low, high)])
+    if operation is operator.mul:  # 0 times an infinite bound
+        corners = np.where(np.isnan(corners), 0.0, corners)
+    return np.fmin.reduce(corners), np.fmax.reduce(corners)

@@ -1,0 +1,60 @@
+"""Fits of a model that chooses its steps of integration for the rates at the estimates.
+
+A pilot fit holds the rates at the middle of each interval, and so costs what constant rates do. It
+does the search for the highest maximum, and leaves the accurate likelihood a few iterations.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.fitting.solving._multistart import Search
+from jaxmsm.fitting.solving._solve_one import ITERATIONS
+from jaxmsm.fitting.solving._solvers import DISTINCT, Attempts, Starts, newton
+from jaxmsm.inference import STOPPED, Problem
+from jaxmsm.models import BoundModel
+
+_NEAR = 0.5  # a move in the position, over which the steps are chosen again
+_ROUNDS = 2
+_RIVALS = 4  # of the pilot's maxima
+
+
+def pilot_maxima(
+    bound: BoundModel, problem: Problem, start: Any = None, count: int | None = None
+) -> Starts:
+    """The highest first; or the default start, if there is none."""
+    search = Search(bound, problem, partial(newton, problem, limit=ITERATIONS), ITERATIONS)
+    found = search.attempts(start, count, [])
+    ended = sorted((x for x in found.each() if x.status != STOPPED), key=lambda x: -float(x.loglik))
+    drops = -np.diff([one.loglik for one in ended], prepend=np.inf)
+    chosen = [one.restart() for one, drop in zip(ended, drops, strict=True) if drop > DISTINCT]
+    return np.array(chosen[:_RIVALS] or bound.parameters.starts[:1])
+
+
+def adapted_search(
+    pilot: Search,
+    search_for: Callable[[BoundModel], Search],
+    start: Any,
+    count: int | None,
+    retried: list[str],
+) -> tuple[Search, Attempts]:
+    """With the search whose steps suit the best of the attempts."""
+    maxima = pilot_maxima(pilot.bound, pilot.problem, start, count)
+    near, search = maxima[0], search_for(pilot.bound.adapted(maxima[0]))
+    if start is not None:
+        maxima = np.vstack([search.bound.parameters.position(start), maxima[: (count or 1) - 1]])
+    found = search.continued(maxima, retried if count is None else [])
+    for _ in range(_ROUNDS):
+        best = found.best()[0]
+        if (best.status == STOPPED and search.limit) or np.linalg.norm(
+            best.position - near
+        ) < _NEAR:
+            break
+        near, done = np.asarray(best.position), found.solutions.iterations
+        search = search_for(search.bound.adapted(near))
+        found = search.continued(np.asarray(found.solutions.position), [])
+        iterations = found.solutions.iterations + np.resize(done, len(found.history))
+        found = found._replace(solutions=found.solutions._replace(iterations=iterations))
+    return search, found
