@@ -9,6 +9,7 @@ demo: $(VENV)/.package
 	$(BIN)/jaxmsm demo
 
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q jaxmsm
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.dev
