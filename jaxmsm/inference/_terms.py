@@ -130,7 +130,7 @@ class Terms(eqx.Module):
         """`function` of each chunk and its part of `more`, stacked, with zeros for the padding."""
         items, together = (self.chunks, *more), self._together
         function = jax.jit(function)  # traced once, for its shapes and for the loop
-        if together > 1:
+        if tuning().chunks_together:  # also for one chunk, where a branch would make the host wait
             # Padding repeats the first chunk, since its zeros could give NaN in reverse mode.
             index = jnp.arange(self.room)
             real = jnp.where(index < self.used, index, 0)
