@@ -15,13 +15,14 @@ from jaxmsm.fitting._saved import _VERSION
 from tests.support import cohort, saved
 
 MARKOV = saved.FOLDER / "markov.v1.json"
+FITS = sorted(path.stem for kind in saved.KINDS for path in saved.FOLDER.glob(f"{kind}.v*.json"))
 
 
 def test_each_kind_has_a_file_of_this_version():
     assert [x for x in saved.KINDS if not (saved.FOLDER / f"{x}.v{_VERSION}.json").exists()] == []
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in saved.FOLDER.glob("*.expected")))
+@pytest.mark.parametrize("name", FITS)
 def test_every_version_gives_what_the_fit_did(name, tmp_path):
     path, kind = saved.FOLDER / f"{name}.json", name.partition(".")[0]
     expected = json.loads(path.with_suffix(".expected").read_text())
