@@ -91,6 +91,7 @@ def test_a_blank_that_no_rate_uses_changes_nothing():
     """z is blank once ill, and only the ill have the level c."""
     ill = FRAME["state"] > 1
     frame = FRAME[~(ill.groupby(FRAME["id"]).cummax() & ~ill)].assign(z=FRAME["id"] % 5)
+    frame = frame[frame["id"].duplicated(keep=False)].copy()
     frame["g"] = np.where(
         ill[frame.index] & (frame["id"] % 3 == 0), "c", frame["x"].map(str).radd("x")
     )

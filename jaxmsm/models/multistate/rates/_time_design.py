@@ -195,7 +195,8 @@ def _encoding(
             "periods between cuts, give its transitions cuts=, such as cuts=[5]."
         )
     columns = [name for name in formula.columns if not (named and name == PERIOD)]
-    begins = begins[complete_rows(panel, columns, h.rows[begins])]
+    complete = complete_rows(panel, columns, h.rows[begins])
+    begins, unused = begins[complete], begins[~complete]
     slopes = {name: slope for name, slope in advancing.items() if name in columns}
     origins = {name: _origins(h, name, slope, begins) for name, slope in slopes.items()}
     closing = h.last[begins + 1].copy()
@@ -209,10 +210,36 @@ def _encoding(
         name: np.append(origins[name], origins[name][closing]) + slope * time
         for name, slope in slopes.items()
     }
+    ends = begins[closing]
+    if slopes and len(unused):
+        further, beyond = _beyond(h, slopes, unused, given)
+        time, ends = np.append(time, further), np.append(ends, begins[:1].repeat(len(further)))
+        given = {name: np.append(given[name], beyond[name]) for name in slopes}
     if named:
         period = np.searchsorted(cuts, time, side="right")
         given[PERIOD] = pd.Categorical.from_codes(period, range(1, len(cuts) + 2))
-    return encode(formula, panel, h.rows[begins], h.rows[begins[closing]], given)[0]
+    return encode(formula, panel, h.rows[begins], h.rows[ends], given)[0]
+
+
+def _beyond(
+    h: Histories, slopes: Mapping[str, float], unused: np.ndarray, known: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The times and values by which intervals with no use for a formula widen its known range.
+
+    The formula is evaluated on those intervals too, so a spline has to reach them.
+    """
+    unused = unused[complete_rows(h.panel, list(slopes), h.rows[unused])]
+    time = np.append(h.time[unused], h.time[unused + 1])
+    values = {
+        name: np.tile(_origins(h, name, slope, unused), 2) + slope * time
+        for name, slope in slopes.items()
+    }
+    extreme = np.zeros(len(time), bool)
+    for name, own in values.items():
+        both = np.append(own, known[name])
+        outside = (own < known[name].min()) | (own > known[name].max())
+        extreme |= outside & np.isin(own, [both.min(), both.max()])
+    return time[extreme], {name: own[extreme] for name, own in values.items()}
 
 
 def _covariates(design: TimeDesign, h: Histories, begins: np.ndarray) -> pd.DataFrame:
