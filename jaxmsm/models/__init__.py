@@ -20,6 +20,7 @@ from jaxmsm.models.base._capabilities import (
     TransitionCounts,
 )
 from jaxmsm.models.base._compiled_objective import CompiledObjective, cores_for
+from jaxmsm.models.base._covariate_processes import Autoregressive, is_process
 from jaxmsm.models.base._linear_predictor import whiten
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
@@ -58,7 +59,6 @@ from jaxmsm.models.multistate.prediction._covariates import population_weights
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests
 from jaxmsm.models.multistate.rates._custom import Custom
 from jaxmsm.models.multistate.rates._markov import Markov
-from jaxmsm.models.transition_glm._covariate_processes import Autoregressive, is_process
 from jaxmsm.models.transition_glm._model import BoundTransitions, TransitionGLM
 
 # Other names for the same classes, which released programs may use.

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmsm.inference import Affine
+from jaxmsm.models.base._covariate_processes import Processes
 from jaxmsm.models.base._study_model import FollowUp, PackedObjective, SimulatedData, Simulator
 from jaxmsm.models.transition_glm._conditional_score import log_normal
-from jaxmsm.models.transition_glm._covariate_processes import Processes
 from jaxmsm.models.transition_glm._regression import Lagged, LagTerms
 
 _LARGEST = 1e12  # a mean count past this has exploded

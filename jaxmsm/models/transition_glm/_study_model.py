@@ -14,10 +14,10 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import Formula, encode
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
+from jaxmsm.models.base._covariate_processes import Processes, initial_process
 from jaxmsm.models.base._parameters import find_label
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData, StudyContext, StudyModel
 from jaxmsm.models.base._traced_function import TracedFunction
-from jaxmsm.models.transition_glm._covariate_processes import Processes, initial_process
 from jaxmsm.models.transition_glm._data import LagSettings
 from jaxmsm.models.transition_glm._regression import LagTerms
 from jaxmsm.models.transition_glm._simulation import LagSimulator
