@@ -8,6 +8,7 @@ import jax
 from benchmarks import (
     ageing,
     cuts,
+    grid,
     growth,
     hidden,
     large,
@@ -30,6 +31,7 @@ BENCHMARKS = {
     "hidden": hidden.hidden,
     "replicates": studies.replicates,
     "unpooled": studies.unpooled,
+    "paper": grid.paper,
     "large": large.large,
     "scale": markov.scale,
     "cuts": cuts.cuts,

@@ -29,7 +29,7 @@ class FitWarning(UserWarning):
 
 
 class DesignWarning(UserWarning):
-    """A search for a design ended at the edge of its range."""
+    """A search for a design ended at the edge of its range, or a formula had no answer."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -18,7 +18,7 @@ def blocks(page, language):
 PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(p, "python")]
 
 
-LONG = ("age.md", "case-control.md", "checks.md", "screens.md", "studies.md")
+LONG = ("age.md", "case-control.md", "checks.md", "screens.md", "simulation.md", "studies.md")
 
 
 @pytest.mark.parametrize(
@@ -40,9 +40,12 @@ def test_toml(tmp_path, monkeypatch, capsys):
 
 def test_study_toml(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_cache, "enable", lambda: None)
-    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/command-line.md", "toml")[-1])
+    study, grid = blocks(ROOT / "docs/command-line.md", "toml")[-2:]
+    (tmp_path / "study.toml").write_text(study + grid)
     assert main(["design", str(tmp_path / "study.toml")]) == 0
-    assert "Cheapest design: 2 visits" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Cheapest design: 2 visits" in printed
+    assert printed.count("random") == 4
 
 
 def test_the_reference_has_every_public_name():

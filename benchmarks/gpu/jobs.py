@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm as jm
+from benchmarks import grid as paper
 from benchmarks import markov, peer, screens, studies
 from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers
 from jaxmsm.models import Model
 from jaxmsm.screens import _permutation, _scan
-from jaxmsm.studies import _replicate
+from jaxmsm.studies.replicates import _replicate
 from tests.support import shared
 from tests.support.simulator import follow
 
@@ -113,6 +114,19 @@ def replicates(_: Inputs) -> Job:
     )
 
 
+def grid(_: Inputs) -> Job:
+    """Each scenario and analysis is one such run, after the one before."""
+    study = paper.grid(jm.Bernoulli(0.4)).study({paper.EFFECT: -0.3}, visits=5)
+    return Job(
+        f"one of a grid's 36 runs: {paper.COUNT:,} replicates of 1,000 subjects",
+        _replicate.simulate_and_fit,
+        lambda: study.grid(n=1000).replicate(paper.COUNT, progress=False),
+        lambda outputs: _fits(outputs.outcome),
+        "making each scenario's study, and the trial fit that starts another analysis",
+        small=lambda: study.grid(n=1000).replicate(SHORT, progress=False),
+    )
+
+
 def bootstrap(inputs: Inputs) -> Job:
     name, frame = _cav(inputs.simulated)
     fitted = jm.fit(jm.Markov(list(_RATES), deaths=[4]), markov.as_panel(frame))
@@ -162,5 +176,6 @@ def permutations(_: Inputs) -> Job:
 
 
 JOBS: dict[str, Callable[[Inputs], Job]] = {
-    job.__name__: job for job in (fit, large, hidden, replicates, bootstrap, screen, permutations)
+    job.__name__: job
+    for job in (fit, large, hidden, replicates, grid, bootstrap, screen, permutations)
 }

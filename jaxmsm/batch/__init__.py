@@ -4,7 +4,7 @@ from jaxmsm._tuning import Tuning, tuning
 from jaxmsm.batch._blas import one_blas_thread
 from jaxmsm.batch._checkpoint import Checkpoint, saved_fingerprint
 from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget, fits_in_call
-from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job
+from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job, stream_replicates
 from jaxmsm.batch._platform import device_memory, map_batched, map_first, on_device
 from jaxmsm.batch._program_cache import without_cache
 from jaxmsm.batch._programs import compiled
@@ -33,6 +33,7 @@ __all__ = [
     "saved_fingerprint",
     "stream_blocks",
     "stream_job",
+    "stream_replicates",
     "tuning",
     "without_cache",
 ]

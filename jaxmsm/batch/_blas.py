@@ -13,7 +13,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (its library, which JAX calls, must be loaded to be found)
 from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 
-_lock, _limit, _users = threading.Lock(), ExitStack(), list[None]()
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 
 @cache
@@ -24,14 +24,15 @@ def _libraries() -> Any:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The limit holds for the whole process, until the last thread has left this context."""
+    global _users
     with _lock:
         if not _users:
             _limit.enter_context(_libraries().limit(limits=1))
-        _users.append(None)
+        _users += 1
     try:
         yield
     finally:
         with _lock:
-            _users.pop()
+            _users -= 1
             if not _users:
                 _limit.close()

@@ -119,17 +119,18 @@ class _BlockSizer:
             low = span.stop
 
 
-def run_replicates(
+def stream_replicates(
     job: ReplicateJob,
     count: int,
     how: Dispatch,
-    title: str,
+    advance: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
     recheck: Callable[[dict[str, Any]], Any] | None = None,
-) -> dict[str, np.ndarray]:
-    """What `recheck` picks from the first saved block must come out the same again.
+) -> Generator[dict[str, np.ndarray], None, None]:
+    """The results of each block in turn. `advance` is told how many replicates it had.
 
-    That stands in for a fingerprint of a user's functions.
+    What `recheck` picks from the first saved block must come out the same again. That stands in
+    for a fingerprint of a user's functions.
     """
     remote = is_remote(how.executor)
     share = -(-count // (worker_count(how.executor) if remote else jax.local_device_count()))
@@ -137,14 +138,20 @@ def run_replicates(
     if checkpoint is not None and recheck is not None:
         _require_repeatable(local, checkpoint, recheck)
     size = _FIRST_REMOTE if remote else local.size
-    sizer, parts = _BlockSizer(count, size, checkpoint.blocks if checkpoint else {}), []
-    results = stream_job(local, sizer, how, checkpoint)
-    with progress_bar(count, title, how.progress) as advance, closing(results):
+    sizer = _BlockSizer(count, size, checkpoint.blocks if checkpoint else {})
+    with closing(stream_job(local, sizer, how, checkpoint)) as results:
         for span, done in results:
             sizer.note(span, done)
-            parts.append(done.result)
-            advance(min(span.stop, count) - span.start)
-    return {name: array[:count] for name, array in joined(parts).items()}
+            wanted = min(span.stop, count) - span.start
+            yield {name: array[:wanted] for name, array in done.result.items()}
+            advance(wanted)
+
+
+def run_replicates(
+    job: ReplicateJob, count: int, how: Dispatch, title: str, checkpoint: Checkpoint | None = None
+) -> dict[str, np.ndarray]:
+    with progress_bar(count, title, how.progress) as advance:
+        return joined(stream_replicates(job, count, how, advance, checkpoint))
 
 
 def _require_repeatable(

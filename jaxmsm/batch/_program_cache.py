@@ -21,6 +21,7 @@ from jaxmsm._files import expanded
 VARIABLE = "JAXMSM_CACHE"
 MOST_BYTES = 2**28
 _OFF = ("", "0", "off", "false", "no", "none")
+_ON = ("1", "on", "true", "yes")
 _SUFFIX = ".program"
 _CHECKSUM = hashlib.sha256().digest_size
 
@@ -28,7 +29,7 @@ _CHECKSUM = hashlib.sha256().digest_size
 def folder() -> Path | None:
     """None if the cache is turned off, or the user has given JAX a cache of its own."""
     given, settings = os.environ.get(VARIABLE), jax.config.values
-    if given is not None:
+    if given is not None and given.strip().lower() not in _ON:
         return None if given.strip().lower() in _OFF else expanded(given)
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return None

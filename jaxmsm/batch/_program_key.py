@@ -70,7 +70,9 @@ def _described(value: Any) -> Any:
     if kind.__module__.startswith("jax.") and hasattr(value, "fun"):  # in a `Partial`
         return _described(value.fun)
     if hasattr(value, "digest"):
-        return _name(kind), value.digest or _name(None)
+        if not value.digest:
+            raise _UnknownError
+        return _name(kind), value.digest
     if dataclasses.is_dataclass(value):
         fields = (getattr(value, field.name) for field in dataclasses.fields(value))
         return _name(kind), [*map(_described, fields)]

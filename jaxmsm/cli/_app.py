@@ -14,7 +14,18 @@ import cyclopts
 import jaxmsm as jm
 from jaxmsm._files import expanded, require_writable
 from jaxmsm.batch import without_cache
-from jaxmsm.cli import _cache, _config, _demo, _design, _doctor, _figures, _hits, _json, _output
+from jaxmsm.cli import (
+    _cache,
+    _config,
+    _demo,
+    _design,
+    _doctor,
+    _figures,
+    _hits,
+    _json,
+    _simulate,
+    _study_config,
+)
 from jaxmsm.cli._running import HERE, Running
 from jaxmsm.data.genotypes import require_file
 
@@ -102,15 +113,20 @@ def design(study: Path, /, *, json: Flag = False, plot: Path | None = None) -> i
         A .png, .pdf or .svg file for the power, and any search's costs.
     """
     _figures.require(plot, [study])
-    config = _config.read_study(study)
+    config = _study_config.read_study(study)
     if plot is not None and not config.design:
         raise jm.InputError("--plot draws the power of a test. Add a [design] table with labels.")
+    asked, grid = config.design, config.study.grid(**config.grid) if "n" in config.grid else None
     report = _design.overview(config.study) | (
-        _design.answers(config.study, **config.design) if config.design else {}
+        _design.answers(config.study, **asked) if asked else {}
     )
+    if asked and grid is not None:
+        report["grid"] = grid.power(asked["labels"], **_design.test_options(asked)).to_dict(
+            "records"
+        )
     print(_json.dumps(report) if json else _design.as_text(report))
     if plot is not None:
-        _figures.of_design(config.study, config.design, report.get("cheapest"), plot)
+        _figures.of_design(grid or config.study, asked, report.get("cheapest"), plot)
     return 0
 
 
@@ -119,10 +135,11 @@ def simulate(
     study: Path,
     /,
     *,
-    n: int,
     replicates: int,
+    n: int | None = None,
     seed: int = 0,
     out: Path | None = None,
+    summary: Path | None = None,
     json: Flag = False,
     plot: Path | None = None,
     running: Running = HERE,
@@ -132,32 +149,41 @@ def simulate(
     Parameters
     ----------
     study
-        A TOML file as for design. [analysis.model] gives another model to fit.
-    n
-        Subjects in each data set.
+        A TOML file as for design. It may add [grid], [analyses.NAME] and [replicate].
     replicates
-        The number of data sets.
+        The number of data sets, in each scenario.
+    n
+        Subjects in each data set, unless [grid] gives n.
     seed
         Replicate i depends only on this and i.
     out
         A CSV file for each replicate's status, estimates and standard errors.
+    summary
+        A CSV file for the summary, with every measure and its Monte Carlo error.
     json
         Print the summary as JSON.
     plot
-        A .png, .pdf or .svg file for each parameter's estimates.
+        A .png, .pdf or .svg file for each parameter's estimates, or for a grid's measures.
     """
     running.prepare()
-    _figures.require(plot, (study, out))
-    config = _config.read_study(study)
-    if out is not None:
-        require_writable(out, [study])
-    with running.options() as how:
-        runs = config.study.replicate(n, replicates, seed=seed, analysis=config.analysis, **how)
-    print(_json.dumps(_json.of_replicates(runs)) if json else runs)
-    if out is not None:
-        _output.write_replicates(runs, out)
-    if plot is not None:
-        _figures.of_replicates(runs, plot)
+    _figures.require(plot, (study, out, summary))
+    config = _study_config.read_study(study)
+    for path, others in ((out, [study]), (summary, [study, out])):
+        if path is not None:
+            require_writable(path, others)
+    if (n is None) != ("n" in config.grid):
+        raise jm.InputError("Give the sample size once: as --n, or as n in the file's [grid].")
+    files = _simulate.Files(out, summary, plot)
+    options: dict[str, Any] = config.replicate | {"seed": seed}
+    if config.grid or "analyses" in options:
+        grid = config.study.grid(**config.grid if n is None else {"n": n, **config.grid})
+        with running.options() as how:
+            every = grid.replicate(replicates, **options | how)
+        _simulate.report_grid(every, json, files)
+    else:
+        with running.options() as how:
+            runs = config.study.replicate(n or 0, replicates, **options | how)
+        _simulate.report(runs, json, files)
     return 0
 
 

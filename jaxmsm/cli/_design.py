@@ -39,13 +39,14 @@ def answers(
     visit_cost: float | None = None,
     budget: float | None = None,
     max_visits: int | None = None,
+    test: str = "wald",
 ) -> dict[str, Any]:
     """Whatever the keys of a [design] table allow: `n` adds the power, and the costs a search."""
-    test: dict[str, Any] = {"alpha": alpha, "null": null}
+    planned: dict[str, Any] = {"alpha": alpha, "null": null, "test": test}
     report: dict[str, Any] = {"labels": labels, "target_power": power}
-    report["sample_size"] = study.sample_size(labels, power=power, **test)
+    report["sample_size"] = study.sample_size(labels, power=power, **planned)
     if n is not None:
-        report |= {"n": n, "power": study.power(labels, n=n, **test)}
+        report |= {"n": n, "power": study.power(labels, n=n, **planned)}
     search: dict[str, Any] = {"recruit_cost": recruit_cost, "visit_cost": visit_cost}
     if None in search.values():
         if any(value is not None for value in (*search.values(), budget, max_visits)):
@@ -53,11 +54,16 @@ def answers(
                 "A search over designs needs both recruit_cost and visit_cost in [design]."
             )
         return report
-    search |= test | ({} if max_visits is None else {"max_visits": max_visits})
+    search |= planned | ({} if max_visits is None else {"max_visits": max_visits})
     report["cheapest"] = _of_design(study.cheapest(labels, power=power, **search))
     if budget is not None:
         report["most_powerful"] = _of_design(study.most_powerful(labels, budget=budget, **search))
     return report
+
+
+def test_options(asked: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a [design] table that describe its test."""
+    return {name: asked[name] for name in ("alpha", "null", "test") if name in asked}
 
 
 def _of_design(design: jm.Design) -> dict[str, Any]:
@@ -87,4 +93,7 @@ def as_text(report: dict[str, Any]) -> str:
                 f"{title}: {found['visits']} visits and {found['n']:,} subjects, at a cost of "
                 f"{found['cost']:,.0f} and a power of {found['power']:.1%}"
             )
+    if "grid" in report:
+        powers = pd.DataFrame(report["grid"]).to_string(index=False, float_format="{:.4g}".format)
+        lines.append(f"\nPower in each scenario of the grid:\n{powers}")
     return "\n".join(lines)

@@ -10,9 +10,11 @@ import pandas as pd
 import jaxmsm as jm
 from jaxmsm._errors import extra
 from jaxmsm._files import replacing, require_writable
+from jaxmsm.cli._design import test_options
 from jaxmsm.screens import read_hits
 
 _FORMATS = (".png", ".pdf", ".svg")
+_MEASURES = ("bias", "coverage", "rejection")
 
 
 def require(path: Path | None, others: Iterable[Path | None]) -> None:
@@ -50,12 +52,11 @@ def of_fit(fit: jm.Fit, path: Path) -> None:
 
 
 def of_design(
-    study: jm.Study, asked: dict[str, Any], best: dict[str, Any] | None, path: Path
+    study: jm.Study | jm.Grid, asked: dict[str, Any], best: dict[str, Any] | None, path: Path
 ) -> None:
-    test = {name: asked[name] for name in ("alpha", "null") if name in asked}
     widths = [5.0] * (1 + (best is not None))
     with _panels(path, widths, len(widths)) as axes:
-        jm.plot.power(study, asked["labels"], ax=axes[0], **test)
+        jm.plot.power(study, asked["labels"], ax=axes[0], **test_options(asked))
         if best is not None:
             table = pd.DataFrame.from_dict(best["table"], orient="index")
             jm.plot.cost(jm.Design(**best | {"table": table}), ax=axes[1])
@@ -66,6 +67,16 @@ def of_replicates(runs: jm.Replicates, path: Path) -> None:
     with _panels(path, [4.5] * min(len(labels), 3), len(labels), 3) as axes:
         for ax, label in zip(axes, labels, strict=True):
             jm.plot.replicates(runs, label, ax=ax)
+
+
+def of_grid(runs: jm.GridReplicates, path: Path) -> None:
+    """A row for each label that has a true value."""
+    table = runs.summary()
+    labels = table["label"][table["truth"].notna()].unique()
+    panels = [(label, measure) for label in labels for measure in _MEASURES]
+    with _panels(path, [6.5] * len(_MEASURES), max(len(panels), 1)) as axes:
+        for ax, (label, measure) in zip(axes, panels, strict=False):
+            jm.plot.performance(runs, label, measure, ax=ax)
 
 
 def of_hits(hits: Path, path: Path) -> None:

@@ -23,6 +23,10 @@ def of_replicates(runs: jm.Replicates) -> dict[str, Any]:
     return {"counts": runs.counts, "summary": runs.summary().to_dict("index")}
 
 
+def of_grid(runs: jm.GridReplicates) -> dict[str, Any]:
+    return {"counts": runs.counts.to_dict("records"), "summary": runs.summary().to_dict("records")}
+
+
 def dumps(report: dict[str, Any]) -> str:
     return json.dumps(_finite(report), indent=2, allow_nan=False)
 

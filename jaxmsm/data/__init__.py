@@ -13,6 +13,7 @@ from jaxmsm.data._limits import (
     MOST_PERMUTATIONS,
     MOST_REPLICATES,
     MOST_ROWS,
+    MOST_SCENARIOS,
     MOST_STARTS,
     MOST_STATES,
     MOST_TIMES,
@@ -35,7 +36,15 @@ from jaxmsm.data._panel import DEATH, EXACT, PANEL, Panel
 from jaxmsm.data._read import read_panel, read_table
 from jaxmsm.data._reshape._intervals import panel_from_intervals
 from jaxmsm.data._reshape._wide import panel_from_wide
-from jaxmsm.data._values import as_numbers, as_pandas, find_label_text, finite_numbers, label_text
+from jaxmsm.data._values import (
+    advanced,
+    as_numbers,
+    as_pandas,
+    find_label_text,
+    finite_numbers,
+    label_text,
+    state_column,
+)
 
 __all__ = [
     "DEATH",
@@ -48,6 +57,7 @@ __all__ = [
     "MOST_PERMUTATIONS",
     "MOST_REPLICATES",
     "MOST_ROWS",
+    "MOST_SCENARIOS",
     "MOST_STARTS",
     "MOST_STATES",
     "MOST_TIMES",
@@ -58,6 +68,7 @@ __all__ = [
     "Formula",
     "PadPolicy",
     "Panel",
+    "advanced",
     "arithmetic",
     "as_numbers",
     "as_pandas",
@@ -80,6 +91,7 @@ __all__ = [
     "renumbered",
     "rounded_up",
     "sequence_ids",
+    "state_column",
     "steady_growth",
     "with_advanced",
     "with_new_subject",

@@ -75,6 +75,22 @@ def finite_numbers(column: pd.Series, name: str) -> Float[np.ndarray, " row"]:
     return numbers
 
 
+def advanced(frame: pd.DataFrame, slopes: Mapping[str, float], elapsed: Any) -> pd.DataFrame:
+    """The table after this much time, in which those of its columns that have slopes have grown."""
+    grown = {k: finite_numbers(frame[k], k) + v * elapsed for k, v in slopes.items() if k in frame}
+    return frame.assign(**grown)
+
+
+def state_column(
+    code: Int[Any, " row"], value: Float[Any, " row"], labels: Sequence[Any]
+) -> pd.Series:
+    """Each code's label, or the value where the code is -1. Whole numbers become numbers again."""
+    whole = (isinstance(x, str) and x.isdecimal() and str(int(x)) == x for x in labels)
+    written = [int(x) if is_whole else x for x, is_whole in zip(labels, whole, strict=True)]
+    cells = np.where(code < 0, value, np.array([*written, None], dtype=object)[code])
+    return pd.Series(cells).infer_objects()
+
+
 def _number(value: Any) -> float:
     try:
         return np.nan if "_" in str(value) else float(value)  # Python reads 1_2 as 12

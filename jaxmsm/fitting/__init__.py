@@ -10,23 +10,29 @@ from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting._transition_glm import compare_naive, select_order
 from jaxmsm.fitting.diagnostics._pearson import PearsonTest
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
+from jaxmsm.fitting.prediction._derived import Derived
 from jaxmsm.fitting.prediction._estimate import Estimate
-from jaxmsm.fitting.prediction._limits import normal_quantile
+from jaxmsm.fitting.prediction._known import KnownPredictions
+from jaxmsm.fitting.prediction._limits import IntervalScale, normal_quantile
 from jaxmsm.fitting.resampling._replicates import Replicates, replicate_count
-from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, solve_one
+from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, SolvedProblem, solve_one
 from jaxmsm.fitting.solving._variances import check_variance
 
 __all__ = [
     "BATCH_TOLERANCE",
     "ChiSquareTest",
+    "Derived",
     "Estimate",
     "Fit",
     "FitArrays",
     "Fitted",
+    "IntervalScale",
+    "KnownPredictions",
     "Likelihood",
     "PearsonTest",
     "Replicates",
     "Solved",
+    "SolvedProblem",
     "adjust_marker",
     "check_variance",
     "compare_fits",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxmsm._errors import InputError, confidence_level, counted, require_float64
+from jaxmsm._errors import InputError, confidence_level, counted, require_float64, whole_number
 from jaxmsm.batch import Dispatch
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _saved, _summary
@@ -181,6 +181,16 @@ class Fit(Predictions):
         """Each subject's posterior probability of each class of a mixture."""
         require_float64()
         return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
+
+    def simulate(self, *, seed: int = 0) -> Panel:
+        """A panel drawn from the fitted model, at the visits and covariates of the fitted one.
+
+        A subject is followed up to their last row, and keeps their blanks and censored codes.
+        """
+        require_float64()
+        self._fitted.require_converged("simulating from it")
+        position = np.asarray(self._fitted.solution.position)
+        return self._fitted.bound.simulated(position, whole_number(seed, "seed", 0, 2**63 - 1))
 
     def score_residuals(self) -> pd.DataFrame:
         """Each subject's score in each free parameter, times their weight."""

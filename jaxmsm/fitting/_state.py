@@ -55,9 +55,10 @@ class Fitted(NamedTuple):
     @classmethod
     def of(cls, data: Data, solution: Solution, covariance: np.ndarray) -> "Fitted":
         bound, robust = data.bound, isinstance(data.estimator, Robust)
+        predictor = bound.predictor.at(np.asarray(solution.position))
         known = (
             bound.parameters,
-            bound.predictor.at(np.asarray(solution.position)),
+            predictor.with_robust_variance() if robust else predictor,
             bound.sample.sample_summary,
             bound.has_likelihood,
         )

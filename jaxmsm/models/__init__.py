@@ -25,8 +25,10 @@ from jaxmsm.models.base._linear_predictor import whiten
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
 from jaxmsm.models.base._sample import Sample, SampleSummary
+from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import (
     Blocks,
+    ByState,
     DataGenerator,
     Demands,
     ExactInformation,
@@ -35,9 +37,10 @@ from jaxmsm.models.base._study_model import (
     Packer,
     Packing,
     SimulatedData,
+    SimulatedPaths,
     Simulator,
-    StudyContext,
     StudyModel,
+    StudyStates,
     VisitSchedule,
 )
 from jaxmsm.models.base._traced_function import TracedFunction
@@ -47,6 +50,7 @@ from jaxmsm.models.case_control._model import CaseControl
 from jaxmsm.models.multistate._mixture import Mixture
 from jaxmsm.models.multistate.hidden._emissions import (
     Bernoulli,
+    Binomial,
     Density,
     Distribution,
     Exactly,
@@ -82,11 +86,13 @@ Timetable = VisitSchedule
 __all__ = [
     "Autoregressive",
     "Bernoulli",
+    "Binomial",
     "Block",
     "Blocks",
     "Bound",
     "BoundModel",
     "BoundTransitions",
+    "ByState",
     "Capability",
     "CaseControl",
     "Census",
@@ -140,10 +146,12 @@ __all__ = [
     "Scope",
     "Setting",
     "SimulatedData",
+    "SimulatedPaths",
     "Simulator",
     "StaticById",
     "StudyContext",
     "StudyModel",
+    "StudyStates",
     "SubjectLikelihood",
     "Tally",
     "Timetable",

@@ -10,7 +10,14 @@ from jaxmsm.models._subject_likelihood import SubjectLikelihood
 from jaxmsm.models.base._model import Model
 from jaxmsm.models.case_control._model import CaseControl
 from jaxmsm.models.multistate._mixture import Mixture
-from jaxmsm.models.multistate.hidden._emissions import Bernoulli, Density, Exactly, Normal, Poisson
+from jaxmsm.models.multistate.hidden._emissions import (
+    Bernoulli,
+    Binomial,
+    Density,
+    Exactly,
+    Normal,
+    Poisson,
+)
 from jaxmsm.models.multistate.hidden._hidden import Hidden
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
 from jaxmsm.models.multistate.rates._custom import Custom
@@ -19,6 +26,7 @@ from jaxmsm.models.transition_glm._model import TransitionGLM
 
 _CLASSES: dict[str, Any] = {  # by the names that files give them
     "Bernoulli": Bernoulli,
+    "Binomial": Binomial,
     "CaseControl": CaseControl,
     "Custom": Custom,
     "Density": Density,

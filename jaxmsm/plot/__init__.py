@@ -1,6 +1,7 @@
 """Figures. Each function draws on `ax`, or on a new matplotlib axis, and returns it."""
 
 from jaxmsm.plot._fits import forest, life_expectancy, occupancy, prevalence, rates, survival
+from jaxmsm.plot._grids import performance, zip_plot
 from jaxmsm.plot._screens import manhattan, qq
 from jaxmsm.plot._states import diagram, timelines
 from jaxmsm.plot._studies import cost, power, replicates
@@ -12,6 +13,7 @@ __all__ = [
     "life_expectancy",
     "manhattan",
     "occupancy",
+    "performance",
     "power",
     "prevalence",
     "qq",
@@ -19,4 +21,5 @@ __all__ = [
     "replicates",
     "survival",
     "timelines",
+    "zip_plot",
 ]

@@ -1,6 +1,6 @@
 """Figures of designs and of replicates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,29 @@ from jaxmsm._errors import InputError, choices, counted
 from jaxmsm.fitting import Replicates
 from jaxmsm.models import as_list
 from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, required, text
-from jaxmsm.studies import Design, Study
+from jaxmsm.plot._grids import power_curves
+from jaxmsm.studies import Design, Grid, GridReplicates, Study
 
 
 def power(
-    study: Study,
+    study: Study | Grid | GridReplicates,
     labels: Sequence[str] | str,
     *,
     n: Sequence[int] | None = None,
+    where: Mapping[str, Any] | None = None,
     ax: Axes = None,
     **test: Any,
 ) -> Axes:
-    """Power at these sample sizes, by default up to that for 99%. It takes `alpha` and `null`."""
-    required(study, Study, "a study")
+    """The power by formula at these sample sizes. It takes `alpha`, `null` and `test`.
+
+    For a study, the sizes go up to that for 99% by default. A grid has a curve for each of its
+    other scenarios, or for those that match `where`. Its replicates add their rates of rejection.
+    """
+    if isinstance(study, Grid | GridReplicates):
+        return power_curves(study, labels, n, where, ax, test)
+    required(study, Study, "a study or a grid")
+    if where is not None:
+        raise InputError("where= picks among the scenarios of a grid. Leave it out for a study.")
     if n is None:
         most = study.sample_size(labels, power=0.99, **test)
         n = np.unique(np.linspace(1, most, 100).astype(int)).tolist()
@@ -50,8 +60,8 @@ def replicates(runs: Replicates, label: str, *, ax: Axes = None) -> Axes:
     In a bootstrap, the fit's estimate stands for the truth.
     """
     table = required(runs, Replicates, "replicates").summary()
-    if label not in table.index:
-        raise InputError(f"There is no parameter {label!r}. {choices(label, table.index)}")
+    if label not in runs.coef:
+        raise InputError(f"There is no parameter {label!r}. {choices(label, runs.coef)}")
     values, name = runs.coef[label][runs.se[label].notna()], table.columns[0]
     centre, se = table.loc[label, [name, "model_se"]]
     title = f"{len(values):,} of {counted(len(runs), 'fit')}"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
-from jaxmsm._files import expanded, replacing, require_writable
+from jaxmsm._files import expanded, inert, replacing, require_writable
 from jaxmsm.data.genotypes import chromosome_code
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._multiplicity import probability
@@ -103,8 +103,7 @@ def _cells(column: pd.Series, missing: str) -> list[str]:
 
 
 def _as_text(cell: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
-    cell = f"'{cell}" if len(cell) > 1 and cell[0] in "=+-@\t\r" else cell
+    cell = inert(cell)
     return '"' + cell.replace('"', '""') + '"' if re.search(r'["\t\n\r]', cell) else cell
 
 

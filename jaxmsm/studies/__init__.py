@@ -3,17 +3,24 @@
 from jaxmsm.studies._case_control import CaseControlStudy, case_control_study
 from jaxmsm.studies._illness_death import illness_death_study
 from jaxmsm.studies._optimal_design import Design
-from jaxmsm.studies._protocol import PoissonVisits, Protocol
-from jaxmsm.studies._results import StudyReplicates
+from jaxmsm.studies._protocol import PoissonVisits, Protocol, VisitsByState
 from jaxmsm.studies._study import Study
+from jaxmsm.studies.grids._grid import Grid
+from jaxmsm.studies.grids._grid_results import GridReplicates
+from jaxmsm.studies.grids._scenarios import require_values
+from jaxmsm.studies.replicates._results import StudyReplicates
 
 __all__ = [
     "CaseControlStudy",
     "Design",
+    "Grid",
+    "GridReplicates",
     "PoissonVisits",
     "Protocol",
     "Study",
     "StudyReplicates",
+    "VisitsByState",
     "case_control_study",
     "illness_death_study",
+    "require_values",
 ]

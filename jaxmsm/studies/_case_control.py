@@ -9,8 +9,9 @@ from jaxmsm._errors import InputError, finite_number, whole_number
 from jaxmsm.data import MOST_VISITS
 from jaxmsm.models import CaseControl, chain_labels, chain_values
 from jaxmsm.studies._information import Information, Unidentified
+from jaxmsm.studies._power import Labels
 from jaxmsm.studies._protocol import Protocol
-from jaxmsm.studies._study import Labels, Study
+from jaxmsm.studies._study import Study
 
 
 class CaseControlStudy(Study):

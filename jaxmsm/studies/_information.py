@@ -1,6 +1,7 @@
 """The expected information of a study, and the variances that follow from it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, device_memory, run_blocks
 from jaxmsm.models import Packer, Parameters
+from jaxmsm.studies._divergence import Divergence, DivergenceFn
 from jaxmsm.studies._sampling import Sampler
 
 _BLOCK = 2500  # subjects simulated at once
@@ -20,11 +22,15 @@ LEAST_DRAWS = 10 * _BLOCK
 
 
 class Information(NamedTuple):
-    """Per subject, in the position. If simulated, `parts` holds independent estimates of it."""
+    """Per subject, in the position. If simulated, `parts` holds independent estimates of it.
+
+    It is the curvature of the `divergence` at the truth.
+    """
 
     matrix: Float[np.ndarray, "free free"]
     visits: float
     parts: Float[np.ndarray, "part free free"] | None = None
+    divergence: Divergence | None = None
 
     @property
     def error(self) -> Float[np.ndarray, "free free"]:
@@ -58,8 +64,12 @@ class TrueModel(NamedTuple):
     position: Float[Any, " free"]
 
 
-class Unidentified(InputError):
-    pass
+class NoFormula(InputError):
+    """The design formulas have no answer for this study."""
+
+
+class Unidentified(NoFormula):
+    """The design cannot identify a label."""
 
 
 def standard_error(parts: np.ndarray) -> np.ndarray:
@@ -86,7 +96,15 @@ def _beside_efficient(model: TrueModel, number: Array) -> tuple[Array, Array, Ar
     return own.T @ own, own.T @ best, best.T @ best
 
 
-def _block_means(program: Any, model: TrueModel, draws: int) -> list[np.ndarray]:
+@compiled()
+def _logliks(model: TrueModel, number: Array, other: Array, weights: Array) -> tuple[Array, Array]:
+    """The sums of the log-likelihoods and of the scores at `other`, with `weights` by profile."""
+    records = model.sampler.draw(np.int64(_SEED), number, _BLOCK)
+    values, scores = model.packer.pack(records, 0).objective.scores(other)
+    return weights[records.profile] @ values, weights[records.profile] @ scores
+
+
+def _block_means(program: Any, model: TrueModel, draws: int, *more: Any) -> list[np.ndarray]:
     visits = len(model.sampler.visit_process.times)
     if _BLOCK * visits * _ROW_BYTES > device_memory():
         raise InputError(
@@ -95,7 +113,7 @@ def _block_means(program: Any, model: TrueModel, draws: int) -> list[np.ndarray]
         )
 
     def work(jobs: range) -> list[np.ndarray]:
-        return [np.asarray(total)[None] / _BLOCK for total in program(model, jobs[0])]
+        return [np.asarray(total)[None] / _BLOCK for total in program(model, jobs[0], *more)]
 
     return run_blocks(work, -(-draws // _BLOCK), 1)
 
@@ -112,6 +130,24 @@ def simulated(model: TrueModel, draws: int) -> Information:
     outer, slopes, visits = _block_means(_moments, model, draws)
     parts = outer if np.array_equal(outer, slopes) else _godambe(outer, slopes)
     return Information(parts.mean(axis=0), float(visits.mean()), parts)
+
+
+def simulated_divergence(model: TrueModel, shares: np.ndarray, draws: int) -> DivergenceFn:
+    """The mean log ratio of likelihoods, with the score at the truth as a control variate.
+
+    Profiles are drawn by the square roots of their `shares`, so that a rare genotype has many.
+    """
+    roots = np.sqrt(shares)
+    model = model._replace(sampler=replace(model.sampler, cumulative=np.cumsum(roots)))
+    weights = roots * roots.sum() / shares.sum()
+    true, true_scores = _block_means(_logliks, model, draws, model.position, weights)
+
+    def divergence(other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, scores = _block_means(_logliks, model, draws, other, weights)
+        parts = true - values + true_scores @ (other - model.position)
+        return parts, (true_scores - scores).mean(axis=0)
+
+    return divergence
 
 
 def with_bound(model: TrueModel, draws: int) -> list[Information]:

@@ -1,4 +1,4 @@
-"""Searches over the number of visits and over their times."""
+"""Searches over the number of visits, their times, and the size of an effect."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,10 +11,15 @@ from jaxtyping import Float
 
 from jaxmsm._errors import DesignWarning, InputError, finite_number, listing, warn, whole_number
 from jaxmsm.data import MOST_VISITS
+from jaxmsm.models import VisitSchedule
+from jaxmsm.studies._divergence import Divergence
 from jaxmsm.studies._information import Information, Unidentified
-from jaxmsm.studies._power import WaldTest
+from jaxmsm.studies._power import PlannedTest, free_labels
+from jaxmsm.studies._prepared import PreparedStudy
+from jaxmsm.studies._protocol import visit_schedule
 
 _LEAST_GAP = 1e-4  # between visits, as a share of the study's length
+_FURTHEST = 8.0  # the largest effect searched, in standardised units
 
 ByVisits = Callable[[int], Information]
 
@@ -39,7 +44,7 @@ class Design:
 
 
 def _identified(
-    test: WaldTest, by_visits: ByVisits, most: int
+    test: PlannedTest, by_visits: ByVisits, most: int
 ) -> Iterator[tuple[int, Information]]:
     """Too few visits may leave a label unidentified. That is an error only if the most do too."""
     for visits in range(1, most + 1):
@@ -62,7 +67,7 @@ def subject_cost(information: Information, recruit_cost: float, visit_cost: floa
 
 
 def best_design(
-    test: WaldTest,
+    test: PlannedTest,
     by_visits: ByVisits,
     most: int,
     costs: tuple[float, float],
@@ -84,10 +89,11 @@ def best_design(
             "power": test.power(n * strength),
             "expected_visits": information.visits,
             "relative_cost": each / strength,
-            "relative_error": information.quadratic_error(test.direction(information)) / strength,
+            "relative_error": test.strength_error(information) / strength,
         }
         best = min(rows, key=lambda count: rows[count]["relative_cost"])
-        if information.parts is not None and visits >= best + max(3, best // 3):
+        simulated = information.parts is not None or rows[visits]["relative_error"] > 0
+        if simulated and visits >= best + max(3, best // 3):
             break  # each simulated design takes seconds
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("visits")
     table["relative_cost"] /= table["relative_cost"].min()
@@ -105,7 +111,7 @@ def affordable(budget: float) -> Callable[[Information, float], int]:
     return lambda _information, each: max(math.floor(budget / each), 0)
 
 
-def fewest_visits(test: WaldTest, by_visits: ByVisits, most: int, n: int, power: float) -> int:
+def fewest_visits(test: PlannedTest, by_visits: ByVisits, most: int, n: int, power: float) -> int:
     needed, reached = test.needed(power), 0.0
     for visits, information in _identified(test, by_visits, most):
         reached = max(reached, n * test.strength(information))
@@ -117,8 +123,25 @@ def fewest_visits(test: WaldTest, by_visits: ByVisits, most: int, n: int, power:
     )
 
 
-def smallest_scale(
-    test: WaldTest, noncentrality: Callable[[float], float], power: float, furthest: float
+def detectable_effect(
+    test: PlannedTest, prepared: PreparedStudy, n: int, power: float
+) -> Float[np.ndarray, " label"]:
+    """The values of the labels, in the proportions of their true effects, that have this power."""
+    parameters = prepared.plan.parameters
+    direction = test.effect if test.effect.any() else np.ones(len(test.effect))
+    move = parameters.scaling[:, parameters.slot[free_labels(parameters, test.labels)]]
+
+    def noncentrality(scale: float) -> float:
+        truth = prepared.position + move @ (scale * direction - test.effect)
+        information = prepared.information_at(prepared.protocol, truth)
+        return n * test._replace(effect=scale * direction).strength(information)
+
+    unit = float(np.linalg.norm(direction / np.linalg.norm(test.gradients, axis=1)))
+    return test.null + _smallest_scale(test, noncentrality, power, _FURTHEST / unit) * direction
+
+
+def _smallest_scale(
+    test: PlannedTest, noncentrality: Callable[[float], float], power: float, furthest: float
 ) -> float:
     """The first multiple of an effect to have this power. A very large one can have less again."""
     from scipy.optimize import brentq
@@ -144,25 +167,56 @@ def smallest_scale(
     )
 
 
-def best_times(
-    test: WaldTest, exact: Callable[[np.ndarray, bool], Any], planned: np.ndarray, end: float
-) -> Float[np.ndarray, " visit"]:
+def _by_times(
+    test: PlannedTest, prepared: PreparedStudy, table: VisitSchedule
+) -> Callable[[np.ndarray], tuple[float, np.ndarray]] | None:
+    """The exact noncentrality and its gradient, as a function of the visit times."""
+    # With every visit at the end, the model is ready for gaps of any length.
+    table, truth = table._replace(visits=np.full(len(table.visits), table.end)), prepared.position
+    exact = prepared.exact(table, truth)
+    divergence = prepared.exact_divergence(table, truth) if test.kind == "lr" else None
+    if exact is None or (divergence is None and test.kind == "lr"):
+        return None
+
+    def noncentrality(times: np.ndarray) -> tuple[float, np.ndarray]:
+        if divergence is None:
+            found, slopes = exact(times, True)
+            information = Information(found.information, float(found.visits))
+            step = test.direction(information)
+            return test.strength(information), np.einsum("p,pqv,q->v", step, slopes, step)
+        to_others = Divergence(truth, lambda: lambda other: divergence(times, other, False))
+        information = Information(exact(times, False).information, np.nan, None, to_others)
+        least, slopes = divergence(times, test.nearest(information).position, True)
+        return 2 * float(least), 2 * slopes
+
+    return noncentrality
+
+
+def best_times(test: PlannedTest, prepared: PreparedStudy) -> Float[np.ndarray, " visit"]:
     """By L-BFGS on the log of the noncentrality, from the planned times and from early ones."""
     from scipy.optimize import minimize
 
-    count = len(planned)
+    if prepared.model.discrete_time:
+        raise InputError("This model moves one step between visits, so they cannot be moved.")
+    table = visit_schedule(prepared.protocol)
+    by_times = None if table is None else _by_times(test, prepared, table)
+    if table is None or by_times is None or not len(table.visits):
+        raise InputError(
+            "Visit times can be optimised only where there are some and the information is "
+            "exact: with the same visits for everyone, and without latent classes, measurements, "
+            "or very many misread visits."
+        )
+    test.direction(prepared.information(prepared.protocol))
+    planned, end, count = table.visits, table.end, len(table.visits)
     floor, span = end * _LEAST_GAP * np.arange(1, count + 1), end * (1 - count * _LEAST_GAP)
 
     def loss(shares: np.ndarray) -> tuple[float, np.ndarray]:
         order = np.argsort(shares, kind="stable")
-        found, slopes = exact(np.minimum(floor + span * shares[order], end), True)
-        information = Information(found.information, float(found.visits))
         try:
-            direction, strength = test.direction(information), test.strength(information)
+            strength, slopes = by_times(np.minimum(floor + span * shares[order], end))
         except Unidentified:
             return 1e3, np.zeros(count)
-        gradient = -span * np.einsum("p,pqv,q->v", direction, slopes, direction) / strength
-        return -math.log(strength), gradient[np.argsort(order)]
+        return -math.log(strength), -span * slopes[np.argsort(order)] / strength
 
     shares = np.clip((planned - floor) / span, 0, 1)
     options = {"ftol": 1e-13, "gtol": 1e-7}

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from jaxmsm._errors import InputError, finite_number, require_distribution
-from jaxmsm.data import as_pandas
+from jaxmsm.data import as_pandas, finite_numbers
 from jaxmsm.models import Distribution
 
 _POOL = 2**16  # profiles from which subjects are drawn, if a covariate is continuous
@@ -42,6 +42,18 @@ class Population(NamedTuple):
                 "leave it out."
             )
         return found
+
+    def drawn_only(self) -> "Population":
+        """Without the profiles that serve only to integrate, which reach far into the tails."""
+        kept = self.drawing > 0
+        shares = self.drawing[kept]
+        return Population(self.profiles[kept].reset_index(drop=True), shares, shares)
+
+
+def quantile_table(name: str, given: Any) -> Float[np.ndarray, " quantile"]:
+    """As many evenly spread quantiles of a distribution as there are profiles to draw from."""
+    values = _margin(name, given).quantiles((np.arange(_POOL) + 0.5) / _POOL)
+    return finite_numbers(pd.Series(values), name)
 
 
 def _of_rows(given: Any) -> Population:

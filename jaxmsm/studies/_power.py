@@ -1,17 +1,23 @@
-"""The Wald test of some labels, and its power from the variance at the true values."""
+"""A test of some labels, and its power from the noncentrality at the true values."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
-from jaxmsm._errors import InputError, listing, null_values, probability
+from jaxmsm._errors import InputError, choices, listing, null_values, probability
 from jaxmsm.models import Parameters
-from jaxmsm.studies._information import Information
+from jaxmsm.studies._divergence import Nearest
+from jaxmsm.studies._information import Information, standard_error
+
+Labels = str | Sequence[str]
+Null = float | Sequence[float]
 
 _MOST_SUBJECTS = 1e10
+_KINDS = ("wald", "lr")
 
 
 def free_labels(parameters: Parameters, labels: Any) -> list[int]:
@@ -22,19 +28,36 @@ def free_labels(parameters: Parameters, labels: Any) -> list[int]:
     return indices
 
 
-class WaldTest(NamedTuple):
-    """Labels that are equal count once. `effect` is their true values less the null ones."""
+def joint_label(parameters: Parameters, labels: Any) -> str:
+    """The name of their test in a table."""
+    return "+".join(parameters.labels[index] for index in free_labels(parameters, labels))
+
+
+class PlannedTest(NamedTuple):
+    """Labels that are equal count once. `effect` is their true values less the null ones.
+
+    `kind` is "wald" for the Wald test, or "lr" for the likelihood-ratio test.
+    """
 
     labels: tuple[str, ...]
     gradients: Float[np.ndarray, "label free"]
     null: Float[np.ndarray, " label"]
     effect: Float[np.ndarray, " label"]
     alpha: float
+    kind: str
 
     @classmethod
     def of(
-        cls, parameters: Parameters, truth: np.ndarray, labels: Any, null: Any, alpha: float
-    ) -> "WaldTest":
+        cls,
+        parameters: Parameters,
+        truth: np.ndarray,
+        labels: Any,
+        null: Any,
+        alpha: float,
+        kind: str,
+    ) -> "PlannedTest":
+        if kind not in _KINDS:
+            raise InputError(f"test={kind!r} is unknown. {choices(kind, _KINDS)}")
         indices = np.array(free_labels(parameters, labels))
         nulls = null_values(null, len(indices), "labels")
         _, kept, copies = np.unique(
@@ -47,17 +70,32 @@ class WaldTest(NamedTuple):
         gradients = parameters.values.matrix[indices]
         effect = parameters.values(truth)[indices] - nulls
         effect[np.abs(effect) < 1e-12 * np.linalg.norm(gradients, axis=1)] = 0.0
-        return cls(names, gradients, nulls, effect, probability(alpha, "alpha"))
+        return cls(names, gradients, nulls, effect, probability(alpha, "alpha"), kind)
 
     def direction(self, information: Information) -> Float[np.ndarray, " free"]:
-        """The v for which v' I v is the noncentrality of one subject, and v' dI v its change."""
+        """The v for which v' I v is one subject's Wald noncentrality, and v' dI v its change."""
         solved = information.solve(self.gradients, self.labels)
         return np.linalg.solve(solved @ self.gradients.T, self.effect) @ solved
 
+    def nearest(self, information: Information) -> Nearest:
+        """The model under the null whose data differ least from those of the truth."""
+        assert information.divergence is not None
+        step = self.direction(information)
+        return information.divergence.nearest(information.matrix, self.gradients, step)
+
     def strength(self, information: Information) -> float:
         """The noncentrality of one subject."""
+        if self.kind == "lr":
+            return max(2 * float(self.nearest(information).parts.mean()), 0.0)
         direction = self.direction(information)
         return float(direction @ information.matrix @ direction)
+
+    def strength_error(self, information: Information) -> float:
+        """The Monte Carlo error of `strength`."""
+        if self.kind == "wald":
+            return information.quadratic_error(self.direction(information))
+        parts = self.nearest(information).parts
+        return 2 * float(standard_error(parts)) if len(parts) > 1 else 0.0
 
     def power(self, noncentrality: float) -> float:
         if (df := len(self.labels)) == 1:

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError, listing, require_float64
+from jaxmsm._errors import InputError, choices, listing, require_float64
 from jaxmsm._plain import digest
-from jaxmsm.data import Panel
+from jaxmsm.data import Panel, finite_numbers
 from jaxmsm.models import (
     Model,
     Parameters,
+    SimulatedData,
     StudyContext,
     StudyModel,
     VisitSchedule,
@@ -21,18 +22,27 @@ from jaxmsm.models import (
     is_process,
     outline,
 )
-from jaxmsm.studies._information import Information, TrueModel, simulated
+from jaxmsm.studies._divergence import Divergence, DivergenceFn
+from jaxmsm.studies._information import (
+    Information,
+    NoFormula,
+    TrueModel,
+    simulated,
+    simulated_divergence,
+)
 from jaxmsm.studies._population import Population
 from jaxmsm.studies._protocol import (
     PoissonVisits,
     Protocol,
-    VisitProcess,
     horizon,
     longest_gap,
+    needing_states,
+    protocol_fingerprint,
     require_steps,
     visit_schedule,
 )
-from jaxmsm.studies._sampling import Sampler, simulated_panel
+from jaxmsm.studies._sampling import Sampler, simulated_panel, simulated_records
+from jaxmsm.studies._visit_process import VisitProcess, by_state
 
 
 class PreparedStudy:
@@ -43,6 +53,7 @@ class PreparedStudy:
         protocol: Protocol,
         population: Any,
         initial: Any,
+        shapes: Any,
         draws: int,
     ) -> None:
         self.model, self.protocol, self.draws = model.for_study(initial), protocol, draws
@@ -53,6 +64,8 @@ class PreparedStudy:
             if given
             else population
         )
+        if protocol.entry is not None:
+            self.population = self.population.drawn_only()
         self.context = StudyContext(
             self.population.profiles,
             self.population.drawing,
@@ -62,18 +75,40 @@ class PreparedStudy:
             processes,
             0 if protocol.times is None else len(protocol.times),
             dict(as_items(truth, "truth", '{"1->2": -2.0}')),
+            entry=_entry_times(self.population.profiles, protocol.entry),
+            shapes=dict(as_items(shapes, "shapes", '{"1->2": 1.5}')) or None,
         )
         if self.model.discrete_time:
             require_steps(protocol)
         self.plan = self.model.plan(self.context)
+        self._check_follow_up()
         self.position, self.truth = _true_values(self.plan.parameters, truth)
         self.plan.check(self.position)
         self._known: dict[Protocol, Information] = {}
 
+    def _check_follow_up(self) -> None:
+        used = needing_states(self.protocol) + ["shapes"] * bool(self.context.shapes)
+        if used and self.plan.states is None:
+            raise InputError(
+                f"A {type(self.model).__name__} has no states in continuous time, so its study "
+                f"cannot have {listing(used)}. Leave that out."
+            )
+        if by_state(self.protocol, self.plan.states).gap is not None and self.plan.measured:
+            raise InputError(
+                "VisitsByState follows the state that was recorded, and this model records "
+                "measurements. For visits that follow the true state, give PoissonVisits a dict."
+            )
+        if "visits by state" in used and self.context.processes:
+            raise InputError(
+                f"The process {listing(self.context.processes)} is drawn at the planned visits, so "
+                "those cannot depend on the state. Give it a distribution, or plan the visits."
+            )
+
     def true_model(self, protocol: Protocol, position: np.ndarray, multiple: int = 1) -> TrueModel:
         require_float64()
         simulator = self._plan_for(longest_gap(protocol)).simulator
-        visits = VisitProcess.of(protocol, 1 if self.model.discrete_time else multiple)
+        multiple = 1 if self.model.discrete_time else multiple
+        visits = VisitProcess.of(protocol, self.plan.states, multiple)
         sampler = Sampler(simulator.at(position), visits, np.cumsum(self.population.drawing))
         return TrueModel(sampler, simulator, position)
 
@@ -83,41 +118,84 @@ class PreparedStudy:
 
     def fingerprint(self) -> dict[str, Any]:
         """For a checkpoint."""
-        population, protocol = self.population, self.protocol
+        population, shapes = self.population, self.context.shapes
         columns = {str(name): _digest(column) for name, column in population.profiles.items()}
-        visits = protocol.visits.mean if protocol.times is None else protocol.times.tolist()
         return {
             "kind": "replicate",
             "model": outline(self.model),
             "truth": {label: f"{value:.12g}" for label, value in self.truth.items()},
-            "protocol": [visits, protocol.end, protocol.dropout_rate, protocol.jitter],
+            "protocol": protocol_fingerprint(self.protocol),
             "population": [
                 columns,
                 _digest(pd.Series(population.drawing)),
                 [*self.context.processes],
             ],
             "initial": outline(self.context.initial),
-        }
+        } | ({"shapes": shapes} if shapes else {})
+
+    def records(self, seed: int, number: int, subjects: int) -> SimulatedData:
+        return simulated_records(self.sampler, self.plan, seed, number, subjects)
 
     def panel(self, seed: int, number: int, subjects: int, known: bool = False) -> Panel:
         """With `known`, first rows are marked as such even if the true model has no need of it."""
         plan = replace(self.plan, known=known or self.plan.known)
-        return simulated_panel(self.sampler, plan, self.population.profiles, seed, number, subjects)
+        return simulated_panel(self.records(seed, number, subjects), plan, self.context)
+
+    @property
+    def is_markov(self) -> bool:
+        return all(shape == 1 for shape in (self.context.shapes or {}).values())
+
+    def require_formulas(self) -> None:
+        """They hold only where the model's likelihood is that of the data."""
+        states = self.plan.states
+        attendance, dropout_rate, _ = by_state(self.protocol, states)
+
+        def varies(values: Any) -> bool:
+            return states is not None and values is not None and np.ptp(values[~states.dead]) > 0
+
+        reasons = {
+            "visits that depend on the true state are informative": varies(attendance),
+            "dropout that depends on the true state is informative": varies(dropout_rate),
+            "with shapes= the truth is not Markov": not self.is_markov,
+            "a covariate changes at visits that are missed": attendance is not None
+            and bool(self.context.processes),
+        }
+        for reason in filter(reasons.get, reasons):
+            raise NoFormula(
+                f"The design formulas do not apply here: {reason}, so the model does not describe "
+                "the data. Simulate with study.replicate, whose summary has the rate of rejection."
+            )
 
     def exact(
         self, table: VisitSchedule, position: np.ndarray
     ) -> Callable[[np.ndarray, bool], Any] | None:
-        require_float64()
-        plan = self._plan_for(np.diff([0, *table.visits, table.end]).max())
-        return plan.exact(position, self.population.integrating, table)
+        if not self.is_markov:
+            return None
+        return self._plan_of(table).exact(position, self.population.integrating, table)
+
+    def exact_divergence(
+        self, table: VisitSchedule, position: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray, bool], Any] | None:
+        return self._plan_of(table).divergence(position, self.population.integrating, table)
 
     def information_at(self, protocol: Protocol, position: np.ndarray) -> Information:
         table = visit_schedule(protocol)
         exact = None if table is None else self.exact(table, position)
         if table is None or exact is None:
-            return simulated(self.true_model(protocol, position, multiple=8), self.draws)
-        found = exact(table.visits, False)
-        return Information(found.information, float(found.visits))
+            found = simulated(self.true_model(protocol, position, multiple=8), self.draws)
+        else:
+            matrix, visits = exact(table.visits, False)
+            found = Information(matrix, float(visits))
+        function = partial(self._divergence, protocol, position)
+        return found._replace(divergence=Divergence(position, function))
+
+    def _divergence(self, protocol: Protocol, position: np.ndarray) -> DivergenceFn:
+        table = visit_schedule(protocol)
+        exact = None if table is None else self.exact_divergence(table, position)
+        if table is None or exact is None:
+            model = self.true_model(protocol, position, multiple=8)
+            return simulated_divergence(model, self.population.drawing, self.draws)
+        return lambda other: exact(table.visits, other, False)
 
     def information(self, protocol: Protocol) -> Information:
         if protocol not in self._known:
@@ -132,6 +210,10 @@ class PreparedStudy:
         random = isinstance(protocol.visits, PoissonVisits)
         return replace(protocol, visits=PoissonVisits(count) if random else count)
 
+    def _plan_of(self, table: VisitSchedule) -> StudyModel:
+        require_float64()
+        return self._plan_for(np.diff([0, *table.visits, table.end]).max())
+
     def _plan_for(self, longest: float) -> StudyModel:
         """The study model, able to take gaps this long. Its positions are the same."""
         return self.plan if longest <= self.context.longest * (1 + 1e-9) else self._any_gaps
@@ -139,6 +221,15 @@ class PreparedStudy:
     @cached_property
     def _any_gaps(self) -> StudyModel:
         return self.model.plan(self.context._replace(longest=self.context.horizon))
+
+
+def _entry_times(profiles: pd.DataFrame, name: str | None) -> np.ndarray | None:
+    if name is not None and name not in profiles:
+        raise InputError(
+            f"entry names {name!r}, which has no distribution in population=. "
+            f"{choices(name, profiles)}"
+        )
+    return None if name is None else finite_numbers(profiles[name], name)
 
 
 def _true_values(parameters: Parameters, truth: Any) -> tuple[np.ndarray, pd.Series]:

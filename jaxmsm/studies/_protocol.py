@@ -2,107 +2,220 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
-from scipy.special import pdtrik
+from jaxtyping import Float
 
 from jaxmsm._errors import InputError, finite_number, whole_number
-from jaxmsm.data import MOST_ROWS, MOST_VISITS, padded
-from jaxmsm.kernels import ColumnRange, exponential, largest, normal, split
-from jaxmsm.models import VisitSchedule, as_list
+from jaxmsm._plain import digest
+from jaxmsm.data import MOST_ROWS, MOST_VISITS, label_text
+from jaxmsm.models import VisitSchedule, as_items, as_list
+from jaxmsm.studies._population import quantile_table
 
-_JITTER_LIMIT = 6.0  # standard deviations
-_RARE = 1e-12  # the chance that a subject has more Poisson visits than there is room for
+JITTER_LIMIT = 6.0  # standard deviations
+
+
+class _HashableDict(dict[Any, float]):
+    """So that a protocol can be the key of its information."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def _by_state(given: Any, what: str, most: float = math.inf) -> Any:
+    """One number from 0 to `most`, or a dict of them by state."""
+    if isinstance(given, Mapping):
+        if not given:
+            raise InputError(f"{what} is an empty dict. Give one number, or one for each state.")
+        named = ((label_text(k), _by_state(v, f"{what}[{k!r}]", most)) for k, v in given.items())
+        return _HashableDict(named)
+    if not 0 <= finite_number(given, what) <= most:
+        allowed = "be 0 or more" if most == math.inf else f"lie from 0 to {most:,g}"
+        raise InputError(f"{what} must {allowed}, not {given}.")
+    return given
+
+
+def highest(given: Any) -> float:
+    """Of one number, or of those in a dict by state."""
+    return float(max(given.values()) if isinstance(given, Mapping) else given)
 
 
 @dataclass(frozen=True)
 class PoissonVisits:
-    """Visits at the times of a Poisson process, `mean` of them on average over the whole study."""
+    """Visits at the times of a Poisson process, `mean` of them on average over the whole study.
 
-    mean: float
+    With a dict, the rate follows the true state. Each value is then the mean for a subject who
+    stayed in that state throughout.
+    """
+
+    mean: Any
 
     def __post_init__(self) -> None:
-        if finite_number(self.mean, "The mean number of visits") <= 0:
+        vars(self)["mean"] = _by_state(self.mean, "The mean number of visits")
+        if highest(self.mean) == 0:
             raise InputError(f"The mean number of visits must be above 0, not {self.mean}.")
-        if self.mean > MOST_VISITS:
+        if highest(self.mean) > MOST_VISITS:
             raise InputError(
-                f"The mean number of visits is {self.mean:,g}, and the limit is {MOST_VISITS:,}. "
-                "It is for one subject, over the whole study."
+                f"The mean number of visits is {highest(self.mean):,g}, and the limit is "
+                f"{MOST_VISITS:,}. It is for one subject, over the whole study."
             )
 
 
 @dataclass(frozen=True)
+class VisitsByState:
+    """Visits of which each is planned at the one before, after the gap for the state recorded."""
+
+    gaps: Mapping[Any, float]
+
+    def __post_init__(self) -> None:
+        given = dict(as_items(self.gaps, "The argument of VisitsByState", "{1: 2.0, 2: 0.5}"))
+        vars(self)["gaps"] = _by_state(given, "gaps")
+        if min(self.gaps.values()) == 0:
+            raise InputError(f"Each gap between visits must be above 0, not {given}.")
+
+
+@dataclass(frozen=True)
 class Protocol:
-    """How a study follows its subjects from time 0, where the state is known.
+    """How a study follows its subjects from their entry, at which the state is known.
 
     Args:
-        visits: A count, evenly spaced with the last at `end`; a list of times; or `PoissonVisits`.
-        end: When follow-up for deaths stops. By default, the last of a list of times.
-        dropout_rate: Of an exponential time at which a subject is lost.
+        visits: A count, evenly spaced with the last at `end`; a list of times; `PoissonVisits`;
+            or `VisitsByState`.
+        end: The length of follow-up for deaths: a number, or a distribution from which each
+            subject's is drawn. By default, the last of a list of times.
+        dropout_rate: The rate at which subjects are lost, or a dict of rates by true state.
         jitter: The standard deviation of each visit about its planned time.
+        entry: The column of the population that has each subject's time of entry, such as their
+            age. By default everyone enters at time 0. `visits` and `end` count from entry.
+        attendance: The probability that a visit takes place, or a dict of those by true state.
     """
 
     visits: Any
     _: KW_ONLY
     end: Any = None
-    dropout_rate: float = 0.0
+    dropout_rate: Any = 0.0
     jitter: float = 0.0
+    entry: str | None = None
+    attendance: Any = 1.0
 
     def __post_init__(self) -> None:
+        vars(self).update(
+            dropout_rate=_by_state(self.dropout_rate, "dropout_rate"),
+            attendance=_by_state(self.attendance, "attendance", 1.0),
+            end=_HashableDict(self.end) if isinstance(self.end, Mapping) else self.end,
+        )
         if isinstance(self.visits, Iterable) and not isinstance(self.visits, str | dict):
-            listed = as_list(iter(self.visits), "visits", "[1, 2]", MOST_VISITS)
-            times = tuple(finite_number(time, "Each visit time") for time in listed)
-            vars(self).update(
-                visits=times, end=times[-1] if self.end is None and times else self.end
-            )
-            if (np.diff([0, *times]) <= 0).any():
-                raise InputError(
-                    f"Visit times must increase from above 0, not {list(times)}. Time 0 is no "
-                    "visit."
-                )
-        elif not isinstance(self.visits, PoissonVisits):
-            whole_number(self.visits, "visits, unless a list of times or PoissonVisits,", 0)
+            self._list_times()
+        elif not isinstance(self.visits, PoissonVisits | VisitsByState):
+            whole_number(self.visits, "visits, unless times, PoissonVisits or VisitsByState,", 0)
             whole_number(self.visits, "visits", 0, MOST_VISITS)
-        if self.end is None or finite_number(self.end, "end") <= 0:
+        self._check_end()
+        if finite_number(self.jitter, "jitter") < 0:
+            raise InputError(f"jitter must be 0 or more, not {self.jitter}.")
+        if self.jitter and isinstance(self.visits, PoissonVisits):
+            raise InputError("Poisson visits are already random. Leave out jitter.")
+        if self.attendance == 0:
+            raise InputError("With attendance=0 nobody is ever seen. Give a probability above 0.")
+        if not isinstance(self.entry, str | None):
+            raise InputError(
+                f'entry names a column of the population, as in entry="age", not {self.entry!r}.'
+            )
+
+    def _list_times(self) -> None:
+        listed = as_list(iter(self.visits), "visits", "[1, 2]", MOST_VISITS)
+        times = tuple(finite_number(time, "Each visit time") for time in listed)
+        vars(self).update(visits=times, end=times[-1] if self.end is None and times else self.end)
+        if (np.diff([0, *times]) <= 0).any():
+            raise InputError(
+                f"Visit times must increase from above 0, not {list(times)}. Time 0 is no visit."
+            )
+
+    def _check_end(self) -> None:
+        if self.ends is None and (self.end is None or finite_number(self.end, "end") <= 0):
             raise InputError(
                 "The protocol needs the length of the study above 0, as in end=5, not "
                 f"{self.end!r}."
             )
-        if isinstance(self.visits, tuple) and self.visits and self.visits[-1] > self.end:
+        if self.ends is not None and self.ends.min() <= 0:
+            raise InputError(
+                f"The distribution of end reaches {self.ends.min():.3g}. Give one that is above 0, "
+                "such as scipy.stats.uniform(2, 3), which runs from 2 to 5."
+            )
+        if self.ends is None and isinstance(self.visits, tuple) and self.visits[-1:] > (self.end,):
             raise InputError(f"The last visit, at {self.visits[-1]:g}, is after end={self.end:g}.")
-        for name in ("dropout_rate", "jitter"):
-            if finite_number(getattr(self, name), name) < 0:
-                raise InputError(f"{name} must be 0 or more, not {getattr(self, name)}.")
-        if self.jitter and isinstance(self.visits, PoissonVisits):
-            raise InputError("Poisson visits are already random. Leave out jitter.")
+        if usual_visits(self) > MOST_VISITS:
+            raise InputError(
+                f"With these gaps a subject can have {usual_visits(self):,} visits, and the limit "
+                f"is {MOST_VISITS:,}. Give the gaps in the same unit as end."
+            )
+
+    @cached_property
+    def ends(self) -> Float[np.ndarray, " quantile"] | None:
+        """Evenly spread quantiles of `end`, if that is a distribution."""
+        drawn = isinstance(self.end, Mapping) or any(hasattr(self.end, x) for x in ("ppf", "law"))
+        return quantile_table("end", self.end) if drawn else None
 
     @property
     def times(self) -> Float[np.ndarray, " visit"] | None:
-        """The planned visit times; None for Poisson visits."""
+        """The planned visit times of a subject who is followed longest, if any are planned."""
         if isinstance(self.visits, numbers.Integral):
-            return np.linspace(0, self.end, int(self.visits) + 1)[1:]
-        return (
-            None if isinstance(self.visits, PoissonVisits) else np.array(self.visits, dtype=float)
-        )
+            return np.linspace(0, latest_end(self), int(self.visits) + 1)[1:]
+        return np.array(self.visits, dtype=float) if isinstance(self.visits, tuple) else None
+
+
+def latest_end(protocol: Protocol) -> float:
+    return float(protocol.end if protocol.ends is None else protocol.ends.max())
+
+
+def horizon(protocol: Protocol) -> float:
+    return latest_end(protocol) + JITTER_LIMIT * protocol.jitter
+
+
+def usual_visits(protocol: Protocol) -> int:
+    """About the number that one subject has, in the state in which they are most frequent."""
+    if isinstance(protocol.visits, VisitsByState):
+        return math.ceil(min(latest_end(protocol) / min(protocol.visits.gaps.values()), 1e18))
+    times = protocol.times
+    return math.ceil(highest(protocol.visits.mean)) if times is None else len(times)
+
+
+def longest_gap(protocol: Protocol) -> float:
+    end, slip = latest_end(protocol), JITTER_LIMIT * protocol.jitter
+    if isinstance(protocol.visits, PoissonVisits) or protocol.attendance != 1:
+        return horizon(protocol)
+    if protocol.times is None:
+        return min(highest(protocol.visits.gaps) + slip, end)
+    return float(np.diff([0, *protocol.times.clip(max=end), end]).max() + 2 * slip)
+
+
+def needing_states(protocol: Protocol) -> list[str]:
+    """The arguments in use that only a model with states in continuous time can follow."""
+    visits = protocol.visits
+    used = {
+        "visits by state": isinstance(visits, VisitsByState)
+        or isinstance(getattr(visits, "mean", None), Mapping),
+        "dropout by state": isinstance(protocol.dropout_rate, Mapping),
+        "attendance": protocol.attendance != 1,
+        "entry": protocol.entry is not None,
+    }
+    return [name for name, wanted in used.items() if wanted]
 
 
 def visit_schedule(protocol: Protocol) -> VisitSchedule | None:
-    """None if visit times are random."""
-    if protocol.times is None or protocol.jitter:
+    """None if visit times or ends differ between subjects, or dropout depends on the state."""
+    times = protocol.times
+    if times is None or protocol.jitter or protocol.ends is not None or needing_states(protocol):
         return None
-    return VisitSchedule(protocol.times, float(protocol.end), float(protocol.dropout_rate))
+    return VisitSchedule(times, float(protocol.end), float(protocol.dropout_rate))
 
 
 def subject_count(n: Any, protocol: Protocol) -> int:
     """The size of a data set to simulate, refused if its rows would pass a panel's limit."""
-    rows = 1 + (math.ceil(protocol.visits.mean) if protocol.times is None else len(protocol.times))
+    rows = 1 + usual_visits(protocol)
     if whole_number(n, "n", 1) * rows > MOST_ROWS:
         raise InputError(
             f"n={n:,} subjects would have about {int(n) * rows:,} rows, and the limit is "
@@ -112,82 +225,24 @@ def subject_count(n: Any, protocol: Protocol) -> int:
 
 
 def require_steps(protocol: Protocol) -> None:
-    times = None if protocol.jitter else protocol.times
-    if times is None or not np.allclose(times, np.linspace(0, protocol.end, len(times) + 1)[1:]):
+    table = visit_schedule(protocol)
+    if table is None or not np.allclose(
+        table.visits, np.linspace(0, table.end, len(table.visits) + 1)[1:]
+    ):
         raise InputError(
             "This model moves one step from each visit to the next, so they must be evenly spaced "
-            "up to the end. Give the protocol a number of visits, and no jitter."
+            "up to the end. Give the protocol a number of visits, one end and one dropout_rate, "
+            "and no jitter, entry or attendance."
         )
 
 
-def horizon(protocol: Protocol) -> float:
-    return float(protocol.end + _JITTER_LIMIT * protocol.jitter)
-
-
-def longest_gap(protocol: Protocol) -> float:
-    if protocol.times is None:
-        return float(protocol.end)
-    return float(
-        np.diff([0, *protocol.times, protocol.end]).max() + 2 * _JITTER_LIMIT * protocol.jitter
-    )
-
-
-class VisitProcess(eqx.Module):
-    """A protocol as arrays. For Poisson visits, `times` only gives their greatest number."""
-
-    times: Float[Any, " visit"]
-    end: Float[Any, ""]
-    dropout_rate: Float[Any, ""]
-    jitter: Float[Any, ""] | None
-    mean: Float[Any, ""] | None
-
-    @classmethod
-    def of(cls, protocol: Protocol, multiple: int = 1) -> "VisitProcess":
-        """With the visits padded to a `multiple`, so that more protocols share a program."""
-        times, mean = protocol.times, None
-        if times is None:
-            mean = np.float64(protocol.visits.mean)
-            times = np.zeros(int(pdtrik(1 - _RARE, mean)) + 1)
-        jitter = np.float64(protocol.jitter) if protocol.jitter else None
-        found = cls(
-            times, np.float64(protocol.end), np.float64(protocol.dropout_rate), jitter, mean
-        )
-        return found.padded(max(-(-len(times) // multiple) * multiple, 1))
-
-    def padded(self, visits: int) -> "VisitProcess":
-        return replace(self, times=padded(np.asarray(self.times), visits, np.inf))
-
-    @property
-    def count(self) -> Int[Array, ""]:
-        """Of the visits that are not padding."""
-        return jnp.isfinite(self.times).sum()
-
-    def draw(
-        self, key: Array, subjects: int, part: ColumnRange | None = None
-    ) -> tuple[Float[Array, "visit subject"], Float[Array, " subject"]]:
-        """Each subject's visit times, and the time at which their follow-up would stop."""
-        visit_key, dropout_key = split(key, 2)
-        shape = (len(self.times), subjects)
-        visits, end = jnp.broadcast_to(self.times[:, None], shape), self.end
-
-        def drawn(law: Callable[..., Array]) -> Array:
-            if part is None:
-                return law(visit_key, shape)
-
-            def add(visit: Array, rows: Array) -> Array:
-                row = law(visit_key, (subjects,), part.in_row(visit))
-                return lax.dynamic_update_index_in_dim(rows, row, visit, 0)
-
-            return lax.fori_loop(0, self.count, add, jnp.zeros(shape))
-
-        if self.mean is not None:
-            waits = drawn(exponential) * self.end / self.mean
-            visits += lax.scan(lambda time, wait: (time + wait,) * 2, jnp.zeros(subjects), waits)[1]
-        if self.jitter is not None:
-            slips = jnp.clip(drawn(normal), -_JITTER_LIMIT, _JITTER_LIMIT)
-            visits = jnp.abs(visits + self.jitter * slips)
-            crossed = largest((visits[1:] < visits[:-1]).any())
-            visits = lax.cond(crossed, lambda x: jnp.sort(x, axis=0), lambda x: x, visits)
-            end = jnp.maximum(end, jnp.where(jnp.isfinite(visits), visits, 0.0).max(axis=0))
-        dropout = exponential(dropout_key, (subjects,), part) / self.dropout_rate
-        return visits, jnp.minimum(end, dropout)
+def protocol_fingerprint(protocol: Protocol) -> list[Any]:
+    """For a checkpoint."""
+    given, ends = protocol.visits, protocol.ends
+    if isinstance(given, VisitsByState):
+        visits = {"gaps": dict(given.gaps)}
+    else:
+        visits = given.mean if protocol.times is None else protocol.times.tolist()
+    end = protocol.end if ends is None else digest(ends.astype(np.float32))
+    more = [protocol.entry, protocol.attendance]
+    return [visits, end, protocol.dropout_rate, protocol.jitter, *more * (more != [None, 1])]

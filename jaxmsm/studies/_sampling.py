@@ -1,5 +1,6 @@
 """Simulated data sets, on the device and as panels."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -7,15 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmsm._errors import InputError, whole_number
 from jaxmsm.batch import compiled
-from jaxmsm.data import Panel
+from jaxmsm.data import Panel, advanced, rounded_up, state_column
 from jaxmsm.kernels import ColumnRange, random_key, split, uniform
-from jaxmsm.models import Blocks, DataGenerator, FollowUp, SimulatedData, StudyModel
-from jaxmsm.studies._protocol import VisitProcess
+from jaxmsm.models import (
+    Blocks,
+    DataGenerator,
+    FollowUp,
+    SimulatedData,
+    SimulatedPaths,
+    StudyContext,
+    StudyModel,
+)
+from jaxmsm.studies._visit_process import VisitProcess
 
 ROW_BYTES = 128  # about the most that a row needs to be drawn and packed; pooled, it needs 40
+_LEAST_SUBJECTS, _LEAST_VISITS = 2048, 16  # to which a panel is padded, so that others share it
+_MOST_PADDED = 2**21  # rows
+
+
+def checked_seed(value: Any, what: str = "seed", bits: int = 63) -> int:
+    if whole_number(value, what, 0) >= 2**bits:
+        raise InputError(f"{what} must be below 2**{bits}, not {value}.")
+    return int(value)
 
 
 class Sampler(eqx.Module):
@@ -28,10 +46,10 @@ class Sampler(eqx.Module):
     visit_process: VisitProcess
     cumulative: Float[Any, " profile"]
 
-    def draw(
-        self, seed: ArrayLike, number: Array, subjects: int, part: ColumnRange | None = None
-    ) -> SimulatedData:
-        """With a `part`, so many `subjects` of a data set that has its `total`."""
+    def _follow_up(
+        self, seed: ArrayLike, number: Array, subjects: int, part: ColumnRange | None
+    ) -> tuple[Array, FollowUp]:
+        """With the key that is left for the model."""
         profile_key, visits_key, model_key = split(random_key(seed, number), 3)
         levels = uniform(profile_key, (subjects,), part) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
@@ -39,7 +57,16 @@ class Sampler(eqx.Module):
         visits, leaves = self.visit_process.draw(visits_key, subjects, part)
         if part is not None:
             leaves = jnp.where(part.first + jnp.arange(subjects) < part.total, leaves, 0.0)
-        return self.generator.draw(model_key, FollowUp(profile, visits, leaves, part))
+        return model_key, FollowUp(profile, visits, leaves, part, self.visit_process.by_state)
+
+    def draw(
+        self, seed: ArrayLike, number: Array, subjects: int, part: ColumnRange | None = None
+    ) -> SimulatedData:
+        """With a `part`, so many `subjects` of a data set that has its `total`."""
+        return self.generator.draw(*self._follow_up(seed, number, subjects, part))
+
+    def paths(self, seed: ArrayLike, number: Array, subjects: int, room: int) -> SimulatedPaths:
+        return self.generator.paths(*self._follow_up(seed, number, subjects, None), room)
 
     def blocks(self, seed: ArrayLike, number: Array, subjects: Array, width: int) -> Blocks:
         def draw(index: Array) -> SimulatedData:
@@ -47,41 +74,50 @@ class Sampler(eqx.Module):
 
         return Blocks(draw, -(-subjects // width), subjects, self.visit_process.count)
 
+    def padded(self, visits: int) -> "Sampler":
+        return replace(self, visit_process=jax.device_get(self.visit_process).padded(visits))
+
 
 draw_records = compiled("subjects")(Sampler.draw)
 
 
-def simulated_panel(
-    sampler: Sampler,
-    plan: StudyModel,
-    profiles: pd.DataFrame,
-    seed: int,
-    number: int,
-    subjects: int,
-) -> Panel:
-    records = jax.device_get(draw_records(sampler, seed, number, subjects=subjects))
+def simulated_records(
+    sampler: Sampler, plan: StudyModel, seed: int, number: int, subjects: int
+) -> SimulatedData:
+    """On the host. Where padding changes no draw, a program of a rounder size draws them."""
+    visits = len(sampler.visit_process.times)
+    width, room = rounded_up(subjects, _LEAST_SUBJECTS), rounded_up(visits, _LEAST_VISITS)
+    if not (plan.draws_padded and jax.threefry_partitionable.value) or width * room > _MOST_PADDED:
+        return jax.device_get(draw_records(sampler, seed, number, subjects=subjects))
+    part = ColumnRange(0, subjects)
+    found = draw_records(sampler.padded(room), seed, number, subjects=width, part=part)
+
+    def trimmed(array: np.ndarray) -> np.ndarray:
+        spare = range(1 + visits, 1 + room) if array.ndim == 2 else []
+        return np.delete(array[..., :subjects], spare, axis=0)
+
+    return jax.tree.map(trimmed, jax.device_get(found))
+
+
+def with_covariates(
+    rows: pd.DataFrame, profile: Int[Any, " row"], plan: StudyModel, context: StudyContext
+) -> pd.DataFrame:
+    """Rows whose times count from entry, moved to the study's clock and given their covariates."""
+    own = context.profiles.take(profile).reset_index(drop=True)
+    own = advanced(own, plan.advancing, rows["time"].to_numpy())
+    return rows.assign(time=rows["time"] + context.entry_times[profile]).join(own)
+
+
+def simulated_panel(records: SimulatedData, plan: StudyModel, context: StudyContext) -> Panel:
     subject, slot = np.nonzero(records.seen.T)
-    code, value = records.code[slot, subject], records.value[slot, subject]
-    labels = np.array([*map(_as_written, plan.recorded), None], dtype=object)
-    state = pd.Series(np.where(code < 0, value, labels[code])).infer_objects()
+    state = state_column(records.code[slot, subject], records.value[slot, subject], plan.recorded)
     columns = {"subject": subject + 1, "time": records.time[slot, subject], plan.state: state}
-    frame = pd.DataFrame(columns | ({"known": (slot == 0) * 1} if plan.known else {}))
-    frame = frame.join(profiles.take(records.profile[subject]).reset_index(drop=True))
-    grown = {k: frame[k] + v * frame["time"] for k, v in plan.advancing.items() if k in profiles}
-    frame = frame.assign(**grown, **{name: x[slot, subject] for name, x in records.columns.items()})
+    rows = pd.DataFrame(columns | ({"known": (slot == 0) * 1} if plan.known else {}))
+    frame = with_covariates(rows, records.profile[subject], plan, context)
     return Panel(
-        frame,
+        frame.assign(**{name: x[slot, subject] for name, x in records.columns.items()}),
         subject="subject",
         time="time",
         state=plan.state,
         known="known" if plan.known else None,
-    )
-
-
-def _as_written(label: Any) -> Any:
-    """A whole number as a number."""
-    return (
-        int(label)
-        if isinstance(label, str) and label.isdecimal() and str(int(label)) == label
-        else label
     )

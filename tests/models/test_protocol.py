@@ -14,8 +14,8 @@ import pytest
 import jaxmsm as jm
 from jaxmsm import models
 from jaxmsm.batch import Dispatch, run_replicates
-from jaxmsm.studies._analysis import prepare
-from jaxmsm.studies._replicate import Simulation
+from jaxmsm.studies.replicates._analysis import prepare
+from jaxmsm.studies.replicates._replicate import Simulation
 from tests.support import saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.FitWarning")

@@ -8,8 +8,8 @@ import pytest
 
 import jaxmsm as jm
 from jaxmsm.kernels import ColumnRange
-from jaxmsm.studies import _replicate
 from jaxmsm.studies._sampling import draw_records
+from jaxmsm.studies.replicates import _replicate
 from tests.studies.test_design import moon
 from tests.studies.test_simulation import assert_replicate_is_the_fit_of_its_panel
 from tests.support.compiles import compilations

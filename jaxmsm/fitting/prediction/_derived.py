@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError, listing
-from jaxmsm.batch import compiled, run_blocks, tuning
+from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
 from jaxmsm.data import label_text
 from jaxmsm.models import Estimand
 
@@ -35,6 +35,14 @@ def _tangents(function: Any, position: Array, directions: Array) -> tuple[Array,
 
 
 @compiled()
+def _tangents_at_each(function: Any, positions: Array, directions: Array) -> tuple[Array, Array]:
+    def one(position: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda direction: jax.jvp(function, (position,), (direction,)))(directions)
+
+    return map_batched(one, positions, min(tuning().batch_size, len(positions)))
+
+
+@compiled()
 def _values(function: Any, positions: Array) -> Array:
     return lax.map(function, positions)
 
@@ -46,11 +54,31 @@ def _resized(vectors: np.ndarray, length: int) -> np.ndarray:
     return found
 
 
-def _evaluated(estimand: Estimand, room: int, positions: np.ndarray) -> np.ndarray:
-    def work(jobs: range) -> Any:
-        return _values(estimand.function, _resized(positions[np.resize(jobs, _POSITIONS)], room))
+class Expansions(NamedTuple):
+    """An array's values at many positions, and its slopes in their first few entries."""
 
-    return np.stack([one[estimand.pick] for one in run_blocks(work, len(positions), _POSITIONS)])
+    value: Float[np.ndarray, "draw ..."]
+    slopes: Float[np.ndarray, "draw *entry direction"]
+
+
+def _evaluated(estimand: Estimand, room: int, positions: np.ndarray, count: int) -> Expansions:
+    function, size = estimand.function, _POSITIONS if estimand.has_slopes else 1
+
+    def work(jobs: range) -> Any:
+        at = _resized(positions[np.resize(jobs, size)], room)
+        if not count:
+            return _values(function, at), []
+        lows = range(0, count, _DIRECTIONS)
+        found = [_tangents_at_each(function, at, np.eye(_DIRECTIONS, room, low)) for low in lows]
+        return np.asarray(found[0][0])[:, 0], [
+            x for _, own in found for x in np.swapaxes(np.asarray(own), 0, 1)
+        ]
+
+    values, slopes = run_blocks(work, len(positions), size)
+    value, *slopes = (
+        np.stack([x[estimand.pick] for x in own]) for own in (values, *slopes[:count])
+    )
+    return Expansions(value, np.stack([*slopes, value], axis=-1)[..., :-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +87,14 @@ class Derived:
 
     Attributes:
         value: Infinite or NaN where the model says so, whatever a draw gives.
-        drawn: Gives its values at many positions.
+        drawn: Gives its values at many positions, with so many of its slopes at each.
         low, high: The least and the most that each entry can be.
         total: For an entry that is a part of a total, the value of that; else NaN.
     """
 
     value: Float[np.ndarray, "*entry"]
     slopes: Float[np.ndarray, "*entry direction"]
-    drawn: Callable[[Float[np.ndarray, "draw direction"]], Float[np.ndarray, "draw ..."]]
+    drawn: Callable[[Float[np.ndarray, "draw direction"], int], Expansions]
     low: Float[np.ndarray, "*entry"]
     high: Float[np.ndarray, "*entry"]
     total: Float[np.ndarray, "*entry"]
@@ -81,12 +109,17 @@ class Derived:
         def work(jobs: range) -> Any:
             return _tangents(estimand.function, at, np.eye(block, room, jobs.start))
 
-        values, slopes = run_blocks(work, max(count, 1), block)
-        value = np.where(estimand.infinite, np.inf, values[0][estimand.pick])
-        slopes = np.stack([one[estimand.pick] for one in slopes], axis=-1)[..., :count]
+        drawn = partial(_evaluated, estimand, room)
+        if estimand.has_slopes:
+            values, slopes = run_blocks(work, max(count, 1), block)
+            value = values[0][estimand.pick]
+            slopes = np.stack([one[estimand.pick] for one in slopes], axis=-1)[..., :count]
+        else:
+            value = drawn(at[None], 0).value[0]
+            slopes = np.zeros((*value.shape, count))
+        value = np.where(estimand.infinite, np.inf, value)
         total = value[..., -1:] if estimand.has_total else np.nan
         low, high, total = (np.broadcast_to(x, value.shape) for x in (*estimand.bounds, total))
-        drawn = partial(_evaluated, estimand, room)
         return cls(value, slopes, drawn, low, high, total, estimand.axes)
 
     @classmethod
@@ -161,8 +194,8 @@ class Derived:
         with np.errstate(all="ignore"):
             finite = np.isfinite(a.value) & np.isfinite(b.value)
             value = np.where(finite, operation(a.value, b.value), np.nan)
-            by_a, by_b = (np.expand_dims(x, -1) for x in _SLOPES[operation](a.value, b.value))
-            slopes = by_a * _resized(a.slopes, count) + by_b * _resized(b.slopes, count)
+            sides = (Expansions(x.value, _resized(x.slopes, count)) for x in (a, b))
+            slopes = _applied(operation, *sides).slopes
             low, high = _range(operation, a, b)
         total = np.full(value.shape, np.nan)
         if operation is operator.truediv:
@@ -173,16 +206,23 @@ class Derived:
         return Derived(value, slopes, drawn, low, high, total, axes)
 
 
-def _repeated(value: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    return np.full(len(positions), value)
+def _repeated(value: np.ndarray, positions: np.ndarray, count: int) -> Expansions:
+    return Expansions(np.full(len(positions), value), np.zeros((len(positions), count)))
 
 
-def _taken(drawn: Any, places: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    return drawn(positions).reshape(len(positions), -1)[:, places]
+def _taken(drawn: Any, places: np.ndarray, positions: np.ndarray, count: int) -> Expansions:
+    value, slopes = drawn(positions, count)
+    value = value.reshape(len(positions), -1)
+    return Expansions(value[:, places], slopes.reshape(*value.shape, count)[:, places])
 
 
-def _operated(operation: Any, first: Any, second: Any, positions: np.ndarray) -> np.ndarray:
-    return operation(first(positions), second(positions))
+def _operated(operation: Any, first: Any, second: Any, *where: Any) -> Expansions:
+    return _applied(operation, first(*where), second(*where))
+
+
+def _applied(operation: Any, a: Expansions, b: Expansions) -> Expansions:
+    by_a, by_b = (np.expand_dims(x, -1) for x in _SLOPES[operation](a.value, b.value))
+    return Expansions(operation(a.value, b.value), by_a * a.slopes + by_b * b.slopes)
 
 
 def _place(label: Any, labels: tuple[Any, ...]) -> int:

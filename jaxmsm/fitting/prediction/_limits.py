@@ -73,7 +73,7 @@ class IntervalMethod(NamedTuple):
             certain = (value == low) | (value == high)
             if self.positions is None:
                 variance = (own @ fitted.covariance * own).sum(axis=-1) + (other**2).sum(axis=-1)
-                se, scale = np.sqrt(np.maximum(variance, 0.0)), _Scale(value, low, high)
+                se, scale = np.sqrt(np.maximum(variance, 0.0)), IntervalScale(value, low, high)
                 half = normal_quantile(self.level) * se
                 lower, upper = scale.moved(-half), scale.moved(half)
                 usable = known & ~certain & np.isfinite(value)
@@ -110,7 +110,7 @@ def _equal(first: Any, second: Any) -> bool:
     return np.array_equal(first, second, equal_nan=True)
 
 
-class _Scale(NamedTuple):
+class IntervalScale(NamedTuple):
     """The logit scale between two bounds, and the log scale from one, about some estimates."""
 
     value: np.ndarray
@@ -131,6 +131,11 @@ class _Scale(NamedTuple):
         above, below = np.log(values - self.low), np.log(self.high - values)
         return self._by_bounds(above - below, above, -below, 0.0)
 
+    def distance(self, other: np.ndarray) -> np.ndarray:
+        """The size of the `change` by which `moved` would reach other values."""
+        along = (self(other) - self(self.value)) / self.slope
+        return np.abs(np.where(self.slope == 0, other - self.value, along))
+
     def moved(self, change: np.ndarray) -> np.ndarray:
         """The estimates after the move on this scale that begins as `change` does."""
         there = self(self.value) + self.slope * change
@@ -140,7 +145,7 @@ class _Scale(NamedTuple):
 
 
 def _share_of_draws(
-    fitted: Fitted, derived: Derived, scale: _Scale, half: np.ndarray
+    fitted: Fitted, derived: Derived, scale: IntervalScale, half: np.ndarray
 ) -> np.ndarray:
     """From 0 where the delta method holds, to 1 where a wide interval is far from linear.
 
@@ -210,4 +215,4 @@ def _drawn(derived: Derived, positions: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The positions with draws of any deviates after them, and the values there."""
     shape = (len(positions), derived.slopes.shape[-1] - positions.shape[1])
     positions = np.hstack([positions, np.random.default_rng([0, 1]).normal(size=shape)])
-    return positions, derived.drawn(positions).clip(derived.low, derived.high)
+    return positions, derived.drawn(positions, 0).value.clip(derived.low, derived.high)

@@ -98,10 +98,10 @@ class Replicates:
             )
         return self
 
+    def _shown(self) -> pd.DataFrame:
+        return self.summary().drop(columns=[f"n_{status}" for status in STATUSES])
+
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
-        table = (
-            self.summary().drop(columns=[f"n_{status}" for status in STATUSES]).rename_axis(None)
-        )
-        text = table.to_string(float_format="{:#.4g}".format, na_rep="")
+        text = self._shown().rename_axis(None).to_string(float_format="{:#.4g}".format, na_rep="")
         return f"{counted(len(self), 'replicate')}: {counts}\n{text}"

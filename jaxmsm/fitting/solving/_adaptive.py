@@ -40,7 +40,7 @@ def adapted_search(
     count: int | None,
     retried: list[str],
 ) -> tuple[Search, Attempts]:
-    """With the search whose steps suit the best of the attempts."""
+    """Fit from the pilot's maxima. The search that is returned has steps that suit the best."""
     maxima = pilot_maxima(pilot.bound, pilot.problem, start, count)
     near, search = maxima[0], search_for(pilot.bound.adapted(maxima[0]))
     if start is not None:

@@ -41,6 +41,7 @@ class Estimand(NamedTuple):
         deviates: The entries after the position that are standard normal errors of estimates
             which are independent of the fit's.
         has_total: Whether the last entry along the last axis is the sum of the others.
+        has_slopes: Whether the function can be differentiated, as a simulated one cannot.
     """
 
     function: Callable[[Array], Array]
@@ -52,6 +53,7 @@ class Estimand(NamedTuple):
     room: int = 0
     deviates: int = 0
     has_total: bool = False
+    has_slopes: bool = True
 
 
 class Predictor:
@@ -66,12 +68,21 @@ class Predictor:
         return "time"
 
     @property
+    def set_by_time(self) -> frozenset[str]:
+        """The covariates whose values follow from the time of a prediction."""
+        return frozenset()
+
+    @property
     def usual_time(self) -> float:
         """One at which to show the rates."""
         return 0.0
 
     def at(self, position: np.ndarray) -> Self:
         """For predictions at positions near this one."""
+        return self
+
+    def with_robust_variance(self) -> Self:
+        """For a fit that has one, so that any estimates of the predictor's own do too."""
         return self
 
     def saved(self, position: np.ndarray) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, choices, finite_number, require_distribution
 from jaxmsm.data import as_numbers
 from jaxmsm.models.base._arguments import as_items, as_list
-from jaxmsm.models.base._study_model import FollowUp, StudyContext
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import FollowUp
 
 _NOISES: dict[str, Callable[[Array, tuple[int]], Array]] = {
     "normal": jax.random.normal,
@@ -189,6 +190,11 @@ class Processes(eqx.Module):
         drawn = (known, self._drawn(initial, "initial", keys[1], follow, known))
         shape = (len(follow.visits) + 1, len(follow.profile))
         return jax.tree.map(lambda values: jnp.broadcast_to(values, shape), drawn)
+
+    def at_visits(self, key: Array, follow: FollowUp) -> dict[str, Float[Array, "slot subject"]]:
+        """The processes alone, at time 0 and at each visit."""
+        known, shape = self._natural(key, follow), (len(follow.visits) + 1, len(follow.profile))
+        return {name: jnp.broadcast_to(known[name], shape) for name in self.processes}
 
     def varying(self, visits: int) -> list[str]:
         follow = FollowUp(jnp.zeros(1, int), jnp.ones((visits, 1)), jnp.ones(1))

@@ -28,7 +28,8 @@ from jaxmsm.models.base._capabilities import (
 )
 from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._sample import Sample
-from jaxmsm.models.base._study_model import StudyContext, StudyModel
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import StudyModel
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,12 @@ class BoundModel(ABC):
         self, position: Float[np.ndarray, " free"]
     ) -> tuple[ParametricBootstrap, ObservedIntervals]:
         raise InputError(NO_RATES)
+
+    def simulated(self, position: Float[np.ndarray, " free"], seed: int) -> Panel:
+        raise InputError(
+            "Only a model with states in continuous time can be simulated at its own visits. For "
+            "any other, make a jm.Study with truth=fit.coef, and use its simulate."
+        )
 
     def extended(self, on: Any) -> MarkerModel:
         raise InputError("This model has no rates or classes for a marker to act on.")

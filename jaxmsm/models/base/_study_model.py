@@ -1,101 +1,49 @@
 """What a model family provides for the design and simulation of a study."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import Formula, Panel
 from jaxmsm.inference import Objective
 from jaxmsm.kernels import ColumnRange
+from jaxmsm.models.base._capabilities import Predictor
 from jaxmsm.models.base._parameters import Parameters
 
 
-class StudyContext(NamedTuple):
-    """A population and a span of time, before there are any data.
+class ByState(NamedTuple):
+    """The parts of a protocol that depend on a subject's state. Any may be absent.
 
     Attributes:
-        profiles: A row of covariates for each kind of subject.
-        drawing: The probability with which each is drawn.
-        horizon: No row is later than this.
-        longest: No interval between rows is longer than this.
-        initial: For a model without its own, the probability of each state at time 0, by label.
-        spread: The standard deviation of a measurement, if it is known.
-        processes: The covariates that are functions of (key, times, covariates so far).
-        visits: How many are planned.
-        truth: The true values as given, from which some families learn their labels and scales.
-        trial: Data from the true model, if this context is for another.
-        estimates: That other model's values, as fitted to those data.
-        advancing: The slopes of the covariates that grow with time in the true model.
+        attendance: The probability that a visit takes place, by the true state.
+        dropout_rate: The rate at which subjects are lost, by the true state.
+        gap: The time until the next visit, by the state last recorded.
     """
 
-    profiles: pd.DataFrame
-    drawing: Float[np.ndarray, " profile"]
-    horizon: float
-    longest: float
-    initial: Any
-    processes: Mapping[str, Any]
-    visits: int
-    truth: Mapping[str, Any]
-    spread: float = 1.0
-    trial: "SimulatedData | None" = None
-    estimates: Mapping[str, float] | None = None
-    advancing: Mapping[str, float] | None = None
-
-    def require_constant_covariates(self) -> None:
-        for name in self.processes:
-            raise InputError(
-                f"The population gives {name} as a function, which only a TransitionGLM takes. "
-                "Give its distribution, or a DataFrame of rows."
-            )
-
-    def panel(self, time: str = "<time>") -> Panel:
-        """Each profile as a subject seen at time 0 and at the horizon, so that formulas apply."""
-        count = len(self.profiles)
-        frame = self.profiles.take(np.arange(count).repeat(2)).reset_index(drop=True)
-        frame["<subject>"], frame[time] = np.arange(count).repeat(2), [0.0, self.horizon] * count
-        return _Profiles(frame, subject="<subject>", time=time, state=time)
-
-
-class _Profiles(Panel):
-    """Rows that stand for a population, though not in its proportions."""
-
-    def column(self, name: Hashable, role: str = "The model uses") -> pd.Series:
-        if name not in self._frame:
-            raise InputError(
-                f"{role} the covariate {name!r}. Give its distribution in population=."
-            )
-        return super().column(name, role)
-
-    def singles_out(self, levels: int) -> bool:
-        return False
-
-    def admit(self, formula: Formula, given: Collection[str] = ()) -> None:
-        super().admit(formula, given)
-        for call in formula.adaptive:
-            raise InputError(
-                f"{call} would mean something else in each simulated data set. Write its constants "
-                "out: I((age - 60) / 10), or a spline with knots=, lower_bound= and upper_bound=."
-            )
+    attendance: Float[Any, " state"] | None = None
+    dropout_rate: Float[Any, " state"] | None = None
+    gap: Float[Any, " state"] | None = None
 
 
 class FollowUp(NamedTuple):
     """When each subject would be seen if alive: visits in order (inf for none), then the exit.
 
-    `part` is set if these are a block of a data set's subjects. Those past its end exit at time 0.
+    Times count from each subject's entry. Where `by_state` gives the gaps, `visits` holds only what
+    is added to each gap. `part` is set if these are a block of a data set's subjects. Those past
+    its end exit at time 0.
     """
 
-    profile: Int[Array, " subject"]
-    visits: Float[Array, "visit subject"]
-    exit: Float[Array, " subject"]
+    profile: Int[Any, " subject"]
+    visits: Float[Any, "visit subject"]
+    exit: Float[Any, " subject"]
     part: ColumnRange | None = None
+    by_state: ByState = ByState()
 
     def attended(self) -> Bool[Array, "slot subject"]:
         """Time 0 and each visit, for subjects who cannot die."""
@@ -117,6 +65,30 @@ class SimulatedData(NamedTuple):
     value: Float[Array, "slot subject"]
     seen: Bool[Array, "slot subject"]
     columns: dict[str, Float[Array, "slot subject"]]
+
+
+class SimulatedPaths(NamedTuple):
+    """The true states at entry and after each jump, of which the first `length` are filled.
+
+    A `length` above the room that there is says that more is needed. `columns` has the covariates
+    that are drawn at entry and at each of the `visits`.
+    """
+
+    profile: Int[Array, " subject"]
+    time: Float[Array, "row subject"]
+    state: Int[Array, "row subject"]
+    length: Int[Array, " subject"]
+    end: Float[Array, " subject"]
+    visits: Float[Array, "visit subject"]
+    columns: dict[str, Float[Array, "slot subject"]]
+
+
+class StudyStates(NamedTuple):
+    """The states of a model in continuous time, with those never left and those timed exactly."""
+
+    names: tuple[str, ...]
+    absorbing: Bool[np.ndarray, " state"]
+    dead: Bool[np.ndarray, " state"]
 
 
 class Blocks(NamedTuple):
@@ -152,6 +124,10 @@ class DataGenerator(eqx.Module):
 
     @abstractmethod
     def draw(self, key: Array, follow: FollowUp) -> SimulatedData: ...
+
+    def paths(self, key: Array, follow: FollowUp, room: int) -> SimulatedPaths:
+        """The paths behind those data. Only a model that has `StudyModel.states` needs it."""
+        raise NotImplementedError
 
 
 class Packer(eqx.Module):
@@ -210,6 +186,9 @@ class Simulator(Packer):
     @abstractmethod
     def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData: ...
 
+    def paths(self, key: Array, position: Array, follow: FollowUp, room: int) -> SimulatedPaths:
+        raise NotImplementedError
+
     def at(self, position: Any) -> DataGenerator:
         return _AtPosition(self, position)
 
@@ -220,6 +199,9 @@ class _AtPosition(DataGenerator):
 
     def draw(self, key: Array, follow: FollowUp) -> SimulatedData:
         return self.simulator.simulate(key, self.position, follow)
+
+    def paths(self, key: Array, follow: FollowUp, room: int) -> SimulatedPaths:
+        return self.simulator.paths(key, self.position, follow, room)
 
 
 class VisitSchedule(NamedTuple):
@@ -264,6 +246,20 @@ class StudyModel:
     def advancing(self) -> Mapping[str, float]:
         """The slopes of the covariates that grow with time from their values in the population."""
         return {}
+
+    @property
+    def states(self) -> StudyStates | None:
+        """None for a model that does not move between states in continuous time."""
+        return None
+
+    @property
+    def process_means(self) -> Mapping[str, float]:
+        """The means of the covariates that are drawn at each visit, where predictions need them."""
+        return {}
+
+    def predictor(self, position: np.ndarray) -> Predictor:
+        """For predictions at positions near this one."""
+        return Predictor()
 
     @property
     def has_likelihood(self) -> bool:
@@ -313,5 +309,15 @@ class StudyModel:
 
         It gives `ExactInformation`, and if its second argument is true the information's
         derivatives in the times as well.
+        """
+        return None
+
+    def divergence(
+        self, position: np.ndarray, weights: Float[np.ndarray, " profile"], table: VisitSchedule
+    ) -> Callable[[np.ndarray, np.ndarray, bool], tuple[Any, Any]] | None:
+        """The Kullback-Leibler divergence of one subject's data, or None if it cannot be exact.
+
+        It is a function of the visit times and of another position, and gives its gradient too:
+        in the times if its third argument is true, and else in that position.
         """
         return None

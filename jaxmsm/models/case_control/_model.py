@@ -16,7 +16,8 @@ from jaxmsm.models.base._capabilities import Predictor
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints, Parameters
 from jaxmsm.models.base._sample import Sample
-from jaxmsm.models.base._study_model import StudyContext, StudyModel
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import StudyModel
 from jaxmsm.models.case_control._data import (
     CountPanel,
     OnsetRows,

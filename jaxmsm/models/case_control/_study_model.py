@@ -17,13 +17,13 @@ from jaxmsm.data import as_numbers, rounded_up
 from jaxmsm.inference import Affine, SumOfTerms
 from jaxmsm.kernels import choose
 from jaxmsm.models.base._parameters import Parameters
+from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import (
     ExactInformation,
     FollowUp,
     PackedObjective,
     SimulatedData,
     Simulator,
-    StudyContext,
     StudyModel,
     VisitSchedule,
 )

@@ -31,6 +31,7 @@ from jaxmsm.models.multistate.diagnostics import _explanations
 from jaxmsm.models.multistate.diagnostics._decode import decode, filtered_state
 from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
 from jaxmsm.models.multistate.diagnostics._prevalence import prevalence
+from jaxmsm.models.multistate.diagnostics._simulated_panel import simulated_panel
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.markers._marker_model import MultistateMarkerModel
@@ -43,11 +44,14 @@ _by_class = compiled()(lambda objective, position: objective.by_class(position))
 
 @dataclass(frozen=True)
 class BoundMultistate(BoundModel):
+    """`recorded` has what the state column holds for states that do not hold their own label."""
+
     predictor: MultistatePredictor
     table: SegmentTable
     emissions: tuple[StateEmission, ...]
     adapt: Callable[[Coefficients], tuple[SegmentTable, float]] | None
-    error: float = 0.0
+    recorded: Mapping[str, Any]
+    integration_error: float = 0.0
 
     @property
     def adaptive(self) -> bool:
@@ -58,11 +62,7 @@ class BoundMultistate(BoundModel):
             return self
         predictor = self.predictor.at(position)
         table, error = self.adapt(predictor.estimates)
-        return replace(self, predictor=predictor, table=table, error=error)
-
-    @property
-    def integration_error(self) -> float:
-        return self.error
+        return replace(self, predictor=predictor, table=table, integration_error=error)
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -186,6 +186,10 @@ class BoundMultistate(BoundModel):
 
     def prevalence(self, grid: PrevalenceGrid) -> Prevalence:
         return prevalence(self.table, self.predictor, grid)
+
+    def simulated(self, position: np.ndarray, seed: int) -> Panel:
+        measured = [emission.state for emission in self.emissions]
+        return simulated_panel(self.table, self.predictor, self.recorded, measured, position, seed)
 
     def parametric_bootstrap(
         self, position: np.ndarray

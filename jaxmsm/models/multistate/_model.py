@@ -21,7 +21,8 @@ from jaxmsm.models.base._rows import (
     recorded_codes,
     warn_of_tied_covariates,
 )
-from jaxmsm.models.base._study_model import StudyContext, StudyModel
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import StudyModel
 from jaxmsm.models.multistate._parts import BoundRates, ModelParts
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._feasibility import require_possible
@@ -33,6 +34,7 @@ from jaxmsm.models.multistate.likelihood._intensity import Intensity
 from jaxmsm.models.multistate.prediction._clock import Clock
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
+from jaxmsm.models.multistate.simulation._truth import VisitCovariates
 
 
 def checked_time(given: Any, inner: "Multistate | None" = None) -> float | None:
@@ -89,14 +91,15 @@ class Multistate(Model):
         return self.build(self.histories(panel, self.initial_time)).bound()
 
     def plan(self, setting: StudyContext) -> StudyModel:
-        setting.require_constant_covariates()
         if self.initial_time is not None:
             raise InputError(
-                "A study sees everyone from time 0, so it has no late entry. Leave out "
-                "initial_time=."
+                "In a study, initial= gives the states at entry, so nobody is lost before it. "
+                "Leave out initial_time=. For entry at different ages, give the protocol entry=."
             )
-        planned = Histories.planned(setting.panel("time"), self.space.graph, setting.spread)
-        return self.build(planned).study_model(setting)
+        drawn = VisitCovariates.of(setting)
+        panel = setting._replace(profiles=setting.profiles.assign(**drawn.scales)).panel("time")
+        planned = Histories.planned(panel, self.space.graph, setting.spread)
+        return self.build(planned).study_model(setting, drawn)
 
 
 class IntensityModel(Multistate):

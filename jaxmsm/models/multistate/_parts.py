@@ -15,7 +15,8 @@ from jaxmsm.models.base._linear_predictor import Linear, width_of
 from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Parameters
 from jaxmsm.models.base._sample import Sample
-from jaxmsm.models.base._study_model import StudyContext, StudyModel
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import StudyModel
 from jaxmsm.models.multistate._bound import BoundMultistate
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
@@ -36,7 +37,9 @@ from jaxmsm.models.multistate.prediction._clock import Clock
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows, entry_times
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 from jaxmsm.models.multistate.simulation._population import PopulationModel
+from jaxmsm.models.multistate.simulation._population_segments import population_segments
 from jaxmsm.models.multistate.simulation._study_model import MultistateStudyModel
+from jaxmsm.models.multistate.simulation._truth import VisitCovariates, edge_shapes
 
 
 class RateSegments(NamedTuple):
@@ -126,20 +129,8 @@ class ModelParts(NamedTuple):
 
     def bound(self) -> BoundModel:
         (parameters, arrays), hidden, rates = self._resolved(), self.hidden, self.rates
-        sample, classes = self._sample(), None
-        if self.mixture is not None and arrays.prior is not None:
-            classes = Classes(self.mixture.names, self.mixture.linear, arrays.prior)
+        sample, predictor = self._sample(), self._predictor(parameters, arrays, self._entry())
         arrays = arrays.for_subjects(slice(None), len(sample.weights))
-        predictor = MultistatePredictor(
-            self.space,
-            rates.intensity,
-            hidden and hidden.errors,
-            arrays.coefficients,
-            parameters.starts[0],
-            self._clock(classes),
-            self._entry(),
-            classes,
-        )
         return BoundMultistate(
             parameters,
             sample,
@@ -147,6 +138,24 @@ class ModelParts(NamedTuple):
             self._table(arrays, rates.segments),
             hidden.emissions if hidden else (),
             None if rates.adapt is None else partial(self._adapted, arrays, rates.adapt),
+            hidden.recorded if hidden else {},
+        )
+
+    def _predictor(
+        self, parameters: Parameters, arrays: ModelArrays, entry: Any
+    ) -> MultistatePredictor:
+        classes = None
+        if self.mixture is not None and arrays.prior is not None:
+            classes = Classes(self.mixture.names, self.mixture.linear, arrays.prior)
+        return MultistatePredictor(
+            self.space,
+            self.rates.intensity,
+            self.hidden and self.hidden.errors,
+            arrays.coefficients,
+            parameters.starts[0],
+            self._clock(classes),
+            entry,
+            classes,
         )
 
     def _adapted(
@@ -198,11 +207,11 @@ class ModelParts(NamedTuple):
         how = h.how * ~(h.first | (h.first_recorded & (self.hidden is not None)))
         return Sample.of(h.panel, h.rows[counts], np.stack([codes[counts], how[counts]]), h.graph)
 
-    def study_model(self, context: StudyContext) -> StudyModel:
+    def study_model(self, context: StudyContext, drawn: VisitCovariates) -> StudyModel:
         """For planned histories, which have one interval for each profile."""
         (parameters, arrays), hidden = self._resolved(), self.hidden
         intensity, near = self.rates.intensity, None
-        self._require_advancing(context)
+        held, shapes = self._held(context), edge_shapes(self.space, context.shapes)
         if intensity.adaptive:
             given = context.truth if context.estimates is None else context.estimates
             free = {parameters.labels[index] for index in parameters.free}
@@ -211,27 +220,50 @@ class ModelParts(NamedTuple):
         first = jax.tree.map(lambda x: x[self.histories.first].T, hidden and hidden.inputs)
         population = PopulationModel(
             **vars(arrays),
-            segments=intensity.traced(self.rates.segments.features.values, context, near),
+            segments=population_segments(intensity, context, drawn.ranges, held, near),
             initial=self.space.initial_probabilities(context.initial),
             inputs=first and first.values,
             of_entry=first and first.of_entry,
+            shapes=shapes,
+            processes=drawn.processes,
+            user_code=drawn.user_code,
         )
         sources = hidden.sources if hidden else np.eye(len(self.space.states), dtype=bool)
         recorded = hidden.recorded if hidden else {}
+        predictor = self._predictor(parameters, arrays, None)
+        if shapes is not None and (shapes != 1).any():
+            predictor = replace(predictor, shapes=tuple(shapes.tolist()))
         return MultistateStudyModel.of(
-            parameters, population, context, sources, recorded, intensity.advancing
+            parameters,
+            population,
+            context,
+            sources,
+            recorded,
+            intensity.advancing,
+            drawn.means,
+            predictor,
         )
 
-    def _require_advancing(self, context: StudyContext) -> None:
-        """A study evaluates every other covariate at time 0."""
-        own, readings = self.rates.intensity, self.hidden.columns if self.hidden else ()
-        true = {"time": 1.0, **(own.advancing if context.advancing is None else context.advancing)}
+    def _held(self, context: StudyContext) -> dict[str, float]:
+        """The slopes of the covariates that grow in the truth, and that these rates hold."""
+        own, hidden, mixture = self.rates.intensity, self.hidden, self.mixture
+        is_truth, readings = context.advancing is None, hidden.columns if hidden else ()
+        true = {"time": 1.0, **(own.advancing if is_truth else context.advancing or {})}
+        linears = (hidden and hidden.initial, mixture and mixture.linear)
+        others = {*readings, *own.advancing, *(x for y in linears if y for x in y.typical)}
+        for name in others & context.processes.keys():
+            raise InputError(
+                f"The population gives {name} as a process, so only the rates can use it, and it "
+                "cannot advance. Give its distribution, or leave it out of the other formulas."
+            )
+        held = {k: true[k] for k in own.typical if k in true and k not in own.advancing}
         for name in {*own.typical, *readings}:
             slope = None if name in readings else own.advancing.get(name)
-            if slope != true.get(name):
+            if slope != true.get(name) and (is_truth or name in readings or name not in held):
                 raise InputError(
                     f"In this study {name} changes by {true.get(name, 0):g} in a unit of time, and "
                     f"the model takes it to change by {slope or 0:g}. In a study, only the rates "
-                    "of a Markov model can use a covariate that advances, and with the truth's "
-                    "advancing=. To compare others, use study.simulate and jm.fit."
+                    "of a Markov model can use a covariate that advances. The truth must name it "
+                    "in advancing=, and an analysis must hold it or give it the same slope."
                 )
+        return held

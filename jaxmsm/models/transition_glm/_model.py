@@ -15,7 +15,8 @@ from jaxmsm.models.base._capabilities import Predictor
 from jaxmsm.models.base._model import BoundModel, Model
 from jaxmsm.models.base._parameters import Constraints
 from jaxmsm.models.base._sample import Sample
-from jaxmsm.models.base._study_model import StudyContext, StudyModel
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import StudyModel
 from jaxmsm.models.transition_glm._conditional_score import FAMILIES, SCORES, Conditional, Errors
 from jaxmsm.models.transition_glm._data import LagSettings, read_errors, read_lags, run_lengths
 from jaxmsm.models.transition_glm._regression import Assembler, Lagged, LagTerms

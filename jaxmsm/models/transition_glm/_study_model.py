@@ -16,7 +16,8 @@ from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._covariate_processes import Processes, initial_process
 from jaxmsm.models.base._parameters import find_label
-from jaxmsm.models.base._study_model import FollowUp, SimulatedData, StudyContext, StudyModel
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import FollowUp, SimulatedData, StudyModel
 from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.transition_glm._data import LagSettings
 from jaxmsm.models.transition_glm._regression import LagTerms
@@ -160,9 +161,7 @@ def _trial(context: StudyContext, own: LagSettings, simulator: LagSimulator) -> 
     times = np.linspace(0, context.horizon, context.visits + 1)[1:, None].repeat(_TRIAL, axis=1)
     fixed = replace(simulator, values=Affine(np.zeros((len(values), 0)), values))
     key = jax.random.key(0, impl="threefry2x32")
-    trial = _simulate(
-        fixed, key, np.zeros(0), FollowUp._make((profile, times, np.full(_TRIAL, np.inf), None))
-    )
+    trial = _simulate(fixed, key, np.zeros(0), FollowUp(profile, times, np.full(_TRIAL, np.inf)))
     y = np.asarray(trial.value[: simulator.terms.depth])
     if (
         own.family != "gaussian"

@@ -43,6 +43,12 @@ class PackedSegments(NamedTuple):
         spare = np.full((1, *values.shape[1:]), fill, values.dtype)
         return in_chunks(np.concatenate([values, spare]), self.segments, len(self.segments))
 
+    def by_segment(self, values: Any) -> np.ndarray:
+        """The reverse of calling it."""
+        place, lane = np.nonzero(self.segments >= 0)
+        order = np.argsort(self.segments[place, lane])
+        return np.moveaxis(np.asarray(values), -1, 1)[place[order], lane[order]]
+
 
 class FilterInputs(NamedTuple):
     """Segments in lanes. A subject's `first` has no length, and begins in a state of `start`.

@@ -31,6 +31,7 @@ from jaxmsm.models.multistate.diagnostics._forward_filter import (
     Visits,
     normalised,
 )
+from jaxmsm.models.multistate.diagnostics._lanes import Lanes
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import segment_masks
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
@@ -39,7 +40,7 @@ from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs, 
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
-from jaxmsm.models.multistate.simulation._paths import Paths, jump_until, of_class
+from jaxmsm.models.multistate.simulation._jumps import of_class
 
 
 class _VisitDesign(NamedTuple):
@@ -80,34 +81,23 @@ class _SimulatedVisits(ParametricBootstrap):
         dead = jnp.asarray(self.timed)[parent]
 
         def visit(
-            so_far: tuple[Array, Array], item: tuple[Array, FilterInputs, _VisitDesign]
-        ) -> tuple[tuple[Array, Array], _Seen]:
-            (before, filtered), (own, segment, design) = so_far, item
-            start_key, path_key, reading_key = jax.random.split(own, 3)
-            drawn = choose(start_key, forward.begin(segment).reshape(-1, len(before)))
-            group, old = jnp.divmod(jnp.where(segment.first, drawn, before), len(parent))
-            rates = of_class(forward.rates(segment), group)
-            visits, span = jnp.zeros((0, len(old))), (0 * segment.gap, segment.gap)
-            new, entered, _ = jump_until(
-                latent.graph, path_key, rates, Paths.begun(old, visits), span, visits
-            )
-            if segment.alive is not None:  # before entry, it is drawn afresh among the living
-                filtered = forward.advance(filtered, segment)
-                living = jnp.divmod(choose(start_key, filtered.reshape(-1, len(old))), len(parent))
-                group, new = jnp.where(
-                    design.before_entry[None], jnp.stack(living), jnp.stack([group, new])
-                )
+            before: Lanes, item: tuple[Array, FilterInputs, _VisitDesign]
+        ) -> tuple[Lanes, _Seen]:
+            own, segment, design = item
+            keys = jax.random.split(own, 3)
+            after, old, paths = before.through(forward, keys[:2], segment, design.before_entry)
+            group, new, entered = after.group, after.state, paths.entered
             readings = of_class(forward.readings(segment, design.noisy & ~dead[new]), group)
             chances = jnp.take_along_axis(readings, new[None, None], 0)[0]
-            read = unit[:, choose(reading_key, chances)]
+            read = unit[:, choose(keys[2], chances)]
             among = (design.among & read).any(axis=0)
             coarse = (design.among == among[None]) & ~self.timed[:, None]
             inside = jnp.where((design.asked | dead[new])[None], read, coarse)
             seen = _Seen(jnp.where(dead[new], entered, segment.gap), inside, dead[new] & ~dead[old])
-            return (group * len(parent) + new, filtered), seen
+            return after, seen
 
         keys = jax.random.split(key, len(self.filter_inputs.gap))
-        start = (0 * self.filter_inputs.subject[0], forward.nowhere(self.filter_inputs))
+        start = Lanes.empty(forward, self.filter_inputs)
         return lax.scan(visit, start, (keys, self.filter_inputs, self.design))[1]
 
     def objective(self, seen: _Seen) -> Objective:

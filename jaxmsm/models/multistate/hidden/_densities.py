@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError
+from jaxmsm.kernels import uniform
 from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.base._traced_function import TracedFunction
 
@@ -84,6 +85,32 @@ class BernoulliDensity(StateDensity):
 
     def support(self, values: Array) -> Array:
         return is_binary(values)
+
+
+class BinomialDensity(StateDensity):
+    logit: LinearMap
+    trials: int = eqx.field(static=True)
+
+    def _log_mass(self, count: Array, logit: Array) -> Array:
+        ways = jax.lax.lgamma(count + 1) + jax.lax.lgamma(self.trials - count + 1)
+        powers = count * logit + self.trials * jax.nn.log_sigmoid(-logit)
+        return math.lgamma(self.trials + 1) - ways + powers
+
+    def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        return self._log_mass(inputs[0], self.logit(coefficients, inputs[1:])[0])
+
+    def sample(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
+        """By inversion, so that each row takes one draw."""
+        logit, level = self.logit(coefficients, inputs[1:])[0], uniform(key, inputs.shape[1:])
+
+        def passed(left: Array, count: Array) -> tuple[Array, Array]:
+            left -= jnp.exp(self._log_mass(count, logit))
+            return left, left >= 0
+
+        return jax.lax.scan(passed, level, jnp.arange(float(self.trials)))[1].sum(0, dtype=float)
+
+    def support(self, values: Array) -> Array:
+        return is_count(values) & (values <= self.trials)
 
 
 class CertainDensity(StateDensity):

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 from scipy.special import logit
 
-from jaxmsm._errors import InputError, finite_number
+from jaxmsm._errors import InputError, finite_number, whole_number
 from jaxmsm.data import Formula, Panel, as_numbers, label_text
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._linear_map import LinearMap
@@ -30,6 +30,7 @@ from jaxmsm.models.base._user_functions import (
 )
 from jaxmsm.models.multistate.hidden._densities import (
     BernoulliDensity,
+    BinomialDensity,
     CertainDensity,
     NormalDensity,
     OwnDensity,
@@ -45,6 +46,7 @@ SHIFT = ParameterKind("shift in mean", exponentiated=False, tested=True)
 SD = ParameterKind("standard deviation", exponentiated=True, tested=False)
 COUNT = ParameterKind("mean count", exponentiated=True, tested=False)
 RATIO = ParameterKind("ratio of means", exponentiated=True, tested=True)
+_MOST_TRIALS = 1000
 ODDS = ParameterKind("odds", exponentiated=True, tested=False)
 
 
@@ -124,7 +126,10 @@ class Distribution(Emission):
                 f"In a population, {self!r} needs numbers, as in jm.Bernoulli(0.25) or "
                 "jm.Normal(60, 10)."
             )
-        return getattr(stats, self._SCIPY)(*dict(self.numbers).values())
+        return self._frozen(stats, *dict(self.numbers).values())
+
+    def _frozen(self, stats: Any, *numbers: float) -> Any:
+        return getattr(stats, self._SCIPY)(*numbers)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -236,6 +241,44 @@ class Bernoulli(Distribution):
         return BoundEmission(
             BernoulliDensity(predictor), np.column_stack([measured.values, features]), block
         )
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Binomial(Distribution):
+    """The number of successes in so many trials.
+
+    `Binomial(2, 0.3)` is a covariate's distribution, such as that of the copies of an allele.
+    `Binomial(trials=10)` is an emission, with any covariates on its logit. Label: `logit[1]`.
+    """
+
+    trials: int
+
+    def __init__(
+        self, trials: int, p: float | str | None = None, *, covariates: str | None = None
+    ) -> None:
+        vars(self)["trials"] = whole_number(trials, "trials", 1, _MOST_TRIALS)
+        self._set(covariates, p=p)
+
+    def _valid(self, p: float) -> bool:
+        return 0 <= p <= 1
+
+    def _frozen(self, stats: Any, *numbers: float) -> Any:
+        return stats.binom(self.trials, *numbers)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"trials": self.trials} | super().arguments()
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return [logit((value + 0.25) / (self.trials + 0.5))]
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return is_count(values) & (values <= self.trials)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        starts = (self.centred(group.mean(), 0.0)[0] for group in measured.groups)
+        predictor, features, block = self._predictor(measured, "logit", starts, ODDS, ODDS_RATIO)
+        inputs = np.column_stack([measured.values, features])
+        return BoundEmission(BinomialDensity(predictor, self.trials), inputs, block)
 
 
 @dataclass(frozen=True, repr=False)

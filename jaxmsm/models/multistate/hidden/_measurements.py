@@ -40,8 +40,8 @@ class Measurements(ObservationModel):
             if not isinstance(emission, Emission) or getattr(emission, "numbers", None):
                 raise InputError(
                     f"State {state} has {emission!r}, which is no emission. Use jm.Normal(), "
-                    "jm.Poisson(), jm.Bernoulli(), jm.Exactly(value), or jm.Density(function, "
-                    "params) for your own."
+                    "jm.Poisson(), jm.Bernoulli(), jm.Binomial(trials), jm.Exactly(value), or "
+                    "jm.Density(function, params) for your own."
                 )
         return cls(tuple((label_text(state), emission) for state, emission in emissions.items()))
 

@@ -16,7 +16,7 @@ from jaxmsm.inference import Affine
 
 Part = TypeVar("Part")
 
-_LEAST_POSITION = 64  # entries, when it is padded
+LEAST_POSITION = 64  # entries, when it is padded
 _DIRECTIONS = 3  # of the position, differentiated together
 
 
@@ -81,7 +81,7 @@ class CoefficientMap(eqx.Module):
         parts = jax.device_get(self).parts()
         whole = self.of(parts._replace(rates=Affine(*(spread @ x for x in parts.rates))))
         (matrix, offset), used = whole.affine, self.affine.matrix.shape[1]
-        room = min(rounded_up(used, _LEAST_POSITION), len(offset))
+        room = min(rounded_up(used, LEAST_POSITION), len(offset))
         affine = Affine(np.pad(matrix, ((0, 0), (0, room - used))), offset)
         return type(self)(affine, whole.sizes, np.array(used))
 

@@ -17,7 +17,6 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.data import rounded_up
 from jaxmsm.kernels import Graph
 from jaxmsm.models.base._linear_map import LinearMap, PaddedLinearMap
-from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 
@@ -99,6 +98,15 @@ class LogLinearRates(FormulaRates):
         return self.linear(coefficients, features)
 
 
+class StudyTimes(NamedTuple):
+    """The `first` and `last` times of a study, and its longest `gap` and `follow_up`."""
+
+    first: float
+    last: float
+    gap: float
+    follow_up: float
+
+
 class FixedSegments(eqx.Module):
     """An `Intensity` inside a compiled program, where every interval has as many segments.
 
@@ -119,7 +127,7 @@ class FixedSegments(eqx.Module):
     ) -> tuple[Float[Array, "segment feature row"], Float[Array, "segment row"]]:
         """The features and lengths of a fixed number of segments from `start` to `end`.
 
-        The last has the rates of an event at `end`. `whole` allows for the whole span of the study.
+        The last has the rates of an event at `end`. `whole` allows for the longest follow-up.
         """
 
 
@@ -175,10 +183,8 @@ class Intensity(ABC):
     ) -> Float[np.ndarray, "segment feature"]: ...
 
     @abstractmethod
-    def traced(
-        self, features: Float[np.ndarray, "segment feature"], context: StudyContext, near: Any
-    ) -> FixedSegments:
-        """From the features of each profile's segments over the whole span of a study.
+    def traced(self, covariates: pd.DataFrame, times: StudyTimes, near: Any) -> FixedSegments:
+        """The segments of these profiles at any times of a study.
 
         If it is `adaptive`, `near` has coefficients as for `split`.
         """

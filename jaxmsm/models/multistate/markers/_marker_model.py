@@ -153,7 +153,9 @@ class MultistateMarkerModel(MarkerModel):
         prior = table.arrays.prior
         of_classes = [] if prior is None else [prior.features[: h.panel.n_subjects]]
         of_records = (_first_values(h.panel, name) for name in table.emission_columns)
-        return np.hstack([of_rates, *of_classes, *of_records])
+        of_entry = np.zeros((h.panel.n_subjects, int(h.origins is not None)))
+        of_entry[h.subject[h.first_recorded]] = h.time[h.first_recorded, None]  # late entry selects
+        return np.hstack([of_rates, *of_classes, *of_records, of_entry])
 
 
 def _first_values(panel: Panel, name: str) -> Float[np.ndarray, "subject column"]:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm._errors import InputError, choices, counted, finite_number
 from jaxmsm.data import (
+    advanced,
     as_numbers,
     as_pandas,
     distinct,
@@ -35,8 +36,10 @@ class Timing(NamedTuple):
     advancing: Mapping[str, float]
     several: bool = False
 
-    def set_by_time(self, used: Collection[str], given: Mapping[str, Any]) -> dict[str, float]:
-        """The covariates whose values are fixed by the time.
+    def set_by_time(
+        self, used: Collection[str], given: Mapping[str, Any], in_tables: Collection[str]
+    ) -> dict[str, float]:
+        """The covariates whose values are fixed by the time, unless a table has its own.
 
         A lone time of 0 may be only the default, and sets a held column if the data reach to it.
         """
@@ -44,7 +47,9 @@ class Timing(NamedTuple):
         if clock is None:
             return {}
         values = {
-            name: origin + self.advancing[name] * start for name, origin in clock.origins.items()
+            name: origin + self.advancing[name] * start
+            for name, origin in clock.origins.items()
+            if name not in in_tables
         }
         if clock.name in used and (start != 0 or clock.first <= 0 or self.several):
             values[clock.name] = start
@@ -85,7 +90,7 @@ class Covariates(NamedTuple):
         used: Collection[str],
         timing: Timing = _TIMELESS,
     ) -> "Covariates":
-        """First comes `at`, then the time, the path, the population and the typical values."""
+        """A value comes from `at`, the time, the path, the population, or else it is typical."""
         given, slopes = dict(scope.at or {}), slopes_of(scope.advancing)
         _require_known(typical, used, given, slopes)
         for name, slope in timing.advancing.items() if isinstance(scope.advancing, Mapping) else ():
@@ -94,14 +99,15 @@ class Covariates(NamedTuple):
                     f"{name} advances in the model, with a slope of {slope:g}. Leave it out of "
                     "advancing= here."
                 )
-        timed = timing.set_by_time(used, given)
+        tables = (_table(x) for x in (scope.population, scope.path) if _is_table(x))
+        timed = timing.set_by_time(used, given, {name for table in tables for name in table})
         slopes = {name: slope for name, slope in slopes.items() if slope} | dict(timing.advancing)
         if timing.follows and timing.clock is not None and timing.clock.name in timed:
             slopes.setdefault(timing.clock.name, 1.0)
         on_clock, given = tuple(name for name in timed if name in slopes), given | timed
         values = {name: given.get(name, typical[name]) for name in typical if name in used}
-        path = _path(scope.path, timing, values.keys() - given.keys())
-        frame = _population(scope.population, values.keys() - {*given, *path}, bool(values))
+        path = _path(scope.path, timing, values.keys(), given.keys())
+        frame = _population(scope.population, values.keys(), {*given, *path})
         weights = _weights(scope, len(frame))
         frame, weights = _complete(frame[weights > 0], "population"), weights[weights > 0]
         rows = f"those of {counted(len(frame), 'row')}"
@@ -111,18 +117,11 @@ class Covariates(NamedTuple):
         profiles = frame.take(first_of_each(ids)).reset_index(drop=True)
         common = {name: value for name, value in values.items() if name not in frame}
         profiles = profiles.assign(**{k: [v] * len(profiles) for k, v in common.items()})
-        profiles = cls.advanced(profiles, slopes, -timing.start)
-        path = cls.advanced(path, slopes, -path.index.to_numpy())
+        profiles = advanced(profiles, slopes, -timing.start)
+        path = advanced(path, slopes, -path.index.to_numpy())
         return cls(
             profiles, np.bincount(ids, weights) / weights.sum(), slopes, on_clock, path, shown
         )
-
-    @staticmethod
-    def advanced(frame: pd.DataFrame, slopes: Mapping[str, float], elapsed: Any) -> pd.DataFrame:
-        moved = {
-            k: finite_numbers(frame[k], k) + v * elapsed for k, v in slopes.items() if k in frame
-        }
-        return frame.assign(**moved)
 
     @property
     def changes(self) -> Float[np.ndarray, " change"]:
@@ -143,7 +142,7 @@ class Covariates(NamedTuple):
 
     def at_times(self, times: Float[np.ndarray, " time"]) -> pd.DataFrame:
         """Each profile as it is at each of these times."""
-        return self.advanced(self.in_force(times), self.slopes, np.tile(times, len(self.shares)))
+        return advanced(self.in_force(times), self.slopes, np.tile(times, len(self.shares)))
 
 
 def _require_known(
@@ -163,8 +162,10 @@ def _require_known(
             raise InputError(f"advancing names {name}, which is no number that the rates use.")
 
 
-def _path(given: Any, timing: Timing, wanted: Collection[str]) -> pd.DataFrame:
-    """The columns that are `wanted`, indexed by time."""
+def _path(
+    given: Any, timing: Timing, used: Collection[str], taken: Collection[str]
+) -> pd.DataFrame:
+    """The columns that are `used` and not already `taken` from elsewhere, indexed by time."""
     if given is None:
         return pd.DataFrame(index=np.zeros(0))
     table = _table(given, "path must be a table with a row for each time at which a value changes.")
@@ -180,10 +181,18 @@ def _path(given: Any, timing: Timing, wanted: Collection[str]) -> pd.DataFrame:
             f"The times in path must increase from {timing.start:g} or earlier, since each row "
             "holds from its time on. Sort them, and give the values at the start."
         )
-    frame = _complete(table[[name for name in table if name in wanted and name != clock]], "path")
-    if wanted and not frame.shape[1]:
-        raise InputError(f"path needs columns among {sorted(wanted)}.")
-    return frame.set_axis(times)
+    return _complete(_columns(table.drop(columns=clock), used, taken, "path"), "path").set_axis(
+        times
+    )
+
+
+def _columns(
+    table: pd.DataFrame, used: Collection[str], taken: Collection[str], what: str
+) -> pd.DataFrame:
+    """A table that has none of the covariates is taken for a mistake, if any is still wanted."""
+    if (wanted := set(used) - set(taken)) and not any(name in used for name in table):
+        raise InputError(f"{what} needs columns among {sorted(wanted)}.")
+    return table[[name for name in table if name in wanted]]
 
 
 def population_weights(scope: PredictionCovariates, fitted: Any) -> Any:
@@ -219,19 +228,21 @@ def _weights(scope: PredictionCovariates, rows: int) -> Float[np.ndarray, " row"
 def _table(
     given: Any, problem: str = "population must be a table with a row for each person."
 ) -> pd.DataFrame:
-    if not isinstance(given, Mapping) and not hasattr(given, "columns"):
+    if not _is_table(given):
         raise InputError(problem)
     return as_pandas(given)
 
 
-def _population(given: Any, wanted: Collection[str], has_covariates: bool) -> pd.DataFrame:
+def _is_table(given: Any) -> bool:
+    return isinstance(given, Mapping) or hasattr(given, "columns")
+
+
+def _population(given: Any, used: Collection[str], taken: Collection[str]) -> pd.DataFrame:
     if given is None:
         return pd.DataFrame(index=range(1))
-    whole = _table(given)
-    frame = whole[[name for name in whole if name in wanted]]
-    if not len(whole) or (has_covariates and wanted and not frame.shape[1]):
-        raise InputError(f"population needs rows, and columns among {sorted(wanted)}.")
-    return frame
+    if not len(whole := _table(given)):
+        raise InputError(f"population needs rows, and columns among {sorted(used)}.")
+    return _columns(whole, used, taken, "population")
 
 
 def _complete(frame: pd.DataFrame, what: str) -> pd.DataFrame:

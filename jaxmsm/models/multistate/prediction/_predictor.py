@@ -18,7 +18,11 @@ from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._capabilities import Estimand, PredictionCovariates, Predictor
 from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
+from jaxmsm.models.multistate.likelihood._coefficients import (
+    LEAST_POSITION,
+    CoefficientMap,
+    Coefficients,
+)
 from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction, ErrorModel
 from jaxmsm.models.multistate.likelihood._intensity import Intensity
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
@@ -33,9 +37,10 @@ from jaxmsm.models.multistate.prediction._covariates import Covariates, Timing
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows
 from jaxmsm.models.multistate.prediction._profile_segments import ProfileSegments, extinction_time
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
+from jaxmsm.models.multistate.prediction._semi_markov import semi_markov
 
 # Shapes are padded to at least these, so that most predictions of one kind share a program.
-_LEAST_SEGMENTS, _LEAST_TIMES, _LEAST_POSITION, _LEAST_BLOCKS = 8, 8, 64, 16
+_LEAST_SEGMENTS, _LEAST_TIMES, _LEAST_BLOCKS = 8, 8, 16
 _LANES, _BLOCK_ROWS = 32, 4096
 
 
@@ -61,7 +66,7 @@ class MultistatePredictor(Predictor):
     """`coefficients` has a line for each class; one, with no `classes`, if there is no mixture.
 
     Steps of integration are chosen for the rates at `position`. A fit that was saved without its
-    `clock` and its `entry` has neither.
+    `clock` and its `entry` has neither. Only the truth of a study can have Weibull `shapes`.
     """
 
     space: TransitionStructure
@@ -72,13 +77,26 @@ class MultistatePredictor(Predictor):
     clock: Clock | None
     entry: EntryDistribution | FirstRows | None
     classes: Classes | None = None
+    shapes: tuple[float, ...] | None = None
 
     def at(self, position: np.ndarray) -> Self:
         return replace(self, position=np.asarray(position))
 
+    def with_robust_variance(self) -> Self:
+        entry = self.entry
+        return (
+            replace(self, entry=replace(entry, robust=True))
+            if isinstance(entry, FirstRows)
+            else self
+        )
+
     @property
     def time_name(self) -> str:
         return super().time_name if self.clock is None else str(self.clock.name)
+
+    @property
+    def set_by_time(self) -> frozenset[str]:
+        return frozenset([self.clock.name, *self.clock.origins] if self.clock else ())
 
     @property
     def usual_time(self) -> float:
@@ -111,8 +129,8 @@ class MultistatePredictor(Predictor):
     def _entry(self) -> EntryDistribution:
         if self.entry is None:
             raise InputError(
-                "This file does not hold the prevalence at entry. Open it with "
-                "jm.load(path, panel=panel), or name a state."
+                "The prevalence at entry comes from a panel, and this file or study has none. Name "
+                "a state or their probabilities, or open a file with jm.load(path, panel=panel)."
             )
         return self.entry.entry if isinstance(self.entry, FirstRows) else self.entry
 
@@ -142,7 +160,7 @@ class MultistatePredictor(Predictor):
         scope: PredictionCovariates,
         origin: Origin | None = None,
     ) -> Estimand:
-        """Unless `at` names a class, they are weighted as at entry."""
+        """A mixture's classes are weighted as at entry, unless `at` names one of them."""
         own, given, named = self._within(scope.at, None)
         spec = ask(PredictionRequests(self.space, own.coefficients.is_open))
         if spec.instant and own.classes is not None:
@@ -162,13 +180,20 @@ class MultistatePredictor(Predictor):
         if spec.times.max() == math.inf and not own._settles(covariates):
             spec = own._ended(spec, covariates)
         own._warn_of_times(spec, covariates)
+        if self.shapes is not None:
+            spec = semi_markov(spec, self.space.latent.graph, self.shapes, len(covariates.shares))
         function, room = own._averaged(spec, covariates, origin, entry)
         shown = covariates.shown | named
         if several:
             shown = {k: v for k, v in shown.items() if k not in covariates.on_clock}
         estimand = Estimand(function, spec.axes, shown, spec.bounds, spec.pick, spec.infinite)
         deviates = 0 if entry is None or entry.logits is None else entry.logits.matrix.shape[1]
-        return estimand._replace(room=room, deviates=deviates, has_total=spec.living is not None)
+        return estimand._replace(
+            room=room,
+            deviates=deviates,
+            has_total=spec.living is not None,
+            has_slopes=self.shapes is None,
+        )
 
     def _among_survivors(self, spec: PredictionSpec) -> PredictionSpec:
         """After an initial time, the classes of those in a state are not as they were then."""
@@ -215,8 +240,8 @@ class MultistatePredictor(Predictor):
                 "life expectancies).",
                 FitWarning,
             )
-        free = [x for x in covariates.slopes if clock and x not in (clock.name, *clock.origins)]
-        if clock and free and spec.start > 2 * clock.last - clock.first:
+        free = [name for name in covariates.slopes if clock and not clock.is_time(name)]
+        if clock and free and spec.start > clock.last:
             warn(
                 f"The times of the panel run from {clock.first:.6g} to {clock.last:.6g}, and "
                 f"{spec.start:g} is taken as one of those, not as a value of {free[0]}. For that, "
@@ -266,10 +291,10 @@ class MultistatePredictor(Predictor):
         origin: Any,
         entry: EntryDistribution | None,
     ) -> tuple[Averaged, int]:
-        """With the length of its position."""
+        """The prediction as a function of a padded position, and the length of that position."""
         entered, count = spec.start, len(covariates.shares)
         if entry is not None:
-            entry.require_reach(spec.start)
+            entry.check(spec.start)
             entered = min(entry.last, spec.times[:-1].max())
         segments = self._segments(spec, covariates, entered)
         index, gaps = segments.layout(rounded_up(segments.ends.max(), _LEAST_SEGMENTS))
@@ -315,7 +340,7 @@ class MultistatePredictor(Predictor):
         if entry is not None and entry.logits is not None:
             own = Affine(np.pad(entry.logits.matrix, ((0, 0), (size, 0))), entry.logits.offset)
             initial = Affine(*(np.stack([part] * self.coefficients.n_classes) for part in own))
-        room = rounded_up(initial.matrix.shape[-1], _LEAST_POSITION)
+        room = rounded_up(initial.matrix.shape[-1], LEAST_POSITION)
         chosen = parts._replace(rates=rates, emissions=none, initial=initial)
         return CoefficientMap.of(Coefficients(*(_widened(part, room) for part in chosen)))
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
+from jaxmsm.data import advanced
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.prediction._covariates import Covariates
@@ -47,7 +48,7 @@ class ProfileSegments(NamedTuple):
             np.tile(start, count), np.tile(end, count), frame, coefficients
         )
         held = {k: v for k, v in covariates.slopes.items() if k not in intensity.advancing}
-        frame = covariates.advanced(frame.take(spans.interval), held, (spans.start + spans.end) / 2)
+        frame = advanced(frame.take(spans.interval), held, (spans.start + spans.end) / 2)
         counts = np.bincount(spans.interval).reshape(count, -1)
         return cls(intensity.features(frame, clock), spans.end - spans.start, counts.cumsum(axis=1))
 

@@ -12,16 +12,20 @@ from jaxtyping import Bool, Float
 from jaxmsm.data import distinct, first_of_each
 from jaxmsm.kernels import Graph
 from jaxmsm.models.base._linear_predictor import Linear
-from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate._parts import RateSegments
 from jaxmsm.models.multistate.histories._segments import TimeSpans
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
-from jaxmsm.models.multistate.likelihood._intensity import FixedSegments, Intensity, LogLinearRates
+from jaxmsm.models.multistate.likelihood._intensity import (
+    FixedSegments,
+    Intensity,
+    LogLinearRates,
+    StudyTimes,
+)
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows
 from jaxmsm.models.multistate.rates._error_control import refined
 from jaxmsm.models.multistate.rates._interpolated import interpolated_segments
 from jaxmsm.models.multistate.rates._magnus import MagnusRates, half_steps
-from jaxmsm.models.multistate.rates._time_design import PERIOD, TimeDesign
+from jaxmsm.models.multistate.rates._time_design import INSIDE, PERIOD, TimeDesign
 
 _PREDICTION_ERROR = 5e-5
 _RANDOM_ERROR = 0.004  # in a log-likelihood, if the errors of its intervals are independent
@@ -92,7 +96,7 @@ class TimeIntensity(Intensity):
     def log_rates(
         self, covariates: pd.DataFrame, near: Coefficients, steps: TimeSpans, times: np.ndarray
     ) -> Float[np.ndarray, "class edge node step"]:
-        """At times by node and step."""
+        """The log rates at `times`, which have a row for each node and a column for each step."""
         frame = covariates.take(np.tile(steps.interval, len(times)))
         within = np.tile((steps.start + steps.end) / 2, len(times))
         features = self.features_at(frame, times.ravel(), within)
@@ -129,9 +133,8 @@ class TimeIntensity(Intensity):
             self.function, spans, shared_rows(values), float(np.linalg.norm(excess))
         )
 
-    def traced(self, features: np.ndarray, context: StudyContext, near: Any) -> FixedSegments:
-        covariates = context.profiles.assign(time=0.0)
-        return interpolated_segments(self, covariates, context, near)
+    def traced(self, covariates: pd.DataFrame, times: StudyTimes, near: Any) -> FixedSegments:
+        return interpolated_segments(self, covariates, times, near)
 
 
 def shared_rows(values: Float[np.ndarray, "segment feature"]) -> DistinctRows:
@@ -141,9 +144,10 @@ def shared_rows(values: Float[np.ndarray, "segment feature"]) -> DistinctRows:
 
 
 def _with_clock(steps: TimeSpans, events: np.ndarray) -> tuple[TimeSpans, np.ndarray]:
-    """An event is within the piece that it ends."""
+    """An event has the rates of the piece that it ends, even where one jumps at that time."""
     spans, times = half_steps(steps, events)
     within = (spans.start + spans.end) / 2
     last = np.flatnonzero(np.diff(spans.interval, append=-1))[events]
     within[last] = within[last - 1]
+    times[last] -= INSIDE * (spans.end - spans.start)[last - 1, None]
     return spans, np.column_stack([within, times])

@@ -10,9 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError
-from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans
-from jaxmsm.models.multistate.likelihood._intensity import FixedSegments
+from jaxmsm.models.multistate.likelihood._intensity import FixedSegments, StudyTimes
 from jaxmsm.models.multistate.rates._error_control import divided, step_errors
 from jaxmsm.models.multistate.rates._magnus import step_counts, traced_halves, traced_steps
 from jaxmsm.models.multistate.rates._time_design import INSIDE, TimeDesign
@@ -42,14 +41,11 @@ class _Rates(Protocol):
 
 
 def interpolated_segments(
-    rates: _Rates, covariates: pd.DataFrame, context: StudyContext, near: Any
+    rates: _Rates, covariates: pd.DataFrame, span: StudyTimes, near: Any
 ) -> FixedSegments:
-    """The cells suit coefficients `near` these."""
-    edges, smooth, count = (
-        _breaks(rates.design, covariates, context.horizon),
-        rates.design.smooth,
-        len(covariates),
-    )
+    """Tabulate each profile's features, in cells that suit coefficients `near` these."""
+    edges = _breaks(rates.design, covariates, span.first, span.last)
+    smooth, count = rates.design.smooth, len(covariates)
     if smooth:
         edges = _cells(rates, covariates, near, edges)
     nodes = _NODES if smooth else np.array([0.5])
@@ -67,25 +63,25 @@ def interpolated_segments(
         for line in times
     ]
     powers = np.tensordot(np.linalg.inv(np.vander(nodes)), np.array(values), 1)
-    counts = step_counts(edges, context.longest)
+    counts = step_counts(edges, span)
     return _InterpolatedSegments(powers.transpose(0, 2, 1, 3), edges, counts)
 
 
-def _breaks(design: TimeDesign, covariates: pd.DataFrame, horizon: float) -> np.ndarray:
+def _breaks(design: TimeDesign, covariates: pd.DataFrame, first: float, last: float) -> np.ndarray:
     """The times at which a rate jumps or has a corner, with the two ends."""
-    pieces = design.pieces(covariates, np.zeros(len(covariates)), np.full(len(covariates), horizon))
-    cuts = design.changes[(design.changes > 0) & (design.changes < horizon)]
-    others = np.unique(pieces.start[~np.isin(pieces.start, cuts)].round(9))
+    pieces = design.pieces(covariates, *np.outer([first, last], np.ones(len(covariates))))
+    cuts = design.changes[(design.changes > first) & (design.changes < last)]
+    others = np.unique(pieces.start[~np.isin(pieces.start, [first, *cuts])].round(9))
     if len(others) > _MOST_CELLS:
         raise InputError(
             "A condition on an advancing covariate is met at another time for nearly every subject "
             "of this study. Give that covariate a few values, such as whole years, or use a spline."
         )
-    return np.union1d([0.0, *cuts, horizon], others)
+    return np.union1d([first, *cuts, last], others)
 
 
 def _cells(rates: _Rates, covariates: pd.DataFrame, near: Any, edges: np.ndarray) -> np.ndarray:
-    """They are halved until both the integration and the interpolation are accurate."""
+    """Halve the cells until both the integration and the interpolation are accurate."""
     numbers = covariates.select_dtypes("number")
     extremes = np.argsort(numbers.to_numpy(float), axis=0)
     ranks = np.round(np.array([_TAIL, 1 - _TAIL]) * (len(covariates) - 1)).astype(int)
@@ -93,7 +89,7 @@ def _cells(rates: _Rates, covariates: pd.DataFrame, near: Any, edges: np.ndarray
     probes = covariates.take(np.union1d(extremes[ranks], spread))
     log_rates = partial(rates.log_rates, probes, near)
     weights = np.vander(_CHECKED, len(_NODES)) @ np.linalg.inv(np.vander(_NODES))
-    parts = np.ceil(np.diff(edges) * _LEAST_CELLS / edges[-1] - 1e-9).astype(int).clip(1)
+    parts = np.ceil(np.diff(edges) * _LEAST_CELLS / np.ptp(edges) - 1e-9).astype(int).clip(1)
     while True:
         cells = divided(TimeSpans(np.zeros(len(parts), int), edges[:-1], edges[1:]), parts)
         edges = np.append(cells.start, edges[-1])
@@ -119,10 +115,10 @@ class _InterpolatedSegments(FixedSegments):
     """`table` has the polynomials' coefficients, highest first, by feature, cell and profile.
 
     Those of degree 0 are rates that are constant in each cell. `counts` is the most cells in one
-    interval, and in the study.
+    interval, and in a follow-up.
     """
 
-    counts: tuple[int, int] = eqx.field(static=True)
+    counts: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(
         self, profile: Array, start: Array, end: Array, whole: bool = False

@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm._errors import InputError
 from jaxmsm.data import finite_numbers
-from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
 from jaxmsm.models.multistate.likelihood._intensity import (
     FixedSegments,
     FormulaRates,
     Intensity,
     LogRates,
+    StudyTimes,
     bounded,
 )
 
@@ -136,18 +136,19 @@ class MagnusIntensity(Intensity):
         columns = (finite_numbers(covariates[name], name) for name in self.typical)
         return np.column_stack([*columns, clock])
 
-    def traced(self, features: np.ndarray, context: StudyContext, near: Any) -> FixedSegments:
-        covariates = features[:: len(features) // len(context.profiles), : len(self.typical)].T
+    def traced(self, covariates: pd.DataFrame, times: StudyTimes, near: Any) -> FixedSegments:
+        table = self.features(covariates, np.zeros((len(covariates), 0))).T
         if self.step is None:
-            return _MagnusSegments(covariates, np.zeros(0), ())
-        edges = _edges(self.step, 0.0, context.horizon)
-        return _MagnusSegments(covariates, edges, step_counts(edges, context.longest))
+            return _MagnusSegments(table, np.zeros(0), ())
+        edges = _edges(self.step, times.first, times.last)
+        return _MagnusSegments(table, edges, step_counts(edges, times))
 
 
-def step_counts(edges: Float[np.ndarray, " edge"], longest: float) -> tuple[int, int]:
-    """The most steps between these edges in an interval of this length, and in all."""
-    reach = np.searchsorted(edges, edges + longest) - np.arange(len(edges))
-    return min(int(reach.max()) + 1, len(edges) - 1), len(edges) - 1
+def step_counts(edges: Float[np.ndarray, " edge"], times: StudyTimes) -> tuple[int, ...]:
+    """The most steps between these edges in one interval, and in one subject's follow-up."""
+    lengths = np.array([[times.gap], [times.follow_up]])
+    reach = np.searchsorted(edges, edges + lengths) - np.arange(len(edges))
+    return tuple(np.minimum(reach.max(axis=1) + 1, len(edges) - 1).tolist())
 
 
 def traced_steps(
@@ -171,7 +172,7 @@ def traced_halves(
 
 
 class _MagnusSegments(FixedSegments):
-    """The steps of `split_on_grid`. `counts` is the most in one interval, and in the study."""
+    """The steps of `split_on_grid`. `counts` is the most in one interval, and in a follow-up."""
 
     counts: tuple[int, ...] = eqx.field(static=True)
 

@@ -206,7 +206,7 @@ class Markov(IntensityModel):
 
 
 def _cuts(space: TransitionStructure, given: Any) -> tuple[Cuts, ...]:
-    """Those of each edge."""
+    """The cuts of each edge, from one list for all or a dict by transition."""
     if not isinstance(given, Mapping):
         return (increasing(given, "cuts"),) * len(space.latent.graph.edges)
     cuts: list[Cuts] = [()] * len(space.latent.graph.edges)

@@ -15,7 +15,6 @@ from jaxmsm.kernels import Graph
 from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.base._period_design import with_periods
 from jaxmsm.models.base._rows import complete_rows
-from jaxmsm.models.base._study_model import StudyContext
 from jaxmsm.models.multistate._parts import RateSegments
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import TimeSpans, split_at
@@ -24,6 +23,7 @@ from jaxmsm.models.multistate.likelihood._intensity import (
     Intensity,
     LogLinearRates,
     RateFunction,
+    StudyTimes,
     bounded,
 )
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows, Features, PeriodRows
@@ -110,11 +110,11 @@ class PeriodIntensity(Intensity):
     def features(self, covariates: pd.DataFrame, clock: np.ndarray) -> np.ndarray:
         return self.linear.features(covariates, clock)
 
-    def traced(self, features: np.ndarray, context: StudyContext, near: Any) -> FixedSegments:
-        count = len(context.profiles)
-        features = features.reshape(count, len(features) // count, features.shape[1])
-        inside = [cut for cut in self.cuts if 0 < cut < context.horizon]
-        return _PeriodSegments(features.transpose(1, 2, 0), np.array([-np.inf, *inside, np.inf]))
+    def traced(self, covariates: pd.DataFrame, times: StudyTimes, near: Any) -> FixedSegments:
+        first, last = np.array([[times.first], [times.last]])
+        spans, clocks = self.split(first, last, covariates, near)
+        table = [self.features(covariates, np.tile(x, (len(covariates), 1))).T for x in clocks]
+        return _PeriodSegments(np.array(table), np.array([-np.inf, *spans.start[1:], np.inf]))
 
 
 class _PeriodSegments(FixedSegments):

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import MOST_CELLS, Encoding, Formula, Panel, arithmetic, encode, finite_numbers
+from jaxmsm.data import MOST_CELLS, Encoding, Formula, Panel, advanced, arithmetic, encode
 from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.base._rows import complete_rows
 from jaxmsm.models.multistate.histories._histories import Histories
@@ -61,15 +61,11 @@ class TimeDesign:
         """Whether the rates change between the ends of `pieces`."""
         return any(encoding.formula.smooth & self.advancing.keys() for encoding in self.encodings)
 
-    def _at(self, covariates: pd.DataFrame, time: np.ndarray) -> pd.DataFrame:
-        grown = {k: finite_numbers(covariates[k], k) + v * time for k, v in self.advancing.items()}
-        return covariates.assign(**grown)
-
     def columns(
         self, covariates: pd.DataFrame, time: np.ndarray, within: np.ndarray
     ) -> list[Float[np.ndarray, "row column"]]:
         """Those of each formula at these times, in the periods that hold the times `within`."""
-        frame, found = self._at(covariates, time), []
+        frame, found = advanced(covariates, self.advancing, time), []
         for number, (encoding, cuts) in enumerate(zip(self.encodings, self.cuts, strict=True)):
             period = np.searchsorted(cuts, within, side="right")
             named = self.by_period and PERIOD in encoding.levels
@@ -100,7 +96,8 @@ class TimeDesign:
 
     def _split_at_zeros(self, text: str, covariates: pd.DataFrame, spans: TimeSpans) -> TimeSpans:
         def value(piece: np.ndarray, time: np.ndarray) -> np.ndarray:
-            return arithmetic(text, self._at(covariates.take(spans.interval[piece]), time))
+            own = covariates.take(spans.interval[piece])
+            return arithmetic(text, advanced(own, self.advancing, time))
 
         shares = np.clip(_SHARES, INSIDE, 1 - INSIDE)
         times = spans.start[:, None] + shares * (spans.end - spans.start)[:, None]
@@ -144,8 +141,9 @@ def on_intervals(
     h: Histories,
     begins: Int[np.ndarray, " interval"],
 ) -> tuple[TimeDesign, Linear, pd.DataFrame, TimeSpans, Float[np.ndarray, "piece feature"]]:
-    """With each interval's covariates, its pieces, and the features in the middle of those.
+    """Build the design, its predictor, each interval's covariates and pieces, and their features.
 
+    The features are those in the middle of each piece.
     Outcome i has the formula and the cuts `kinds[uses[i]]`.
     """
     by_period = any(uses_period(formula, h.panel) for formula, _ in kinds)
@@ -167,7 +165,10 @@ def on_intervals(
 
 
 def _settles(design: TimeDesign, covariates: pd.DataFrame, h: Histories) -> float:
-    """It is known where all that advances is the time, in inequalities that read nothing else."""
+    """A time after which no rate changes, or infinity if none is known.
+
+    One is known where only the time advances, in inequalities that read nothing else.
+    """
     switches = (switch for encoding in design.encodings for switch in encoding.formula.switches)
     timed = (set(columns) for _, columns in switches if design.advancing.keys() & set(columns))
     if design.smooth or not all(h.panel.is_time(name) for columns in timed for name in columns):
@@ -194,6 +195,10 @@ def _encoding(
             f"The formula {formula.text!r} uses {PERIOD}, which is no column of the data. For the "
             "periods between cuts, give its transitions cuts=, such as cuts=[5]."
         )
+    if named and PERIOD in formula.factors:
+        raise InputError(
+            f"In the formula {formula.text!r}, {PERIOD} is already a factor. Write it without C()."
+        )
     columns = [name for name in formula.columns if not (named and name == PERIOD)]
     complete = complete_rows(panel, columns, h.rows[begins])
     begins, unused = begins[complete], begins[~complete]
@@ -213,7 +218,7 @@ def _encoding(
     ends = begins[closing]
     if slopes and len(unused):
         further, beyond = _beyond(h, slopes, unused, given)
-        time, ends = np.append(time, further), np.append(ends, begins[:1].repeat(len(further)))
+        time, ends = np.append(time, further), np.append(ends, begins[-1:].repeat(len(further)))
         given = {name: np.append(given[name], beyond[name]) for name in slopes}
     if named:
         period = np.searchsorted(cuts, time, side="right")

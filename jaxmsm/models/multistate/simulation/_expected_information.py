@@ -3,7 +3,8 @@
 A node stands for the histories so far that leave the same filter over the true states. It holds
 their probability times that filter, and times its derivatives. Scores of successive observations
 are uncorrelated, so the information is a sum over nodes of Σ ∇p ∇p'/p for what is seen next: a
-reading at the next visit, or a death or dropout before it, at Gauss-Legendre times.
+reading at the next visit, or a death or dropout before it, at Gauss-Legendre times. The
+Kullback-Leibler divergence to other parameters is a sum over the same nodes.
 """
 
 from functools import partial
@@ -17,9 +18,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.batch import compiled
 from jaxmsm.inference import with_jacobian
-from jaxmsm.kernels import reciprocal, transition_matrices
+from jaxmsm.kernels import transition_matrices
 from jaxmsm.models.base._study_model import ExactInformation
 from jaxmsm.models.multistate.likelihood._intensity import bounded
+from jaxmsm.models.multistate.simulation._history_sums import LogRatios, ScoreProducts
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 # Nodes taken at once, and room for all of them. Each size is one compiled program.
@@ -109,64 +111,55 @@ def information(
     given: InformationInputs, times: Float[Array, " time"], *, points: int, slopes: bool
 ) -> Any:
     """`times` are the visits, then copies of the end. `points` is the quadrature's order."""
-
-    def total(times: Array) -> ExactInformation:
-        edges, count = jnp.append(0.0, times), len(given.profiles)
-        batch_size = 1 if given.tree.child.shape[1] > _SIZES[0][0] else min(count, BATCH_SIZE)
-        each = lax.map(
-            partial(_of_profile, given, edges, points), given.profiles, batch_size=batch_size
-        )
-        return jax.tree.map(lambda part: jnp.tensordot(given.weights, part, 1), each)
-
+    total = partial(_total, given, ScoreProducts(given.position), points)
     return with_jacobian(total, times) if slopes else total(times)
 
 
-def _jets(function: Any, position: Array) -> Any:
-    """Each result stacked on its derivatives, along a new first axis."""
-    values, slopes = with_jacobian(function, position)
-    return jax.tree.map(
-        lambda value, slope: jnp.concatenate([value[None], jnp.moveaxis(slope, -1, 0)]),
-        values,
-        slopes,
-    )
+@compiled("points", "slopes")
+def divergence(
+    given: InformationInputs, times: Array, other: Array, *, points: int, slopes: bool
+) -> tuple[Float[Array, ""], Array]:
+    """With its gradient in the times if `slopes` are wanted, and else in the `other` position."""
+
+    def total(times: Array, other: Array) -> Array:
+        return _total(given, LogRatios(jnp.stack([given.position, other])), points, times)[0]
+
+    if slopes:
+        return with_jacobian(lambda times: total(times, other), times)
+    return with_jacobian(partial(total, times), other)
 
 
-def _times(
-    nodes: Float[Array, "jet state node"], matrix: Float[Array, "jet state outcome"]
-) -> Array:
-    """The product of two stacks of jets: by jet, outcome and node."""
-    changed = jnp.einsum("jso,sn->jon", matrix.at[0].set(0.0), nodes[0])
-    return jnp.einsum("so,jsn->jon", matrix[0], nodes) + changed
-
-
-def _gain(chances: Float[Array, "jet outcome node"], weights: Float[Array, " outcome"]) -> Array:
-    scaled = (
-        chances[1:]
-        * (weights[:, None] * reciprocal(jnp.where(chances[0] > 1e-150, chances[0], 0.0)))[None]
-    )
-    return jnp.einsum("pon,qon->pq", scaled, chances[1:])
+def _total(
+    given: InformationInputs, sums: ScoreProducts | LogRatios, points: int, times: Array
+) -> ExactInformation:
+    edges, count = jnp.append(0.0, times), len(given.profiles)
+    batch_size = 1 if given.tree.child.shape[1] > _SIZES[0][0] else min(count, BATCH_SIZE)
+    of_profile = partial(_of_profile, given, sums, edges, points)
+    each = lax.map(of_profile, given.profiles, batch_size=batch_size)
+    return jax.tree.map(lambda part: jnp.tensordot(given.weights, part, 1), each)
 
 
 def _of_profile(
-    given: InformationInputs, edges: Array, points: int, profile: Array
+    given: InformationInputs,
+    sums: ScoreProducts | LogRatios,
+    edges: Array,
+    points: int,
+    profile: Array,
 ) -> ExactInformation:
     population, tree, rate = given.population, given.tree, given.dropout_rate
-    initial, readings = _jets(partial(_constants, population, profile), given.position)
+    initial, readings = sums.stacked(partial(_constants, population, profile))
     chunks, width, _ = tree.child.shape
     size = initial.shape[1]
-    nodes = (
-        jnp.zeros((chunks * width, len(initial), size))
-        .at[:size, 0]
-        .set(jnp.diag(initial[0] * ~population.rates.graph.absorbing))
-    )
+    roots = sums.certain(jnp.diag(initial[0] * ~population.rates.graph.absorbing))
+    nodes = jnp.zeros((chunks * width, len(initial), size)).at[:size].set(roots)
 
     def level(
         index: Array, state: tuple[Array, ExactInformation]
     ) -> tuple[Array, ExactInformation]:
         start, end, last = edges[index], edges[index + 1], index == given.visits
         times, lengths = _quadrature(start, end, given.cuts, points)
-        moved, exits = _jets(
-            partial(_interval, population, profile, start, jnp.append(times, end)), given.position
+        moved, exits = sums.stacked(
+            partial(_interval, population, profile, start, jnp.append(times, end))
         )
         staying = jnp.append(lengths * jnp.exp(-rate * times), 0.0)
         followed = jnp.exp(-rate * end)
@@ -178,12 +171,11 @@ def _of_profile(
         ) -> tuple[Array, ExactInformation]:
             nodes, so_far = state
             here = jnp.moveaxis(lax.dynamic_slice_in_dim(nodes, chunk * width, width), 0, -1)
-            arrived = _times(here, moved)
-            chances = _times(arrived, readings)
-            gain = _gain(_times(here, exits), exit_weights) + _gain(
-                chances, jnp.full(chances.shape[1], followed * ~last)
-            )
-            children = _children(arrived, readings, chances)
+            arrived = sums.product(here, moved)
+            chances = sums.product(arrived, readings)
+            gain = sums.gain(sums.product(here, exits), exit_weights)
+            gain += sums.gain(chances, jnp.full(chances.shape[1], followed * ~last))
+            children = sums.children(arrived, readings, chances).transpose(3, 2, 0, 1)
             nodes = nodes.at[tree.child[chunk]].add(children, mode="drop")
             return nodes, ExactInformation(
                 so_far.information + gain, so_far.visits + followed * ~last * chances[0].sum()
@@ -191,23 +183,8 @@ def _of_profile(
 
         return lax.fori_loop(tree.bounds[index], tree.bounds[index + 1], visit, state)
 
-    first = ExactInformation(_gain(initial[..., None], jnp.ones(size)), jnp.zeros(()))
+    first = ExactInformation(sums.gain(initial[..., None], jnp.ones(size)), jnp.zeros(()))
     return lax.fori_loop(0, given.visits + 1, level, (nodes, first))[1]
-
-
-def _children(
-    arrived: Array, readings: Array, chances: Array
-) -> Float[Array, "node reading jet state"]:
-    """The derivatives are the new filter's, so the change in the reading's chance comes off."""
-    joint = arrived[0][:, None] * readings[0][..., None]
-    change = (
-        arrived[1:, :, None] * readings[:1, ..., None]
-        + arrived[:1, :, None] * readings[1:, ..., None]
-    )
-    scores = chances[1:] * reciprocal(jnp.where(chances[0] > 1e-150, chances[0], 0.0))[None]
-    return jnp.concatenate([joint[None], change - joint[None] * scores[:, None]]).transpose(
-        3, 2, 0, 1
-    )
 
 
 def _quadrature(start: Array, end: Array, cuts: Array, points: int) -> tuple[Array, Array]:

@@ -25,7 +25,6 @@ from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._slot_intervals import (
     SlotIntervals,
     pair_shapes,
-    profile_features,
     split_rows,
 )
 from jaxmsm.models.multistate.simulation._slots import looked_up
@@ -170,7 +169,8 @@ def _terms(
     group = np.minimum(np.arange(size + spare), size - 1) * members // nodes
     profile, pair = np.divmod(group % (groups // pieces.room), len(pairs))
     shapes = jax.tree.map(lambda field: field[pairs[pair]].T, pair_shapes(population))
-    gap, features = in_rows(gaps, "edge"), profile_features(population, jnp.asarray(profile))
+    gap, zeros = in_rows(gaps, "edge"), jnp.zeros(profile.shape)
+    features = population.segments(jnp.asarray(profile), zeros, zeros)[0][0]
     chunks = split_rows(Chunk(shapes, gap if shared else gap[0], features), width)
     multiple = split_rows(in_rows(weights, "constant"), width).reshape(-1, members * width)
     function = SharedIntervalTerms(rates) if shared else IntervalTerms(rates)

@@ -20,17 +20,16 @@ from jaxmsm.inference import Terms
 from jaxmsm.kernels import barrier, chunk_rows
 from jaxmsm.models.base._study_model import Blocks, PackedObjective, SimulatedData
 from jaxmsm.models.multistate.histories._segments import segment_masks
-from jaxmsm.models.multistate.likelihood._intensity import FixedSegments
 from jaxmsm.models.multistate.likelihood._interval_terms import IntervalTerms
 from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.simulation._exit_pooling import Exits
 from jaxmsm.models.multistate.simulation._packed_sequences import PackedSequences
 from jaxmsm.models.multistate.simulation._population import PopulationModel
+from jaxmsm.models.multistate.simulation._population_segments import PopulationSegments
 from jaxmsm.models.multistate.simulation._slot_intervals import (
     SlotIntervals,
     pair_shapes,
-    profile_features,
     split_rows,
 )
 from jaxmsm.models.multistate.simulation._slots import looked_up, over_slots
@@ -39,7 +38,7 @@ _ROUNDING = 2 * np.finfo(float).eps
 _BANDS = (0.15, 0.5, 1.2, 2.0, 3.3)  # the gaps that part one band from the next, over the mean gap
 
 
-def _gaps(segments: FixedSegments) -> Float[Array, "segment 1"]:
+def _gaps(segments: PopulationSegments) -> Float[Array, "segment 1"]:
     return segments(jnp.zeros(1, int), jnp.zeros(1), jnp.zeros(1))[1]
 
 
@@ -91,19 +90,24 @@ def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
     graph, code, subjects = population.rates.graph, records.code, len(records.profile)
     # A visit in the middle of a stay that cannot be interrupted says nothing.
     one_way = (graph.reach & graph.reach.T).sum(axis=1) == 1
+    changing = bool(population.segments.changing)
+    one_way &= not changing
     middle = (code[:-3] == code[1:-2]) & (code[1:-2] == code[2:-1]) & records.seen[2:-1]
     middle &= looked_up(np.pad(one_way, (0, len(population.dead) - graph.size)), code[1:-2])
     intervals = SlotIntervals.of(
         population, records, records.seen & ~jnp.pad(barrier(middle), ((1, 2), (0, 0)))
     )
-    repeats = _repeats(intervals, records.time[1:]).ravel()
+    repeats = (1 * intervals.seen if changing else _repeats(intervals, records.time[1:])).ravel()
     most = min(len(code) - 1, 2 * graph.depth + 2) if one_way.all() else len(code) - 1
     width = chunk_rows(graph)
     room, count = -(-most * subjects // width) * width, (repeats > 0).sum()
     rows = _listed(_in_bands(population, intervals, repeats > 0), room)
     subject, pair = rows % subjects, intervals.pair.ravel()[rows]
     gap, profile = intervals.gap.ravel()[rows], records.profile[subject]
-    chunks = split_rows(Chunk(pair, gap, profile_features(population, profile)), width)
+    start = records.time[1:].ravel()[rows] - gap
+    values = {k: jnp.delete(x, -2, axis=0).ravel()[rows] for k, x in records.columns.items()}
+    features = population.segments(profile, start, start, values=values)[0][0]
+    chunks = split_rows(Chunk(pair, gap, features), width)
     shapes = jax.tree.map(lambda field: _of_pairs(field, chunks.shapes), pair_shapes(population))
     # More rows than there is room for can only be moves that the model forbids.
     multiple = jnp.where(count > room, jnp.nan, repeats[rows].astype(float))
@@ -201,11 +205,14 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     profile = records.profile[lanes.subject].ravel()
     allowed, inputs = population.observe(profile, code, value, first)
     new = allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])
-    old, then = (
-        jnp.where(lax.expand_dims(first, range(x.ndim - 1)), x, jnp.roll(x, time.shape[1], axis=-1))
-        for x in (new, time.ravel())
-    )
-    features, gaps = population.segments(profile, then, time.ravel())
+
+    def earlier(x: Array) -> Array:
+        rolled = jnp.roll(x, time.shape[1], axis=-1)
+        return jnp.where(lax.expand_dims(first, range(x.ndim - 1)), x, rolled)
+
+    old, then = earlier(new), earlier(time.ravel())
+    values = {k: earlier(x[lanes.slot, lanes.subject].ravel()) for k, x in records.columns.items()}
+    features, gaps = population.segments(profile, then, time.ravel(), values=values)
     how = jnp.where((code >= 0) & jnp.asarray(population.dead)[code] & ~first, DEATH, PANEL)
     shapes = jax.vmap(
         lambda last: segment_masks(latent.graph, old.T, new.T, how, jnp.full(len(how), last))

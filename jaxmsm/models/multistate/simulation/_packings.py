@@ -20,9 +20,9 @@ from jaxmsm.models.base._study_model import (
     PackedObjective,
     Packing,
     SimulatedData,
+    SimulatedPaths,
     Simulator,
 )
-from jaxmsm.models.multistate.simulation import _paths
 from jaxmsm.models.multistate.simulation._interval_pooling import (
     Pieces,
     pooled_intervals,
@@ -35,7 +35,9 @@ from jaxmsm.models.multistate.simulation._pack_simulated import (
     pooled_exits,
     segments_in_interval,
 )
+from jaxmsm.models.multistate.simulation._paths import followed, whole_paths
 from jaxmsm.models.multistate.simulation._population import PopulationModel
+from jaxmsm.models.multistate.simulation._records import recorded
 
 _NODES = 8  # which fill a vector of a CPU
 _EXIT_NODES = 10
@@ -62,7 +64,10 @@ class MultistateSimulator(Simulator):
     rows: int = eqx.field(static=True, default=0)
 
     def simulate(self, key: Array, position: Array, follow: FollowUp) -> SimulatedData:
-        return _paths.simulate(self.population, key, position, follow)
+        return recorded(*followed(self.population, key, position, follow))
+
+    def paths(self, key: Array, position: Array, follow: FollowUp, room: int) -> SimulatedPaths:
+        return whole_paths(self.population, key, position, follow, room)
 
     def pack(self, records: SimulatedData, nodes: int) -> PackedObjective:
         return self.pack_blocks(Blocks.whole(records), nodes)
@@ -83,6 +88,7 @@ def packings(
     """`rate` is the highest at which a state is left, or None for a model that cannot pool."""
     population, subjects = simulator.population, demands.subjects
     pools = rate is not None and not demands.by_subject and segments_in_interval(population) == 1
+    pools &= not population.segments.changing
     whole, norm = _whole(simulator, demands), longest * (rate or 0.0)
     if not has_single_segments(population):
         crowd = _CROWD * _EXIT_NODES * population.segments.profiles

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmsm.models.base._covariate_processes import Processes
+from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionInputs
-from jaxmsm.models.multistate.likelihood._intensity import FixedSegments
+from jaxmsm.models.multistate.simulation._population_segments import PopulationSegments
 
 
 class PopulationModel(ModelArrays):
@@ -19,12 +22,17 @@ class PopulationModel(ModelArrays):
         initial: The probability of each state at time 0, unless the model is hidden.
         inputs: Those of the emissions, with anything where a reading belongs.
         of_entry: The features of a hidden model's initial logits, if it has any.
+        shapes: The Weibull shape of each edge, unless the process is Markov.
+        user_code: What the `processes` compute, so that a change of that is seen.
     """
 
-    segments: FixedSegments
+    segments: PopulationSegments
     initial: Float[Any, " state"]
     inputs: Float[Any, "input profile"]
     of_entry: Float[Any, "feature profile"] | None
+    shapes: Float[Any, " edge"] | None
+    processes: Processes | None
+    user_code: TracedFunction | None = eqx.field(static=True)
 
     def first_class(self, position: Array) -> Coefficients:
         return self.coefficients.of_class(0)(position)

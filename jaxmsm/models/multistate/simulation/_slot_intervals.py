@@ -57,10 +57,6 @@ def pair_shapes(population: PopulationModel) -> SegmentMasks:
     )
 
 
-def profile_features(population: PopulationModel, profile: Array) -> Float[Array, "feature row"]:
-    return population.segments(profile, jnp.zeros(profile.shape), jnp.zeros(profile.shape))[0][0]
-
-
 def split_rows(rows: Any, width: int) -> Any:
     """Arrays with their rows last, cut into chunks."""
 

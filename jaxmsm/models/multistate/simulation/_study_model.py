@@ -12,14 +12,10 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import padded
+from jaxmsm.models.base._capabilities import Predictor
 from jaxmsm.models.base._parameters import Parameters
-from jaxmsm.models.base._study_model import (
-    Demands,
-    Packing,
-    StudyContext,
-    StudyModel,
-    VisitSchedule,
-)
+from jaxmsm.models.base._study_context import StudyContext
+from jaxmsm.models.base._study_model import Demands, Packing, StudyModel, StudyStates, VisitSchedule
 from jaxmsm.models.multistate.simulation import _expected_information
 from jaxmsm.models.multistate.simulation._packings import MultistateSimulator, packings
 from jaxmsm.models.multistate.simulation._population import PopulationModel
@@ -60,6 +56,8 @@ class MultistateStudyModel(StudyModel):
     sources: Bool[np.ndarray, "recorded state"] | None
     cuts: tuple[float, ...]
     slopes: Mapping[str, float]
+    means: Mapping[str, float]
+    predictions: Predictor
 
     @classmethod
     def of(
@@ -70,8 +68,11 @@ class MultistateStudyModel(StudyModel):
         sources: Bool[np.ndarray, "recorded state"] | None,
         recorded: Mapping[str, Any],
         slopes: Mapping[str, float],
+        means: Mapping[str, float],
+        predictor: Predictor,
     ) -> "MultistateStudyModel":
-        cuts = tuple(cut for cut in population.segments.edges.tolist() if 0 < cut < context.horizon)
+        edges = population.segments.fixed.edges.tolist()
+        cuts = tuple(cut for cut in edges if 0 < cut < context.horizon)
         population, codes = jax.device_put(population), population.space.codes
         return cls(
             parameters,
@@ -85,11 +86,25 @@ class MultistateStudyModel(StudyModel):
             sources=sources if population.prior is None else None,
             cuts=cuts,
             slopes=slopes,
+            means=means,
+            predictions=predictor,
         )
 
     @property
     def advancing(self) -> Mapping[str, float]:
         return self.slopes
+
+    @property
+    def states(self) -> StudyStates:
+        space = self.population.space
+        return StudyStates(space.states, space.graph.absorbing, np.isin(space.states, space.deaths))
+
+    @property
+    def process_means(self) -> Mapping[str, float]:
+        return self.means
+
+    def predictor(self, position: np.ndarray) -> Predictor:
+        return self.predictions.at(position)
 
     def _fastest(self, hazards: np.ndarray) -> float:
         """The largest mean exit rate of any profile that can be drawn."""
@@ -116,7 +131,7 @@ class MultistateStudyModel(StudyModel):
         if weights is self.context.drawing:
             return True
         own = self.population
-        tables = (own.segments.table, own.inputs, own.of_entry, np.minimum(hazards, 1.0))
+        tables = (own.segments.fixed.table, own.inputs, own.of_entry, np.minimum(hazards, 1.0))
         lines = np.vstack(
             [np.reshape(table, (-1, len(weights))) for table in tables if table is not None]
         )
@@ -127,7 +142,8 @@ class MultistateStudyModel(StudyModel):
     @property
     def draws_padded(self) -> bool:
         emissions = self.population.emission_model
-        return emissions is None or emissions.function.draws_by_row
+        by_row = emissions is None or emissions.function.draws_by_row
+        return by_row and self.population.processes is None
 
     @property
     def draws_in_blocks(self) -> bool:
@@ -137,11 +153,14 @@ class MultistateStudyModel(StudyModel):
         rate = None if self.sources is None else self._fastest(self._hazards(position))
         return packings(self.simulator, demands, self.context.longest, rate)
 
-    def exact(
+    def _enumerated(
         self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule
-    ) -> Callable[[np.ndarray, bool], Any] | None:
-        hazards = self._hazards(position)
-        if self.sources is None or not self._integrates(hazards, weights):
+    ) -> Callable[..., Any] | None:
+        """A function that runs a program on the tree of histories, if that is small enough."""
+        hazards, segments = self._hazards(position), self.population.segments
+        if self.sources is None or segments.line is not None:
+            return None
+        if not self._integrates(hazards, weights):
             return None
         profiles, visits = np.flatnonzero(weights), len(table.visits)
         count, batch_size = len(profiles), min(len(profiles), _expected_information.BATCH_SIZE)
@@ -169,12 +188,33 @@ class MultistateStudyModel(StudyModel):
             np.array(self.cuts),
         )
 
-        def evaluate(times: np.ndarray, slopes: bool) -> Any:
+        def run(program: Any, times: np.ndarray, *more: Any, slopes: bool) -> Any:
             length = 8 * (1 + visits // 8) if slopes else levels  # each time is a tangent
             times = np.pad(times, (0, length - visits), constant_values=table.end)
-            found = jax.device_get(
-                _expected_information.information(given, times, points=points, slopes=slopes)
-            )
-            return (found[0], found[1].information[..., :visits]) if slopes else found
+            return jax.device_get(program(given, times, *more, points=points, slopes=slopes))
+
+        return run
+
+    def exact(
+        self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule
+    ) -> Callable[[np.ndarray, bool], Any] | None:
+        if (run := self._enumerated(position, weights, table)) is None:
+            return None
+
+        def evaluate(times: np.ndarray, slopes: bool) -> Any:
+            found = run(_expected_information.information, times, slopes=slopes)
+            return (found[0], found[1].information[..., : len(times)]) if slopes else found
+
+        return evaluate
+
+    def divergence(
+        self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule
+    ) -> Callable[[np.ndarray, np.ndarray, bool], tuple[Any, Any]] | None:
+        if (run := self._enumerated(position, weights, table)) is None:
+            return None
+
+        def evaluate(times: np.ndarray, other: np.ndarray, slopes: bool) -> tuple[Any, Any]:
+            value, gradient = run(_expected_information.divergence, times, other, slopes=slopes)
+            return value, gradient[: len(times)] if slopes else gradient
 
         return evaluate

@@ -1,53 +1,36 @@
 """Simulating and fitting many data sets, in compiled blocks."""
 
-import math
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jaxmsm.batch import (
-    Dispatch,
-    ReplicateJob,
-    compiled,
-    fits_in_call,
-    map_batched,
-    map_first,
-    run_replicates,
-    tuning,
-)
-from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays, solve_one
-from jaxmsm.inference import STOPPED, Problem, Robust
-from jaxmsm.models import (
-    Blocks,
-    Demands,
-    Model,
-    PackedObjective,
-    Packing,
-    SimulatedData,
-    has_functions,
-    outline,
-)
-from jaxmsm.studies._analysis import Analysis, prepare
-from jaxmsm.studies._prepared import PreparedStudy
-from jaxmsm.studies._results import StudyReplicates
+from jaxmsm.batch import ReplicateJob, compiled, fits_in_call, map_batched, map_first, tuning
+from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays, SolvedProblem, solve_one
+from jaxmsm.inference import STOPPED, Problem, Robust, Solution
+from jaxmsm.models import Blocks, PackedObjective, Packing, SimulatedData
 from jaxmsm.studies._sampling import ROW_BYTES, Sampler
+from jaxmsm.studies.replicates._analysis import Analysis
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, more finely
 _MOST_ALONE = 128  # replicates in a call, where they go one after another
 _SMALL = 16_000  # subjects; with fewer, a call takes more quick fits
 _FEW_AGAIN = 64  # those are taken in calls of this fraction of the size
 _STATISTIC = "statistic:"
+_OF_SOLUTION = ("position", "cov_factor", "flat_factor")  # with the same names in a checkpoint
 
 
 class _Replicate(NamedTuple):
+    """`more` has what else was asked for, by its key in a checkpoint."""
+
     outcome: FitArrays
-    statistics: dict[str, Any]
+    more: dict[str, Any]
     error: Any
 
 
@@ -79,12 +62,34 @@ class _Scenario(NamedTuple):
     def replicate(self, number: Array) -> _Replicate:
         (problem, packed, data), analysis = self.problem(number), self.analysis
         estimator = Robust(jnp.arange(packed.subjects)) if analysis.robust else None
-        found = solve_one(problem, analysis.start, estimator, tolerance=BATCH_TOLERANCE)
-        constant, error = packed.pooling_correction(found.solution.position)
+
+        def fit(start: Array, free: Any) -> tuple[SolvedProblem, Any, Array]:
+            own = problem._replace(free=free)
+            found = solve_one(own, start, estimator, tolerance=BATCH_TOLERANCE)
+            constant, error = packed.pooling_correction(found.solution.position)
+            return found, constant, jnp.asarray(error, dtype=float)
+
+        more = {}
+        if analysis.restrictions is None:
+            found, constant, error = fit(analysis.start, problem.free)
+        else:
+            fits, constants, errors = lax.map(lambda each: fit(*each), analysis.restrictions)
+            found, constant = jax.tree.map(lambda x: x[0], (fits, constants))
+            error, more["lr"] = errors.max(), _lr_statistics(fits.solution)
         outcome = found.arrays(analysis.values)._replace(loglik=found.solution.loglik + constant)
-        statistic = analysis.statistic
-        statistics = statistic(analysis.covariates, data.draw(0), outcome) if statistic else {}
-        return _Replicate(outcome, statistics, jnp.asarray(error, dtype=float))
+        if analysis.statistic is not None:
+            statistics = analysis.statistic(analysis.covariates, data.draw(0), outcome)
+            more |= {_STATISTIC + name: value for name, value in statistics.items()}
+        if analysis.keeps_solution:
+            more |= {name: getattr(found.solution, name) for name in _OF_SOLUTION}
+            more["covariance"] = found.covariance
+        return _Replicate(outcome, more, error)
+
+
+def _lr_statistics(fits: Solution) -> Array:
+    """Of the first fit against each of the others; NaN where either stopped short."""
+    logliks = jnp.where(fits.status == STOPPED, jnp.nan, fits.loglik)
+    return jnp.maximum(2 * (logliks[0] - logliks[1:]), 0.0)
 
 
 @jax.jit
@@ -127,8 +132,7 @@ class Simulation(ReplicateJob):
     def _design(self) -> _Scenario:
         packing, sampler = self._packings[0], self.sampler
         if packing.visits is not None:
-            process = jax.device_get(sampler.visit_process).padded(packing.visits)
-            sampler = replace(sampler, visit_process=process)
+            sampler = sampler.padded(packing.visits)
         return jax.device_put(_Scenario(sampler, self.analysis, packing, self.seed, self.subjects))
 
     def size(self, budget: int) -> int:
@@ -146,11 +150,10 @@ class Simulation(ReplicateJob):
         batch_size, count = min(tuning().batch_size, len(numbers)), len(np.unique(numbers))
         if batch_size == 1:
             numbers = np.resize(numbers, max(len(numbers), _MOST_ALONE))
-        outcome, statistics, error = simulate_and_fit(
+        outcome, more, error = simulate_and_fit(
             self._design, *jax.device_put((numbers, count)), batch_size=batch_size
         )
-        named = {_STATISTIC + name: values for name, values in statistics.items()}
-        return outcome.saved() | named | {"error": error}
+        return outcome.saved() | more | {"error": error}
 
     def __call__(self, block: Any, size: int) -> dict[str, Any]:
         found = super().__call__(block, size)
@@ -163,46 +166,24 @@ class Simulation(ReplicateJob):
         return found
 
 
-def _steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The results that rounding cannot move: not a label that has no standard error."""
-    outcome, statistics = _parted(found)
+    outcome, statistics = parted(found)
     coef = np.where(np.isnan(outcome.se), np.nan, outcome.coef)
     ended = outcome.status != STOPPED
     kept = statistics | {"coef": coef, "loglik": outcome.loglik}
     return {name: values[ended | ~ended.any()] for name, values in kept.items()}
 
 
-def _parted(found: dict[str, np.ndarray]) -> tuple[FitArrays, dict[str, np.ndarray]]:
+def parted(found: dict[str, np.ndarray]) -> tuple[FitArrays, dict[str, np.ndarray]]:
     """A simulation's fits, and its statistics."""
     names = (name for name in found if name.startswith(_STATISTIC))
     statistics = {name.removeprefix(_STATISTIC): found[name] for name in names}
     return FitArrays.restored(found), statistics
 
 
-def replicate(
-    prepared: PreparedStudy,
-    n: int,
-    count: int,
-    seed: int,
-    how: Dispatch,
-    analysis: Model | None,
-    variance: str | None,
-    statistic: Any,
-) -> StudyReplicates:
-    protocol, context = prepared.protocol, prepared.context
-    plan, fitting = prepare(prepared, analysis, n, variance, statistic)
-    sampler, own = prepared.sampler, prepared.plan
-    exact = Demands(n, len(sampler.visit_process.times), False, False, fitting.robust)
-    may_pad = own.draws_padded and statistic is None  # which is given arrays of the true size
-    padded = exact._replace(may_pad=may_pad, in_blocks=may_pad and own.draws_in_blocks)
-    first, second = (plan.packings(fitting.start, demands) for demands in (padded, exact))
-    slots = 2 + max(context.visits, math.ceil(2 * getattr(protocol.visits, "mean", 0)))
-    job = Simulation(sampler, fitting, first, second, seed, n, slots, prepared.model.discrete_time)
-    settings = {"n": n, "seed": seed, "analysis": outline(analysis), "variance": fitting.robust}
-    saved = how.opened(lambda: prepared.fingerprint() | settings | {"statistic": bool(statistic)})
-    given = (prepared.model, analysis, statistic, context.initial, *context.processes.values())
-    recheck = _steady if has_functions(*given) else None
-    outcomes, statistics = _parted(run_replicates(job, count, how, "Replicates", saved, recheck))
-    truth = prepared.truth.reindex(plan.parameters.labels)
-    panel = partial(prepared.panel, seed, subjects=n, known=plan.known)
-    return StudyReplicates(outcomes, truth, statistics, panel)._warn_if_stopped()
+def taken_solutions(found: dict[str, np.ndarray]) -> SolvedProblem:
+    """Remove from a simulation's results the solutions that its analysis kept, and return them."""
+    kept = {name: found.pop(name) for name in _OF_SOLUTION} | {"status": found["status"]}
+    solution = Solution._make(map(kept.get, Solution._fields))
+    return SolvedProblem(solution, cast(Any, found.pop("covariance")))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,10 +14,11 @@ from jaxmsm._errors import DataWarning, FitWarning, InputError, listing
 from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
-from jaxmsm.models import Model, StudyModel, TracedFunction
+from jaxmsm.models import Model, StudyModel, TracedFunction, has_functions, outline
 from jaxmsm.studies._prepared import PreparedStudy
-from jaxmsm.studies._sampling import draw_records
-from jaxmsm.studies._statistic import traced_statistic
+from jaxmsm.studies._sampling import simulated_panel
+from jaxmsm.studies.replicates._lr_tests import Restrictions
+from jaxmsm.studies.replicates._statistic import traced_statistic
 
 _TRIAL = 2**31 - 1  # the number of the data set that gives another model its start
 _LEAST_TRIAL = 2000  # subjects
@@ -25,7 +27,8 @@ _LEAST_TRIAL = 2000  # subjects
 class Analysis(eqx.Module):
     """`codes` maps the true model's codes to this one's, and -1 to itself, if they differ.
 
-    `covariates` are for the statistic.
+    `covariates` are for the statistic, and `restrictions` for the likelihood-ratio tests. If it
+    `keeps_solution`, each fit gives its position and covariance too.
     """
 
     values: Affine
@@ -34,6 +37,8 @@ class Analysis(eqx.Module):
     covariates: dict[str, Float[Any, " profile"]]
     robust: bool = eqx.field(static=True)
     statistic: TracedFunction | None = eqx.field(static=True)
+    restrictions: Restrictions | None = None
+    keeps_solution: bool = eqx.field(static=True, default=False)
 
 
 def prepare(
@@ -47,9 +52,9 @@ def prepare(
         raise InputError(f'variance must be "observed" or "robust", not {variance!r}.')
     if statistic is not None and not callable(statistic):
         raise InputError(f"statistic must be a function of (data, fit), not {statistic!r}.")
-    plan, start = (
-        (prepared.plan, prepared.position) if model is None else _other(prepared, model, subjects)
-    )
+    plan, start = prepared.plan, prepared.position
+    if prepared.context.shapes or not (model is None or _is_same(model, prepared.model)):
+        plan, start = _other(prepared, prepared.model if model is None else model, subjects)
     check_variance(variance, plan.has_likelihood)
     numeric = prepared.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
     covariates, labels = (
@@ -69,6 +74,12 @@ def prepare(
     )
 
 
+def _is_same(analysis: Any, true: Model) -> bool:
+    if not isinstance(analysis, Model) or has_functions(analysis):
+        return analysis is true
+    return outline(analysis.for_study(None)) == outline(true)
+
+
 def _other(
     prepared: PreparedStudy, analysis: Model, subjects: int
 ) -> tuple[StudyModel, np.ndarray]:
@@ -83,7 +94,8 @@ def _other(
             f"{type(prepared.model).__name__}."
         )
     model, size = analysis.for_study(None), max(subjects, _LEAST_TRIAL)
-    trial = prepared.panel(0, _TRIAL, size, known=True)
+    records = prepared.records(0, _TRIAL, size)
+    trial = simulated_panel(records, replace(prepared.plan, known=True), prepared.context)
     try:
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):
@@ -93,9 +105,8 @@ def _other(
         raise InputError(
             f"The analysis cannot be fitted to this study's data. In a trial data set: {error}"
         ) from None
-    records = draw_records(prepared.sampler, 0, _TRIAL, subjects=size)
     spread = _spread(prepared.plan, trial)
-    context = prepared.context._replace(initial=None, spread=spread, trial=records)
+    context = prepared.context._replace(initial=None, shapes=None, spread=spread, trial=records)
     plan = model.plan(context._replace(estimates=start, advancing=prepared.plan.advancing))
     if plan.measured != prepared.plan.measured:
         raise InputError(

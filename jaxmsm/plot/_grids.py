@@ -1,0 +1,214 @@
+"""Figures of a grid of scenarios, and the zip plot of intervals."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import InputError, choices, counted, probability
+from jaxmsm.fitting import normal_quantile
+from jaxmsm.models import as_items, as_list
+from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, marker, required, text
+from jaxmsm.studies import Grid, GridReplicates, StudyReplicates, require_values
+
+_BAR = normal_quantile(0.95)  # Monte Carlo errors on each side of a point
+_SPREAD = (
+    0.4  # of the space between two values of the axis, over which their points are moved apart
+)
+_CURVE = 40  # sample sizes along a curve of power
+_NAMES = {
+    "mse": "Mean squared error",
+    "empirical_se": "Empirical SE",
+    "model_se": "Model SE",
+    "relative_se_error": "Relative error of the model SE",
+    "bias_eliminated_coverage": "Bias-eliminated coverage",
+    "rejection": "Rejection by the Wald test",
+    "lr_rejection": "Rejection by the likelihood-ratio test",
+}
+
+Where = Mapping[str, Any] | None
+
+
+def _chosen(table: pd.DataFrame, axes: Mapping[str, list[Any]], where: Where) -> pd.DataFrame:
+    given = dict(as_items(where, "where", '{"visits": 5}'))
+    require_values(axes, given)
+    for name in given.keys() & set(table):
+        table = table[table[name] == given[name]]
+    return table
+
+
+def _of_label(table: pd.DataFrame, label: str) -> pd.DataFrame:
+    if not (found := table["label"] == label).any():
+        raise InputError(f"There is no label {label!r}. {choices(label, table['label'].unique())}")
+    return table[found]
+
+
+def _series(table: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The rows of each combination of these columns, with its entry in the legend."""
+    if not names:
+        yield "", table
+        return
+    for values, rows in table.groupby([*names], sort=False):
+        parts = zip(names, values, strict=True)
+        yield ", ".join(x if name == "analysis" else f"{name} = {x}" for name, x in parts), rows
+
+
+def _legend(ax: Axes, entries: Mapping[str, Any]) -> None:
+    if len(entries) > 1:
+        legend(
+            ax,
+            [*entries.values()],
+            entries,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+
+
+def performance(
+    runs: GridReplicates,
+    label: str,
+    measure: str = "bias",
+    *,
+    x: str | None = None,
+    where: Where = None,
+    ax: Axes = None,
+    **options: Any,
+) -> Axes:
+    """One measure of one label along an axis, with bars of 1.96 Monte Carlo errors.
+
+    Args:
+        measure: A column of the summary that has a Monte Carlo error, such as "coverage".
+        x: The axis to go along. By default, the first with several values.
+        where: One value for some other axes, or for "analysis". The rest each get a line.
+        options: Those of the summary, such as `level`.
+    """
+    axes = required(runs, GridReplicates, "the replicates of a grid").axes
+    table = runs.summary(**options)
+    measures = [name.removesuffix("_mcse") for name in table.filter(regex="_mcse$")]
+    if measure not in measures:
+        raise InputError(f"There is no measure {measure!r}. {choices(measure, measures)}")
+    table = _of_label(_chosen(table, axes, where), label)
+    varying = [name for name in axes if table[name].nunique() > 1]
+    if (x := next(iter(varying), "n") if x is None else x) not in axes:
+        raise InputError(f"The grid has no axis {x!r}. {choices(x, axes)}")
+    name = _NAMES.get(measure, measure.replace("_", " ").capitalize())
+    ax = axis(ax, (7.5, 4), xlabel=text(x), ylabel=name, title=text(label))
+    ax.set_xticks(range(len(axes[x])), [text(value) for value in axes[x]])
+    lines, drawn = dict(_series(table, [name for name in varying if name != x])), {}
+    for index, (entry, rows) in enumerate(lines.items()):
+        places = rows[x].map(axes[x].index) + _SPREAD * ((index + 0.5) / len(lines) - 0.5)
+        style = {"color": colour(index), "linestyle": dashes(index), "marker": marker(index)}
+        errors = _BAR * rows[f"{measure}_mcse"].to_numpy()
+        drawn[entry] = ax.errorbar(places, rows[measure].to_numpy(), errors, linewidth=1, **style)
+    level = options.get("level", 0.95)
+    ideals = {"bias": 0, "relative_se_error": 0, "relative_precision": 1}
+    ideal = (
+        level
+        if "coverage" in measure
+        else 1 - level
+        if "rejection" in measure
+        else ideals.get(measure)
+    )
+    if ideal is not None:
+        ax.axhline(ideal, color=GREY, linestyle="--", linewidth=1, zorder=0)
+    _legend(ax, drawn)
+    return ax
+
+
+def power_curves(
+    given: Grid | GridReplicates, labels: Any, n: Any, where: Where, ax: Axes, test: dict[str, Any]
+) -> Axes:
+    """The formula's power as lines, and as points that of one analysis, by default the first."""
+    scenarios, axes = given._scenarios, given.axes
+    if n is None:
+        n = (
+            np.linspace(min(axes["n"]) / 2, max(axes["n"]) * 1.1, _CURVE)
+            .round()
+            .clip(1)
+            .astype(int)
+        )
+    sizes = scenarios.axes[0]._replace(values={x: x for x in as_list(n, "n", "[100, 200]")})
+    if "n" in (where or {}):
+        raise InputError(
+            "The curves go along n, so leave it out of where=. Give their sizes as n=."
+        )
+    require_values(axes, picked := dict(as_items(where, "where", '{"visits": 5}')))
+    others = [
+        own._replace(values={k: v for k, v in own.values.items() if picked.get(own.column, k) == k})
+        for own in scenarios.axes[1:]
+    ]
+    formula = Grid(replace(scenarios, axes=[sizes, *others])).power(labels, **test)
+    varying = [name for name in scenarios.columns[1:] if formula[name].nunique() > 1]
+    ax, drawn = axis(ax, (7.5, 4), xlabel="Subjects", ylabel="Power", ylim=(0, 1.02)), {}
+    for index, (entry, rows) in enumerate(_series(formula, varying)):
+        style = {"color": colour(index), "linestyle": dashes(index)}
+        (drawn[entry],) = ax.plot(rows["n"].to_numpy(), rows["power"].to_numpy(), **style)
+    if isinstance(given, GridReplicates):
+        where = {"analysis": axes["analysis"][0], **(where or {})}
+        measure, table = _rejections(given, formula["label"].iloc[0], where, test)
+        for entry, rows in _series(table, varying):
+            columns = (rows[name].to_numpy() for name in ("n", measure))
+            errors = _BAR * rows[f"{measure}_mcse"].to_numpy()
+            ax.errorbar(*columns, errors, fmt="o", markersize=4, color=drawn[entry].get_color())
+        ax.set_title("Lines from the formula, and points from simulation", fontsize="medium")
+    ax.grid(visible=True, alpha=0.3)
+    _legend(ax, drawn)
+    return ax
+
+
+def _rejections(
+    runs: GridReplicates, label: str, where: Where, test: Mapping[str, Any]
+) -> tuple[str, pd.DataFrame]:
+    """The column that has the simulated power of this test, and its rows of the summary."""
+    measure = "lr_rejection" if test.get("test") == "lr" else "rejection"
+    level, null = 1 - probability(test.get("alpha", 0.05), "alpha"), np.ravel(test.get("null", 0.0))
+    table = _chosen(runs.summary(level=level, null=null[0]), runs.axes, where)
+    table = table[table["label"] == label]
+    if measure not in table or table[measure].isna().all():
+        raise InputError(
+            f"These replicates have no such test of {label}. For a likelihood-ratio test or a "
+            'joint one, give replicate its labels in lr_tests=, and draw it with test="lr".'
+        )
+    return measure, table
+
+
+def zip_plot(
+    runs: StudyReplicates | GridReplicates,
+    label: str,
+    *,
+    where: Where = None,
+    level: float = 0.95,
+    ax: Axes = None,
+) -> Axes:
+    """Each replicate's interval, ranked by its distance from the truth in standard errors.
+
+    Those that miss the truth are at the top, in another colour. For a grid, `where` picks the
+    scenario and the analysis, as in `GridReplicates.cell`.
+    """
+    if isinstance(runs, GridReplicates):
+        runs = runs.cell(where)
+    elif where is not None:
+        raise InputError("where= picks among the scenarios of a grid. Leave it out for one run.")
+    table = required(runs, StudyReplicates, "the replicates of a study").estimates(level=level)
+    rows = _of_label(table, label).dropna(subset="z").sort_values("z", key=np.abs)
+    if rows.empty:
+        raise InputError(f"{label} has no true value or no intervals, so it has no zip plot.")
+    missed = (rows["z"].abs() > normal_quantile(level)).to_numpy()
+    centiles, coverage = 100 * np.arange(1, len(rows) + 1) / len(rows), 1 - missed.mean()
+    ax = axis(ax, (5, 5), xlabel=text(label), ylabel="Centile of |z|", ylim=(0, 100))
+    colours = np.where(missed, colour(1), colour(5))
+    ax.hlines(
+        centiles, rows["lower"], rows["upper"], colors=colours, linewidth=0.7, rasterized=True
+    )
+    ax.axvline(rows["truth"].iloc[0], color="k", linewidth=1)
+    ax.axhline(100 * level, color="k", linestyle=":", linewidth=1)
+    error = _BAR * np.sqrt(coverage * (1 - coverage) / len(rows))
+    ax.axhspan(
+        100 * (coverage - error), 100 * (coverage + error), color=GREY, alpha=0.3, linewidth=0
+    )
+    title = f"{len(rows):,} of {counted(len(runs), 'fit')}; intervals cover in {coverage:.1%}"
+    ax.set_title(title, fontsize="medium")
+    return ax

@@ -1,0 +1,1 @@
+"""A study at every combination of some values."""

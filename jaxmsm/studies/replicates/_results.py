@@ -1,0 +1,150 @@
+"""The fits of a simulation study, and their summary."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm._errors import InputError, choices, confidence_level, finite_number, whole_number
+from jaxmsm.data import Panel
+from jaxmsm.fitting import Replicates, normal_quantile
+from jaxmsm.studies.replicates import _measures
+from jaxmsm.studies.replicates._measures import Estimates, as_columns, mean, share
+
+_UNSHOWN = "^(mse|relative_se_error|bias_eliminated_coverage)"  # in the printed table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudyReplicates(Replicates):
+    """The fits of simulated data sets, one row each. None is left out, whatever its status."""
+
+    _statistics: dict[str, np.ndarray]
+    _panel: Callable[[int], Panel]
+    _estimands: Estimates | None = None
+    _p_values: pd.DataFrame | None = None
+
+    @property
+    def statistics(self) -> pd.DataFrame:
+        """What `statistic=` returned for each replicate."""
+        return pd.DataFrame(self._statistics, self._index, copy=True)
+
+    @property
+    def lr_p_values(self) -> pd.DataFrame:
+        """The p-value of each of the `lr_tests`. It is NaN where either fit stopped short."""
+        return pd.DataFrame(self._p_values, self._index, copy=True)
+
+    def panel(self, replicate: int) -> Panel:
+        """The data of one replicate."""
+        if whole_number(replicate, "replicate", 0) >= len(self):
+            raise InputError(
+                f"There is no replicate {replicate}. They are numbered 0 to {len(self) - 1}."
+            )
+        return self._panel(replicate)
+
+    @property
+    def _estimates(self) -> Estimates:
+        """Those of the parameters, and then of the estimands."""
+        unbounded = pd.Series(np.inf, self._reference.index)
+        own = Estimates(self.coef, self.se, self._reference, -unbounded, unbounded)
+        return own if self._estimands is None else own.beside(self._estimands)
+
+    def estimates(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row for each replicate and label, with the limits of its interval and its `z`.
+
+        `z` is the distance from the truth in standard errors, on the scale of the interval.
+        """
+        own = self._estimates
+        lower, upper = own.limits(confidence_level(level))
+        tables = {"estimate": own.value, "se": own.se, "lower": lower, "upper": upper}
+        tables["z"] = own.distance(own.truth) * np.sign(own.value - own.truth)
+        if self._p_values is not None:
+            tables["lr_p_value"] = self.lr_p_values
+        labels = own.truth.index.union(self.lr_p_values.columns, sort=False).rename("label")
+        found = pd.MultiIndex.from_product([self._index, labels]).to_frame(index=False)
+        found["status"] = self.status.to_numpy().repeat(len(labels))
+        found["truth"] = np.tile(own.truth.reindex(labels), len(self))
+        return found.assign(
+            **{k: x.reindex(columns=labels).to_numpy().ravel() for k, x in tables.items()}
+        )
+
+    def summary(
+        self,
+        *,
+        level: float = 0.95,
+        null: float | Mapping[str, float] = 0.0,
+        truth: Mapping[str, float] | None = None,
+        reference: "StudyReplicates | None" = None,
+    ) -> pd.DataFrame:
+        """A row per label, with Monte Carlo errors, from the fits in which it is estimable.
+
+        Args:
+            level: That of the intervals. Tests have a size of 1 - `level`.
+            null: The value that the Wald test behind `rejection` tests, or a dict by label.
+            truth: Values for labels that the true model lacks, or to override its own.
+            reference: Another analysis of the same data sets, for `relative_precision`.
+        """
+        own, limit = self._estimates, normal_quantile(confidence_level(level))
+        true = _by_label(own.truth, {} if truth is None else truth, "truth")
+        nulls = (
+            null
+            if hasattr(null, "items")
+            else dict.fromkeys(true.index, finite_number(null, "null"))
+        )
+        nulls = _by_label(pd.Series(0.0, true.index), nulls, "null")
+        values, used = own.usable, own.usable.count()
+        from_truth, from_null, from_mean = map(own.distance, (true, nulls, values.mean()))
+        columns = {"truth": true, "mean": values.mean()} | as_columns(
+            bias=(values.mean() - true, values.sem()),
+            empirical_se=_measures.standard_deviation(values),
+            model_se=mean(own.se),
+            coverage=share(from_truth <= limit, from_truth),
+            rejection=share(from_null > limit, from_null),
+        )
+        columns |= {"n_used": used, "n_failed": len(self) - used}
+        columns |= {f"n_{status}": count for status, count in self.counts.items()}
+        columns |= as_columns(
+            mse=mean((values - true) ** 2),
+            relative_se_error=_measures.relative_se_error(values, own.se),
+            bias_eliminated_coverage=share(from_mean <= limit, from_mean),
+        )
+        if reference is not None:
+            theirs = self._paired(reference)._estimates.usable
+            columns |= as_columns(relative_precision=_measures.relative_precision(values, theirs))
+        if self._p_values is not None:
+            p = self._p_values
+            columns |= as_columns(lr_rejection=share(p < 1 - level, p)) | {
+                "lr_n_failed": p.isna().sum()
+            }
+        return pd.DataFrame(
+            columns, true.index.union(self.lr_p_values.columns, sort=False).rename("label")
+        )
+
+    def _paired(self, other: Any) -> "StudyReplicates":
+        if not isinstance(other, StudyReplicates) or len(other) != len(self):
+            raise InputError(
+                "reference must be the replicates of another analysis, with the same study, n, "
+                "seed and number."
+            )
+        return other
+
+    def _shown(self) -> pd.DataFrame:
+        table = super()._shown()
+        return table.drop(columns=table.filter(regex=_UNSHOWN).columns)
+
+
+def require_labels(given: Collection[str], known: Collection[str], what: str) -> None:
+    for label in given:
+        if label not in known:
+            raise InputError(
+                f"{what} names {label!r}, which is no parameter. {choices(label, known)}"
+            )
+
+
+def _by_label(values: pd.Series, changes: Any, what: str) -> pd.Series:
+    require_labels(changes.keys(), values.index, what)
+    values = values.copy()
+    for label, value in changes.items():
+        values[label] = finite_number(value, f"{what}[{label!r}]")
+    return values
