@@ -185,7 +185,7 @@ class Fit(Predictions):
     def simulate(self, *, seed: int = 0) -> Panel:
         """A panel drawn from the fitted model, at the visits and covariates of the fitted one.
 
-        A subject is followed up to their last row, and keeps their blanks and censored codes.
+        A subject is followed up to their last row, and keeps their censored codes.
         """
         require_float64()
         self._fitted.require_converged("simulating from it")

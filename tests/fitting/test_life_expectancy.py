@@ -160,3 +160,39 @@ def test_where_nobody_dies():
     fading = jm.fit(MODEL.replace(fixed={"1->3:age": -0.1, "2->3:age": -0.1}), panel(FRAME))
     with pytest.raises(jm.InputError, match="some people never die"):
         fading.life_expectancy(90)
+
+
+def test_the_prevalence_counts_weights_as_people_and_follows_a_robust_variance():
+    model = jm.Markov(ageing.TRANSITIONS, deaths=[3])
+    weighted = FRAME.assign(copies=1 + 4 * (FRAME.groupby("id")["age"].transform("first") > 75))
+    rows = weighted.loc[weighted.index.repeat(weighted["copies"])]
+    people = rows.assign(id=10 * rows["id"] + rows.groupby(level=0).cumcount(), family=rows["id"])
+    for variance, cluster in (("observed", None), ("robust", "family")):
+        fits = (
+            jm.fit(model, own, variance=variance)
+            for own in (panel(weighted, weights="copies"), panel(people, cluster=cluster))
+        )
+        found, expected = (x.life_expectancy(80, state="prevalence").to_frame() for x in fits)
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+
+
+def test_a_covariate_that_the_ill_lack_does_not_take_them_out_of_the_prevalence():
+    model = jm.Markov(["1->2", "1->3", "2->3"], deaths=[3], covariates={"1->2": "x"})
+    frame = FRAME.assign(state=FRAME.groupby("id")["state"].cummax())
+    fit = jm.fit(model, panel(frame.assign(x=frame["x"].mask(frame["state"] > 1))))
+    with pytest.warns(jm.DataWarning, match="prevalence does not depend on x"):
+        found = fit.life_expectancy(72, state="prevalence", at=AT)["1"].value
+    first = frame.groupby("id").first()
+    well = found / fit.life_expectancy(72, at=AT)["1"].value
+    assert well == pytest.approx((first["state"] == 1).mean(), abs=0.04)
+
+
+def test_a_table_overrides_an_age_that_all_share_and_takes_a_contrast():
+    frame = FRAME.assign(years=FRAME["age"] - FRAME.groupby("id")["age"].transform("first"))
+    fit = jm.fit(MODEL, panel(frame.assign(age=70 + frame["years"]), time="years"))
+    older = fit.occupancy(5, population=pd.DataFrame({"age": [80.0]}), at=AT)
+    np.testing.assert_allclose(older.value, fit.occupancy(5, at=AT | {"age": 80}).value)
+    gap = fit.occupancy(5, population=pd.DataFrame({"x": [1, 1]}), versus={"x": 0})
+    np.testing.assert_allclose(gap.value, fit.occupancy(5, at=AT, versus={"x": 0}).value)
+    with pytest.warns(jm.FitWarning, match="not as a value of age"):
+        fit.life_expectancy(20)

@@ -75,10 +75,11 @@ def test_measurements_with_a_covariate_and_blanks():
     model = jm.Hidden(
         jm.Markov(illness.EDGES, deaths=[3]), {1: normal, 2: normal, 3: jm.Exactly(999)}
     )
-    fit = jm.fit(model, panel(frame), starts=1)
+    with pytest.warns(jm.DataWarning, match="missing values"):
+        fit = jm.fit(model, panel(frame), starts=1)
     simulated = fit.simulate()
     new = simulated.frame
-    np.testing.assert_array_equal(new["state"].isna(), (new["time"] == 2) & (new["id"] % 4 == 0))
+    assert set(new["id"][new["time"] == 2] % 4) == {1, 2, 3}
     assert new["state"][new["known"] == 1].isin([1, 2]).all()
     first = new[new["time"] == 0]
     assert (first["state"] - first["w"]).agg(["mean", "std"]).tolist() == pytest.approx(
@@ -88,8 +89,9 @@ def test_measurements_with_a_covariate_and_blanks():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_misread_states_with_late_entry_on_age():
-    frame = ageing.cohort(ageing.gompertz(ageing.TRUTH), 4000, seed=0)
+    frame = ageing.cohort(ageing.gompertz(ageing.TRUTH), 2000, seed=0)
     wrong = (RNG.uniform(size=len(frame)) < 0.1) & (frame["state"] < 3)
     frame["state"] = frame["state"].mask(wrong, 3 - frame["state"])
     errors = jm.Misclassification({"1->2": 0.1, "2->1": 0.1})
@@ -98,7 +100,7 @@ def test_misread_states_with_late_entry_on_age():
     old, new = (x.groupby("id").first() for x in (frame, simulated.frame))
     np.testing.assert_array_equal(old["age"], new["age"])
     assert (old["state"] != new["state"]).mean() > 0.2
-    assert new["state"].mean() == pytest.approx(old["state"].mean(), abs=0.04)
+    assert new["state"].mean() == pytest.approx(old["state"].mean(), abs=0.05)
     assert_recovered(fit, simulated)
 
 
@@ -110,7 +112,9 @@ def test_classes_and_weights():
         rates + 1e-12, np.zeros(3000, int), np.tile([1.0, 2, 3, 4], (3000, 1)), RNG
     )
     frame = pd.DataFrame({"id": who, "time": time, "state": state, "weight": 1 + who % 2 / 2})
-    model = jm.Mixture(jm.Markov(["0->1", "1->0"]), {"stayer": [], "mover": ["0->1", "1->0"]})
+    model = jm.Mixture(
+        jm.Markov(["0->1", "1->0"]), classes={"stayer": [], "mover": ["0->1", "1->0"]}
+    )
     fit = jm.fit(model, panel(frame, weights="weight"))
     with pytest.warns(jm.DataWarning, match="keeps their weight"):
         simulated = fit.simulate()

@@ -88,6 +88,7 @@ def test_the_mean_of_poisson_visits_is_over_the_staggered_ends():
     assert_mean(visits_of(frame), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_planned_visits_leave_no_bias_and_visits_driven_by_the_state_do():
     """Gruger, Kay and Schumacher (1991). The errors are those of 300 replicates."""
@@ -130,6 +131,7 @@ def test_entry_at_different_ages():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:age changes steadily")
 def test_an_analysis_may_hold_the_age_that_advances():
     held = AGED.model.replace(advancing={"age": 0})

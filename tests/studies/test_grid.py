@@ -1,5 +1,6 @@
 """Grids of scenarios, their measures, and the estimands and tests of each replicate."""
 
+import functools
 import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -39,9 +40,15 @@ COUNT = 300
 pytestmark = pytest.mark.optimised
 
 
-@pytest.fixture(scope="module")
-def runs():
+@functools.cache
+def replicated():
     return GRID.replicate(COUNT, seed=5, **OPTIONS)
+
+
+@pytest.fixture
+def runs():
+    """Made within a test, so that it is compiled as the tests' mark says."""
+    return replicated()
 
 
 @pytest.fixture(autouse=True)
@@ -137,7 +144,7 @@ def test_the_measures_and_their_errors_are_those_of_the_jackknife(runs):
 
 def test_a_cell_depends_on_the_seed_and_itself_alone(runs):
     with compilations() as compiled:
-        other = STUDY.grid(n=[30, 400], visits=[4, 7], truth={EFFECT: [-0.5, 1.0]})
+        other = STUDY.grid(n=[400, 40], visits=[7, 4], truth={EFFECT: [-0.5]})
         found = other.replicate(COUNT, seed=5, **OPTIONS)
     assert not compiled
     for name in OPTIONS["analyses"]:
@@ -147,27 +154,31 @@ def test_a_cell_depends_on_the_seed_and_itself_alone(runs):
         400, COUNT, seed=5, estimands=ESTIMANDS, lr_tests=OPTIONS["lr_tests"]
     )
     pd.testing.assert_frame_equal(alone.estimates(), runs.cell(CELL, analysis="true").estimates())
-    small = found.summary().query("n == 30 and label == '1->2'")
+    small, where = found.summary().query("n == 40"), {"n": 40, "visits": 4, "analysis": "true"}
     assert (small["n_used"] + small["n_failed"] == COUNT).all()
-    assert found.summary().query("n == 30")["n_failed"].max() > 0
+    failed = small.query("visits == 4 and analysis == 'true' and label == '0->2'")["n_failed"]
+    assert failed.item() == found.cell(where).se["0->2"].isna().sum() > 0
 
 
 def test_a_killed_grid_resumes_to_the_same_numbers(runs, tmp_path, monkeypatch):
     calls, replicates = [], _replicate.Simulation.replicates
 
     def counted(job, numbers):
-        calls.append(len(numbers))
-        if len(calls) == 20:
+        calls.append((job.subjects, numbers[0]))
+        if calls[-1] == (400, 256) and calls.count((400, 256)) == 1:
             raise KeyboardInterrupt
         return replicates(job, numbers)
 
     monkeypatch.setattr(_replicate.Simulation, "replicates", counted)
+    grid = STUDY.grid(n=[200, 400], visits=4, truth={EFFECT: -0.5})
     with pytest.raises(KeyboardInterrupt):
-        GRID.replicate(COUNT, seed=5, checkpoint=tmp_path, **OPTIONS)
+        grid.replicate(COUNT, seed=5, checkpoint=tmp_path, **OPTIONS)
     assert list(tmp_path.glob("*/*.npz"))
     with ThreadPoolExecutor(2) as pool:
-        resumed = GRID.replicate(COUNT, seed=5, checkpoint=tmp_path, executor=pool, **OPTIONS)
-    pd.testing.assert_frame_equal(resumed.estimates(), runs.estimates(), check_exact=True)
+        resumed = grid.replicate(COUNT, seed=5, checkpoint=tmp_path, executor=pool, **OPTIONS)
+    expected = runs.estimates().query(f"visits == 4 and `{EFFECT}` < 0").reset_index(drop=True)
+    pd.testing.assert_frame_equal(resumed.estimates(), expected, check_exact=True)
+    assert calls.count((200, 0)) == 2
     before = len(calls)
     STUDY.grid(n=400, visits=4).replicate(COUNT, seed=5, checkpoint=tmp_path, **OPTIONS)
     assert len(calls) == before
@@ -250,8 +261,8 @@ population = { x = { family = "binomial", trials = 1, p = 0.25 }, z = { 0 = 0.6,
 
 [grid]
 n = [200, 400]
-visits = [2, 4]
-truth = { "0->1:x" = [0, -0.5] }
+visits = [4]
+truth = { "0->1:x" = [-0.5] }
 
 [analyses.true]
 
@@ -289,7 +300,7 @@ def test_the_command_line(runs, tmp_path, monkeypatch, capsys):
     assert "Coverage" in (tmp_path / "p.svg").read_text()
     assert main(["design", "grid.toml", "--json"]) == 0
     powers = pd.DataFrame(json.loads(capsys.readouterr().out)["grid"])["power"]
-    np.testing.assert_allclose(powers, GRID.power(EFFECT, test="lr")["power"])
+    np.testing.assert_allclose(powers, GRID.power(EFFECT, test="lr")["power"][3::4])
     assert main([*command, "--n", "100"]) == 2
     assert "sample size once" in capsys.readouterr().err
 
@@ -301,7 +312,7 @@ def test_a_protocol_by_state_in_toml(tmp_path):
 end = { family = "uniform", low = 2, high = 5 }, attendance = 0.8 }
 shapes = { "1->2" = 1.5 }"""
     text = TOML.replace("visits = 3, end = 1.5 }", protocol)
-    (tmp_path / "s.toml").write_text(text.replace("[2, 4]", "{ few = 2, random = { mean = 3 } }"))
+    (tmp_path / "s.toml").write_text(text.replace("[4]", "{ few = 2, random = { mean = 3 } }"))
     config = read_study(tmp_path / "s.toml")
     own = config.study.protocol
     assert (own.visits, own.dropout_rate) == (jm.VisitsByState({0: 1.0, 1: 0.5}), {"1": 0.2})

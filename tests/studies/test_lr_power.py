@@ -26,7 +26,7 @@ def noncentrality(frequency=0.05, effect=-0.7, null=0.0, time=1.0):
         other = -np.expm1(-time * np.exp(intercept + null * copies))
         return shares @ (special.rel_entr(true, other) + special.rel_entr(1 - true, 1 - other))
 
-    return 2 * optimize.minimize_scalar(divergence, (-2, 0), tol=1e-12).fun
+    return 2 * optimize.minimize_scalar(divergence, bounds=(-3, 0), options={"xatol": 1e-9}).fun
 
 
 def power(noncentrality, alpha):
@@ -42,11 +42,26 @@ def test_power_and_sample_size(frequency, effect, null):
     assert power((n - 1) * each, 5e-8) < 0.8 <= power(n * each, 5e-8)
 
 
+@pytest.mark.parametrize(
+    ("frequency", "effect", "powers"), [(0.005, 1.2, [0.54, 0.21]), (0.05, -0.7, [0.38, 0.63])]
+)
+def test_a_screen_has_the_power_of_the_likelihood_ratio(frequency, effect, powers):
+    """Screens of such cohorts reject in 21% and 62%."""
+    rates = {"0->1": 0.1, "0->2": 1 / 33, "1->2": 1 / 6}
+    study = moon().replace(
+        truth={name: np.log(rate) for name, rate in rates.items()} | {EFFECT: effect},
+        protocol=jm.Protocol(5, end=5),
+        population={"x": jm.Binomial(2, frequency)},
+    )
+    found = [study.power(EFFECT, n=3000, alpha=5e-8, test=test) for test in ("wald", "lr")]
+    assert found == pytest.approx(powers, abs=0.005)
+
+
 def test_the_searches():
     study = one_visit()
     effect = study.detectable_effect("0->1:g", n=3000, test="lr")
     assert power(3000 * noncentrality(effect=effect), 0.05) == pytest.approx(0.8, abs=1e-4)
-    best = optimize.minimize_scalar(lambda t: -noncentrality(time=t), bounds=(1, 30)).x
+    best = optimize.minimize_scalar(lambda t: -noncentrality(time=t), bounds=(1, 20)).x
     moved = one_visit(end=30).best_times("0->1:g", test="lr")
     assert moved.protocol.times == pytest.approx([best], rel=1e-3)
     design = study.cheapest("0->1:g", recruit_cost=1, visit_cost=1, max_visits=3, test="lr")

@@ -61,6 +61,7 @@ def test_paths_with_many_jumps_give_back_their_rates():
         assert abs(np.log(jumps / exposure) - log_rate) < 4 / jumps**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_true_estimands_are_those_of_the_weibull_process():
     """Sojourns are by quadrature, and the rest from a million paths, with errors under 0.002."""

@@ -92,7 +92,7 @@ class GridReplicates:
 
     def __repr__(self) -> str:
         table, count = self.summary(), len(next(iter(self._first.values())))
-        shown = table[[*self.axes, "label", *table.columns.intersection([*_SHOWN, "n_failed"])]]
+        shown = table[[*self.axes, "label", *(x for x in _SHOWN if x in table), "n_failed"]]
         text = shown.to_string(index=False, float_format="{:#.4g}".format, na_rep="", max_rows=60)
         return f"{counted(count, 'replicate')} of {counted(len(self._runs), 'scenario')}\n{text}"
 

@@ -93,7 +93,8 @@ class StudyReplicates(Replicates):
             else dict.fromkeys(true.index, finite_number(null, "null"))
         )
         nulls = _by_label(pd.Series(0.0, true.index), nulls, "null")
-        values, used = own.usable, own.usable.count()
+        values = own.usable
+        used = pd.concat([values.count(), self.lr_p_values.count()]).groupby(level=0).first()
         from_truth, from_null, from_mean = map(own.distance, (true, nulls, values.mean()))
         columns = {"truth": true, "mean": values.mean()} | as_columns(
             bias=(values.mean() - true, values.sem()),

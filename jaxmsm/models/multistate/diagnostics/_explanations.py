@@ -67,7 +67,8 @@ def unused_moves(
             continue
         starting = before[:, source] & h.certain[begins]
         state, seen = space.latent.states[source], starting & after[:, target]
-        if hidden or not h.certain[begins].any() or (seen & h.certain[begins + 1]).any():
+        unseen = hidden or bool(space.phases) or not h.certain[begins].any()
+        if unseen or (seen & h.certain[begins + 1]).any():
             opening = f"The data are explained without the move {name}, as if it were never seen"
         else:
             count = counted(starting.sum(), "interval")

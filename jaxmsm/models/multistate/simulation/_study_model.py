@@ -17,7 +17,11 @@ from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import Demands, Packing, StudyModel, StudyStates, VisitSchedule
 from jaxmsm.models.multistate.simulation import _expected_information
-from jaxmsm.models.multistate.simulation._packings import MultistateSimulator, packings
+from jaxmsm.models.multistate.simulation._packings import (
+    MultistateSimulator,
+    highest_exit_rate,
+    packings,
+)
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 _MOST_NUMBERS = 4e7  # in the tree of one profile
@@ -106,17 +110,18 @@ class MultistateStudyModel(StudyModel):
     def predictor(self, position: np.ndarray) -> Predictor:
         return self.predictions.at(position)
 
+    def _mean_rates(self, hazards: np.ndarray) -> Float[np.ndarray, "edge profile"]:
+        """Those of the profiles that can be drawn."""
+        return hazards[:, self.context.drawing > 0] / self.context.horizon
+
     def _fastest(self, hazards: np.ndarray) -> float:
-        """The largest mean exit rate of any profile that can be drawn."""
-        graph = self.population.rates.graph
-        exits = np.eye(graph.size)[:, graph.sources] @ hazards[:, self.context.drawing > 0]
-        if not exits.max() < _MOST_JUMPS:
+        rate = highest_exit_rate(self.population.rates.graph, self._mean_rates(hazards))
+        if not rate * self.context.horizon < _MOST_JUMPS:
             raise InputError(
-                "At the true values a state is left at a rate of "
-                f"{exits.max() / self.context.horizon:.3g}. Rates in truth are on the log scale, "
-                "with covariates at zero: check them."
+                f"At the true values a state is left at a rate of {rate:.3g}. Rates in truth are "
+                "on the log scale, with covariates at zero: check them."
             )
-        return float(exits.max()) / self.context.horizon
+        return rate
 
     def _hazards(self, position: np.ndarray) -> Float[np.ndarray, "edge profile"]:
         return np.minimum(
@@ -150,8 +155,8 @@ class MultistateStudyModel(StudyModel):
         return self.population.emission_model is None
 
     def packings(self, position: np.ndarray, demands: Demands) -> list[Packing]:
-        rate = None if self.sources is None else self._fastest(self._hazards(position))
-        return packings(self.simulator, demands, self.context.longest, rate)
+        rates = None if self.sources is None else self._mean_rates(self._hazards(position))
+        return packings(self.simulator, demands, self.context.longest, rates)
 
     def _enumerated(
         self, position: np.ndarray, weights: np.ndarray, table: VisitSchedule
