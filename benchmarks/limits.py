@@ -37,6 +37,7 @@ def _shares(name: str) -> Counter[str]:
         data = f"{folder}/perf.data"
         record = ["perf", "record", "-q", "-e", "cpu-clock", "-o", data, "-p", str(os.getpid())]
         with subprocess.Popen(record) as perf:
+            time.sleep(1)  # perf gives up if a thread ends while it attaches
             end = time.monotonic() + _SECONDS
             while time.monotonic() < end:
                 jax.block_until_ready(run())

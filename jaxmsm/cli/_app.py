@@ -116,14 +116,9 @@ def design(study: Path, /, *, json: Flag = False, plot: Path | None = None) -> i
     config = _study_config.read_study(study)
     if plot is not None and not config.design:
         raise jm.InputError("--plot draws the power of a test. Add a [design] table with labels.")
-    asked, grid = config.design, config.study.grid(**config.grid) if "n" in config.grid else None
-    report = _design.overview(config.study) | (
-        _design.answers(config.study, **asked) if asked else {}
-    )
-    if asked and grid is not None:
-        report["grid"] = grid.power(asked["labels"], **_design.test_options(asked)).to_dict(
-            "records"
-        )
+    asked = config.design
+    grid = config.study.grid(**{"n": asked.get("n"), **config.grid}) if config.grid else None
+    report = _design.report(config.study, asked, grid)
     print(_json.dumps(report) if json else _design.as_text(report))
     if plot is not None:
         _figures.of_design(grid or config.study, asked, report.get("cheapest"), plot)

@@ -5,6 +5,21 @@ from typing import Any
 import pandas as pd
 
 import jaxmsm as jm
+from jaxmsm._errors import warn
+
+
+def report(study: jm.Study, asked: dict[str, Any], grid: jm.Grid | None) -> dict[str, Any]:
+    """Beside the powers of a grid, it is no error if the study itself has no answers."""
+    found = {}
+    if asked and grid is not None:
+        found["grid"] = grid.power(asked["labels"], **test_options(asked)).to_dict("records")
+    try:
+        return overview(study) | (answers(study, **asked) if asked else {}) | found
+    except jm.InputError as error:
+        if not found:
+            raise
+        warn(f"Only the grid is reported. For the study itself: {error}", jm.DesignWarning)
+        return found
 
 
 def overview(study: jm.Study) -> dict[str, Any]:
@@ -72,6 +87,14 @@ def _of_design(design: jm.Design) -> dict[str, Any]:
 
 
 def as_text(report: dict[str, Any]) -> str:
+    parts = [_study_as_text(report)] if "parameters" in report else []
+    if "grid" in report:
+        powers = pd.DataFrame(report["grid"]).to_string(index=False, float_format="{:.4g}".format)
+        parts.append(f"Power in each scenario of the grid:\n{powers}")
+    return "\n\n".join(parts)
+
+
+def _study_as_text(report: dict[str, Any]) -> str:
     table = pd.DataFrame.from_dict(report["parameters"], orient="index")
     method = "exact" if report["exact"] else "simulated, with its Monte Carlo error"
     shown = table.drop(columns=["variance_error"] * report["exact"])
@@ -93,7 +116,4 @@ def as_text(report: dict[str, Any]) -> str:
                 f"{title}: {found['visits']} visits and {found['n']:,} subjects, at a cost of "
                 f"{found['cost']:,.0f} and a power of {found['power']:.1%}"
             )
-    if "grid" in report:
-        powers = pd.DataFrame(report["grid"]).to_string(index=False, float_format="{:.4g}".format)
-        lines.append(f"\nPower in each scenario of the grid:\n{powers}")
     return "\n".join(lines)

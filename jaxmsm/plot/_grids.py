@@ -167,10 +167,12 @@ def _rejections(
     level, null = 1 - probability(test.get("alpha", 0.05), "alpha"), np.ravel(test.get("null", 0.0))
     table = _chosen(runs.summary(level=level, null=null[0]), runs.axes, where)
     table = table[table["label"] == label]
+    if measure == "lr_rejection" and measure in table:
+        table = table[table["lr_null"].map(lambda own: (own == null).all()).astype(bool)]
     if measure not in table or table[measure].isna().all():
         raise InputError(
-            f"These replicates have no such test of {label}. For a likelihood-ratio test or a "
-            'joint one, give replicate its labels in lr_tests=, and draw it with test="lr".'
+            f"These replicates have no such test of {label}. For a likelihood-ratio or joint test, "
+            'give replicate the same labels and null in lr_tests=, and draw it with test="lr".'
         )
     return measure, table
 

@@ -57,6 +57,7 @@ class PreparedStudy:
         draws: int,
     ) -> None:
         self.model, self.protocol, self.draws = model.for_study(initial), protocol, draws
+        self.given_model = model
         given = population if isinstance(population, Mapping) else {}
         processes = {name: law for name, law in given.items() if is_process(law)}
         self.population = Population.of(

@@ -31,8 +31,12 @@ def _by_state(given: Any, what: str, most: float = math.inf) -> Any:
     if isinstance(given, Mapping):
         if not given:
             raise InputError(f"{what} is an empty dict. Give one number, or one for each state.")
-        named = ((label_text(k), _by_state(v, f"{what}[{k!r}]", most)) for k, v in given.items())
+        named = ((label_text(k), _within(v, f"{what}[{k!r}]", most)) for k, v in given.items())
         return _HashableDict(named)
+    return _within(given, what, most)
+
+
+def _within(given: Any, what: str, most: float) -> Any:
     if not 0 <= finite_number(given, what) <= most:
         allowed = "be 0 or more" if most == math.inf else f"lie from 0 to {most:,g}"
         raise InputError(f"{what} must {allowed}, not {given}.")

@@ -328,12 +328,12 @@ class Study:
         count = replicate_count(replicates, len(self._parameters.labels))
         how = Dispatch(progress, executor, checkpoint, memory)
         outputs = Outputs.of(statistic, estimands, lr_tests)
-        run = Run(self._prepared, n, seed, analysis, variance, outputs)
+        truth = Estimands.truth(outputs.estimands, self._prepared)
+        run = Run(self._prepared, n, seed, analysis, variance, outputs, truth)
         require_testable(outputs.hypotheses, [run])
         replicate_count(count, run.width)
-        truth = Estimands.truth(outputs.estimands, self._prepared)
         with progress_bar(count, "Replicates", progress) as advance:
-            runs = run(count, how, advance, truth)
+            runs = run(count, how, advance)
         return runs._warn_if_stopped()
 
     # Shared steps

@@ -14,7 +14,8 @@ from jaxmsm.fitting.solving import _solvers
 from jaxmsm.screens import _permutation, _scan
 from jaxmsm.screens.refitting import _marker_fits
 from jaxmsm.screens.score_tests import _calibrated, _saddlepoint
-from jaxmsm.studies import _information, _replicate
+from jaxmsm.studies import _information
+from jaxmsm.studies.replicates import _replicate
 from tests.support import jobs, saved
 
 

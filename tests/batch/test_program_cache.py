@@ -122,6 +122,9 @@ def test_where_the_cache_is(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXMSM_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert _program_cache.folder() == tmp_path / "jaxmsm"
+    with monkeypatch.context() as turned_on:
+        turned_on.setenv("JAXMSM_CACHE", "1")
+        assert _program_cache.folder() == tmp_path / "jaxmsm"
     jax.config.update("jax_compilation_cache_dir", str(tmp_path / "own"))
     try:
         assert _program_cache.folder() is None

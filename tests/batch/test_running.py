@@ -227,6 +227,13 @@ def test_version_1_opens(plain, tmp_path, computed, name):
     np.testing.assert_allclose(jobs.numbers([found]), jobs.numbers([plain[name]]), 1e-7, 1e-9)
 
 
+def test_version_1_of_a_grid_opens(tmp_path, computed):
+    folder = shutil.copytree(cohort.FOLDER / "saved" / "grid.v1", tmp_path / "copy")
+    found = jobs.grid(checkpoint=folder)
+    assert len(computed) == 2  # each scenario checks its own function
+    pd.testing.assert_frame_equal(found, jobs.grid(), rtol=1e-7)
+
+
 def test_a_screen_begun_without_adjustment_goes_on_without(tmp_path, computed):
     """unadjusted.v1 and its table were written by commit 86d7ecf. The last block has a hit."""
     folder = shutil.copytree(cohort.FOLDER / "saved" / "unadjusted.v1", tmp_path / "copy")

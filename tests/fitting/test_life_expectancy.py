@@ -173,7 +173,7 @@ def test_the_prevalence_counts_weights_as_people_and_follows_a_robust_variance()
             for own in (panel(weighted, weights="copies"), panel(people, cluster=cluster))
         )
         found, expected = (x.life_expectancy(80, state="prevalence").to_frame() for x in fits)
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-4)  # the ridge is scaled by rows
 
 
 def test_a_covariate_that_the_ill_lack_does_not_take_them_out_of_the_prevalence():

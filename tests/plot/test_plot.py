@@ -115,7 +115,7 @@ def test_the_commands_draw(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tables, data = blocks(ROOT / "docs/command-line.md", "toml"), cohort.FOLDER / "cohort.csv"
     (tmp_path / "model.toml").write_text(tables[0])
-    (tmp_path / "study.toml").write_text(tables[-1])
+    (tmp_path / "study.toml").write_text(tables[-2])
     ids = pd.Index(cohort.frame()["id"].unique(), name="id")
     pd.DataFrame(np.random.default_rng(0).binomial(2, 0.3, (len(ids), 9)), ids).to_csv("g.csv")
     for command, shown in (

@@ -168,6 +168,23 @@ def test_a_covariate_that_changes_at_visits():
     pd.testing.assert_frame_equal(paths, frame.reset_index(drop=True)[paths.columns])
 
 
+@pytest.mark.slow
+def test_an_estimand_is_at_the_mean_of_each_scenarios_own_process(tmp_path):
+    def own(sign):
+        return jm.Custom(
+            ["1->2"], lambda p, x, t: jnp.exp(p["a"] + sign * x["w"]), {"a": 0.0}, columns=["w"]
+        )
+
+    population = {"w": lambda key, times, _: times / 4}
+    base = jm.Study(own(1), truth={"a": -1}, protocol=jm.Protocol(2, end=2), population=population)
+    options = {"analyses": {"up": own(1), "down": own(-1)}, "checkpoint": tmp_path}
+    runs = base.grid(n=50, end=[2, 4]).replicate(
+        2, estimands={"stay": lambda fit: fit.sojourn()}, **options
+    )
+    truth = runs.summary().query("label == 'stay' and analysis == 'down'")["truth"]
+    np.testing.assert_allclose(truth, np.exp([1 - 0.25, 1 - 0.5]))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -175,6 +192,7 @@ def test_a_covariate_that_changes_at_visits():
         ({"visits": jm.PoissonVisits({1: 2, 2: 1, 7: 3})}, "names '7', which is no state"),
         ({"visits": jm.VisitsByState({1: 1e-6, 2: 1})}, "limit is 10,000"),
         ({"dropout_rate": {1: -1}}, r"dropout_rate\[1\] must be 0 or more"),
+        ({"dropout_rate": {1: {2: 0.1}}}, "must be a finite number"),
         ({"attendance": 80}, "attendance must lie from 0 to 1"),
         ({"attendance": 0}, "nobody is ever seen"),
         ({"end": stats.norm(2, 1)}, "distribution of end reaches -2"),

@@ -220,6 +220,15 @@ def test_any_argument_of_the_protocol_is_an_axis():
         ({}, {"analyses": {"odd": "x"}}, "analysis 'odd'.*must be a model"),
         ({}, {"variance": {"other": "robust"}}, "variance names 'other'"),
         ({}, {"lr_tests": ["0->1:y"]}, "lr_tests names 0->1:y"),
+        ({}, {"estimands": {"a": lambda fit: fit.coef}}, r"not its coef.*fit\.estimate"),
+        (
+            {},
+            {
+                "analyses": {"factor": MODEL.replace(covariates={"0->1": "C(x)"})},
+                "estimands": {"a": lambda fit: fit.sojourn()},
+            },
+            "x would be 0.25 for the truth and 0 for the analysis",
+        ),
         ({}, {"estimands": {"a": lambda fit: 1.0}}, "estimand 'a'.*must return an Estimate"),
         ({}, {"estimands": {"a": lambda fit: fit.sojourn(at={"y": 1})}}, "no covariate"),
     ],
@@ -247,6 +256,8 @@ def test_the_figures_hold_the_summary(runs):
     limits = np.array(ax.collections[0].get_segments())[:, :, 0]
     missed = (limits[:, 0] > -0.5) | (limits[:, 1] < -0.5)
     np.testing.assert_array_equal(missed, np.arange(COUNT) >= round(COUNT * row["coverage"]))
+    with pytest.raises(jm.InputError, match="no such test"):
+        jm.plot.power(runs, EFFECT, n=[400], test="lr", null=0.2)
     with pytest.raises(jm.InputError, match="Say which value of n"):
         jm.plot.zip_plot(runs, EFFECT)
 
@@ -301,6 +312,9 @@ def test_the_command_line(runs, tmp_path, monkeypatch, capsys):
     assert main(["design", "grid.toml", "--json"]) == 0
     powers = pd.DataFrame(json.loads(capsys.readouterr().out)["grid"])["power"]
     np.testing.assert_allclose(powers, GRID.power(EFFECT, test="lr")["power"][3::4])
+    (tmp_path / "null.toml").write_text(TOML.replace('"0->1:x" = -0.5', '"0->1:x" = 0'))
+    assert main(["design", "null.toml"]) == 0
+    assert f"{powers[1]:.4g}" in capsys.readouterr().out
     assert main([*command, "--n", "100"]) == 2
     assert "sample size once" in capsys.readouterr().err
 

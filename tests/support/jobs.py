@@ -49,6 +49,11 @@ def replicate(count=600, **how):
     return table(STUDY.replicate(60, count, **how))
 
 
+def grid(**how):
+    runs = STUDY.grid(n=60, truth={"level": [0, 1]}).replicate(130, **how)
+    return runs.estimates()
+
+
 def screen(path=BED, **how):
     return jm.screen(fit(), path, on="0->1", test="observed", **{"memory": "300kB"} | how)
 

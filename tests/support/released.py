@@ -22,7 +22,7 @@ import pandas as pd
 
 import jaxmsm as jm
 from jaxmsm import inference, models
-from jaxmsm.cli import _app, _cache, _config, main
+from jaxmsm.cli import _app, _cache, _config, _study_config, main
 from tests.support import cohort, saved
 
 FOLDER = cohort.FOLDER / "released"
@@ -129,10 +129,10 @@ _FILES = (
     ),
     (_config.read_fit, _DATA + "[case_control]\n"),
     (_config.read_fit, _DATA + "[transition_glm]\n"),
-    (_config.read_study, _MODEL + _STUDY % "{ mean = 3 }" + "[analysis]\n"),
-    (_config.read_study, _MODEL + _STUDY % "{ mean = 3 }"),
-    (_config.read_study, "[illness_death_study]\n"),
-    (_config.read_study, "[case_control_study]\n"),
+    (_study_config.read_study, _MODEL + _STUDY % "{ mean = 3 }" + "[analysis]\n"),
+    (_study_config.read_study, _MODEL + _STUDY % "{ mean = 3 }"),
+    (_study_config.read_study, "[illness_death_study]\n"),
+    (_study_config.read_study, "[case_control_study]\n"),
     (_config.read_fit, _DATA + _MODEL),
 )
 
@@ -144,7 +144,8 @@ def toml_keys():
         for read, text in _FILES:
             Path(folder, "a.toml").write_text(text)
             with (
-                mock.patch.object(_config, "_require_keys", wraps=_config._require_keys) as check,
+                mock.patch.object(_config, "require_keys", wraps=_config.require_keys) as check,
+                mock.patch.object(_study_config, "require_keys", check),
                 contextlib.suppress(jm.InputError),
             ):
                 read(Path(folder, "a.toml"))
@@ -227,7 +228,7 @@ def _from_commands(folder, panel):
         "screen", model, data, folder / "markers.csv", "--on", "1->2", *out
     )
     found["screen --out"] = pd.read_csv(folder / "out", sep="\t")
-    planned = _config.read_study(study).study
+    planned = _study_config.read_study(study).study
     found["cheapest"] = planned.cheapest(
         "1->2:x", recruit_cost=1, visit_cost=0.5, max_visits=3
     ).table

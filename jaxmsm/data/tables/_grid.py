@@ -14,7 +14,7 @@ from jaxmsm.data.tables._sizes import require_rows
 HEAD = 200  # rows in which the header is looked for
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """A workbook's has no `separator`, its cells may be numbers and dates, and it leaves out its
     empty rows, so it gives the `numbers` of the others."""
 
@@ -44,7 +44,7 @@ def _header(rows: list[list[Any]], wanted: Collection[Hashable]) -> int:
     return merits.index(max(merits))
 
 
-def below_header(grid: Grid, wanted: Collection[Hashable]) -> pd.DataFrame:
+def below_header(grid: CellGrid, wanted: Collection[Hashable]) -> pd.DataFrame:
     """Its cells, indexed by row number, without the columns that have no name."""
     top = _header(grid.rows[:HEAD], wanted)
     header = grid.rows[top]

@@ -8,7 +8,7 @@ from collections.abc import Collection, Hashable
 from itertools import islice
 
 from jaxmsm._errors import InputError
-from jaxmsm.data.tables._grid import HEAD, Grid, named
+from jaxmsm.data.tables._grid import HEAD, CellGrid, named
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,7 +51,7 @@ def _guesses(content: bytes) -> list[str]:
     return ["utf-8", "cp1252", "latin-1"]
 
 
-def split(text: str, wanted: Collection[Hashable]) -> Grid:
+def split(text: str, wanted: Collection[Hashable]) -> CellGrid:
     """By the separator that shows most of the `wanted` names, or else the most regular table."""
 
     def merit(separator: str) -> tuple[int, bool, int]:
@@ -65,7 +65,7 @@ def split(text: str, wanted: Collection[Hashable]) -> Grid:
 
     separator = max(_SEPARATORS, key=merit)
     try:
-        return Grid(_rows(text, separator, None), separator)
+        return CellGrid(_rows(text, separator, None), separator)
     except csv.Error as error:
         raise InputError(f"It is not a table ({error}). Look for an unclosed quote.") from None
 

@@ -8,14 +8,14 @@ from typing import Any
 from jaxmsm._errors import InputError, extra
 from jaxmsm.data.tables._choice import chosen
 from jaxmsm.data.tables._gaps import without_gaps
-from jaxmsm.data.tables._grid import HEAD, Grid, named
+from jaxmsm.data.tables._grid import HEAD, CellGrid, named
 from jaxmsm.data.tables._streams import ZIP
 
 WORKBOOK_MAGIC = (ZIP, b"\xd0\xcf\x11\xe0")
 _EXCEL_DIGITS = 1e15
 
 
-def workbook(content: bytes, sheet: str | None, wanted: Collection[Hashable]) -> Grid:
+def workbook(content: bytes, sheet: str | None, wanted: Collection[Hashable]) -> CellGrid:
     """By default the one sheet that has the `wanted` columns."""
     library = extra("python_calamine", "files", "A workbook")
     content, numbers, too_large = (
@@ -43,7 +43,7 @@ def workbook(content: bytes, sheet: str | None, wanted: Collection[Hashable]) ->
     name = chosen(book.sheet_names, likely, sheet, "sheet")
     rows = dict(_rows(sheets[name]))
     places = [numbers[name][place] if name in numbers else place + 1 for place in rows]
-    return Grid([[*map(_as_shown, row)] for row in rows.values()], None, places)
+    return CellGrid([[*map(_as_shown, row)] for row in rows.values()], None, places)
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:

@@ -38,14 +38,25 @@ class KnownPredictions(Predictions):
         known = (plan.parameters, plan.predictor(position), cast(Any, None), True, False)
         return cls(model, Fitted(*known, Affine(none, 0 * position), solution, none, None), means)
 
-    def derived(self, function: Callable[[Any], Any]) -> Derived:
-        found = function(self)
+    def derived(self, function: Callable[[Any], Any]) -> tuple[Derived, dict[str, Any]]:
+        """The estimand that a function defines, and the values of the covariates that it is at."""
+        try:
+            found = function(self)
+        except AttributeError as error:
+            if error.obj is not self:
+                raise
+            raise InputError(
+                f"An estimand can use a fit's predictions, and not its {error.name}. For a "
+                'function of the parameters, write fit.estimate(lambda coef: coef["1->2"]).'
+            ) from None
         if not isinstance(found, Estimate):
             raise InputError(
                 "It must return an Estimate, as lambda fit: fit.sojourn() does, not "
                 f"{type(found).__name__}. Pick entries by label, and leave out .value."
             )
-        return found._parts()[0]
+        predictor = self._fitted.predictor
+        timed = dict.fromkeys(predictor.set_by_time & predictor.typical.keys(), "set by the time")
+        return found._parts()[0], timed | found.at
 
     def _predict(self, ask: Callable[[Any], Any], options: Options) -> Estimate:
         for name in options.keys() & Limits.__annotations__.keys():

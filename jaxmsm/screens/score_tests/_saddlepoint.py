@@ -57,7 +57,7 @@ class Marker(NamedTuple):
     sign: Float[Any, "*marker"]
 
 
-class _Binomial(Objective):
+class _GenotypeRegression(Objective):
     """A regression of counts that are known only by their sums, as one subject's likelihood.
 
     Attributes:
@@ -144,7 +144,7 @@ def _one(design: Regressors, marker: Marker) -> Result:
 
     def solve(state: tuple[Array, _Maximum, Array]) -> tuple[Array, _Maximum, Array]:
         model, maxima, share = state
-        problem = Problem(_Binomial(design.rows, share), marker.trials[None], ridge, unit)
+        problem = Problem(_GenotypeRegression(design.rows, share), marker.trials[None], ridge, unit)
         found = maximise(problem._replace(free=free[model]), maxima.position[0], 200, _TOLERANCE)
         point = problem.expansion()(found.position)
         excess = jnp.where(model == 0, _excess(design, marker, point), 0.0)

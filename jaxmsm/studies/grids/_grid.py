@@ -14,7 +14,7 @@ from jaxmsm._errors import DesignWarning, FitWarning, InputError, counted, listi
 from jaxmsm._plain import digest, plain
 from jaxmsm.batch import Checkpoint, Dispatch, progress_bar
 from jaxmsm.fitting import replicate_count
-from jaxmsm.models import Model, as_items, outline
+from jaxmsm.models import Model, as_items, has_functions, outline
 from jaxmsm.studies._information import NoFormula
 from jaxmsm.studies._power import Labels, Null, joint_label
 from jaxmsm.studies._prepared import PreparedStudy
@@ -104,7 +104,7 @@ class Grid:
             executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
         """
         scenarios, seed = self._scenarios, checked_seed(seed)
-        models = _analyses(analyses, variance)
+        models = _analyses(analyses, variance, scenarios.base.model)
         outputs = Outputs.of(statistic, estimands, lr_tests)
         how, fits = Dispatch(progress, executor, checkpoint, memory), len(self) * len(models)
         for cell in scenarios.cells:
@@ -112,19 +112,19 @@ class Grid:
         count = replicate_count(replicates, fits * len(scenarios.base.truth))
         folder: Checkpoint | None = None
         found: dict[Cell, ByAnalysis] = {}
-        truths: dict[str, pd.Series] = {}
+        truths: dict[str, Estimands] = {}
         with progress_bar(fits * count, "Replicates", progress) as advance:
             for study, cells in scenarios.by_study():
                 prepared = study._prepared
                 if (key := _truth_key(prepared)) not in truths:
                     truths[key] = Estimands.truth(outputs.estimands, prepared)
                 for cell in cells:
-                    runs = _runs(prepared, cell[0], seed, models, outputs)
+                    runs = _runs(prepared, cell[0], seed, models, outputs, truths[key])
                     replicate_count(count, len(self) * sum(run.width for run in runs.values()))
                     folder = folder or how.opened(lambda: self._fingerprint(seed))
                     found[cell] = {
                         name: replace(
-                            run(count, _in_folder(how, folder, run), advance, truths[key]),
+                            run(count, _in_folder(how, folder, name, run), advance),
                             _panel=partial(scenarios.panel, cell, seed, run.plan.known),
                         )
                         for name, run in runs.items()
@@ -136,8 +136,8 @@ class Grid:
         return {"kind": "grid", "model": outline(self._scenarios.base.model), "seed": seed}
 
 
-def _analyses(given: Any, variance: Any) -> dict[str, tuple[Model | None, str | None]]:
-    """Each one's model and variance."""
+def _analyses(given: Any, variance: Any, true: Model) -> dict[str, tuple[Model | None, str | None]]:
+    """Each one's model and variance. None stands for each scenario's own model."""
     example = '{"true": study.model, "naive": other}'
     models = {"true": None} if given is None else dict(as_items(given, "analyses", example))
     if not models or not all(isinstance(name, str) for name in models):
@@ -145,17 +145,25 @@ def _analyses(given: Any, variance: Any) -> dict[str, tuple[Model | None, str | 
     variances = variance if isinstance(variance, Mapping) else dict.fromkeys(models, variance)
     for name in variances.keys() - models.keys():
         raise InputError(f"variance names {name!r}, and the analyses are {listing(models)}.")
-    return {name: (model, variances.get(name)) for name, model in models.items()}
+    return {
+        name: (None if model is true else model, variances.get(name))
+        for name, model in models.items()
+    }
 
 
 def _runs(
-    prepared: PreparedStudy, n: int, seed: int, models: Mapping[str, tuple], outputs: Outputs
+    prepared: PreparedStudy,
+    n: int,
+    seed: int,
+    models: Mapping[str, tuple],
+    outputs: Outputs,
+    truth: Estimands,
 ) -> dict[str, Run]:
     """All the analyses of a scenario are checked before any is run."""
     runs = {}
     for name, (model, variance) in models.items():
         try:
-            runs[name] = Run(prepared, n, seed, model, variance, outputs)
+            runs[name] = Run(prepared, n, seed, model, variance, outputs, truth)
         except InputError as error:
             raise InputError(f"In the analysis {name!r}: {error}") from None
     require_testable(outputs.hypotheses, runs.values())
@@ -163,15 +171,20 @@ def _runs(
 
 
 def _truth_key(prepared: PreparedStudy) -> str:
-    """Scenarios that differ only in their follow-up have the same true estimands."""
-    return repr([prepared.truth.tolist(), prepared.context.shapes, prepared.protocol.entry])
+    """Scenarios that agree in these have the same true estimands, whatever their follow-up."""
+    means, context = prepared.plan.process_means, prepared.context
+    return repr([prepared.truth.tolist(), context.shapes, prepared.protocol.entry, means])
 
 
-def _in_folder(how: Dispatch, folder: Checkpoint | None, run: Run) -> Dispatch:
-    """A run's checkpoint is named after all that it depends on, so any grid can take it up."""
+def _in_folder(how: Dispatch, folder: Checkpoint | None, analysis: str, run: Run) -> Dispatch:
+    """A run's checkpoint is named after all that it depends on, so any grid can take it up.
+
+    Analyses that differ only in a function of the user's are told apart by their names.
+    """
     if folder is None:
         return how
-    name = digest(json.dumps(plain(run.fingerprint()), sort_keys=True))[:16]
+    known = [run.fingerprint(), analysis if has_functions(run.model) else None]
+    name = digest(json.dumps(plain(known), sort_keys=True))[:16]
     return replace(how, checkpoint=folder.folder / name)
 
 

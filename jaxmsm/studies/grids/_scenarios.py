@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -68,7 +69,7 @@ class Scenarios:
     def protocol(self, cell: Cell) -> Protocol:
         """A model in steps keeps the length of a step as its number of visits changes."""
         changes, protocol = self._chosen(cell, *PROTOCOL), self.base.protocol
-        if self.base.model.discrete_time and isinstance(changes.get("visits"), int):
+        if self.base.model.discrete_time and isinstance(changes.get("visits"), Integral):
             protocol = self.base.with_visits(changes["visits"])
         return replace(protocol, **changes)
 

@@ -53,8 +53,11 @@ def prepare(
     if statistic is not None and not callable(statistic):
         raise InputError(f"statistic must be a function of (data, fit), not {statistic!r}.")
     plan, start = prepared.plan, prepared.position
-    if prepared.context.shapes or not (model is None or _is_same(model, prepared.model)):
-        plan, start = _other(prepared, prepared.model if model is None else model, subjects)
+    if model is not None and not _is_true(model, prepared):
+        plan, start = _other(prepared, model, subjects)
+    elif prepared.context.shapes:
+        true = prepared.truth.iloc[plan.parameters.free]
+        plan, start = _other(prepared, prepared.model, subjects, start=true, starts=1)
     check_variance(variance, plan.has_likelihood)
     numeric = prepared.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
     covariates, labels = (
@@ -74,14 +77,14 @@ def prepare(
     )
 
 
-def _is_same(analysis: Any, true: Model) -> bool:
+def _is_true(analysis: Any, prepared: PreparedStudy) -> bool:
     if not isinstance(analysis, Model) or has_functions(analysis):
-        return analysis is true
-    return outline(analysis.for_study(None)) == outline(true)
+        return analysis is prepared.model or analysis is prepared.given_model
+    return outline(analysis.for_study(None)) == outline(prepared.model)
 
 
 def _other(
-    prepared: PreparedStudy, analysis: Model, subjects: int
+    prepared: PreparedStudy, analysis: Model, subjects: int, **search: Any
 ) -> tuple[StudyModel, np.ndarray]:
     """Another model in this study, and its start: its fit to data apart from the replicates."""
     if not isinstance(analysis, Model):
@@ -100,7 +103,7 @@ def _other(
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):
                 warnings.simplefilter("ignore", category)
-            start = warm_start(fit(model, trial))
+            start = warm_start(fit(model, trial, **search))
     except InputError as error:
         raise InputError(
             f"The analysis cannot be fitted to this study's data. In a trial data set: {error}"

@@ -1,6 +1,7 @@
 """Quantities derived from each replicate's fit, and their values under the truth."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -27,10 +28,14 @@ def definitions(given: Any) -> Definitions:
 
 
 class Estimands(NamedTuple):
-    """Some estimands as functions of one model's position. Each entry of each has a label."""
+    """Some estimands as functions of one model's position. Each entry of each has a label.
+
+    `at` has the values of the covariates, by the estimand's name.
+    """
 
     derived: list[Derived]
     labels: list[str]
+    at: dict[str, dict[str, Any]]
 
     @classmethod
     def of(
@@ -42,22 +47,34 @@ class Estimands(NamedTuple):
         position: np.ndarray,
     ) -> "Estimands":
         if not defined:
-            return cls([], [])
-        stand_in, found = KnownPredictions.of(model, plan, position, _means(prepared)), {}
+            return cls([], [], {})
+        stand_in = KnownPredictions.of(model, plan, position, _means(prepared))
+        found, at = {}, {}
         for name, function in defined.items():
             try:
-                found[name] = stand_in.derived(function)
+                found[name], at[name] = stand_in.derived(function)
             except InputError as error:
                 raise InputError(f"The estimand {name!r} cannot be found. {error}") from None
         labels = [label for name, own in found.items() for label in _labels(name, own)]
         for label in set(labels) & set(plan.parameters.labels):
             raise InputError(f"The estimand {label!r} has the name of a parameter. Rename it.")
-        return cls([*found.values()], labels)
+        return cls([*found.values()], labels, at)
 
     @classmethod
-    def truth(cls, defined: Definitions, prepared: PreparedStudy) -> pd.Series:
-        own = cls.of(defined, prepared, prepared.model, prepared.plan, prepared.position)
-        return own._joined("value")
+    def truth(cls, defined: Definitions, prepared: PreparedStudy) -> "Estimands":
+        return cls.of(defined, prepared, prepared.model, prepared.plan, prepared.position)
+
+    def require_same(self, truth: "Estimands") -> None:
+        """Models can give different defaults to a covariate, such as a factor in only one."""
+        for name, at in self.at.items():
+            for covariate in at.keys() & truth.at[name].keys():
+                own, true = at[covariate], truth.at[name][covariate]
+                numbers = isinstance(own, float) and isinstance(true, float)
+                if not (math.isclose(own, true) if numbers else own == true):
+                    raise InputError(
+                        f"In the estimand {name!r}, {covariate} would be {true} for the truth and "
+                        f"{own} for the analysis. Give its value in at=."
+                    )
 
     def _joined(self, field: str) -> pd.Series:
         parts = (np.ravel(getattr(derived, field)) for derived in self.derived)
@@ -78,10 +95,10 @@ class Estimands(NamedTuple):
         value = np.where(np.isfinite(planned), value, planned)
         return value, np.where(known & np.isfinite(value), se, np.nan)
 
-    def estimates(self, value: np.ndarray, se: np.ndarray, truth: pd.Series) -> Estimates:
+    def estimates(self, value: np.ndarray, se: np.ndarray, truth: "Estimands") -> Estimates:
         low, high = self._joined("low"), self._joined("high")
         tables = (pd.DataFrame(x, columns=low.index) for x in (value.clip(low, high), se))
-        return Estimates(*tables, truth.reindex(low.index), low, high)  # type: ignore[call-arg]
+        return Estimates(*tables, truth._joined("value").reindex(low.index), low, high)  # type: ignore[call-arg]
 
 
 def _labels(name: str, derived: Derived) -> list[str]:

@@ -59,6 +59,10 @@ class LikelihoodRatios(NamedTuple):
                 tests[hypothesis] = PlannedTest.of(parameters, start, *hypothesis, 0.05, "lr")
         return cls(tests, [joint_label(parameters, own.labels) for own in tests])
 
+    @property
+    def nulls(self) -> dict[str, float]:
+        return {label: own.null for label, own in zip(self.labels, self.tests, strict=True)}
+
     def restrictions(self, start: np.ndarray) -> Restrictions | None:
         if not self.tests:
             return None

@@ -13,7 +13,7 @@ from jaxmsm.fitting import Replicates, normal_quantile
 from jaxmsm.studies.replicates import _measures
 from jaxmsm.studies.replicates._measures import Estimates, as_columns, mean, share
 
-_UNSHOWN = "^(mse|relative_se_error|bias_eliminated_coverage)"  # in the printed table
+_UNSHOWN = "^(mse|relative_se_error|bias_eliminated_coverage|lr_null)"  # in the printed table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,6 +24,7 @@ class StudyReplicates(Replicates):
     _panel: Callable[[int], Panel]
     _estimands: Estimates | None = None
     _p_values: pd.DataFrame | None = None
+    _nulls: dict[str, float] | None = None
 
     @property
     def statistics(self) -> pd.DataFrame:
@@ -114,7 +115,7 @@ class StudyReplicates(Replicates):
             theirs = self._paired(reference)._estimates.usable
             columns |= as_columns(relative_precision=_measures.relative_precision(values, theirs))
         if self._p_values is not None:
-            p = self._p_values
+            p, columns["lr_null"] = self._p_values, pd.Series(self._nulls)
             columns |= as_columns(lr_rejection=share(p < 1 - level, p)) | {
                 "lr_n_failed": p.isna().sum()
             }

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxmsm._errors import InputError, choices, listing
 from jaxmsm.batch import Dispatch, joined, stream_replicates
@@ -42,13 +41,15 @@ class Run:
         model: Model | None,
         variance: str | None,
         outputs: Outputs,
+        true_estimands: Estimands,
     ) -> None:
         self.prepared, self.n, self.seed = prepared, n, seed
-        self.model, self.outputs = model, outputs
+        self.model, self.outputs, self.true_estimands = model, outputs, true_estimands
         self.plan, analysis = prepare(prepared, model, n, variance, outputs.statistic)
         self.tests = LikelihoodRatios.of(outputs.hypotheses, self.plan, analysis.start)
         own = (model or prepared.model, self.plan, analysis.start)
         self.estimands = Estimands.of(outputs.estimands, prepared, *own)
+        self.estimands.require_same(true_estimands)
         self.analysis = replace(
             analysis,
             restrictions=self.tests.restrictions(analysis.start),
@@ -80,7 +81,7 @@ class Run:
         return Simulation(sampler, analysis, first, second, self.seed, self.n, 2 + visits, discrete)
 
     def __call__(
-        self, count: int, how: Dispatch, advance: Callable[[int], None], true_estimands: pd.Series
+        self, count: int, how: Dispatch, advance: Callable[[int], None]
     ) -> StudyReplicates:
         prepared, context, saved = (
             self.prepared,
@@ -95,13 +96,15 @@ class Run:
         estimands = p_values = None
         if self.estimands.labels:
             estimands = self.estimands.estimates(
-                found["estimand"], found["estimand_se"], true_estimands
+                found["estimand"], found["estimand_se"], self.true_estimands
             )
         if self.tests.labels:
             p_values = self.tests.p_values(found["lr"])
         truth = prepared.truth.reindex(self.plan.parameters.labels)
         panel = partial(prepared.panel, self.seed, subjects=self.n, known=self.plan.known)
-        return StudyReplicates(outcomes, truth, statistics, panel, estimands, p_values)
+        return StudyReplicates(
+            outcomes, truth, statistics, panel, estimands, p_values, self.tests.nulls
+        )
 
     def _with_estimands(self, block: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """They take the place of each fit's covariance, which is too large to keep."""

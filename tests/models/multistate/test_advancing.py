@@ -209,6 +209,14 @@ def test_a_threshold_falls_at_each_subjects_own_time():
     np.testing.assert_allclose(found.coef, expected.coef, 1e-6)
 
 
+def test_a_death_at_a_threshold_has_the_rate_from_before_it():
+    frame = pd.DataFrame({"id": [0, 0, 1, 1], "age": [70.0, 80, 75, 85], "state": [1, 2, 1, 2]})
+    model = jm.Markov(["1->2"], deaths=[2], covariates="age + I(age >= 80)", advancing="age")
+    values = {"1->2": -3.0, "1->2:age": 0.0, "1->2:I(age >= 80)": 1.0}
+    found = jm.fit(model.replace(fixed=values), panel(frame)).loglik
+    assert found == pytest.approx(-3 - 2 - 15 * np.exp(-3) - 5 * np.exp(-2))
+
+
 SINCE = FRAME.assign(t=FRAME["age"] - FRAME.groupby("id")["age"].transform("first"))
 
 
@@ -224,6 +232,7 @@ SINCE = FRAME.assign(t=FRAME["age"] - FRAME.groupby("id")["age"].transform("firs
         ({"advancing": [["age"]]}, {}, "takes the name of a column"),
         ({"covariates": "x * period", "advancing": None}, {}, "give its transitions cuts="),
         ({"covariates": "age + period", "cuts": {"1->2": [3]}}, {}, "give its transitions cuts="),
+        ({"covariates": "age + C(period)", "cuts": [3]}, {}, "already a factor"),
         ({"cuts": {"3->1": [3]}}, {}, "cuts names '3->1'"),
     ],
 )

@@ -415,8 +415,8 @@ def test_bad_input(arguments, changes, message):
         ({"truth": {"variance": -1}}, "above 0"),
         ({"protocol": jm.Protocol(0, end=1)}, "too few visits"),
         (
-            {"model": jm.Markov(["0->1"]), "truth": {"0->1": 0}, "initial": None},
-            "only a TransitionGLM",
+            {"model": jm.CaseControl(1, levels=[0, 1]), "truth": {}, "initial": None},
+            "as a function, which this model cannot take",
         ),
     ],
 )

@@ -24,7 +24,7 @@ _DISCOUNTED = 20.0  # the discount times the time, past which nothing is counted
 _LOG_TIMES = np.arange(-100, 100, 0.01)  # for the trapezoid rule
 
 
-class _Sums(NamedTuple):
+class _DiscountedTotals(NamedTuple):
     """The discounted time in each state and jumps along each edge, while they are `counted`."""
 
     time: Float[Array, "state row"]
@@ -32,7 +32,7 @@ class _Sums(NamedTuple):
     discount: Float[Any, ""]
     counted: Bool[Array, " row"]
 
-    def after(self, stay: Stay) -> "_Sums":
+    def after(self, stay: Stay) -> "_DiscountedTotals":
         rate = self.discount
         early, late = (jnp.exp(-rate * jnp.nan_to_num(x)) for x in (stay.start, stay.end))
         length = jnp.where(rate > 0, (early - late) / rate, stay.end - stay.start)
@@ -45,7 +45,7 @@ class _Sums(NamedTuple):
         )
 
 
-class _Simulation(eqx.Module):
+class _PathSample(eqx.Module):
     """So many `draws` of a path for each starting distribution and lane."""
 
     shapes: tuple[float, ...] = eqx.field(static=True)
@@ -85,7 +85,7 @@ class _Simulation(eqx.Module):
         state = choose(keys[0], lax.stop_gradient(start).reshape(graph.size, -1))
         none, ends = jnp.zeros((0, len(state))), jnp.cumsum(gaps, axis=0)
         zeros = (jnp.zeros((size, len(state))) for size in (graph.size, len(rates)))
-        sums = _Sums(*zeros, horizon.discount, state < 0)  # type: ignore[call-arg]
+        sums = _DiscountedTotals(*zeros, horizon.discount, state < 0)  # type: ignore[call-arg]
         counted = jnp.arange(len(gaps))[:, None] >= path.ends[:1]
         begins = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
         segments = (keys[1:], rates.swapaxes(0, 1), begins, ends, counted)
@@ -96,20 +96,20 @@ class _Simulation(eqx.Module):
 class _SimulatedHorizon(NamedTuple):
     """It stands for a `Horizon` in the functionals of a Markov process."""
 
-    simulation: _Simulation
+    simulation: _PathSample
     horizon: q.Horizon
 
     def totals(self, path: q.RatePath) -> Totals:
         return self.simulation.run(path, self.horizon)[1]
 
 
-def _occupancy(simulation: _Simulation, members: Array, path: q.RatePath) -> Array:
+def _occupancy(simulation: _PathSample, members: Array, path: q.RatePath) -> Array:
     after, _ = simulation.run(path, q.Horizon(np.ones(len(path.rates), bool), 0.0, None))
     return vecmat(path.at_ends(jnp.concatenate([path.start[None], after])), members[:, :, None])
 
 
 def _remaining_life(
-    simulation: _Simulation, members: Array, horizon: q.Horizon, count: Array, path: q.RatePath
+    simulation: _PathSample, members: Array, horizon: q.Horizon, count: Array, path: q.RatePath
 ) -> Array:
     """At each of the first `count` times, a stay in the starting state has just begun."""
 
@@ -144,7 +144,7 @@ def semi_markov(
 ) -> PredictionSpec:
     """The same prediction, for a subject who has just entered the starting state."""
     function, arguments = spec.functional.func, spec.functional.args
-    simulation = _Simulation(shapes, max(_PATHS // profiles, _LEAST_DRAWS))
+    simulation = _PathSample(shapes, max(_PATHS // profiles, _LEAST_DRAWS))
     if function is q.at_instants and arguments[0].func in (q.sojourn, q.next_state):
         functional = Partial(function, _OneStay(arguments[0], shapes, graph))
     elif function is q.occupancy:
