@@ -14,9 +14,7 @@ from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, marker
 from jaxmsm.studies import Grid, GridReplicates, StudyReplicates, require_values
 
 _BAR = normal_quantile(0.95)  # Monte Carlo errors on each side of a point
-_SPREAD = (
-    0.4  # of the space between two values of the axis, over which their points are moved apart
-)
+_SPREAD = 0.4  # of the space between two values of the axis, over which points are moved apart
 _CURVE = 40  # sample sizes along a curve of power
 _NAMES = {
     "mse": "Mean squared error",
@@ -105,14 +103,9 @@ def performance(
         drawn[entry] = ax.errorbar(places, rows[measure].to_numpy(), errors, linewidth=1, **style)
     level = options.get("level", 0.95)
     ideals = {"bias": 0, "relative_se_error": 0, "relative_precision": 1}
-    ideal = (
-        level
-        if "coverage" in measure
-        else 1 - level
-        if "rejection" in measure
-        else ideals.get(measure)
-    )
-    if ideal is not None:
+    ideals |= dict.fromkeys(["coverage", "bias_eliminated_coverage"], level)
+    ideals |= dict.fromkeys(["rejection", "lr_rejection"], 1 - level)
+    if (ideal := ideals.get(measure)) is not None:
         ax.axhline(ideal, color=GREY, linestyle="--", linewidth=1, zorder=0)
     _legend(ax, drawn)
     return ax
@@ -124,12 +117,7 @@ def power_curves(
     """The formula's power as lines, and as points that of one analysis, by default the first."""
     scenarios, axes = given._scenarios, given.axes
     if n is None:
-        n = (
-            np.linspace(min(axes["n"]) / 2, max(axes["n"]) * 1.1, _CURVE)
-            .round()
-            .clip(1)
-            .astype(int)
-        )
+        n = np.linspace(min(axes["n"]) // 2 + 1, max(axes["n"]) * 1.1 + 1, _CURVE, dtype=int)
     sizes = scenarios.axes[0]._replace(values={x: x for x in as_list(n, "n", "[100, 200]")})
     if "n" in (where or {}):
         raise InputError(

@@ -29,16 +29,16 @@ _SLOPES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
 }
 
 
-@compiled()
-def _tangents(function: Any, position: Array, directions: Array) -> tuple[Array, Array]:
+def _jvps(function: Any, position: Array, directions: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda direction: jax.jvp(function, (position,), (direction,)))(directions)
+
+
+_tangents = compiled()(_jvps)
 
 
 @compiled()
 def _tangents_at_each(function: Any, positions: Array, directions: Array) -> tuple[Array, Array]:
-    def one(position: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda direction: jax.jvp(function, (position,), (direction,)))(directions)
-
+    one = partial(_jvps, function, directions=directions)
     return map_batched(one, positions, min(tuning().batch_size, len(positions)))
 
 
@@ -62,23 +62,25 @@ class Expansions(NamedTuple):
 
 
 def _evaluated(estimand: Estimand, room: int, positions: np.ndarray, count: int) -> Expansions:
-    function, size = estimand.function, _POSITIONS if estimand.has_slopes else 1
+    size = _POSITIONS if estimand.has_slopes else 1
 
-    def work(jobs: range) -> Any:
-        at = _resized(positions[np.resize(jobs, size)], room)
-        if not count:
-            return _values(function, at), []
-        lows = range(0, count, _DIRECTIONS)
-        found = [_tangents_at_each(function, at, np.eye(_DIRECTIONS, room, low)) for low in lows]
-        return np.asarray(found[0][0])[:, 0], [
-            x for _, own in found for x in np.swapaxes(np.asarray(own), 0, 1)
-        ]
+    def by_position(program: Any, *more: Any) -> Any:
+        def work(jobs: range) -> Any:
+            at = _resized(positions[np.resize(jobs, size)], room)
+            return program(estimand.function, at, *more)
 
-    values, slopes = run_blocks(work, len(positions), size)
-    value, *slopes = (
-        np.stack([x[estimand.pick] for x in own]) for own in (values, *slopes[:count])
-    )
-    return Expansions(value, np.stack([*slopes, value], axis=-1)[..., :-1])
+        return run_blocks(work, len(positions), size)
+
+    def picked(arrays: np.ndarray) -> np.ndarray:
+        return np.stack([one[estimand.pick] for one in arrays])
+
+    if not count:
+        value = picked(by_position(_values))
+        return Expansions(value, np.zeros((*value.shape, 0)))
+    blocks = (np.eye(_DIRECTIONS, room, low) for low in range(0, count, _DIRECTIONS))
+    values, slopes = zip(*(by_position(_tangents_at_each, own) for own in blocks), strict=True)
+    by_direction = np.concatenate(slopes, axis=1).swapaxes(0, 1)[:count]
+    return Expansions(picked(values[0][:, 0]), np.stack([*map(picked, by_direction)], axis=-1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,9 +34,9 @@ class TracedFunction:
         self.jaxpr = closed.jaxpr
         self._results: Any = jax.tree.structure(shapes)
         self._constants = [x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts]
-        self._words = _Words(closed)
-        if differentiated and self._words.has_rules:
-            self._words.add(_traced(jax.hessian(self._total), self._given[1])[0])
+        self._jaxprs = _JaxprDigest(closed)
+        if differentiated and self._jaxprs.has_rules:
+            self._jaxprs.add(_traced(jax.hessian(self._total), self._given[1])[0])
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
@@ -47,12 +47,12 @@ class TracedFunction:
 
     @cached_property
     def _identity(self) -> str:
-        return self._words.digest.hexdigest() + str(self._results)
+        return self._jaxprs.digest.hexdigest() + str(self._results)
 
     @property
     def digest(self) -> str | None:
         """Equal in every process; None if it holds an object that is known only by its address."""
-        return None if self._words.objects else self._identity
+        return None if self._jaxprs.objects else self._identity
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, TracedFunction) and other._identity == self._identity
@@ -83,7 +83,7 @@ def _traced(function: Callable[..., Any], examples: tuple) -> tuple[Any, Any]:
     return jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
 
 
-class _Words:
+class _JaxprDigest:
     """A digest of jaxprs, with every constant in full, which their printed form leaves out.
 
     `objects` are those that count by their address. They are kept, so that none is used again.
@@ -94,8 +94,8 @@ class _Words:
         self.add(closed)
 
     def add(self, closed: Any) -> None:
-        for word in self._of(closed):
-            self.digest.update(f"{word!r};".encode())
+        for token in self._of(closed):
+            self.digest.update(f"{token!r};".encode())
 
     def _of(self, value: Any, is_rule: bool = False) -> Iterator[Any]:
         if isinstance(value, _PLAIN):

@@ -20,7 +20,7 @@ from jaxmsm.studies.replicates._analysis import Analysis
 
 _POOLING_ERROR = 1e-6  # in the log-likelihood; past this a replicate is fitted again, more finely
 _MOST_ALONE = 128  # replicates in a call, where they go one after another
-_SMALL = 16_000  # subjects; with fewer, a call takes more quick fits
+_SMALL = 16_000  # subjects; with fewer, a call takes more fits
 _FEW_AGAIN = 64  # those are taken in calls of this fraction of the size
 _STATISTIC = "statistic:"
 _OF_SOLUTION = ("position", "cov_factor", "flat_factor")  # with the same names in a checkpoint
@@ -136,9 +136,11 @@ class Simulation(ReplicateJob):
         return jax.device_put(_Scenario(sampler, self.analysis, packing, self.seed, self.subjects))
 
     def size(self, budget: int) -> int:
-        """Unless fits are quick, as pooled ones are, one dwarfs the cost of a call."""
-        quick = self._packings[0].nodes or self.discrete_time
-        alone = _MOST_ALONE // 8 * min(max(_SMALL // self.subjects, 1), 8) if quick else 2
+        """Enough fits to dwarf the cost of a call. Pooled ones are quick, and so are small ones."""
+        quick, smallness = self._packings[0].nodes or self.discrete_time, _SMALL // self.subjects
+        alone = min(max(smallness // 2, 2), 16)
+        if quick:
+            alone = _MOST_ALONE // 8 * min(max(smallness, 1), 8)
         return fits_in_call(budget, self._bytes_each(), alone)
 
     def _bytes_each(self) -> int:

@@ -88,12 +88,9 @@ class StudyReplicates(Replicates):
         """
         own, limit = self._estimates, normal_quantile(confidence_level(level))
         true = _by_label(own.truth, {} if truth is None else truth, "truth")
-        nulls = (
-            null
-            if hasattr(null, "items")
-            else dict.fromkeys(true.index, finite_number(null, "null"))
-        )
-        nulls = _by_label(pd.Series(0.0, true.index), nulls, "null")
+        if not hasattr(null, "items"):
+            null = dict.fromkeys(true.index, finite_number(null, "null"))
+        nulls = _by_label(pd.Series(0.0, true.index), null, "null")
         values = own.usable
         used = pd.concat([values.count(), self.lr_p_values.count()]).groupby(level=0).first()
         from_truth, from_null, from_mean = map(own.distance, (true, nulls, values.mean()))

@@ -31,7 +31,7 @@ class Outputs(NamedTuple):
 
 
 class Run:
-    """It is checked and made ready when it is made, and does its work when it is called."""
+    """The replicates of one analysis. Making it checks the request; calling it does the work."""
 
     def __init__(
         self,
@@ -83,11 +83,8 @@ class Run:
     def __call__(
         self, count: int, how: Dispatch, advance: Callable[[int], None]
     ) -> StudyReplicates:
-        prepared, context, saved = (
-            self.prepared,
-            self.prepared.context,
-            how.opened(self.fingerprint),
-        )
+        prepared, context = self.prepared, self.prepared.context
+        saved = how.opened(self.fingerprint)
         given = (prepared.model, self.model, self.outputs.statistic, context.initial)
         recheck = steady if has_functions(*given, *context.processes.values()) else None
         blocks = stream_replicates(self._job(), count, how, advance, saved, recheck)
