@@ -146,8 +146,9 @@ class PreparedStudy:
     def is_markov(self) -> bool:
         return all(shape == 1 for shape in (self.context.shapes or {}).values())
 
-    def require_formulas(self) -> None:
-        """They hold only where the model's likelihood is that of the data."""
+    @property
+    def misspecification(self) -> str | None:
+        """Why the model's likelihood is not that of the data, if it is not."""
         states = self.plan.states
         attendance, dropout_rate, _ = by_state(self.protocol, states)
 
@@ -161,7 +162,10 @@ class PreparedStudy:
             "a covariate changes at visits that are missed": attendance is not None
             and bool(self.context.processes),
         }
-        for reason in filter(reasons.get, reasons):
+        return next(filter(reasons.get, reasons), None)
+
+    def require_formulas(self) -> None:
+        if reason := self.misspecification:
             raise NoFormula(
                 f"The design formulas do not apply here: {reason}, so the model does not describe "
                 "the data. Simulate with study.replicate, whose summary has the rate of rejection."

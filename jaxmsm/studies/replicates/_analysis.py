@@ -55,7 +55,7 @@ def prepare(
     plan, start = prepared.plan, prepared.position
     if model is not None and not _is_true(model, prepared):
         plan, start = _other(prepared, model, subjects)
-    elif prepared.context.shapes:
+    elif prepared.context.shapes or prepared.misspecification:
         true = prepared.truth.iloc[plan.parameters.free]
         plan, start = _other(prepared, prepared.model, subjects, start=true, starts=1)
     check_variance(variance, plan.has_likelihood)

@@ -42,6 +42,7 @@ from jaxmsm.models.multistate.prediction._semi_markov import semi_markov
 # Shapes are padded to at least these, so that most predictions of one kind share a program.
 _LEAST_SEGMENTS, _LEAST_TIMES, _LEAST_BLOCKS = 8, 8, 16
 _LANES, _BLOCK_ROWS = 32, 4096
+_FEW_PROFILES = 8  # so many go one after another, sooner than in a block that is mostly padding
 
 
 class Classes(NamedTuple):
@@ -365,7 +366,7 @@ def _widened(lift: Affine, room: int) -> Affine:
 def _in_blocks(by_profile: ProfileBlocks) -> tuple[ProfileBlocks, np.ndarray]:
     """With the number of blocks in use. A spare lane repeats the last profile, with no share."""
     count, height = by_profile.gaps.shape
-    lanes = 1 if count == 1 else int(np.clip(_BLOCK_ROWS // height, 1, _LANES))
+    lanes = 1 if count <= _FEW_PROFILES else int(np.clip(_BLOCK_ROWS // height, 1, _LANES))
     used = -(-count // lanes)
     blocks = 1 if count == 1 else rounded_up(used, _LEAST_BLOCKS)
     profile = np.arange(blocks * lanes).reshape(blocks, lanes)

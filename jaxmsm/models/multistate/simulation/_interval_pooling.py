@@ -107,10 +107,13 @@ def _pool(
 
     def add_block(index: Array, totals: tuple[ChebyshevSums, Array]) -> tuple[ChebyshevSums, Array]:
         records = data.draw(index)
+        visits = data.visits
+        if not isinstance(visits, int):  # the loop has no fixed length, and can skip unused slots
+            visits = records.seen[1:-1].any(axis=1).sum()
         first_group = (records.profile * len(pairs)).astype(np.int32)
 
         def add_slot(trip: Array, state: tuple) -> tuple:
-            number = jnp.where(trip == data.visits, len(records.seen) - 1, trip + 1)
+            number = jnp.where(trip == visits, len(records.seen) - 1, trip + 1)
             latest, slot = SlotIntervals.ending(population, records, state[0], number.astype("u4"))
             slot = barrier(slot)
             kind, (piece, point) = barrier(looked_up(kinds, slot.pair)), pieces.place(slot.gap)
@@ -122,7 +125,7 @@ def _pool(
             return latest, state[1].added(point, group), state[2] + jnp.where(slot.seen, logs, 0.0)
 
         first = ((records.code[0], records.time[0]), totals[0], jnp.zeros(first_group.shape))
-        _, sums, logs = lax.fori_loop(0, data.visits + 1, add_slot, first)
+        _, sums, logs = lax.fori_loop(0, visits + 1, add_slot, first)
         return sums, totals[1] + logs.sum()
 
     zeros = (ChebyshevSums.empty(groups, nodes, in_piece), jnp.zeros(()))
