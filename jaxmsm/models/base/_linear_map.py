@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.batch import tuning
 from jaxmsm.inference import ChunkSum
 from jaxmsm.kernels import barrier, take
 
@@ -52,7 +53,11 @@ class LinearMap(eqx.Module):
     def compact(self, coefficients: Array, features: Array) -> Float[Array, "outcome row_or_1"]:
         """With one column for all rows if there are no features."""
         matrix = jnp.append(coefficients, 0.0)[np.array(self.index)]
-        return matrix[:, :1] + matrix[:, 1:] @ features if len(features) else matrix
+        if not len(features):
+            return matrix
+        if tuning().in_step:  # a GPU fuses this, and its compiler fails on some narrow products
+            return matrix[:, :1] + (matrix[:, 1:, None] * features[None]).sum(axis=1)
+        return matrix[:, :1] + matrix[:, 1:] @ features
 
     def slopes(self, coefficients: Array) -> Float[Array, "outcome feature"]:
         return jnp.append(coefficients, 0.0)[np.array(self.index)[:, 1:]]
