@@ -276,7 +276,7 @@ def test_a_spread_and_a_statistic_count_also_past_a_damaged_block(tmp_path):
         study = jm.Study(
             model, truth=truth, protocol=jm.Protocol(1, end=1), population={"x": jm.Normal(0, sd)}
         )
-        study.replicate(20, 6, statistic=lambda _, fit: fit[name], checkpoint=tmp_path)
+        study.replicate(20, 40, statistic=lambda _, fit: fit[name], checkpoint=tmp_path)
 
     run()
     with pytest.raises(jm.InputError, match="in population"):
