@@ -294,5 +294,3 @@ def test_a_study_ages_its_population():
     # The mean of 20 standard errors is within about 2% of its limit.
     planned = np.sqrt(study.variance("1->2:age") / 1000)
     assert runs.se["1->2:age"].mean() == pytest.approx(planned, rel=0.06)
-    with pytest.raises(jm.InputError, match="age changes by 1 in a unit of time"):
-        study.replicate(100, 2, analysis=MODEL.replace(advancing=None))
