@@ -129,7 +129,7 @@ def power_curves(
         for own in scenarios.axes[1:]
     ]
     formula = Grid(replace(scenarios, axes=[sizes, *others])).power(labels, **test)
-    varying = [name for name in scenarios.columns[1:] if formula[name].nunique() > 1]
+    varying = [name for name in [*scenarios.columns][1:] if formula[name].nunique() > 1]
     ax, drawn = axis(ax, (7.5, 4), xlabel="Subjects", ylabel="Power", ylim=(0, 1.02)), {}
     for index, (entry, rows) in enumerate(_series(formula, varying)):
         style = {"color": colour(index), "linestyle": dashes(index)}

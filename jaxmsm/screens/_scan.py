@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import GenotypeBlock
 from jaxmsm.screens._null_model import NullArrays
-from jaxmsm.screens.refitting._follow_up import Found
+from jaxmsm.screens.refitting._follow_up import Candidates, Found
 from jaxmsm.screens.refitting._second_stage import Refitted, SecondStage
 from jaxmsm.screens.score_tests._calibrated import ROUNDING, CalibratedTest
 from jaxmsm.screens.score_tests._observed import ObservedTest
@@ -114,12 +114,11 @@ class Scan:
         wanted = np.pad(note == "", (0, len(calls) - count))
         result = test.corrected(sums, plain, wanted & ~np.isnan(plain.statistic))
         result = Result(*(np.where(note == "", field[..., :count], np.nan) for field in result))
-        adjusted = test.log_p_of_adjusted(sums)[0, :count]
-        adjusted[self._shares(counts)[1] < FEW_COPIES] = 0.0
+        markers = self._candidates(test, sums, counts)
         found = Found.at_first(result, np.where(note == "", plain.statistic[:count], np.nan))
         if refit and self.second is not None:
             refits = partial(self._refits, self.second, block)
-            found = found.followed_up(refits, adjusted, self._too_rare(counts))
+            found = found.followed_up(refits, markers)
         odd = {
             "caution: the covariates explain over 90% of the marker": test.explained(sums)[:count],
             "caution: heterozygous males; is it pseudo-autosomal?": _heterozygous_males(block),
@@ -127,11 +126,16 @@ class Scan:
         note = np.where(note == "", self._remarks(counts, found, odd), note)
         rows = self._rows(block.variants, counts, found, note)
         statistic = np.where(np.isnan(found.result.statistic), np.nan, found.plain)
-        return Scanned(rows, statistic, block.calls[None], block.haploid, adjusted)
+        return Scanned(rows, statistic, block.calls[None], block.haploid, markers.adjusted)
 
-    def _too_rare(self, counts: Counts) -> Bool[np.ndarray, " marker"]:
+    def _candidates(self, test: ScoreTest, sums: Sums, counts: Counts) -> Candidates:
         frequency, copies, _ = self._shares(counts)
-        return (copies < FEW_COPIES) & (np.minimum(frequency, 1 - frequency) < _RAREST_REFITTED)
+        few, rarer = copies < FEW_COPIES, np.minimum(frequency, 1 - frequency)
+        adjusted, error = (
+            np.where(few, 0.0, of(sums)[0, : len(few)])
+            for of in (test.log_p_of_adjusted, test.error_of_adjusted)
+        )
+        return Candidates(adjusted, error, frequency, few & (rarer < _RAREST_REFITTED))
 
     def _refits(
         self, second: SecondStage, block: GenotypeBlock, places: np.ndarray, retested: np.ndarray

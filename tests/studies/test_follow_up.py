@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import jaxmsm as jm
+from jaxmsm.cli._study_config import read_study
 from tests.studies.test_simulation import assert_replicate_is_the_fit_of_its_panel
 
 RATES = {"1->2": 0.3, "1->3": 0.05, "2->1": 0.2, "2->3": 0.25}
@@ -128,6 +129,40 @@ def test_entry_at_different_ages():
     hazard = np.exp(-10) * (np.exp(0.1 * last["time"]) - np.exp(0.1 * entry["time"])) / 0.1
     assert_mean((last["state"] == 2) - hazard, 0)
     assert_mean(((last["state"] == 2) - hazard) * (entry["time"] - 70), 0)
+
+
+@pytest.mark.slow
+def test_cuts_are_on_the_scale_of_entry_and_phases_begin_at_it():
+    cut = jm.Markov(["1->2"], deaths=[2], cuts=[70])
+    arguments = {"protocol": AGED.protocol, "population": {"age": stats.uniform(60, 20)}}
+    frame = jm.Study(cut, truth={"1->2": -4.0, "1->2:period2": 1.5}, **arguments).simulate(N).frame
+    entry, last = (getattr(frame.groupby("subject"), x)() for x in ("first", "last"))
+    late = last["time"].clip(lower=70) - entry["time"].clip(lower=70)
+    hazard = np.exp(-4) * (last["time"] - entry["time"] - late) + np.exp(-2.5) * late
+    assert_mean((last["state"] == 2) - hazard, 0)
+    assert_mean(((last["state"] == 2) - hazard) * (entry["time"] - 70), 0)
+
+    phased = jm.Markov(["1->2"], deaths=[2], phases={1: 2})
+    truth = {"1.1->1.2": np.log(0.3), "1.1->2": np.log(0.01), "1.2->2": np.log(0.2)}
+    frame = jm.Study(phased, truth=truth, **arguments).simulate(N).frame
+    alive = expm(10 * np.array([[-0.31, 0.3], [0, -0.2]]))[0].sum()
+    assert_mean(frame.groupby("subject")["state"].last() == 2, 1 - alive)
+
+
+def test_entry_in_toml(tmp_path):
+    (tmp_path / "study.toml").write_text("""
+        [model]
+        transitions = ["1->2"]
+        deaths = [2]
+        covariates = "age"
+        advancing = "age"
+        [study]
+        truth = { "1->2" = -10.0, "1->2:age" = 0.1 }
+        protocol = { visits = 2, end = 10, entry = "age" }
+        population.age = { family = "uniform", low = 60, high = 80 }
+    """)
+    own = read_study(tmp_path / "study.toml").study
+    pd.testing.assert_frame_equal(own.simulate(N).frame, AGED.simulate(N).frame)
 
 
 @pytest.mark.slow

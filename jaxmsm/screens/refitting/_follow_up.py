@@ -14,7 +14,32 @@ _HIT = 1e-4  # the p-value under which a marker's effects come from a refit
 # A marker is tested again if its p-value for the adjusted transitions is under the first of these,
 # and that times its own is under the second. About 2 in 10,000 rare null markers are.
 _ADJUSTED_P, _BOTH_P = 0.05, 2e-5
+# Few events among its carriers can also mean that a marker hastens the next one, which the first
+# stage cannot rule out where that effect has a large standard error. The likelihood ratio must then
+# confirm a hit, and for a frequency in this range any p-value under the last number.
+_UNCERTAIN, _UNCOMMON, _NOTABLE = 0.3, (0.005, 0.05), 2e-3
 NOT_RETESTED = "caution: it may act on an adjusted transition, and its refit did not converge"
+
+
+class Candidates(NamedTuple):
+    """What decides whether a marker is refitted, besides its p-value.
+
+    Attributes:
+        adjusted: The log p-value of its effects on the adjusted transitions.
+        error: The largest standard error of those effects. Both are 0 if it has few copies.
+        frequency: Of its effect allele.
+    """
+
+    adjusted: Float[np.ndarray, " marker"]
+    error: Float[np.ndarray, " marker"]
+    frequency: Float[np.ndarray, " marker"]
+    too_rare: Bool[np.ndarray, " marker"]
+
+    def to_confirm(self, log_p: np.ndarray, beta: np.ndarray) -> Bool[np.ndarray, " marker"]:
+        rarer, (low, high) = np.minimum(self.frequency, 1 - self.frequency), _UNCOMMON
+        protects = (np.where(self.frequency < 0.5, 1, -1) * beta < 0).any(axis=0)
+        small = log_p < np.log(np.where(rarer < low, _HIT, _NOTABLE))
+        return small & protects & (rarer < high) & (self.error > _UNCERTAIN)
 
 
 class Found(NamedTuple):
@@ -38,25 +63,26 @@ class Found(NamedTuple):
         return cls(result, plain, (result.beta / result.se) ** 2, np.zeros(len(plain), bool), {})
 
     def followed_up(
-        self,
-        refit: Callable[[np.ndarray, np.ndarray], Refitted],
-        adjusted: Float[np.ndarray, " marker"],
-        too_rare: Bool[np.ndarray, " marker"],
+        self, refit: Callable[[np.ndarray, np.ndarray], Refitted], markers: Candidates
     ) -> "Found":
         """`refit` takes the places of some markers, and which of them to test again."""
         first = self.result.statistic
         statistic = np.where(np.isnan(first), self.plain, first)
         log_p = log_chi_square_tail(statistic, len(self.alone))
-        again = needs_retest(log_p, adjusted)
-        wanted = again | ((log_p < np.log(_HIT)) & ~np.isnan(first) & ~too_rare)
+        again = needs_retest(log_p, markers.adjusted)
+        confirm = markers.to_confirm(log_p, self.result.beta) & ~again
+        wanted = again | confirm | ((log_p < np.log(_HIT)) & ~np.isnan(first) & ~markers.too_rare)
         if not wanted.any():
             return self
-        refits = refit(np.flatnonzero(wanted), again[wanted])
-        return self._with(Refitted(*(_spread(field.T, wanted) for field in refits)), wanted, again)
+        refits = refit(np.flatnonzero(wanted), (again | confirm)[wanted])
+        refits = Refitted(*(_spread(field.T, wanted) for field in refits))
+        first = np.where(confirm, np.fmin(first, refits.statistic), first)
+        confirmed = self._replace(result=self.result._replace(statistic=first))
+        return confirmed._with(refits, wanted, again)
 
     def _with(self, refits: Refitted, wanted: np.ndarray, again: np.ndarray) -> "Found":
         """The refits have their markers on the last axis."""
-        retested, finite = ~np.isnan(refits.statistic), ~np.isnan(refits.se)
+        retested, finite = again & ~np.isnan(refits.statistic), ~np.isnan(refits.se)
         refitted = finite.all(axis=0)
         stopped = np.isnan(refits.alone).any(axis=0) & (len(self.alone) > 1)
         result = Result(

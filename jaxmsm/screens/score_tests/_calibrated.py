@@ -162,15 +162,23 @@ class CalibratedTest(ScoreTest):
         spread = sums.gram[0, 0] - raw[0] ** 2 / total
         return (raw[1:] ** 2).sum(axis=0) / total > _EXPLAINED_SHARE * spread
 
+    def _adjusted(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        """The sums with the adjusted scores, and the squares that the other covariates leave."""
+        last = sums.linear.shape[1] - self._components
+        baseline, scores = np.split(sums.linear[:, :last], [last - len(self.spreads)], axis=1)
+        squares = np.einsum("ggm->gm", sums.gram) - (baseline**2).sum(axis=1) / self._total
+        return scores, np.maximum(squares, ROUNDING)[:, None]
+
+    def error_of_adjusted(self, sums: Sums) -> np.ndarray:
+        least = np.asarray(self.spreads).min(initial=np.inf)
+        return 1 / (least * np.sqrt(self._adjusted(sums)[1][:, 0]))
+
     def log_p_of_adjusted(self, sums: Sums) -> np.ndarray:
         """Each score is taken as Poisson, with the skewness of the tail that the marker is in."""
         spreads, tails = (np.asarray(x)[..., None] for x in (self.spreads, self.tails))
         if not len(spreads):
             return super().log_p_of_adjusted(sums)
-        last, total = sums.linear.shape[1] - self._components, self._total
-        baseline, scores = np.split(sums.linear[:, :last], [last - len(spreads)], axis=1)
-        squares = np.einsum("ggm->gm", sums.gram) - (baseline**2).sum(axis=1) / total
-        squares = np.maximum(squares, ROUNDING)[:, None]
+        scores, squares = self._adjusted(sums)
         rarer = sums.counts.mean < (sums.counts.low + sums.counts.high) / 2
         above = (scores > 0) == rarer[:, None]
         z, skew = np.abs(scores) / np.sqrt(squares), np.where(above, *tails) / np.sqrt(squares)

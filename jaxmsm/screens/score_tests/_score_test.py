@@ -56,6 +56,10 @@ class ScoreTest(eqx.Module):
         """Roughly, of an effect on the adjusted transitions; 0 if that is too small to matter."""
         return np.zeros(sums.counts.n.shape)
 
+    def error_of_adjusted(self, sums: Sums) -> Float[np.ndarray, "member marker"]:
+        """The largest standard error of an effect on an adjusted transition, or 0."""
+        return np.zeros(sums.counts.n.shape)
+
     def corrected(self, sums: Sums, result: Result, wanted: Bool[np.ndarray, " marker"]) -> Result:
         """For single markers, from Python. Only those `wanted` will be read."""
         return result

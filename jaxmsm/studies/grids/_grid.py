@@ -42,7 +42,7 @@ class Grid:
     @property
     def axes(self) -> dict[str, list[Any]]:
         """The values of each axis, as the tables show them."""
-        return {axis.column: [*axis.values] for axis in self._scenarios.axes}
+        return self._scenarios.columns
 
     def study(self, where: Mapping[str, Any] | None = None, /, **more: Any) -> Any:
         """The `Study` of one scenario, as in `study({"0->1:x": 0}, visits=3)`."""

@@ -29,8 +29,7 @@ class GridReplicates:
     @property
     def axes(self) -> dict[str, list[Any]]:
         """The values of each axis as the tables show them, and the names of the analyses."""
-        own = {axis.column: [*axis.values] for axis in self._scenarios.axes}
-        return own | {"analysis": [*self._first]}
+        return self._scenarios.columns | {"analysis": [*self._first]}
 
     def cell(self, where: Mapping[str, Any] | None = None, /, **more: Any) -> StudyReplicates:
         """The replicates of one scenario and analysis, as in `cell(n=200, analysis="naive")`.

@@ -31,8 +31,9 @@ class Scenarios:
         return math.prod(len(axis.values) for axis in self.axes)
 
     @property
-    def columns(self) -> list[str]:
-        return [axis.column for axis in self.axes]
+    def columns(self) -> dict[str, list[Any]]:
+        """The values of each axis, as the tables show them."""
+        return {axis.column: [*axis.values] for axis in self.axes}
 
     @property
     def cells(self) -> list[Cell]:
@@ -91,7 +92,7 @@ class Scenarios:
     def table(self, parts: Mapping[Cell, pd.DataFrame]) -> pd.DataFrame:
         """The tables of some cells, one below another, after a column for each axis."""
         cells = [cell for cell in self.cells if cell in parts]
-        rows = pd.DataFrame(cells, columns=self.columns)
+        rows = pd.DataFrame(cells, columns=[*self.columns])
         rows = rows.take(rows.index.repeat([len(parts[cell]) for cell in cells]))
         below = pd.concat([parts[cell] for cell in cells], ignore_index=True)
         return pd.concat([rows.reset_index(drop=True), below], axis=1)

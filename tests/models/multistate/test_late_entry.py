@@ -192,3 +192,15 @@ def test_an_absorbing_state_that_keeps_nobody_out_is_named():
 def test_bad_input(call, message):
     with pytest.raises(jm.InputError, match=message):
         call()
+
+
+def test_a_screen_is_given_the_age_at_entry():
+    """Those who enter later have survived longer, so a marker of survival is commoner in them."""
+    markers = ((ENTRY[["age"]] - 60) / 12.5).add_prefix("by ")
+    plain = jm.Markov(["1->2", "1->3", "2->1", "2->3"], deaths=[3])
+    early, late = (
+        jm.screen(jm.fit(model, panel(FRAME)), markers, on="1->2", adjust_for=[]).iloc[0]
+        for model in (plain, plain.replace(initial_time=50))
+    )
+    assert early["p_value"] < 0.01
+    assert late["note"] == "the covariates explain the marker"

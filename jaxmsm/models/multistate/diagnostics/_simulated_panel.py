@@ -3,8 +3,6 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Int
@@ -19,7 +17,7 @@ from jaxmsm.models.multistate.histories._transition_structure import TransitionS
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
-from jaxmsm.models.multistate.simulation._jumps import of_class
+from jaxmsm.models.multistate.simulation._paths import emitted
 
 _OBSTYPES = np.array(["", "panel", "exact", "death"], dtype=object)
 
@@ -114,17 +112,7 @@ def _readable(table: SegmentTable, measured: Collection[str]) -> Bool[np.ndarray
 def _emitted(
     arrays: ModelArrays, position: Array, key: Array, group: Array, state: Array, inputs: Array
 ) -> tuple[Array, Array, Array]:
-    """Each row's code or value, and whether that leaves only absorbing states possible."""
-    assert arrays.emission_model is not None
-    function, space = arrays.emission_model.function, arrays.space
-    sample = jax.vmap(lambda own: function.sample(key, own, state, inputs))
-    code, value = (
-        of_class(part, group) for part in sample(arrays.coefficients(position).emissions)
-    )
-    members = jnp.asarray(space.members.T)[:, code]
-    allowed, has_density, _ = function.observe(members, code, value, inputs)
-    allowed = jnp.where(has_density[None], allowed, members)
-    return code, value, ~(allowed & ~space.graph.absorbing[:, None]).any(axis=0)
+    return emitted(arrays, arrays.coefficients(position), key, group, state, inputs)
 
 
 def _readings(

@@ -162,6 +162,7 @@ def _detour_rate(graph: Graph, rates: Float[np.ndarray, "edge profile"]) -> floa
     """One over the shortest gap at which a detour is as likely as the direct way to some state.
 
     The log-likelihood is singular about that far before a gap of 0, as when few die while well.
+    It is found in NumPy, since `Graph.rate_matrix` would compile for each number of profiles.
     """
     matrix = np.zeros((rates.shape[1], graph.size, graph.size))
     matrix[:, graph.sources, graph.targets] = rates.T

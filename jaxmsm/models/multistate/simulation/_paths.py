@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import barrier, choose, exponential, largest, split, uniform
 from jaxmsm.models.base._study_model import FollowUp, SimulatedPaths
+from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.simulation._jumps import Dropout, Jumps, Paths, jump_until, of_class
 from jaxmsm.models.multistate.simulation._population import PopulationModel
@@ -77,18 +78,34 @@ class Cohort(NamedTuple):
         visit, subject = jnp.divmod(row, total)
         true = states[jnp.minimum(visit, visits - 1), subject].astype(int)
         profile, group = follow.profile[subject], self.group[subject]
-        inputs, emissions = population.inputs[:, profile], population.emission_model
-        assert emissions is not None
-        sample = jax.vmap(lambda own: emissions.function.sample(key, own, true, inputs))
-        code, value = (of_class(part, group) for part in sample(self.coefficients.emissions))
-        allowed, _ = population.observe(profile, code, value, jnp.zeros(code.shape, bool))
-        final = ~(allowed & ~population.space.graph.absorbing[:, None]).any(axis=0)
+        inputs = population.inputs[:, profile]
+        code, value, final = emitted(population, self.coefficients, key, group, true, inputs)
 
         def by_visit(rows: Array) -> Array:
             lows = row[:visits] * total
             return jax.vmap(lambda low: lax.dynamic_slice(rows, [low], [width]))(lows)
 
         return by_visit(code), by_visit(value), by_visit(final)
+
+
+def emitted(
+    arrays: ModelArrays,
+    coefficients: Coefficients,
+    key: Array,
+    group: Int[Array, " row"],
+    state: Int[Array, " row"],
+    inputs: Float[Array, "input row"],
+) -> tuple[Int[Array, " row"], Float[Array, " row"], Bool[Array, " row"]]:
+    """Each row's code or value, and whether that leaves only absorbing states possible."""
+    assert arrays.emission_model is not None
+    function, space = arrays.emission_model.function, arrays.space
+    sample = jax.vmap(lambda own: function.sample(key, own, state, inputs))
+    code, value = (of_class(part, group) for part in sample(coefficients.emissions))
+    members = jnp.asarray(space.members.T)[:, code]
+    allowed, has_density, _ = function.observe(members, code, value, inputs)
+    dead = (code >= 0) & jnp.asarray(np.isin(space.codes, space.deaths))[code]
+    allowed = jnp.where((has_density & ~dead)[None], allowed, members)
+    return code, value, ~(allowed & ~space.graph.absorbing[:, None]).any(axis=0)
 
 
 def followed(
