@@ -6,11 +6,11 @@ from typing import Any
 
 from jaxmsm._errors import InputError
 from jaxmsm._files import expanded
-from jaxmsm.data.genotypes._bgen import Bgen
-from jaxmsm.data.genotypes._plink import Bed, Pgen
 from jaxmsm.data.genotypes._source import Source, require_file
-from jaxmsm.data.genotypes._table import Table
-from jaxmsm.data.genotypes._vcf import Vcf
+from jaxmsm.data.genotypes.formats._bgen import Bgen
+from jaxmsm.data.genotypes.formats._plink import Bed, Pgen
+from jaxmsm.data.genotypes.formats._table import Table
+from jaxmsm.data.genotypes.formats._vcf import Vcf
 from jaxmsm.data.tables import Reading, Roles, table_from
 
 _FORMATS: dict[str, Any] = {".bed": Bed, ".pgen": Pgen, ".bgen": Bgen}

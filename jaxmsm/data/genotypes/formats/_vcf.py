@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, extra
-from jaxmsm.data.genotypes import _vcf_text
-from jaxmsm.data.genotypes._records import Calls, Entry, RecordFile
-from jaxmsm.data.genotypes._samples import joined_spellings
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal, surely_pseudo_autosomal
 from jaxmsm.data.genotypes._source import MULTI_ALLELIC, reading, variant_name
-from jaxmsm.data.genotypes._vcf_fields import ABOVE_ONE, DOSAGE_FIELDS, record_calls
+from jaxmsm.data.genotypes.formats import _vcf_text
+from jaxmsm.data.genotypes.formats._records import Calls, Entry, RecordFile
+from jaxmsm.data.genotypes.formats._samples import joined_spellings
+from jaxmsm.data.genotypes.formats._vcf_fields import ABOVE_ONE, DOSAGE_FIELDS, record_calls
 
 _COPYING = 2  # seconds by which a copied index may precede its file
 _WINDOW = 2**14  # bases. An index leads to the start of a window, and the rest is read through.

@@ -17,7 +17,6 @@ from jaxtyping import Int
 
 from jaxmsm._errors import InputError, counted, extra
 from jaxmsm._files import DamageError
-from jaxmsm.data.genotypes._samples import plink_samples
 from jaxmsm.data.genotypes._selection import chromosome_code
 from jaxmsm.data.genotypes._sex import pseudo_autosomal
 from jaxmsm.data.genotypes._source import (
@@ -32,6 +31,7 @@ from jaxmsm.data.genotypes._source import (
     variant_name,
     variant_table,
 )
+from jaxmsm.data.genotypes.formats._samples import plink_samples
 
 _BED_MAGIC = b"\x6c\x1b\x01"
 _BAD_BYTES = re.compile(r"error [46]$")  # pgenlib's codes for a short read and malformed input

@@ -14,10 +14,10 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, extra
 from jaxmsm._files import DamageError
-from jaxmsm.data.genotypes._records import POLYPLOID, Calls, Entry, RecordFile
-from jaxmsm.data.genotypes._samples import joined_spellings, oxford_samples
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
 from jaxmsm.data.genotypes._source import MULTI_ALLELIC, reading, variant_name
+from jaxmsm.data.genotypes.formats._records import POLYPLOID, Calls, Entry, RecordFile
+from jaxmsm.data.genotypes.formats._samples import joined_spellings, oxford_samples
 
 _QUIET = threading.Lock()  # the filters of warnings are the whole process's
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmsm.data.genotypes._records import POLYPLOID, Calls
 from jaxmsm.data.genotypes._selection import chromosome_code
+from jaxmsm.data.genotypes.formats._records import POLYPLOID, Calls
 
 DOSAGE_FIELDS = ("DS", "HDS", "GP")  # in order of preference
 ABOVE_ONE = 1.01  # more than the rounding of a probability or a haploid dosage can give

@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 
 from jaxmsm._errors import InputError
 from jaxmsm._files import DamageError
-from jaxmsm.data.genotypes._vcf_fields import DOSAGE_FIELDS
+from jaxmsm.data.genotypes.formats._vcf_fields import DOSAGE_FIELDS
 
 _FIXED = 9  # columns before those of the samples
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
