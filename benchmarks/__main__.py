@@ -7,6 +7,7 @@ import jax
 
 from benchmarks import (
     ageing,
+    biobank,
     cuts,
     grid,
     growth,
@@ -38,6 +39,8 @@ BENCHMARKS = {
     "won": stepwise.case_control,
     "pan": stepwise.noisy_covariate,
     "screen": screens.screen,
+    "formats": biobank.formats,
+    "screen-sizes": biobank.sizes,
     "screen-memory": screens.memory,
     "permutations": screens.permutations,
     "ageing": ageing.ageing,

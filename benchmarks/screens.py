@@ -49,18 +49,23 @@ def bed(folder: str, subjects: pd.Index, variants: int, spectrum: str) -> Path:
     return genotypes.write_bed(Path(folder, "cohort.bed"), blocks(), subjects)
 
 
-def _plink(path: Path, people: pd.DataFrame) -> tuple[float, pd.DataFrame]:
+def plink(path: Path, people: pd.DataFrame, repeats: int = 3) -> tuple[float, pd.DataFrame]:
     if not shutil.which("plink2"):
         raise SystemExit("This needs plink2. On Debian: apt-get install plink2")
     table, stem = path.with_name("people.tsv"), str(path.with_suffix(""))
     people.assign(ill=people["ill"] + 1).to_csv(table, sep="\t")
+    source = {
+        ".bed": ["--bfile", stem],
+        ".pgen": ["--pfile", stem],
+        ".bgen": ["--bgen", path, "ref-last", "--sample", f"{stem}.sample"],
+    }[path.suffix]
     command = [
-        *("plink2", "--bfile", stem, "--out", stem, "--threads", str(tuning().threads)),
+        *("plink2", *source, "--out", stem, "--threads", str(tuning().threads)),
         *("--pheno", table, "--pheno-name", "ill", "--covar", table, "--covar-name"),
         *(*people.columns[:-1], "--glm", "hide-covar", "no-firth"),
     ]
     seconds = []
-    for _ in range(3):
+    for _ in range(repeats):
         began = time.perf_counter()
         settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         subprocess.run(command, check=True, capture_output=True, env=settings)
@@ -73,7 +78,7 @@ def _beside_plink(title: str, fit: jm.Fit, on: list, people: pd.DataFrame, spect
         path = bed(folder, people.index, 20_000, spectrum)
         out = path.with_suffix(".tsv")
         ours = timed(lambda: jm.screen(fit, path, on=on, out=out, progress=False), 5)
-        (seconds, theirs), hits = _plink(path, people), pd.read_csv(out, sep="\t")
+        (seconds, theirs), hits = plink(path, people), pd.read_csv(out, sep="\t")
     checks = [agree("genomic inflation and 1", jm.genomic_inflation(hits) - 1, 0.1)]
     if len(on) == 1:
         likeness = hits["statistic"].corr(theirs["Z_STAT"] ** 2)
@@ -83,7 +88,7 @@ def _beside_plink(title: str, fit: jm.Fit, on: list, people: pd.DataFrame, spect
         "plink2 --glm",
         seconds,
         ours,
-        5,
+        8,
         *checks,
     )
 

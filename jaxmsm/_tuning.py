@@ -25,6 +25,8 @@ class Tuning(NamedTuple):
             that is safe. A CPU calls its library for eigenvalues as quickly.
         threads: Blocks in flight at once.
         markers: Markers unpacked and multiplied together. A CPU wants them in its cache.
+        sparse: The share of subjects under which a variant's carriers and missing calls are summed
+            one by one, on the host.
         marker_batch: Markers that are refitted or given a saddlepoint in step, and batches of
             permutations in one call.
         breadth: The factor by which the small calls of predictions and of error control are
@@ -39,6 +41,7 @@ class Tuning(NamedTuple):
     fused_solve: int
     threads: int
     markers: int
+    sparse: float
     marker_batch: int
     breadth: int
     block_bytes: int
@@ -62,6 +65,7 @@ ACCELERATOR = Tuning(
     fused_solve=32,
     threads=2,
     markers=2048,
+    sparse=0.0,
     marker_batch=32,
     breadth=16,
     block_bytes=2**28,
@@ -118,6 +122,7 @@ def _cpu() -> Tuning:
         fused_solve=0,
         threads=cores or 1,
         markers=16,
+        sparse=0.01,
         marker_batch=1,
         breadth=1,
         block_bytes=2**24,

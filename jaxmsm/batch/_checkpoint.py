@@ -1,8 +1,10 @@
 """A folder of finished blocks. Its format is stated in docs/clusters.md, and is kept for good."""
 
+import io
 import json
 import os
 import re
+import struct
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +20,10 @@ from jaxmsm._plain import read_json, write_json
 _FORMAT, _VERSION = "jaxmsm checkpoint", 1
 _BLOCK = re.compile(r"(\d+)-(\d+)\.npz")
 _PARTIAL = re.compile(r"\.(job\.json|\d+-\d+\.npz)\.[\d.]+\.part")
-_CONTENTS, _JOB = "contents", "job.json"
+_CONTENTS, _JOB, _LATER = "contents", "job.json", "later.blocks"
+_OWN_FILES = 12  # blocks that have a file each; the later ones share one
+_HEADING = struct.Struct("<8sQQQ")  # of one of those: a mark, its two ends, and its bytes
+_MARK = b"jaxmsm\0\1"
 
 
 def alike(a: Any, b: Any) -> bool:
@@ -66,7 +71,9 @@ class Checkpoint:
         else:
             write_json(job, _FORMAT, _VERSION, {"fingerprint": fingerprint, "layout": layout})
         found = filter(None, map(_BLOCK.fullmatch, names))
-        self.blocks = dict(sorted((int(name[1]), int(name[2])) for name in found))
+        self._own = {range(int(name[1]), int(name[2])) for name in found}
+        self._later = _appended(self.folder / _LATER) if _LATER in names else {}
+        self.blocks = dict(sorted((x.start, x.stop) for x in (*self._own, *self._later)))
 
     def _names(self) -> list[str]:
         """After clearing away what a killed run was writing."""
@@ -103,20 +110,54 @@ class Checkpoint:
 
         contents = json.dumps({k: stored(v) for k, v in result.items()}, default=np.generic.item)
         arrays[_CONTENTS] = np.frombuffer(contents.encode(), np.uint8)
-        with replacing(self._path(span)) as partial, open(partial, "wb") as file:
-            np.savez(file, **arrays)
+        np.savez(content := io.BytesIO(), **arrays)
+        if span in self._own or len(self._own) < _OWN_FILES:
+            with replacing(self._path(span)) as partial:
+                partial.write_bytes(content.getbuffer())
+            self._own.add(span)
+            return
+        heading = _HEADING.pack(_MARK, span.start, span.stop, content.tell())
+        try:
+            with open(self.folder / _LATER, "ab") as file:
+                file.write(heading + content.getvalue())
+        except OSError as error:
+            raise InputError(f"Cannot write {self.folder / _LATER}: {error.strerror}.") from None
 
     def read(self, span: range) -> dict[str, Any] | None:
         """None if the block is not there, or is damaged."""
         if self.blocks.get(span.start) != span.stop:
             return None
+        path = self._path(span) if span in self._own else self.folder / _LATER
+        offset, size = (0, -1) if span in self._own else self._later[span]
         try:
-            with open(self._path(span), "rb") as file, np.load(file, allow_pickle=False) as arrays:
+            with open(path, "rb") as file:
+                file.seek(offset)
+                content = io.BytesIO(file.read(size))
+            with np.load(content, allow_pickle=False) as arrays:
                 contents = json.loads(arrays[_CONTENTS].tobytes())
                 return {name: _restored(entry, arrays) for name, entry in contents.items()}
         except (EOFError, LookupError, OSError, TypeError, ValueError, zipfile.BadZipFile):
-            warn(f"{self._path(span)} is damaged, so that block is computed again.", DataWarning)
+            warn(f"{path} is damaged, so that block is computed again.", DataWarning)
             return None
+
+
+def _appended(path: Path) -> dict[range, tuple[int, int]]:
+    """The offset and size of each block. What a killed run left after the last is cut off."""
+    found, end = {}, 0
+    try:
+        with open(path, "rb+") as file:
+            total = os.fstat(file.fileno()).st_size
+            while end + _HEADING.size <= total:
+                mark, low, high, size = _HEADING.unpack(file.read(_HEADING.size))
+                if mark != _MARK or file.tell() + size > total:
+                    break
+                found[range(low, high)] = file.tell(), size
+                end = file.seek(size, os.SEEK_CUR)
+            if end < total:
+                file.truncate(end)
+    except OSError as error:
+        raise InputError(f"Cannot use {path}: {error.strerror}.") from None
+    return found
 
 
 def _restored(entry: dict[str, Any], arrays: Any) -> Any:

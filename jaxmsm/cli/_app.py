@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import cyclopts
 
 import jaxmsm as jm
+from jaxmsm._errors import probability
 from jaxmsm._files import expanded, require_writable
 from jaxmsm.batch import without_cache
 from jaxmsm.cli import (
@@ -23,11 +24,12 @@ from jaxmsm.cli import (
     _figures,
     _hits,
     _json,
+    _screening,
     _simulate,
     _study_config,
 )
 from jaxmsm.cli._running import HERE, Running
-from jaxmsm.data.genotypes import require_file
+from jaxmsm.data.genotypes import genotype_paths
 
 BAD_INPUT, STOPPED, DEVICE_FAILED, INTERRUPTED = 2, 3, 4, 130
 
@@ -39,6 +41,8 @@ app = cyclopts.App(
 )
 Flag = Annotated[bool, cyclopts.Parameter(negative=())]
 _SEVERAL = cyclopts.Parameter(consume_multiple=True, negative=())
+_REPEATED = cyclopts.Parameter(negative=())
+_GENOME_WIDE = 5e-8
 
 
 @app.command
@@ -47,6 +51,7 @@ def fit(
     data: Path,
     /,
     *,
+    covar: Annotated[list[Path] | None, _REPEATED] = None,
     out: Path | None = None,
     json: Flag = False,
     bootstrap: int | None = None,
@@ -62,8 +67,10 @@ def fit(
         A TOML file with [data], the tables of a model, and optionally [fit].
     data
         Text such as CSV, or an Excel, Parquet, Stata, SPSS, SAS or R file: a row for each visit.
+    covar
+        A table of more columns, with a row for each subject. It may be given several times.
     out
-        A JSON file in which to save the fit, for jm.load.
+        A JSON file in which to save the fit, for jm.load or screen --fit.
     json
         Print the results as JSON.
     bootstrap
@@ -79,11 +86,12 @@ def fit(
             "--seed, --workers, --scheduler, --checkpoint and --memory are for the bootstrap. Add "
             "--bootstrap N, or leave them out."
         )
-    _figures.require(plot, (model, data, out))
+    inputs = (model, data, *(covar or ()))
+    _figures.require(plot, (*inputs, out))
     if out is not None:
-        require_writable(out, (model, data))
+        require_writable(out, inputs)
     config = _config.read_fit(model)
-    result = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
+    result = jm.fit(config.model, config.panel(data, covar or ()), **config.fit)
     if out is not None:
         result.save(out)
     runs = None
@@ -186,25 +194,33 @@ def simulate(
 def screen(
     model: Path,
     data: Path,
-    genotypes: Path,
     /,
-    *,
+    *genotypes: Path,
     on: Annotated[list[str], _SEVERAL],
     out: Path,
     adjust_for: Annotated[list[str] | None, _SEVERAL] = None,
+    covar: Annotated[list[Path] | None, _REPEATED] = None,
+    fit: Path | None = None,
+    kinship: str | None = None,
+    condition: Annotated[list[str] | None, _SEVERAL] = None,
+    interaction: str | None = None,
     test: str | None = None,
     region: str | None = None,
     variants: Path | None = None,
+    keep: Path | None = None,
     sex: str | None = None,
     sample: Path | None = None,
     min_frequency: float | None = None,
     min_count: float | None = None,
     max_missing: float | None = None,
+    min_info: float | None = None,
     permutations: int | None = None,
     strata: Annotated[list[str] | None, _SEVERAL] = None,
     stop_after: int | None = None,
     seed: int | None = None,
     ssf: Flag = False,
+    refit: Path | None = None,
+    refit_below: float | None = None,
     json: Flag = False,
     plot: Path | None = None,
     running: Running = HERE,
@@ -219,18 +235,31 @@ def screen(
         A table of visits, as for fit.
     genotypes
         A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file, or any table with a row per subject.
+        Several files, or a pattern such as 'chr{1..22}.pgen', make one screen.
     on
         Classes or transitions. Those joined by commas share an effect: --on left,right both
     out
         The TSV file of results; gzipped if it ends in .gz.
     adjust_for
         What a marker may also act on; by default every other transition. Alone, it means none.
+    covar
+        As for fit, such as plink2's or regenie's file of principal components.
+    fit
+        The file of jaxmsm fit --out for this model and these data, to use in place of fitting.
+    kinship
+        KING's or plink2's .kin0 file, GCTA's .grm.sp file, or cluster.
+    condition
+        The IDs of variants to adjust for.
+    interaction
+        A column of the data. The test is then of its interaction with each marker.
     test
         calibrated (the default) or observed.
     region
         A chromosome, or a stretch such as 6:29000000-34000000.
     variants
         A file of the IDs to read.
+    keep
+        A file of the only subjects to use, as for plink2 --keep.
     sex
         A column of the data that says who is male, for chromosome X.
     sample
@@ -241,6 +270,8 @@ def screen(
         The same for its minor allele count.
     max_missing
         Leave untested a marker with a larger share of calls missing.
+    min_info
+        Leave untested a marker whose imputation quality is under this.
     permutations
         The number of permutations.
     strata
@@ -251,6 +282,10 @@ def screen(
         The seed of the permutations; 0 by default.
     ssf
         Also write a strict GWAS-SSF file for each component.
+    refit
+        A TSV file for the full refits of the hits, with hazard ratios and their intervals.
+    refit_below
+        The p-value under which a marker is refitted for that file; 5e-8 by default.
     json
         Print the summary as JSON.
     plot
@@ -258,14 +293,19 @@ def screen(
     """
     flags: dict[str, Any] = {
         "adjust_for": adjust_for and _tied(adjust_for),
+        "kinship": kinship,
+        "condition": condition,
+        "interaction": interaction,
         "test": test,
         "region": region,
         "variants": variants,
+        "keep": keep,
         "sex": sex,
         "sample": sample,
         "min_frequency": min_frequency,
         "min_count": min_count,
         "max_missing": max_missing,
+        "min_info": min_info,
         "permutations": permutations,
         "strata": strata,
         "stop_after": stop_after,
@@ -274,16 +314,27 @@ def screen(
     }
     running.prepare()
     config, out = _config.read_fit(model), expanded(out)
-    require_writable(out, (model, data, variants, sample))
-    _figures.require(plot, (model, data, variants, sample, out))
-    require_file(expanded(genotypes))
-    null = jm.fit(config.model, jm.read_panel(data, **config.data), **config.fit)
+    if refit is None and refit_below is not None:
+        raise jm.InputError("--refit-below is for --refit. Add --refit FILE, or leave it out.")
+    below = probability(_GENOME_WIDE if refit_below is None else refit_below, "--refit-below")
+    files = genotype_paths(genotypes) or []
+    inputs = [model, data, variants, sample, keep, fit, *(covar or ()), *files]
+    inputs.append(None if kinship is None else Path(kinship))
+    require_writable(out, inputs)
+    if refit is not None:
+        require_writable(refit, [*inputs, out])
+    _figures.require(plot, [*inputs, out, refit])
+    null = _screening.null_fit(config, config.panel(data, covar or ()), fit)
     if not null.converged:
         return STOPPED
     options = config.screen | {name: value for name, value in flags.items() if value is not None}
+    options["on"] = _tied(on)
     with running.options() as how:
-        jm.screen(null, genotypes, on=_tied(on), out=out, **options | how)
+        jm.screen(null, files, out=out, **options | how)
     report = _hits.overview(out)
+    if refit is not None:
+        count = _screening.refit_hits(null, files, out, below, refit, options)
+        report |= {"refit": str(refit), "refitted": count}
     print(_json.dumps(report) if json else _hits.as_text(report))
     if plot is not None:
         _figures.of_hits(out, plot)

@@ -2,8 +2,9 @@
 
 import inspect
 import tomllib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,6 +39,9 @@ class FitConfig(NamedTuple):
     model: Model
     fit: dict[str, Any]
     screen: dict[str, Any]
+
+    def panel(self, visits: Path, covariates: Iterable[Path]) -> jm.Panel:
+        return reduce(jm.Panel.join, covariates, jm.read_panel(visits, **self.data))
 
 
 @contextmanager

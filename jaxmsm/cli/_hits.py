@@ -37,4 +37,6 @@ def as_text(report: dict[str, Any]) -> str:
         return f"{heading} Its notes say why."
     table = pd.DataFrame(report["top"]).to_string(index=False, float_format="{:.4g}".format)
     inflation = f"Genomic inflation: {report['genomic_inflation']:.3f}"
+    if "refitted" in report:
+        inflation += f"\nRefitted {report['refitted']:,}, and wrote {report['refit']}."
     return f"{heading}\n{inflation}\n\n{table}\n\nAdjusted for effects on: {report['adjusted_for']}"

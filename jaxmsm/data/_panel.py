@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm._errors import DataWarning, InputError, choices, counted, warn
 from jaxmsm.data import _dates
 from jaxmsm.data._formula import Formula, advice_from_r
+from jaxmsm.data._join import by_subject
 from jaxmsm.data._limits import MOST_ROWS
 from jaxmsm.data._values import (
     STATE_CODES,
@@ -113,6 +114,33 @@ class Panel:
 
     def __repr__(self) -> str:
         return f"Panel({counted(self.n_subjects, 'subject')}, {counted(self.n_rows, 'row')})"
+
+    def join(
+        self, table: Any, *, on: Hashable | None = None, columns: Any = None, missing: Any = None
+    ) -> Self:
+        """A copy with the columns of a table that has a row for each subject.
+
+        Args:
+            table: A DataFrame, or a file that `read_table` takes, such as plink2's or regenie's
+                covariates. A subject who is not in it gets blanks, with a warning.
+            on: Its column of IDs. By default that is the one named as the panel's, or else IID.
+            columns: Those to add. By default they are all but the IDs. One that the panel already
+                has must agree with it.
+            missing: As for `read_table`.
+        """
+        added = by_subject(table, on, self.subjects, columns, missing).take(self.row_subject)
+        added = added.set_axis(self._frame.index)
+        known = [name for name in added if self.has(name)]
+        for name in known:
+            own, new = self.column(name), without_blanks(added[name])
+            same = np.isclose(as_numbers(own), as_numbers(new), rtol=1e-5)
+            same |= own.astype(str).to_numpy() == new.astype(str).to_numpy()
+            remedy = "The joined table has another value. Rename its column, or choose columns=."
+            self.refuse(~same & new.notna().to_numpy(), name, remedy)
+        other = copy.copy(self)
+        other._frame = pd.concat([self._frame, added.drop(columns=known)], axis=1)
+        other._frame.attrs, other._cleaned = self._frame.attrs, dict(self._cleaned)
+        return other
 
     def state_table(self) -> pd.DataFrame:
         """How often each recorded state (rows) is followed by each (columns), times any weights.

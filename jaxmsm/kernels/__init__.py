@@ -17,7 +17,14 @@ from jaxmsm.kernels._chebyshev import (
 from jaxmsm.kernels._counts import softplus, tilted_poisson
 from jaxmsm.kernels._expm import expm, transition_matrices
 from jaxmsm.kernels._forward import forward_gradient, forward_loglik, scaled_weights
-from jaxmsm.kernels._genotype_calls import WORD, call_mask, count_calls, in_planes, unpack_calls
+from jaxmsm.kernels._genotype_calls import (
+    WORD,
+    call_mask,
+    count_calls,
+    count_made,
+    in_planes,
+    unpack_calls,
+)
 from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._interval import (
     Interval,
@@ -81,6 +88,7 @@ __all__ = [
     "chunk_rows",
     "compacting_while_loop",
     "count_calls",
+    "count_made",
     "cross_derivatives",
     "decode_sequences",
     "expand",

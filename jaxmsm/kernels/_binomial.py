@@ -42,12 +42,12 @@ def _log_one_plus(small: Array) -> Array:
 
 
 def binomial_cumulant(
-    rows: Rows, coefficients: Float[Array, " column"]
+    rows: Rows, coefficients: Float[Array, " column"], offset: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Float[Array, " column"], Float[Array, "column column"]]:
-    """Σ w log(1 + exp(x'β)), with the mean and the variance of Σ x y for y ~ binomial(w)."""
+    """Σ w log(1 + exp(offset + x'β)), with the mean and variance of Σ x y for y ~ binomial(w)."""
 
     def add(total: tuple[Array, ...], chunk: Rows) -> tuple[Any, None]:
-        logits = coefficients @ chunk.wide
+        logits = offset + coefficients @ chunk.wide
         small = barrier(jnp.exp(-jnp.abs(logits)))
         share = barrier(chunk.weights / (1 + small))
         parts = (

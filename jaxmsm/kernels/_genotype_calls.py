@@ -16,17 +16,26 @@ def call_mask(wanted: np.ndarray) -> UInt8[np.ndarray, " byte"]:
     return np.packbits(np.stack([wanted, np.zeros_like(wanted)], axis=1), bitorder="little")
 
 
+def _words(lines: UInt8[Array, "line byte"]) -> Array:
+    return lax.bitcast_convert_type(lines.reshape(len(lines), -1, WORD), jnp.uint64)
+
+
 def count_calls(
     calls: UInt8[Array, "marker byte"], mask: UInt8[Array, " byte"]
 ) -> Int[Array, "copies marker"]:
     """The samples in the mask that have no copy, one and two."""
-    words, wanted = (
-        lax.bitcast_convert_type(array.reshape(len(array), -1, WORD), jnp.uint64)
-        for array in (calls, mask[None])
-    )
-    low, high = words, words >> 1
+    low, wanted = _words(calls), _words(mask[None])
+    high = low >> 1
     kinds = (high & low, high & ~low, ~high & ~low)
     return jnp.stack([lax.population_count(kind & wanted).sum(axis=1) for kind in kinds])
+
+
+def count_made(
+    calls: UInt8[Array, "marker byte"], mask: UInt8[Array, " byte"]
+) -> Int[Array, " marker"]:
+    """The samples in the mask whose call is not missing."""
+    low = _words(calls)
+    return lax.population_count((low >> 1 | ~low) & _words(mask[None])).sum(axis=1)
 
 
 def unpack_calls(

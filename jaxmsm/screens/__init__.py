@@ -1,8 +1,18 @@
 """Score tests of many markers against one fit."""
 
+from jaxmsm.screens._groups import named_groups
 from jaxmsm.screens._multiplicity import genomic_inflation
+from jaxmsm.screens._output import Output
 from jaxmsm.screens._read_results import hits_in_chunks, read_hits
 from jaxmsm.screens._refit import refit_markers
 from jaxmsm.screens._screen import screen
 
-__all__ = ["genomic_inflation", "hits_in_chunks", "read_hits", "refit_markers", "screen"]
+__all__ = [
+    "Output",
+    "genomic_inflation",
+    "hits_in_chunks",
+    "named_groups",
+    "read_hits",
+    "refit_markers",
+    "screen",
+]

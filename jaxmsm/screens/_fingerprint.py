@@ -19,7 +19,7 @@ def begun_unadjusted(checkpoint: Any) -> bool:
 
 def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -> dict[str, Any]:
     """The genotypes' digest covers any .sample file, and any sex that was given."""
-    permute = job.permutations
+    permute, related = job.permutations, null.relationships
     return null.fitted.fingerprint() | {
         "kind": "screen",
         "genotypes": [null.source.digest(), digest(np.array(null.match[:2], np.int64))],
@@ -32,6 +32,9 @@ def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -
             digest("\0".join(selection.names or ())),
         ],
         "groups": groups,
+        "condition": [*null.conditioned] or None,
+        "interaction": None if null.modifiers.empty else digest(null.modifiers.to_numpy().round(6)),
+        "kinship": None if related is None else digest(*related.nonzero(), related.data.round(4)),
         "permutations": permute
         and [
             permute.count,

@@ -13,8 +13,9 @@ from jaxmsm.data.genotypes import GenotypeBlock, Selection, variant_ids
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list, whiten
 from jaxmsm.screens._read_results import listed_variants
-from jaxmsm.screens._scan import FEW_COPIES, Scan, Scanned, tested
+from jaxmsm.screens._scan import Scan, Scanned, tested
 from jaxmsm.screens.refitting._follow_up import NOT_RETESTED, needs_retest
+from jaxmsm.screens.score_tests._calibrated import FEW_COPIES
 
 Groups = dict[str, list[str]]
 _MOST_MEMBERS = 64
@@ -25,11 +26,11 @@ def selection_of(region: Any, variants: Any, groups: Any) -> tuple[Selection, Gr
         return Selection(region, listed_variants(variants)), None
     if region is not None or variants is not None:
         raise InputError("groups names the variants to read. Leave out region= and variants=.")
-    named = _named(groups)
+    named = named_groups(groups)
     return Selection(None, [member for members in named.values() for member in members]), named
 
 
-def _named(given: Any) -> Groups:
+def named_groups(given: Any) -> Groups:
     """From a dict of lists of markers, or a list of such lists."""
     example = '{"HLA-B": ["B7", "B8"]}'
     items = (
@@ -102,6 +103,9 @@ def scan_group(scan: Scan, name: str, block: GenotypeBlock, size: int) -> Scanne
     filled, adds = _independent(block.calls[usable])
     usable[usable] = adds
     count, notes = int(usable.sum()), _left_out(rows[~usable])
+    if "caution" in block.variants:
+        flagged = block.variants[usable].dropna(subset="caution").query("caution != ''")
+        notes += [f"{row.caution} for {row.marker}" for row in flagged.head(5).itertuples()]
     dosages = np.pad(block.calls[usable], ((0, rounded_up(count, 2) - count), (0, 0)))[:, None]
     plain = statistic = np.nan
     df = count * len(scan.null.names)
@@ -123,6 +127,8 @@ def scan_group(scan: Scan, name: str, block: GenotypeBlock, size: int) -> Scanne
     row = _place(rows).assign(
         marker=name,
         n=rows["n"][usable].min() if count else 0,
+        n_informative=rows["n_informative"][usable].min() if count else 0,
+        info=rows["info"][usable].min(),
         statistic=statistic,
         df=df,
         note="; ".join(notes),

@@ -12,6 +12,8 @@ from jaxmsm._files import expanded
 from jaxmsm.models import Components
 from jaxmsm.screens._adjustment import from_text
 
+_GIVEN = ("condition", "interaction")
+
 
 def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame]:
     with open(os.path.expanduser(path), "rb") as file:
@@ -20,7 +22,7 @@ def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame
             sep="\t",
             usecols=columns.__contains__,
             converters={"marker": str},
-            dtype={"chromosome": str},
+            dtype=dict.fromkeys(("chromosome", *_GIVEN), str),
             compression="gzip" if str(path).lower().endswith(".gz") else None,
             chunksize=2**16,
         )
@@ -63,7 +65,23 @@ def screened_as(variants: Any) -> tuple[list[str], Components] | None:
             "screen's apart, or give adjust_for=."
         )
     tested = [name[5:-1] for name in map(str, table) if name.startswith("beta[")]
+    if "interaction" in table:
+        tested = [name.partition(f":{table['interaction'].iloc[0]}")[0] for name in tested]
     return tested, from_text(str(table["adjusted_for"].iloc[0]))
+
+
+def screened_with(variants: Any) -> dict[str, Any]:
+    """The `condition` and `interaction` of a screen, if these are its rows."""
+    if (table := _hits_table(variants)) is None or table.empty:
+        return {}
+    given = table.filter(_GIVEN).drop_duplicates()
+    if len(given) > 1 and len(given.columns):
+        raise InputError(
+            "The rows in variants= come from screens with another condition= or interaction=. "
+            "Refit each screen's apart."
+        )
+    found = {name: str(column.iloc[0]) for name, column in given.dropna(axis=1).items()}
+    return {name: text.split() if name == "condition" else text for name, text in found.items()}
 
 
 def _hits_table(variants: Any) -> pd.DataFrame | None:
@@ -76,5 +94,5 @@ def _hits_table(variants: Any) -> pd.DataFrame | None:
         return None
     if not {"marker", "p_value"} <= set(heading):
         return None
-    wanted = [name for name in heading if name.startswith(("marker", "beta[", "adjusted_for"))]
+    wanted = [x for x in heading if x.startswith(("marker", "beta[", "adjusted_for", *_GIVEN))]
     return read_hits(variants, [], wanted)

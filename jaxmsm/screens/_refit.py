@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.special import chdtrc
 
 from jaxmsm._errors import (
+    DataWarning,
     FitWarning,
     InputError,
     choices,
@@ -21,17 +22,17 @@ from jaxmsm._errors import (
 )
 from jaxmsm.batch import run_blocks, tuning
 from jaxmsm.data import label_text
-from jaxmsm.data.genotypes import GenotypeBlock, Request
+from jaxmsm.data.genotypes import GenotypeBlock, Request, with_caution
 from jaxmsm.fitting import Fit, FitArrays, normal_quantile
 from jaxmsm.inference import STATUSES, STOPPED
 from jaxmsm.models import as_items, as_list
 from jaxmsm.screens._adjustment import as_text
 from jaxmsm.screens._groups import gathered, selection_of
 from jaxmsm.screens._multiplicity import SMALLEST_P
-from jaxmsm.screens._null_model import Null
-from jaxmsm.screens._read_results import screened_as
+from jaxmsm.screens._null_model import Null, NullOptions
+from jaxmsm.screens._read_results import screened_as, screened_with
 from jaxmsm.screens._sex import UnknownSex
-from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Refit
+from jaxmsm.screens.refitting._marker_fits import MarkerFitter
 
 _READ = 64  # variants at a time
 
@@ -42,9 +43,13 @@ def refit_markers(
     *,
     on: Sequence[Any] | str,
     adjust_for: Sequence[Any] | str | None = None,
+    kinship: Any = None,
+    condition: Iterable[str] | Path | None = None,
+    interaction: str | None = None,
     variants: Iterable[str] | Path | pd.DataFrame | None = None,
     region: str | None = None,
     groups: Mapping[str, Sequence[str]] | Sequence[Sequence[str]] | None = None,
+    keep: Iterable[Any] | str | os.PathLike[str] | None = None,
     sex: Hashable | None = None,
     sample: str | os.PathLike[str] | None = None,
     contrasts: Mapping[str, Mapping[str, float]] | None = None,
@@ -59,6 +64,7 @@ def refit_markers(
         adjust_for: The marker has an effect on each of these too, under both hypotheses. The
             default is that of the screen whose rows are the `variants`, and otherwise every other
             transition, as in `screen`. With `[]` it acts on nothing but `on`.
+        condition, interaction: The defaults are those of that screen too.
         variants: IDs, the `Path` of a file of them, or rows of a screen's results.
         contrasts: By name, weights on components, as in `{"ratio": {"both": 1, "left+right": -1}}`.
 
@@ -66,16 +72,16 @@ def refit_markers(
         A row for each marker and each component or contrast, with its odds or hazard ratio.
     """
     level, (selection, named) = confidence_level(level), selection_of(region, variants, groups)
-    null = Null.of(
-        fit,
-        genotypes,
-        on,
-        adjust_for=_inherited(on, variants) if adjust_for is None else adjust_for,
-        given_entry=True,
-        dosages_only=False,
-        sex=sex,
-        sample=sample,
-    )
+    adjusted = _inherited(on, variants) if adjust_for is None else adjust_for
+    options = NullOptions(adjusted, sex, sample, keep, kinship, condition, interaction)
+    screened = screened_with(variants)
+    options = options._replace(**{k: x for k, x in screened.items() if getattr(options, k) is None})
+    null = Null.of(fit, genotypes, on, options, given_entry=True, dosages_only=False)
+    if kinship is None and getattr(variants, "attrs", {}).get("kinship"):
+        warn(
+            "The screen allowed for relatives, and these refits do not. Give the same kinship=.",
+            DataWarning,
+        )
     if selection.everything and null.source.has_positions:
         raise InputError("Choose the variants to refit, with variants=, region= or groups=.")
     terms = _terms(null.names, contrasts)
@@ -149,20 +155,12 @@ def _fitted(
 
     The labels of the outcomes are the terms of the first member, then of the next.
     """
-    members, adjusted = len(blocks[0].calls), model.components - model.tested
-    weights, shape = np.pad(terms, ((0, 0), (0, adjusted))), (model.components, members)
-    untested = np.broadcast_to(np.arange(model.components)[:, None] >= model.tested, shape)
-
-    def task(block: GenotypeBlock) -> Refit:
-        markers, scales = model.markers(block.calls, block.haploid)
-        values = np.einsum("gh,tk->gtkh", np.diag(1 / scales), weights).reshape(-1, *shape)
-        return Refit(markers, np.ones(shape, bool), np.zeros(shape), values, model.start(members))
 
     def work(jobs: range) -> tuple[FitArrays, np.ndarray]:
-        tasks = [task(blocks[job]) for job in jobs]
-        if not adjusted:
+        tasks = [model.task(*blocks[job][1:], terms.to_numpy()) for job in jobs]
+        if tasks[0].tested.all():
             return model(tasks)[0], np.full(len(jobs), null.fitted.solution.loglik)
-        held = model([task._replace(free=untested) for task in tasks])[0]
+        held = model([task._replace(free=~task.tested) for task in tasks])[0]
         return model(tasks)[0], np.where(held.status == STOPPED, np.nan, held.loglik)
 
     return run_blocks(work, len(blocks), tuning().marker_batch, progress=progress, title="Refits")
@@ -179,12 +177,13 @@ def _table(
     names, blocks = zip(*units, strict=True)
     variants = pd.concat([block.variants for block in blocks], ignore_index=True)
     rows, each = variants.loc[variants.index.repeat(len(terms))], outcomes.coef.shape[1]
-    se, status = outcomes.se.ravel(), np.array(STATUSES)[outcomes.status]
+    se = (outcomes.se.reshape(-1, len(terms)) * null.error_factors(terms.to_numpy())).ravel()
+    status = np.array(STATUSES)[outcomes.status]
     drifting, half = outcomes.drifting.ravel(), normal_quantile(level) * se
     coef = np.where(np.isnan(se), np.nan, outcomes.coef.ravel())
     coef = np.where(drifting, np.copysign(np.inf, outcomes.coef.ravel()), coef)
     df = len(blocks[0].calls) * len(null.names)
-    gain = np.maximum(2 * (outcomes.loglik - held), 0.0)
+    gain = np.maximum(2 * (outcomes.loglik - held), 0.0) / null.inflation(terms.to_numpy())[0]
     determined = (np.isfinite(outcomes.se) | outcomes.drifting).all(axis=1)
     comparable = determined & (not null.fitted.robust and not null.fitted.penalised)
     statistic = np.where(comparable, gain, np.nan).repeat(each)
@@ -194,6 +193,9 @@ def _table(
         ["boundary", "not estimable", "the fit under the null hypothesis stopped"],
         "",
     )
+    note = np.where(rows["note"] == "", note, rows["note"])
+    if "caution" in rows:
+        note = with_caution(note, rows["caution"].fillna(""))
     with np.errstate(over="ignore"):
         ratios = np.exp([coef, coef - half, coef + half])
     columns = {
@@ -206,7 +208,7 @@ def _table(
         "df": df,
         "lr_p_value": np.maximum(chdtrc(df, statistic), SMALLEST_P),
         "status": status.repeat(each),
-        "note": np.where(rows["note"] == "", note, rows["note"]),
+        "note": note,
         "adjusted_for": as_text(null.adjustment.components),
     }
     table = rows[["marker", "effect_allele"]].assign(**columns)

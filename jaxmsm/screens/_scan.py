@@ -1,8 +1,8 @@
 """From a block of genotypes to its rows of results."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +13,17 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
-from jaxmsm.data.genotypes import GenotypeBlock
+from jaxmsm.data.genotypes import GenotypeBlock, Layout, LineSizes, Source, Unread, with_caution
 from jaxmsm.screens._null_model import NullArrays
 from jaxmsm.screens.refitting._follow_up import Candidates, Found
-from jaxmsm.screens.refitting._second_stage import Refitted, SecondStage
-from jaxmsm.screens.score_tests._calibrated import ROUNDING, CalibratedTest
+from jaxmsm.screens.refitting._second_stage import SecondStage
+from jaxmsm.screens.score_tests._calibrated import FEW_COPIES, ROUNDING, CalibratedTest
+from jaxmsm.screens.score_tests._line_sums import LineSums
 from jaxmsm.screens.score_tests._observed import ObservedTest
 from jaxmsm.screens.score_tests._score_test import Result, ScoreTest, varies
-from jaxmsm.screens.score_tests._sums import Counts, PackedColumns, Sums, dense_sums, packed_sums
+from jaxmsm.screens.score_tests._sums import Columns, Counts, Sums, dense_sums
 
 TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
-FEW_COPIES = 20  # the least minor allele count at which the default test has been calibrated
 _MANY_MISSING = 0.1
 _LARGE_EFFECT = 3.0
 _RAREST_REFITTED = 0.001  # a frequency, for a hit that also has few copies
@@ -34,9 +34,11 @@ class Filters:
     min_frequency: float
     min_count: float
     max_missing: float
+    min_info: float
 
     def __post_init__(self) -> None:
-        for name, most in (("min_frequency", 0.5), ("min_count", np.inf), ("max_missing", 1.0)):
+        limits = {"min_frequency": 0.5, "min_count": np.inf, "max_missing": 1.0, "min_info": 1.0}
+        for name, most in limits.items():
             if not 0 <= finite_number(getattr(self, name), name) <= most:
                 raise InputError(f"{name} must lie from 0 to {most:g}, not {getattr(self, name)}.")
 
@@ -45,6 +47,7 @@ class Filters:
             "min_frequency": self.min_frequency,
             "min_count": self.min_count,
             "max_missing": self.max_missing,
+            **({"min_info": self.min_info} if self.min_info else {}),
         }
 
 
@@ -64,11 +67,29 @@ class Scanned(NamedTuple):
 
 
 @compiled("chunk", hot=True, large_products=True)
-def tested(test: ScoreTest, columns: Any, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
-    sums = (packed_sums if isinstance(columns, PackedColumns) else dense_sums)(
-        calls, columns, chunk
-    )
+def tested(test: ScoreTest, columns: Columns, calls: Array, *, chunk: int) -> tuple[Sums, Result]:
+    sums = dense_sums(calls, columns, chunk)
     return sums, test(sums)
+
+
+@compiled()
+def tested_sums(test: ScoreTest, sums: Sums) -> Result:
+    return test(sums)
+
+
+class _Tested(NamedTuple):
+    """A block after its first test, with room for more markers than it has.
+
+    Attributes:
+        dosages: Gives those of the marker at a place, by subject.
+    """
+
+    variants: pd.DataFrame
+    sums: Sums
+    plain: Result
+    dosages: Callable[[int], Float[np.ndarray, " subject"]]
+    haploid: np.ndarray | None = None
+    heterozygous_males: Any = False
 
 
 class Scan:
@@ -78,55 +99,81 @@ class Scan:
         self, null: NullArrays, test: str, filters: Filters, second: SecondStage | None
     ) -> None:
         self.null, self.kind, self.filters, self.second = null, test, filters, second
-        self._prepared: dict[Any, tuple[ScoreTest, Any]] = {}
-        self._lock = threading.RLock()
+        self._prepared: dict[Any, tuple[ScoreTest, Columns]] = {}
+        self._lines: tuple[Layout, LineSums] | None = None
+        self._lock, self._subjects = threading.RLock(), null.copies.sum()
 
-    def prepared(
-        self, haploid: np.ndarray | None, width: int | None = None
-    ) -> tuple[ScoreTest, Any]:
-        """The test and its columns, for these haploid subjects or for packed lines this wide."""
-        key = (None if haploid is None else haploid.tobytes(), width)
+    def prepared(self, haploid: np.ndarray | None) -> tuple[ScoreTest, Columns]:
+        """The test and its columns, for these haploid subjects."""
+        key = None if haploid is None else haploid.tobytes()
         with self._lock:
             if key not in self._prepared:
-                self._prepared[key] = jax.device_put(self._prepare(haploid, width))
+                share = np.ones(len(self.null.weights)) if haploid is None else 1 - haploid / 2
+                self._prepared[key] = jax.device_put(TESTS[self.kind].of(self.null, share))
             return self._prepared[key]
 
-    def _prepare(self, haploid: np.ndarray | None, width: int | None) -> tuple[ScoreTest, Any]:
-        if width is None:
-            share = np.ones(len(self.null.weights)) if haploid is None else 1 - haploid / 2
-            return TESTS[self.kind].of(self.null, share)
-        test, columns = self.prepared(None)
-        return test, PackedColumns.of(jax.device_get(columns), self.null.samples, width)
+    def _line_sums(self, layout: Layout) -> LineSums:
+        with self._lock:
+            if self._lines is None or not all(map(np.array_equal, self._lines[0], layout)):
+                self._lines = layout, LineSums(jax.device_get(self.prepared(None)[1]), layout)
+            return self._lines[1]
 
     def __call__(self, block: GenotypeBlock, size: int, refit: bool = True) -> Scanned:
         """Blocks padded to one `size` share a program."""
-        count, width = block.calls.shape
-        test, columns = self.prepared(block.haploid, width if block.packed else None)
-        room = len(columns.linear) // 4 if block.packed else width
-        calls = np.pad(
-            block.calls,
-            ((0, max(size, rounded_up(count)) - count), (0, room - width)),
-        )
-        sent = jax.device_put(calls if block.packed else calls[None])
-        sums, plain = jax.device_get(tested(test, columns, sent, chunk=tuning().markers))
+        (test, columns), count = self.prepared(block.haploid), len(block.calls)
+        calls = np.pad(block.calls, ((0, max(size, rounded_up(count)) - count), (0, 0)))
+        found = tested(test, columns, jax.device_put(calls[None]), chunk=tuning().markers)
+        known = (block.calls.__getitem__, block.haploid, _heterozygous_males(block))
+        first = _Tested(block.variants, *jax.device_get(found), *known)
+        rows, statistic, adjusted = self._finished(first, refit)
+        return Scanned(rows, statistic, block.calls[None], block.haploid, adjusted)
+
+    def of_lines(self, source: Source, block: Unread, size: int, sizes: LineSizes) -> pd.DataFrame:
+        """The rows of a block of at most `size`. A marker that is refitted is read again."""
+        samples, variants = self.null.samples, block.variants
+        summed = self._line_sums(source.layout(block, samples))
+        sums, notes = summed(source.lines(block, samples, sizes), size)
+        if any(notes.values()):
+            every = [notes.get(place) or own for place, own in enumerate(variants["note"])]
+            variants = variants.assign(note=pd.Series(every, variants.index, object))
+
+        def dosages(place: int) -> np.ndarray:
+            (one,) = source.read(block._replace(variants=variants.iloc[[place]]), samples, 1)
+            return one.calls[0]
+
+        plain = jax.device_get(tested_sums(self.prepared(None)[0], jax.device_put(sums)))
+        return self._finished(_Tested(variants, sums, plain, dosages), refit=True)[0]
+
+    def _finished(self, first: _Tested, refit: bool) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+        """The rows, with the `plain` and `adjusted` of `Scanned`."""
+        variants, sums, plain, dosages, haploid, heterozygous_males = first
+        test, second, count = self.prepared(haploid)[0], self.second, len(variants)
         counts = Counts(*(field[0, :count] for field in sums.counts))
-        note = self._refusals(block.variants["note"].to_numpy(), counts, varies(sums)[0, :count])
-        wanted = np.pad(note == "", (0, len(calls) - count))
+        info = _imputation_quality(counts, sums.gram[0, 0, :count], self._total(haploid))
+        note = self._refusals(variants["note"].to_numpy(), counts, varies(sums)[0, :count], info)
+        usable = note == ""
+        wanted = np.pad(usable, (0, len(plain.statistic) - count))
         result = test.corrected(sums, plain, wanted & ~np.isnan(plain.statistic))
-        result = Result(*(np.where(note == "", field[..., :count], np.nan) for field in result))
+        result = Result(*(np.where(usable, field[..., :count], np.nan) for field in result))
         markers = self._candidates(test, sums, counts)
-        found = Found.at_first(result, np.where(note == "", plain.statistic[:count], np.nan))
-        if refit and self.second is not None:
-            refits = partial(self._refits, self.second, block)
-            found = found.followed_up(refits, markers)
+        found = Found.at_first(result, np.where(usable, plain.statistic[:count], np.nan))
+        if refit and second is not None:
+            found = found.followed_up(
+                lambda places, again: second(lambda k: dosages(places[k])[None], again, haploid),
+                markers,
+            )
         odd = {
             "caution: the covariates explain over 90% of the marker": test.explained(sums)[:count],
-            "caution: heterozygous males; is it pseudo-autosomal?": _heterozygous_males(block),
+            "caution: heterozygous males; is it pseudo-autosomal?": usable & heterozygous_males,
         }
-        note = np.where(note == "", self._remarks(counts, found, odd), note)
-        rows = self._rows(block.variants, counts, found, note)
+        note = np.where(usable, self._remarks(counts, found, odd), note)
+        rows = self._rows(variants, counts, found, note, info)
         statistic = np.where(np.isnan(found.result.statistic), np.nan, found.plain)
-        return Scanned(rows, statistic, block.calls[None], block.haploid, markers.adjusted)
+        return rows, statistic, markers.adjusted
+
+    def _total(self, haploid: np.ndarray | None) -> float:
+        """Of the subjects' weights in the means."""
+        return self._subjects - (0 if haploid is None else self.null.copies @ haploid / 2)
 
     def _candidates(self, test: ScoreTest, sums: Sums, counts: Counts) -> Candidates:
         frequency, copies, _ = self._shares(counts)
@@ -137,22 +184,16 @@ class Scan:
         )
         return Candidates(adjusted, error, frequency, few & (rarer < _RAREST_REFITTED))
 
-    def _refits(
-        self, second: SecondStage, block: GenotypeBlock, places: np.ndarray, retested: np.ndarray
-    ) -> Refitted:
-        def dosages(number: int) -> Float[np.ndarray, "1 subject"]:
-            return block.dosages(places[number], self.null.samples)[None]
-
-        return second(dosages, retested, block.haploid)
-
     def _shares(self, counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effect allele's frequency, the minor allele's count, and the share missing."""
         dosage = (counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING) & (counts.n > 0)
         frequency = np.where(dosage, np.clip(counts.mean / 2, 0, 1), np.nan)
         copies = 2 * counts.weight * np.minimum(frequency, 1 - frequency)
-        return frequency, copies.round(3), (1 - counts.n / self.null.copies.sum()).round(12)
+        return frequency, copies.round(3), (1 - counts.n / self._subjects).round(12)
 
-    def _refusals(self, given: np.ndarray, counts: Counts, varying: np.ndarray) -> np.ndarray:
+    def _refusals(
+        self, given: np.ndarray, counts: Counts, varying: np.ndarray, info: np.ndarray
+    ) -> np.ndarray:
         (frequency, copies, missing), limits = self._shares(counts), self.filters
         rarer = np.minimum(frequency, 1 - frequency).round(12)
         reasons = {
@@ -163,6 +204,7 @@ class Scan:
             f"filtered: minor allele frequency under {limits.min_frequency:g}": rarer
             < limits.min_frequency,
             f"filtered: minor allele count under {limits.min_count:g}": copies < limits.min_count,
+            f"filtered: info under {limits.min_info:g}": info < limits.min_info,
         }
         return np.where(given == "", _first(reasons), given)
 
@@ -189,23 +231,41 @@ class Scan:
         return "the covariates explain the marker"
 
     def _rows(
-        self, variants: pd.DataFrame, counts: Counts, found: Found, note: np.ndarray
+        self,
+        variants: pd.DataFrame,
+        counts: Counts,
+        found: Found,
+        note: np.ndarray,
+        info: np.ndarray,
     ) -> pd.DataFrame:
         """The components of a joint test have statistics, from which their p-values will follow."""
         result = found.result
-        columns = {
+        if "caution" in variants:
+            note = with_caution(note, variants["caution"])
+        columns = {name: column for name, column in variants.items() if name != "caution"} | {
             "effect_allele_frequency": self._shares(counts)[0],
             "n": counts.n.round().astype(int),
             "statistic": result.statistic,
             "df": len(self.null.names),
             "note": pd.Series(note, variants.index, object),
+            "info": info,
+            "n_informative": counts.informative.round().astype(int),
         }
         for name, *values in zip(self.null.names, result.beta, result.se, found.alone, strict=True):
             beta, se, alone = np.where(np.isnan(result.statistic), np.nan, values)
             columns |= {f"beta[{name}]": beta, f"standard_error[{name}]": se}
             if len(self.null.names) > 1:
                 columns[f"statistic[{name}]"] = alone
-        return variants.assign(**columns)
+        return pd.DataFrame(columns, variants.index, copy=False)
+
+
+def _imputation_quality(counts: Counts, squares: np.ndarray, total: float) -> np.ndarray:
+    """MaCH's r²: the dosages' variance over that of genotypes. It is 1 for hard calls."""
+    expected = counts.n * counts.mean * (1 - counts.mean / 2)
+    defined = (counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING) & (expected > 0)
+    spread = np.maximum(squares - total * counts.mean**2, 0.0)
+    ratio = np.where(counts.fractional > 0, spread / np.where(defined, expected, 1.0), 1.0)
+    return np.where(defined, ratio, np.nan)
 
 
 def _heterozygous_males(block: GenotypeBlock) -> np.ndarray:

@@ -20,15 +20,17 @@ from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
 from jaxmsm.screens._fingerprint import begun_unadjusted, fingerprint
 from jaxmsm.screens._groups import Groups, gathered, selection_of
-from jaxmsm.screens._job import Screening, block_sizes
+from jaxmsm.screens._job import Screening, block_sizes, saved_sizes
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation
-from jaxmsm.screens._null_model import Null
+from jaxmsm.screens._null_model import Null, NullOptions
 from jaxmsm.screens._output import Output
 from jaxmsm.screens._permutation import Permutations, check_permutations
 from jaxmsm.screens._scan import TESTS, Filters
 from jaxmsm.screens._sex import UnknownSex
 from jaxmsm.screens._table import finished, published
 from jaxmsm.screens.refitting._second_stage import SecondStage
+
+_MERGED_ROWS = 2**14
 
 
 def screen(
@@ -37,15 +39,20 @@ def screen(
     *,
     on: Sequence[Any] | str,
     adjust_for: Sequence[Any] | str | None = None,
+    kinship: Any = None,
+    condition: Iterable[str] | Path | None = None,
+    interaction: str | None = None,
     test: str = "calibrated",
     groups: Mapping[str, Sequence[str]] | Sequence[Sequence[str]] | None = None,
     region: str | None = None,
     variants: Iterable[str] | Path | None = None,
+    keep: Iterable[Any] | str | os.PathLike[str] | None = None,
     sex: Hashable | None = None,
     sample: str | os.PathLike[str] | None = None,
     min_frequency: float = 0.0,
     min_count: float = 0.0,
     max_missing: float = 1.0,
+    min_info: float = 0.0,
     permutations: int = 0,
     strata: Any = None,
     stop_after: int | None = None,
@@ -62,19 +69,27 @@ def screen(
     Args:
         genotypes: A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file; or a table with a column for
             each marker, as a file that `read_table` takes or a DataFrame indexed by subject.
+            A list of files, or a pattern such as "chr{1..22}.pgen", makes one screen of them all.
         on: The classes or transitions that a marker may act on. An inner list shares one effect.
         adjust_for: The transitions or classes that it may also act on, under the null hypothesis.
             For the calibrated test of rates the default is every other transition, and `[]`
             adjusts for none. That test is always conditional on the state at entry.
+        kinship: Who is related: KING's or plink2's .kin0 file, GCTA's .grm.sp file, a DataFrame
+            of id1, id2 and kinship, or "cluster" if the panel's clusters are families.
+        condition: The IDs of variants to adjust for, as in a search for a second signal.
+        interaction: A column of the panel. The test is then of whether the marker's effect changes
+            with its value at the subject's first row.
         test: "calibrated", or Jiang and Cook's "observed", which is liberal for rare markers.
         groups: Lists of markers to test jointly, each in one row, in place of single markers.
         region, variants: Read only a stretch such as "6:29000000-34000000", or only these IDs,
             which may be the `Path` of a file that lists them.
+        keep: The IDs of the only subjects to use, or a file of them as plink2 --keep takes.
         sex: A column of the panel, for chromosome X in files that do not say who is male. Males
             and females are M and F, 1 and 2, 1 and 0, or True and False.
         sample: The .sample file of a BGEN file, if it is not the one of the same name.
         min_frequency, min_count, max_missing: Leave a marker untested if its minor allele is
             rarer, or a larger share of its calls is missing.
+        min_info: Leave it untested if its imputation quality, the column `info`, is lower.
         permutations: How many, for `permutation_p` and `family_wise_p`.
         strata: Columns of the panel, or a Series by subject, within which to permute.
         stop_after: Stop permuting a marker once so many permutations have reached its statistic.
@@ -90,20 +105,16 @@ def screen(
     if not isinstance(test, str) or test not in TESTS:
         raise InputError(f"test={test!r} is unknown. {choices(test, TESTS)}")
     how = Dispatch(progress, executor, checkpoint, memory)
-    filters = Filters(min_frequency, min_count, max_missing)
+    filters = Filters(min_frequency, min_count, max_missing, min_info)
     check_permutations(permutations, strata, stop_after, how.memory)
     selection, named = selection_of(region, variants, groups)
     legacy = begun_unadjusted(checkpoint)
     adjusts = _adjusts(test, adjust_for, legacy, checkpoint)
+    adjusted = adjust_for if adjusts else []
+    options = NullOptions(adjusted, sex, sample, keep, kinship, condition, interaction)
+    _require_compatible(options, test, permutations, ssf)
     null = Null.of(
-        fit,
-        genotypes,
-        on,
-        adjust_for=adjust_for if adjusts else [],
-        given_entry=adjusts,
-        dosages_only=test == "calibrated",
-        sex=sex,
-        sample=sample,
+        fit, genotypes, on, options, given_entry=adjusts, dosages_only=test == "calibrated"
     )
     null.source.legacy = legacy
     if ssf and (out is None or named or not null.source.has_positions):
@@ -111,7 +122,8 @@ def screen(
             "ssf=True writes files beside out=, for single variants with positions and alleles. "
             "Give out=, use a genotype file, and leave out groups=."
         )
-    output = None if out is None else Output(out, null.names if ssf else (), null.source.files)
+    inputs = [*null.source.files, *_paths(kinship, condition, keep, variants)]
+    output = None if out is None else Output(out, null.names if ssf else (), inputs)
     permute = None
     if permutations:
         permute = Permutations(null, permutations, strata, seed, stop_after, executor and 1)
@@ -119,26 +131,46 @@ def screen(
     sizes = block_sizes(null, selection, how, grouped=bool(named), permuted=bool(permute))
     second = None if legacy else SecondStage(null, map(len, (named or {}).values()), executor and 1)
     job = Screening(TESTS[test].arrays(null), test, filters, second, sizes, source, permute)
-    saved = how.opened(lambda: fingerprint(null, job, selection, named), list(sizes))
+    layout = dict(zip(("dense", "lines"), sizes, strict=True))
+    saved = how.opened(lambda: fingerprint(null, job, selection, named), layout)
     if saved is not None:
-        job = replace(job, sizes=tuple(saved.layout))
+        job = replace(job, sizes=saved_sizes(saved.layout, null.source))
     _warn_of_assumptions(null, test, saved)
     with _spool(output) as spool:
         sexes = UnknownSex(null.source, null.match.samples)
         blocks = _blocks(null, job, selection, named, sexes)
         results = stream_job(Devices(job, how.memory), lambda _: blocks, how, saved)
         ranked, least = _first_pass(sexes, results, selection, named, spool, progress)
-        tables = (finished(table, null, ranked, least) for table in spool)
+        tables = (finished(table, null, ranked, least) for table in _merged(spool))
         if output is not None:
             return output.write(tables)
         hits = published(pd.concat(tables, ignore_index=True))
     hits.attrs = {
         "genomic_inflation": genomic_inflation(hits),
         "lost": null.match.lost,
-        "on": null.extension.components[: len(null.names)],
+        "on": null.extension.components[: len(null.on)],
         "adjust_for": null.adjustment.components,
+        "kinship": kinship is not None,
     }
     return hits
+
+
+def _paths(*arguments: Any) -> list[Path]:
+    items = (item for x in arguments for item in (x if isinstance(x, list | tuple) else [x])[:8])
+    return [Path(item) for item in items if isinstance(item, str | os.PathLike)]
+
+
+def _require_compatible(options: NullOptions, test: str, permutations: int, ssf: bool) -> None:
+    for name in ("kinship", "condition", "interaction"):
+        if test == "observed" and getattr(options, name) is not None:
+            raise InputError(f'{name}= is for test="calibrated". Leave out it or test="observed".')
+    if permutations and options.kinship is not None:
+        raise InputError(
+            "Relatives are not exchangeable, so permutations cannot respect kinship=. Leave them "
+            "out, or in place of kinship= name unrelated subjects in keep=."
+        )
+    if ssf and options.interaction is not None:
+        raise InputError("GWAS-SSF has no place for an interaction. Leave out ssf=True.")
 
 
 def _adjusts(test: str, adjust_for: Any, legacy: bool, checkpoint: Any) -> bool:
@@ -159,10 +191,11 @@ def _adjusts(test: str, adjust_for: Any, legacy: bool, checkpoint: Any) -> bool:
 
 
 def _warn_of_assumptions(null: Null, test: str, saved: Checkpoint | None) -> None:
-    if null.fitted.bound.sample.clustered:
+    if null.fitted.bound.sample.clustered and null.relationships is None:
         warn(
             "The test ignores the panel's clusters. It holds if their members' genotypes are "
-            "independent given the covariates, which those of relatives are not.",
+            "independent given the covariates, which those of relatives are not. If they are "
+            'families, give kinship="cluster".',
             DataWarning,
         )
     if saved is not None and null.source.legacy and test == "calibrated":
@@ -199,6 +232,18 @@ class _Spool:
     def __iter__(self) -> Iterator[pd.DataFrame]:
         self.file.seek(0)
         return (pickle.load(self.file) for _ in range(self.count))
+
+
+def _merged(tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Neighbours with the same columns, since a table costs time however few rows it has."""
+    run, rows = list[pd.DataFrame](), 0
+    for table in tables:
+        if run and (rows >= _MERGED_ROWS or not table.columns.equals(run[0].columns)):
+            yield pd.concat(run, ignore_index=True)
+            run, rows = [], 0
+        run.append(table)
+        rows += len(table)
+    yield pd.concat(run, ignore_index=True)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from jaxmsm.data.genotypes import (
     Unread,
     chromosome_code,
     perhaps_pseudo_autosomal,
+    with_caution,
 )
 
 UNKNOWN_SEX = "caution: sex is unknown, so males may count as diploid"
@@ -78,9 +79,8 @@ class UnknownSex:
         places = zip(rows["chromosome"], rows["base_pair_location"], strict=True)
         needs = np.array([_needs_sex(*place) for place in places]) & np.asarray(tested)
         self._rows += needs.sum()
-        note = rows["note"].to_numpy(object)
-        longer = np.where(note == "", UNKNOWN_SEX, note + f"; {UNKNOWN_SEX}")
-        return rows.assign(note=pd.Series(np.where(needs, longer, note), rows.index, object))
+        note = with_caution(rows["note"], np.where(needs, UNKNOWN_SEX, ""))
+        return rows.assign(note=pd.Series(note, rows.index, object))
 
     def report(self) -> None:
         if self._rows:

@@ -14,6 +14,7 @@ _ORDER = (
     *("effect_allele_frequency", "n", "statistic", "df", "p_value", "neg_log_10_p_value"),
     *("q_value", "permutation_p", "note"),
 )
+_LAST = ("info", "n_informative")  # which the blocks of an earlier release's checkpoint lack
 _BY_COMPONENT = ("beta", "standard_error", "statistic", "p_value")
 
 
@@ -30,10 +31,13 @@ def finished(rows: pd.DataFrame, null: Null, ranked: Ranked, least: np.ndarray) 
         columns["family_wise_p"] = family_wise(least, rows["family_wise_p"].to_numpy())
     for name in null.names if len(null.names) > 1 else ():
         columns |= _own_test(rows, name)
-    rows = rows.assign(**columns)
+    named = {"condition": " ".join(null.conditioned), "interaction": null.interaction}
+    given = {name: pd.Series(text, rows.index, object) for name, text in named.items() if text}
+    rows = rows.assign(**columns, **given)
     own = (f"{kind}[{name}]" for name in null.names for kind in _BY_COMPONENT)
     order = [*_ORDER, *(name for name in own if name in rows)]
-    return rows.reindex(columns=[*order, *(name for name in rows if name not in order)])
+    last = [*_LAST, *given]
+    return rows.reindex(columns=[*order, *(x for x in rows if x not in order + last), *last])
 
 
 def _own_test(rows: pd.DataFrame, name: str) -> dict[str, np.ndarray]:

@@ -10,14 +10,8 @@ import pytest
 from bgen import BgenWriter
 
 import jaxmsm as jm
-from jaxmsm.data.genotypes import (
-    GenotypeBlock,
-    Request,
-    Selection,
-    _vcf,
-    open_genotypes,
-    variant_ids,
-)
+from jaxmsm.data.genotypes import GenotypeBlock, Request, Selection, open_genotypes, variant_ids
+from jaxmsm.data.genotypes.formats import _vcf
 from tests.generate import make_genotypes
 from tests.generate.make_genotypes import FOLDER
 from tests.support import genotypes

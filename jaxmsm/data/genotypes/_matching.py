@@ -1,14 +1,18 @@
 """The subjects of a fit, matched by ID to the samples of a source."""
 
-from typing import NamedTuple
+import os
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
+from jaxmsm._files import expanded
 from jaxmsm.data._values import label_text
-from jaxmsm.data.genotypes._source import Source
+from jaxmsm.data.genotypes._source import Source, reading, require_file
+from jaxmsm.data.genotypes.formats._samples import listed_samples
 
 
 class Match(NamedTuple):
@@ -20,9 +24,14 @@ class Match(NamedTuple):
 
 
 def match_subjects(
-    subjects: pd.Index, used: Bool[np.ndarray, " everyone"], source: Source
+    subjects: pd.Index, used: Bool[np.ndarray, " everyone"], source: Source, keep: Any = None
 ) -> Match:
-    """For the `used` subjects, in their order. A warning names who is on one side only."""
+    """For the `used` subjects, in their order. A warning names who is on one side only.
+
+    `keep` lists the only subjects to use. Other samples are then left out without a warning.
+    """
+    if keep is not None:
+        used = used & _kept(subjects, used, keep)
     chosen = np.flatnonzero(used)
     wanted = pd.Index([label_text(name) for name in subjects[chosen].tolist()], dtype=object)
     if not wanted.is_unique:
@@ -30,11 +39,7 @@ def match_subjects(
             f"Two subjects of the fit have the ID {wanted[wanted.duplicated()][0]} but for spaces "
             "or a decimal point, so genotypes cannot be matched to them. Correct the IDs."
         )
-    for names in source.spellings:
-        owner = wanted.get_indexer(pd.Index([label_text(name) for name in names], dtype=object))
-        if (owner >= 0).any():
-            break
-    else:
+    if (owner := subject_numbers(wanted, source.spellings)) is None:
         raise InputError(
             f"No subject of the fit is in {source.name}. The fit has IDs such as "
             f"{listing(wanted[:3])}, and the genotypes have {listing(source.spellings[0][:3])}. "
@@ -46,11 +51,46 @@ def match_subjects(
             f"{source.name} has more than one sample for subject {listing(wanted[copies > 1], 5)}. "
             "Keep one, or use IDs that tell them apart (FID_IID for PLINK files)."
         )
-    lost, spare = subjects[chosen[copies == 0]], np.array(names, object)[owner < 0]
+    lost, spare = (
+        subjects[chosen[copies == 0]],
+        np.array(source.spellings[0], object)[(owner < 0) & (keep is None)],
+    )
     if len(lost) or len(spare):
         warn(_losses(source.name, int(copies.sum()), lost, spare), DataWarning)
     samples = np.flatnonzero(owner >= 0)
     return Match(chosen[copies > 0], samples[np.argsort(owner[samples])], tuple(lost.tolist()))
+
+
+def subject_numbers(
+    subjects: pd.Index, spellings: Iterable[Iterable[Any]]
+) -> Int[np.ndarray, " name"] | None:
+    """Each name's subject or -1, by the first of the ways to write them that finds anybody."""
+    known = {label_text(name): number for number, name in enumerate(subjects.tolist())}
+    for names in spellings:
+        numbers = np.array([known.get(label_text(name), -1) for name in names], int)
+        if (numbers >= 0).any():
+            return numbers
+    return None
+
+
+def _kept(subjects: pd.Index, used: np.ndarray, keep: Any) -> Bool[np.ndarray, " everyone"]:
+    if isinstance(keep, str | os.PathLike):
+        with reading(path := require_file(expanded(keep), "keep= takes a file or a list of IDs.")):
+            spellings = listed_samples(path)
+    elif isinstance(keep, Iterable) and not isinstance(keep, pd.DataFrame):
+        spellings = [list(keep)]
+    else:
+        raise InputError(f"keep must be a file or a list of IDs, not {type(keep).__name__}.")
+    if any(isinstance(name, bool | np.bool_) for name in spellings[0]):
+        raise InputError("keep takes the IDs of the subjects to keep, not True and False.")
+    numbers = subject_numbers(subjects, spellings)
+    kept = np.isin(np.arange(len(used)), [] if numbers is None else numbers)
+    if not (kept & used).any():
+        raise InputError(
+            f"No subject of the fit is in keep. The fit has IDs such as {listing(subjects[:3])}, "
+            f"and keep has {listing(spellings[0][:3]) or 'none'}. Make them agree."
+        )
+    return kept
 
 
 def _losses(source: str, kept: int, lost: pd.Index, spare: np.ndarray) -> str:

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 from jaxmsm._errors import InputError
 from jaxmsm._files import expanded
+from jaxmsm.data.genotypes._several import Several, genotype_paths
 from jaxmsm.data.genotypes._source import Source, require_file
+from jaxmsm.data.genotypes.formats._bed import Bed
 from jaxmsm.data.genotypes.formats._bgen import Bgen
-from jaxmsm.data.genotypes.formats._plink import Bed, Pgen
+from jaxmsm.data.genotypes.formats._pgen import Pgen
 from jaxmsm.data.genotypes.formats._table import Table
 from jaxmsm.data.genotypes.formats._vcf import Vcf
 from jaxmsm.data.tables import Reading, Roles, table_from
@@ -24,14 +27,22 @@ def open_genotypes(
     *,
     sample: str | os.PathLike[str] | None = None,
 ) -> Source:
-    """Open a genotype file, or a table of markers.
+    """Open a genotype file, several as one, or a table of markers.
 
     Args:
         subject: The panel's column of IDs, which a table may share.
         dosages_only: Whether the values of a table must lie between 0 and 2.
         sample: For a BGEN file, its .sample file, if that is not the one of the same name.
     """
-    path = expanded(given) if isinstance(given, str | os.PathLike) else None
+    if (paths := genotype_paths(given)) is None:
+        return _opened(None, given, subject, dosages_only, sample)
+    parts = (_opened(path, None, subject, dosages_only, sample) for path in paths)
+    return next(parts) if len(paths) == 1 else Several(parts)
+
+
+def _opened(
+    path: Path | None, table: Any, subject: Hashable, dosages_only: bool, sample: Any
+) -> Source:
     if sample is not None:
         if not isinstance(sample, str | os.PathLike):
             raise InputError(f"sample must be the path of a .sample file, not {sample!r}.")
@@ -40,12 +51,12 @@ def open_genotypes(
                 "sample= names the .sample file of a BGEN file. Leave it out for other genotypes, "
                 "and give sex= if they do not say who is male."
             )
-        return Bgen(require_file(path), require_file(expanded(sample)))
+        return Bgen(path, require_file(expanded(sample)))
     if path is None:
-        return Table(given, subject, dosages_only)
+        return Table(table, subject, dosages_only)
     for ending, source in _FORMATS.items():
         if path.name.lower().endswith(ending):
-            return source(require_file(path))
+            return source(path)
     if path.suffix.lower() in (".bim", ".fam", ".pvar", ".psam", ".sample", ".ped", ".map"):
         raise InputError(f"Name the .bed, .pgen or .bgen file itself, not {path}.")
     return Table(table_from(path, Roles((subject,)), Reading()), subject, dosages_only, path)

@@ -54,15 +54,16 @@ class Selection:
             self.covers(chromosome) and self.start <= position <= self.end
         )
 
+    def asked(self, name: str, by_any_id: bool = True) -> Sequence[str]:
+        """Those of a variant's IDs that are among the names."""
+        several = by_any_id and (";" in name or "," in name)
+        if self.names is None or (not several and name not in self.names):
+            return ()
+        return [x for x in variant_ids(name) if x in self.names]
+
     def keeps(self, name: str, chromosome: Any, position: Any, by_any_id: bool = True) -> bool:
-        asked: Sequence[str] = ()
-        if self.names is not None:
-            several = by_any_id and (";" in name or "," in name)
-            if not several and name not in self.names:
-                return False
-            if not (asked := [x for x in variant_ids(name) if x in self.names]):
-                return False
-        if not self.spans(chromosome, position):
+        asked = self.asked(name, by_any_id)
+        if (self.names is not None and not asked) or not self.spans(chromosome, position):
             return False
         for found in asked:
             self._unseen.pop(found, None)

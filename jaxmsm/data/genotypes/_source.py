@@ -14,37 +14,26 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm._files import unreadable
+from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal
 
 MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
-_CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3  # the four calls in each byte of a .bed
-BED_DOSAGES = np.array([2, np.nan, 1, 0], np.float32)[_CODES]
 _PIECE, _PIECES = 2**20, 256
 _COLUMNS = ("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele", "note")
 
 
 class GenotypeBlock(NamedTuple):
-    """Consecutive variants. One with a note is not to be tested.
+    """Consecutive variants. One with a note is not to be tested, and one with a `caution` is.
 
     Attributes:
-        calls: Dosages of the effect allele by variant and requested sample, NaN where missing. Or,
-            as bytes, the lines of a .bed file, which hold every sample.
+        calls: Dosages of the effect allele by variant and requested sample, NaN where missing.
         haploid: On chromosome X, the requested samples who have one copy, and so 0 or 2.
     """
 
     variants: pd.DataFrame
     calls: np.ndarray
     haploid: Bool[np.ndarray, " subject"] | None = None
-
-    @property
-    def packed(self) -> bool:
-        return self.calls.dtype == np.uint8
-
-    def dosages(self, place: int, samples: np.ndarray) -> Float[np.ndarray, " subject"]:
-        """Of one variant in the requested samples, whether or not it is packed."""
-        line = self.calls[place]
-        return BED_DOSAGES[line[samples // 4], samples % 4] if self.packed else line
 
     def pieces(self, size: int) -> Iterator["GenotypeBlock"]:
         for low in range(0, len(self.calls), size):
@@ -59,22 +48,36 @@ class Unread(NamedTuple):
     """Variants without their calls, indexed by their place in the file.
 
     Attributes:
+        as_lines: Whether `Source.lines` can read it.
         haploid: On chromosome X, the requested samples who are male. The blocks that are read
             from it leave that out where the variants are pseudo-autosomal.
+        part: The number of its file, among several.
     """
 
     variants: pd.DataFrame
-    packed: bool
+    as_lines: bool
     haploid: Bool[np.ndarray, " subject"] | None
+    part: int = 0
 
 
 class Request(NamedTuple):
-    """The most variants in a block: `size` as dosages, `packed_size` as bytes (0 for never)."""
+    """The most variants in a block: `size` as dosages, `lines_size` as lines (0 for never)."""
 
     samples: Int[np.ndarray, " subject"]
     selection: Selection
     size: int
-    packed_size: int = 0
+    lines_size: int = 0
+
+
+class LineSizes(NamedTuple):
+    """The lines in an array of `dosages`, and of `packed` calls.
+
+    A variant may come as sparse lines if under the share `sparse` of its samples would be listed.
+    """
+
+    dosages: int
+    packed: int
+    sparse: float
 
 
 class Source(ABC):
@@ -113,6 +116,16 @@ class Source(ABC):
         """In blocks of at most `size`. Any thread may call it."""
         raise NotImplementedError
 
+    def lines(
+        self, block: Unread, samples: Int[np.ndarray, " subject"], sizes: LineSizes
+    ) -> Iterator[Lines | SparseLines]:
+        """Every variant of the block that has no note, in any order. Any thread may call it."""
+        raise NotImplementedError
+
+    def layout(self, block: Unread, samples: Int[np.ndarray, " subject"]) -> Layout:
+        """That of the block's `lines`."""
+        return Layout.of_requested(samples)
+
     def set_sex(
         self, samples: Int[np.ndarray, " subject"], male: Float[np.ndarray, " subject"]
     ) -> None:
@@ -131,7 +144,10 @@ class Source(ABC):
                 f"{self.name}: {names}. The given sex is used.",
                 DataWarning,
             )
-        self.male[samples], self._sex_given = np.where(np.isnan(given), own, given), True
+        self.state_sex(samples, np.where(np.isnan(given), own, given))
+
+    def state_sex(self, samples: np.ndarray, male: np.ndarray) -> None:
+        self.male[samples], self._sex_given = male, True
 
     def lacking_sex(
         self, block: GenotypeBlock | Unread, samples: Int[np.ndarray, " subject"]
@@ -147,7 +163,7 @@ class Source(ABC):
         tested = (variants["note"] == "").to_numpy()
         on_x = variants["chromosome"].map(chromosome_code).to_numpy() == "X"
         places = np.flatnonzero(tested & on_x)
-        if isinstance(block, GenotypeBlock) and not block.packed:
+        if isinstance(block, GenotypeBlock):
             places = places[~np.isnan(block.calls[places]).all(axis=1)]
         positions = variants["base_pair_location"].iloc[places]
         return np.isnan(male) & (not all(map(perhaps_pseudo_autosomal, positions)))
@@ -185,6 +201,12 @@ def variant_table(rows: Any) -> pd.DataFrame:
     """From rows, or a dict of columns, in the order of `_COLUMNS`."""
     table = pd.DataFrame(rows, columns=list(_COLUMNS))
     return table.astype(dict.fromkeys(_COLUMNS, object) | {"base_pair_location": "Int64"})
+
+
+def with_caution(note: Any, caution: Any) -> np.ndarray:
+    """Each note, followed by any caution."""
+    note, caution = (np.asarray(texts, object) for texts in (note, caution))
+    return np.where((note == "") | (caution == ""), note + caution, note + "; " + caution)
 
 
 def variant_name(name: str | None, chromosome: str, position: int, effect: str, other: str) -> str:

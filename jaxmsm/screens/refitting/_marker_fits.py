@@ -15,18 +15,23 @@ from jaxmsm.inference import Affine, Observed, Problem, Variance
 from jaxmsm.models import MarkerModel
 from jaxmsm.screens._null_model import Null
 
+_RIDGE = 0.1  # on the effects of columns that the model's own covariates may repeat
+_FLAT = 1e-9  # a standard deviation of a marker's fit which is only rounding
+
 
 class Refit(NamedTuple):
     """One fit to make. Effects follow the null model's parameters, by component and then member.
 
     Attributes:
         free: The effects that are estimated. The others are held at 0.
+        tested: Those that are 0 under the null hypothesis.
         ridge: For each effect, one over the standard deviation of a normal prior, or 0.
         values: The combinations of effects to report.
     """
 
     markers: Float[Any, "member subject"]
     free: Bool[Any, "component member"]
+    tested: Bool[Any, "component member"]
     ridge: Float[Any, "component member"]
     values: Float[Any, "label component member"]
     start: Float[Any, " free"]
@@ -60,15 +65,18 @@ def refits(
 class MarkerFitter:
     """The first `tested` of its `components` are those of `on`, and the rest are adjusted for.
 
-    Its terms are packed only once a fit needs them, or it is pickled for markers in groups of the
-    sizes `members`. Any thread may call it.
+    Its terms are packed only once a fit needs them, or it is pickled for markers in groups of these
+    `sizes`. Any thread may call it.
     """
 
-    def __init__(self, null: Null, members: Iterable[int] = ()) -> None:
+    def __init__(self, null: Null, sizes: Iterable[int] = ()) -> None:
         fitted = null.fitted
-        self.tested, self.components = len(null.names), len(null.extension.names)
+        self.tested, self.components = len(null.on), len(null.extension.names)
         self.subjects, self.copies = null.match.subjects, null.copies
-        self._null_start, self._members = fitted.restart(), tuple(members)
+        self._modifiers, self._given = null.modifiers.to_numpy(float).T, null.given.T
+        each = 1 + len(self._modifiers)  # members for a marker, without its fit on the covariates
+        self._members = {size * (each + k) + len(self._given) for size in sizes for k in (0, 1)}
+        self._null_start = fitted.restart()
         estimator = fitted.estimator if fitted.robust else Observed()
         self._shared = jax.device_get((fitted.problem.weights, fitted.problem.penalty, estimator))
         self._extension: MarkerModel | None = null.extension
@@ -86,18 +94,42 @@ class MarkerFitter:
     def _packed(self, members: int) -> Any:
         return self._marked[members] if self._extension is None else self._extension.marked(members)
 
-    def markers(
-        self, calls: Float[np.ndarray, "member subject"], haploid: np.ndarray | None
-    ) -> tuple[Float[np.ndarray, "member everyone"], Float[np.ndarray, " member"]]:
-        """Imputed, for every subject, and divided by scales that leave none of them above 1."""
+    def task(
+        self,
+        calls: Float[np.ndarray, "marker subject"],
+        haploid: np.ndarray | None,
+        terms: Float[np.ndarray, "term effect"],
+        basis: Float[np.ndarray, "subject column"] | None = None,
+    ) -> Refit:
+        """The full fit, which reports these weighted sums of each marker's tested effects.
+
+        Its members are any interactions, the markers, the given columns, and last the markers'
+        fits on any white `basis`, whose effects are held at 0. None of them is above 1 in size.
+        """
         called = ~np.isnan(calls)
         weights = called * self.copies * (1 if haploid is None else 1 - haploid / 2)
         means = np.nansum(calls * weights, axis=1) / np.maximum(weights.sum(axis=1), 0.5)
-        markers = np.zeros((len(called), len(self._shared[0])))
-        markers[:, self.subjects] = np.where(called, calls, means[:, None])
-        scales = np.abs(markers).max(axis=1)
-        scales[scales == 0] = 1.0
-        return markers / scales[:, None], scales
+        filled = np.where(called, calls, means[:, None])
+        products = (filled[:, None] * self._modifiers[None]).reshape(-1, filled.shape[1])
+        members = np.vstack([products, filled, self._given])
+        scales = np.abs(members).max(axis=1)
+        members /= np.where(scales > 0, scales, 1.0)[:, None]
+        count, own = len(products) or len(filled), len(products) + len(filled)
+        if basis is not None and basis.shape[1]:
+            fits = members[len(products) : own] @ basis @ basis.T / len(basis)
+            spread = fits.std(axis=1, keepdims=True)
+            members = np.vstack([members, fits / np.where(spread > _FLAT, spread, np.inf)])
+        markers = np.zeros((len(members), len(self._shared[0])))
+        markers[:, self.subjects] = members
+        component, member = np.indices((self.components, len(members)))
+        values = np.zeros((len(filled) * len(terms), *member.shape))
+        by_marker = np.einsum(
+            "gh,tck->gtchk", np.eye(len(filled)), terms.reshape(len(terms), self.tested, -1)
+        ).reshape(-1, self.tested, count)
+        values[:, : self.tested, :count] = by_marker / np.where(scales > 0, scales, 1.0)[:count]
+        tested = (component < self.tested) & (member < count)
+        ridge, start = _RIDGE * (member >= own), self.start(len(members))
+        return Refit(markers, member < len(scales), tested, ridge, values, start)
 
     def start(self, members: int) -> Float[np.ndarray, " free"]:
         return np.pad(self._null_start, (0, self.components * members))

@@ -24,8 +24,6 @@ from jaxmsm.models import whiten
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Refit
 
-_RIDGE = 0.1  # on the effects of a marker's fit, which the model's own covariates may repeat
-_FLAT = 1e-9  # a standard deviation of that fit which is only rounding
 _NEAR = 5.0  # to the null fit, for a position that is on no boundary
 
 
@@ -48,14 +46,17 @@ class SecondStage:
     def __init__(self, null: Null, groups: Iterable[int], threads: int | None) -> None:
         self._baseline, self._threads = null.baseline, threads
         largest = rounded_up(max(groups, default=1))
-        sizes = (2**power for power in range(largest.bit_length() + 1))
+        sizes = (2**power for power in range(largest.bit_length()))
         self.model = MarkerFitter(null, sizes)
+        self._terms = np.eye(len(null.names))
+        self._error_factors = null.error_factors(self._terms)
+        self._tests_again = self.model.components > 1 or not null.modifiers.empty
         self._dispersions: Any = null.dispersions
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        needed = self.model.components > 1
-        return vars(self) | {"_dispersions": self.dispersions() if needed else None, "_lock": None}
+        dispersions = self.dispersions() if self._tests_again else None
+        return vars(self) | {"_dispersions": dispersions, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
@@ -97,33 +98,25 @@ class SecondStage:
         return white[:, white.any(axis=0)]
 
     def _task(self, calls: np.ndarray, haploid: np.ndarray | None, basis: np.ndarray) -> Refit:
-        """The full refit. Any fits of the members on `basis` follow them, with effects held."""
-        model, count = self.model, len(calls)
-        markers, scales = model.markers(calls, haploid)
-        if basis.shape[1]:
-            fits = np.zeros_like(markers)
-            fits[:, model.subjects] = markers[:, model.subjects] @ basis @ basis.T / len(basis)
-            spread = fits[:, model.subjects].std(axis=1, keepdims=True)
-            markers = np.vstack([markers, fits / np.where(spread > _FLAT, spread, np.inf)])
-        own = np.tile(np.arange(len(markers)) < count, (model.components, 1))
-        values = np.zeros((model.tested, *own.shape))
-        values[:, : model.tested, 0] = np.eye(model.tested) / scales[0]
-        free = own & markers.any(axis=1)
-        return Refit(markers, free, _RIDGE * ~own, values, model.start(len(markers)))
+        """The full refit, which reports the first marker's effects. A group's padding has none."""
+        task = self.model.task(calls, haploid, self._terms, basis)
+        free = task.free & task.markers.any(axis=1)
+        return task._replace(free=free, values=task.values[: len(self._terms)])
 
     def _refitted(self, tasks: list[Refit], retested: Bool[np.ndarray, " marker"]) -> Refitted:
-        count, single = self.model.tested, tasks[0].free.any(axis=0).sum() == 1
+        count, single = len(self._terms), tasks[0].tested.sum() == len(self._terms)
         full, positions = self.model(tasks)
         beta = np.where(np.isnan(full.se), np.nan, full.coef)
         statistics = np.full((len(tasks), 1 + count), np.nan)
         wanted = [0] * bool(retested.any()) + list(range(1, count + 1)) * bool(count > 1 and single)
         if wanted:
+            has_fits = any((task.markers.any(axis=1) & ~task.free).any() for task in tasks)
             tasks = [
                 task._replace(free=task.free | task.markers.any(axis=1), start=start)
                 for task, start in zip(tasks, positions, strict=True)
             ]
             top = full
-            if tasks[0].ridge.any():
+            if has_fits:
                 top, positions = self.model(tasks)
             for test in wanted:
                 held = self.model(
@@ -132,18 +125,16 @@ class SecondStage:
                 gain = np.maximum(2 * (top.loglik - held.loglik), 0.0) / self.dispersions()[test]
                 stopped = (top.status == STOPPED) | (held.status == STOPPED)
                 statistics[:, test] = np.where(stopped, np.nan, gain)
-        return Refitted(
-            np.where(retested, statistics[:, 0], np.nan), beta, full.se, statistics[:, 1:]
-        )
+        se = full.se * self._error_factors
+        return Refitted(np.where(retested, statistics[:, 0], np.nan), beta, se, statistics[:, 1:])
 
     def _held(self, task: Refit, position: np.ndarray, test: int) -> Refit:
-        """Test 0 holds every tested component at 0, and test k only the kth.
+        """Test 0 holds every tested effect at 0, and test k only the kth.
 
         A fit that starts where the other ran to a boundary could stay there, so then it starts
         afresh.
         """
-        components = np.arange(self.model.components)[:, None]
-        held = components < self.model.tested if test == 0 else components == test - 1
+        held = task.tested if test == 0 else task.values[test - 1] != 0
         fresh = self.model.start(len(task.markers))
         start = position if np.abs(position - fresh).max() < _NEAR else fresh
-        return task._replace(free=task.free & ~(held & (task.ridge == 0)), start=start)
+        return task._replace(free=task.free & ~held, start=start)

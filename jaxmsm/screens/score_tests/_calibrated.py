@@ -4,7 +4,8 @@ With ĝ the least-squares fit of g on the covariates, and R the subjects' scores
 fit, U = Σ g R has the variance φ Σ v R R', where v = ĝ(1 - ĝ/n) for n trials and φ makes that the
 size of the residuals. Sums over subjects are polynomials in the coefficients of ĝ, so they follow
 from moments computed once. The covariates are the model's, the state at entry, sex on chromosome X,
-and the scores of the effects that are adjusted for.
+and the scores of the effects that are adjusted for. With relatives, R R' becomes R (Φ R)' for the
+matrix Φ of their relationships.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from jaxmsm.batch import compiled, tuning
 from jaxmsm.kernels import Rows, log_chi_square_tail, sweep
 from jaxmsm.models import whiten
 from jaxmsm.screens._null_model import Null, NullArrays
+from jaxmsm.screens._relatives import sharing_sets
+from jaxmsm.screens.score_tests._rare_tail import RareTail
 from jaxmsm.screens.score_tests._saddlepoint import Marker, Regressors, saddlepoints
 from jaxmsm.screens.score_tests._score_test import (
     EXPLAINED,
@@ -36,6 +39,11 @@ _EXPLAINED_SHARE = 0.9
 _CHANGE = 0.1  # in log p, under which a small p-value is not worth correcting
 _SECOND_ORDER = 0.5  # an adjusted effect times its z-score; a fifth of it can bias the tested one
 _SMALL = 0.01  # a p-value for which twice that change is needed; a larger one needs more
+# In a cohort this large, a marker under this frequency, of which the covariates explain under this
+# share, takes its tail from a table. It goes on to the regressions if its p-value there is under
+# the first of the last two numbers, or with few copies the second.
+_LARGE, _RARE, _UNEXPLAINED, _REGRESSED = 5000, 0.01, 0.05, (1e-3, 1e-5)
+FEW_COPIES = 20  # the least minor allele count at which the test has been calibrated
 
 
 class _GenotypeFit(NamedTuple):
@@ -75,6 +83,7 @@ class CalibratedTest(ScoreTest):
     fourth: Float[Any, " covariate"]
     spreads: Float[Any, " adjusted"]
     tails: Float[Any, "2 adjusted"]
+    rare: RareTail | None
 
     @staticmethod
     def arrays(null: Null) -> NullArrays:
@@ -88,22 +97,37 @@ class CalibratedTest(ScoreTest):
         covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
         # An effect moves a genotype's logit by its unweighted score, twice that if it is haploid.
         units = np.linalg.inv(scores * null.copies @ null.scores / weights.sum())
-        design = Rows.of(white, weights, 2048 * min(tuning().chunks, 32))
-        rows, columns, _ = triangle(len(scores))
-        pairs = [null.copies, *(weights * scores[rows] * scores[columns])]
+        products = weights * scores[:, None] * scores[None]
+        if null.relationships is not None:
+            root = np.sqrt(weights)
+            shared = (root * scores)[:, None] * (null.relationships @ (root * scores).T).T[None]
+            products += (shared + shared.swapaxes(0, 1)) / 2
+        variance = products.sum(axis=2) / weights.sum()
+        pairs = [null.copies, *products[triangle(len(scores))[:2]]]
+        rows, chances, copies = _rows(null, white, weights)
+        means, totals = np.split(np.ascontiguousarray(rows.T), [-len(scores)])
+        sizes, lengths = means[0], (totals**2).sum(axis=0)
+        means, design = means / sizes, Rows.of(rows, chances, 2048 * min(tuning().chunks, 32))
         others = covariates[len(covariates) - len(spreads) :]
-        adjusted = any(scores.size for scores in null.own[1:3])
+        tabulated = len(scores) == 1 and len(weights) >= _LARGE and null.own[-1]
         test = cls(
-            Regressors(design, design.like(null.copies), units, np.array(adjusted)),
+            Regressors(
+                design,
+                design.like(copies),
+                np.array(weights.sum()),
+                np.array(weights.sum() * np.trace(variance) / (chances @ lengths)),
+                units @ variance,
+                np.array(any(scores.size for scores in null.own[1:3])),
+            ),
             np.stack([covariates * line @ covariates.T for line in pairs]),
-            np.stack([[scores * (weights * a * b) @ covariates.T for b in scores] for a in scores]),
-            covariates @ (weights * (scores**2).sum(axis=0) ** 2),
+            np.stack([[totals * (chances * a * b) @ means.T for b in totals] for a in totals]),
+            means @ (chances * lengths**2),
             spreads,
             np.maximum([others, -others], 0.0) ** 3 @ weights / weights.sum(),
+            RareTail.of(sizes, totals[0], chances) if tabulated else None,
         )
-        return test, Columns(
-            white * weights[:, None], np.zeros((len(weights), 0)), weights, null.copies
-        )
+        linear, quadratic = white * weights[:, None], np.zeros((len(weights), 0))
+        return test, Columns(linear, quadratic, weights, null.copies, null.informative)
 
     @property
     def _components(self) -> int:
@@ -112,10 +136,10 @@ class CalibratedTest(ScoreTest):
     @property
     def _total(self) -> float:
         """Of the weights, for use from Python."""
-        return np.asarray(self.design.rows.weights).sum()
+        return float(self.design.total)
 
     def _fit(self, sums: Sums) -> _GenotypeFit:
-        total, counts, count = self.design.rows.weights.sum(), sums.counts, self._components
+        total, counts, count = self.design.total, sums.counts, self._components
         raw = sums.linear[:, :-count] / total
         residual = sums.gram - total * contract(raw[:, None], raw[None])
         # A marker with no 2, or no 0, is that of carriers.
@@ -126,7 +150,7 @@ class CalibratedTest(ScoreTest):
         a = sign[:, None] * (raw - first * (floor + trials * (sign < 0))[:, None])
         moved = jnp.einsum("pcd,gdm->gpcm", self.second, a)
         moments = moved[:, :, 0] - contract(moved, a[:, None]) / trials[:, None]
-        unit = np.eye(count)[None, :, :, None]
+        unit = self.second[1:, 0, 0][triangle(count)[2]][None, :, :, None] / total
         pooled = total * a[:, 0] * (1 - a[:, 0] / trials)
         shape = moments[:, 1:][:, triangle(count)[2]]
         excess = shape - unit * _LEAST_SHARE * pooled[:, None, None]
@@ -192,11 +216,42 @@ class CalibratedTest(ScoreTest):
         p_value = np.exp(log_chi_square_tail(result.statistic, self._components))
         chosen = np.flatnonzero(wanted & (change > _CHANGE * (1 + p_value / _SMALL)))
         result = Result(np.array(result.statistic), np.array(beta), np.array(se))
-        if len(chosen):
-            found = saddlepoints(self.design, jax.tree.map(lambda a: a[chosen], markers))
-            for field, values in zip(result, found, strict=True):
-                field[..., chosen] = values.T
+        for correct in (self._tabulated, self._regressed):
+            if len(chosen):
+                done, found = correct(
+                    jax.tree.map(lambda a, k=chosen: a[k], markers), se[0, chosen]
+                )
+                for field, values in zip(result, found, strict=True):
+                    field[..., chosen[done]] = values[done].T
+                chosen = chosen[~done]
         return result
+
+    def _regressed(self, markers: Marker, _: np.ndarray) -> tuple[np.ndarray, Result]:
+        return np.ones(len(markers.trials), bool), saddlepoints(self.design, markers)
+
+    def _tabulated(self, markers: Marker, se: np.ndarray) -> tuple[np.ndarray, Result]:
+        """The markers that the table serves, and the results by marker. `se` is the score's."""
+        if self.rare is None:
+            return np.zeros(len(se), bool), Result(se, se[:, None], se[:, None])
+        total, unit, fit = self._total, np.asarray(self.design.units)[0, 0], markers.coefficients
+        copies = total * fit[:, 0]
+        statistic, tilt = self.rare(copies, total * fit[:, -1], (unit / se) ** 2)
+        beta = markers.sign * unit * tilt
+        se = np.divide(np.abs(beta), np.sqrt(statistic), out=se.copy(), where=statistic > 0)
+        least = np.where(copies < FEW_COPIES, _REGRESSED[1], _REGRESSED[0])
+        done = (fit[:, 0] < 2 * _RARE) & (log_chi_square_tail(statistic, 1) > np.log(least))
+        done &= total * (fit[:, 1:-1] ** 2).sum(axis=1) < _UNEXPLAINED * markers.squares
+        return done, Result(statistic, beta[:, None], se[:, None])
+
+
+def _rows(null: NullArrays, white: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Those of the regressions, with their weights and their copies."""
+    if null.relationships is None:
+        return white, weights, null.copies
+    members, chances = sharing_sets(null.relationships)
+    sizes = members.sum(axis=1)
+    mean = members @ weights / sizes
+    return members @ (white * weights[:, None]) / mean[:, None], chances * mean, chances * sizes
 
 
 def _covariates(
@@ -250,8 +305,8 @@ def _prepare(test: CalibratedTest, sums: Sums) -> tuple[Marker, Array, Array, Ar
     back = jnp.linalg.inv(units)
     variance = jnp.einsum("ik,ijm,jl->klm", back, fit.shape, back) * fit.dispersion[None, None]
     effects = sweep(variance, back.T @ sums.linear[0, -count:], 0 * score)
-    squares = fit.residual[0] + test.design.rows.weights.sum() * (a**2).sum(axis=0)
-    coefficients = jnp.concatenate([a, score / test.design.rows.weights.sum()])
+    squares = fit.residual[0] + test.design.total * (a**2).sum(axis=0)
+    coefficients = jnp.concatenate([a, score / test.design.total])
     markers = Marker(coefficients.T, squares, fit.trials, fit.dispersion, fit.sign)
     change = jnp.where(fit.doubtful, jnp.inf, change)
     return markers, change, effects.solved, jnp.sqrt(effects.diagonal)

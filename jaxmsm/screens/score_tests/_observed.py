@@ -48,7 +48,8 @@ class ObservedTest(ScoreTest):
     @classmethod
     def of(cls, null: NullArrays, share: np.ndarray) -> tuple[ScoreTest, Columns]:
         linear, quadratic = null.own
-        return cls(len(null.names)), Columns(linear, quadratic, null.copies * share, null.copies)
+        columns = Columns(linear, quadratic, null.copies * share, null.copies, null.informative)
+        return cls(len(null.names)), columns
 
     def __call__(self, sums: Sums) -> Result:
         count, (members, _, markers) = self.components, sums.linear.shape

@@ -30,13 +30,19 @@ _BATCH = 32
 class Regressors(NamedTuple):
     """Covariates and then scores, orthonormal with weighted mean squares of 1, a constant first.
 
+    With relatives, a row is the sum over a set of subjects who may share an allele.
+
     Attributes:
+        total: The subjects' weights.
+        inflation: The scores' variance over that which the rows give them.
         units: Takes coefficients of the scores' columns to effects of the components.
         adjusted: Whether the scores of other effects are among the covariates.
     """
 
     rows: Rows
     copies: Float[Any, "chunk row"]
+    total: Float[Any, ""]
+    inflation: Float[Any, ""]
     units: Float[Any, "component component"]
     adjusted: Bool[Any, ""]
 
@@ -64,17 +70,17 @@ class _GenotypeRegression(Objective):
         share: The sums with each column, over the number of trials.
     """
 
-    rows: Rows
+    design: Regressors
     share: Float[Array, " column"]
 
     def by_subject(self, position: Array) -> Float[Array, " subject"]:
         return self.expansion(jnp.ones(1))(position).value[None]
 
     def expansion(self, weights: Array) -> QuadraticFn:
-        sums, origin = self.share * self.rows.weights.sum(), jax.scipy.special.logit(self.share[0])
+        sums, origin = self.share * self.design.total, jax.scipy.special.logit(self.share[0])
 
         def expand(position: Array) -> Quadratic:
-            value, mean, variance = binomial_cumulant(self.rows, position.at[0].add(origin))
+            value, mean, variance = binomial_cumulant(self.design.rows, position, origin)
             parts = (position @ sums - value, sums - mean, variance)
             return Quadratic(*(weights[0] * part for part in parts))
 
@@ -111,8 +117,8 @@ def _dispersion(design: Regressors, marker: Marker, null: Array) -> Float[Array,
     origin = jax.scipy.special.logit(marker.coefficients[0] / marker.trials)
     mean = marker.trials * jax.nn.sigmoid(origin + jnp.einsum("c,kcr->kr", null, design.rows.wide))
     spread = (design.copies * mean * (1 - mean / marker.trials)).sum()
-    residual = marker.squares - (design.rows.weights * mean**2).sum()
-    return jnp.maximum(residual / spread, marker.dispersion)
+    residual = marker.squares - (design.rows.weights * design.rows.wide[:, 0] * mean**2).sum()
+    return jnp.maximum(residual / spread, marker.dispersion) * design.inflation
 
 
 def _excess(design: Regressors, marker: Marker, null: Quadratic) -> Float[Array, " column"]:
@@ -122,9 +128,7 @@ def _excess(design: Regressors, marker: Marker, null: Quadratic) -> Float[Array,
     linear in a skewed score does not, and its misfit would count as evidence.
     """
     tested = np.arange(len(null.gradient)) >= len(null.gradient) - len(design.units)
-    sums = (
-        jnp.stack([null.gradient, marker.coefficients * design.rows.weights.sum()]) * tested[None]
-    )
+    sums = jnp.stack([null.gradient, marker.coefficients * design.total]) * tested[None]
     logistic, linear = (sums.T * jnp.linalg.solve(null.information, sums.T)).sum(axis=0)
     share = jnp.where(design.adjusted & (linear < logistic), 1 - jnp.sqrt(linear / logistic), 0.0)
     return share * sums[0]
@@ -144,14 +148,14 @@ def _one(design: Regressors, marker: Marker) -> Result:
 
     def solve(state: tuple[Array, _Maximum, Array]) -> tuple[Array, _Maximum, Array]:
         model, maxima, share = state
-        problem = Problem(_GenotypeRegression(design.rows, share), marker.trials[None], ridge, unit)
+        problem = Problem(_GenotypeRegression(design, share), marker.trials[None], ridge, unit)
         found = maximise(problem._replace(free=free[model]), maxima.position[0], 200, _TOLERANCE)
         point = problem.expansion()(found.position)
         excess = jnp.where(model == 0, _excess(design, marker, point), 0.0)
         point = point._replace(gradient=point.gradient - excess)
         best = _Maximum(found.position, point, found.status != STOPPED)
         maxima = jax.tree.map(lambda every, new: every.at[model].set(new), maxima, best)
-        return model + 1, maxima, share - excess / (marker.trials * design.rows.weights.sum())
+        return model + 1, maxima, share - excess / (marker.trials * design.total)
 
     def notable(maxima: _Maximum) -> Array:
         deviance = 2 * (maxima.point.value[1] - maxima.point.value[0])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt8
 
-from jaxmsm.kernels import WORD, call_mask, count_calls, in_planes, unpack_calls
+from jaxmsm.kernels import WORD, call_mask, count_calls, count_made, in_planes, unpack_calls
 
 
 class Columns(NamedTuple):
@@ -16,22 +16,31 @@ class Columns(NamedTuple):
 
     Attributes:
         weights: A subject's share in the markers' means: their copies, halved if they are haploid.
+        informative: Their copies if they inform the test, and otherwise 0.
     """
 
     linear: Float[Any, "subject column"]
     quadratic: Float[Any, "subject square"]
     weights: Float[Any, " subject"]
     copies: Float[Any, " subject"]
+    informative: Float[Any, " subject"]
 
 
 class Counts(NamedTuple):
-    """Of the calls that were made: the number, their total weight, and their mean and range."""
+    """Of the calls that were made: the number, their total weight, and their mean and range.
+
+    Attributes:
+        informative: The number among the subjects who inform the test.
+        fractional: 0 if every call is a whole number, and otherwise more.
+    """
 
     n: Float[Any, "*member marker"]
     weight: Float[Any, "*member marker"]
     mean: Float[Any, "*member marker"]
     low: Float[Any, "*member marker"]
     high: Float[Any, "*member marker"]
+    informative: Float[Any, "*member marker"]
+    fractional: Float[Any, "*member marker"]
 
 
 class Sums(NamedTuple):
@@ -48,12 +57,16 @@ class Sums(NamedTuple):
 
 
 def imputed(dosages: Float[Array, "*lead subject"], columns: Columns) -> tuple[Array, Counts]:
-    dosages = dosages.astype(float)
     called = ~jnp.isnan(dosages)
-    weight, n = (called.astype(float) @ line for line in (columns.weights, columns.copies))
-    mean = jnp.where(called, dosages, 0.0) @ columns.weights / jnp.where(n > 0, weight, 1.0)
+    lines = jnp.stack([columns.weights, columns.copies, columns.informative], axis=1)
+    weight, n, informative = jnp.moveaxis(called.astype(float) @ lines, -1, 0)
+    made = jnp.where(called, dosages, 0)
+    mean = made.astype(float) @ columns.weights / jnp.where(n > 0, weight, 1.0)
+    low = jnp.where(n > 0, jnp.where(called, dosages, jnp.inf).min(axis=-1), mean)
+    high = jnp.where(n > 0, jnp.where(called, dosages, -jnp.inf).max(axis=-1), mean)
+    fractional = (made - jnp.floor(made)).max(axis=-1).astype(float)
     filled = jnp.where(called, dosages, mean[..., None])
-    return filled, Counts(n, weight, mean, filled.min(axis=-1), filled.max(axis=-1))
+    return filled, Counts(n, weight, mean, low, high, informative, fractional)
 
 
 def products(markers: Float[Array, "member marker subject"]) -> Array:
@@ -87,26 +100,25 @@ def dense_sums(
 
 
 class PackedColumns(NamedTuple):
-    """`Columns` with weights of 1, for every sample of a file, in the order of unpacked calls."""
+    """`Columns` with weights of 1, for every sample of a line, in the order of unpacked calls.
+
+    Attributes:
+        mask, informative: The samples who are subjects, and those who inform the test.
+    """
 
     linear: Float[Any, "sample column"]
     quadratic: Float[Any, "sample square"]
     mask: UInt8[Any, " byte"]
+    informative: UInt8[Any, " byte"]
     subjects: Float[Any, ""]
 
     @classmethod
-    def of(cls, columns: Columns, samples: np.ndarray, width: int) -> "PackedColumns":
-        """For lines of `width` bytes, in which the subjects are these samples."""
-        room = 4 * WORD * -(-width // WORD)
-
-        def spread(values: np.ndarray) -> np.ndarray:
-            everyone = np.zeros((room, values.shape[1]))
-            everyone[samples] = values
-            return in_planes(everyone)
-
-        mask = call_mask(np.bincount(samples, minlength=room) > 0)
-        subjects = np.array(float(len(samples)))
-        return cls(spread(columns.linear), spread(columns.quadratic), mask, subjects)
+    def of(cls, columns: Columns) -> "PackedColumns":
+        """From a row for each sample of a line, with zeros for those who are no subjects."""
+        spare = (0, -len(columns.copies) % (4 * WORD))
+        linear, quadratic = (in_planes(np.pad(x, (spare, (0, 0)))) for x in columns[:2])
+        masks = (call_mask(np.pad(x > 0, spare)) for x in (columns.copies, columns.informative))
+        return cls(linear, quadratic, *masks, np.array(columns.copies.sum()))
 
 
 def packed_sums(calls: UInt8[Array, "marker byte"], columns: PackedColumns, chunk: int) -> Sums:
@@ -117,12 +129,13 @@ def packed_sums(calls: UInt8[Array, "marker byte"], columns: PackedColumns, chun
         low = jnp.where(none > 0, 0.0, jnp.where(one > 0, 1.0, mean))
         high = jnp.where(two > 0, 2.0, jnp.where(one > 0, 1.0, mean))
         gram = one + 4 * two + (columns.subjects - n) * mean**2
+        informative = count_made(calls, columns.informative).astype(float)
         filled = unpack_calls(calls, mean)[None]
         return Sums(
             _times(filled, columns.linear),
             _times(products(filled), columns.quadratic),
             gram[None, None],
-            Counts(*(field[None] for field in (n, n, mean, low, high))),
+            Counts(*(field[None] for field in (n, n, mean, low, high, informative, 0 * n))),
         )
 
     return _in_chunks(local, calls, chunk)

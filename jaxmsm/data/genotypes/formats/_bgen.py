@@ -3,6 +3,7 @@
 That is the alternative in PLINK 2's exports, and the reference in UK Biobank's imputed files.
 """
 
+import mmap
 import threading
 import warnings
 from collections.abc import Iterator
@@ -14,8 +15,18 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, extra
 from jaxmsm._files import DamageError
+from jaxmsm.data.genotypes._lines import Lines, line_buffer, runs_of
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
-from jaxmsm.data.genotypes._source import MULTI_ALLELIC, reading, variant_name
+from jaxmsm.data.genotypes._source import (
+    MULTI_ALLELIC,
+    LineSizes,
+    Request,
+    Unread,
+    reading,
+    variant_name,
+)
+from jaxmsm.data.genotypes.formats._bgen_dosages import DosageDecoder
+from jaxmsm.data.genotypes.formats._bgen_index import indexed_variants
 from jaxmsm.data.genotypes.formats._records import POLYPLOID, Calls, Entry, RecordFile
 from jaxmsm.data.genotypes.formats._samples import joined_spellings, oxford_samples
 
@@ -36,6 +47,7 @@ class Bgen(RecordFile):
         with reading(path), self.open(path, delay_parsing=True) as reader:
             header, names = reader.header, reader.samples
         self.count, self.spellings = header.nvariants, []
+        self._decoder = DosageDecoder(header.layout, header.compression, header.nsamples)
         self.male = np.full(header.nsamples, np.nan)
         if sample.exists():
             with reading(sample):
@@ -55,6 +67,10 @@ class Bgen(RecordFile):
 
     def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
         size, asked = self.path.stat().st_size, () if self.legacy else selection.names or ()
+        listed = None if self.legacy else indexed_variants(self.path, selection)
+        if listed is not None:
+            yield from self._indexed(listed)
+            return
         with self.open(self.path, delay_parsing=True) as reader:
             for variant in reader:
                 if variant.next_variant_offset > size:
@@ -68,6 +84,36 @@ class Bgen(RecordFile):
                     entry = entry._replace(row=(f"{entry.row[0]};{variant.varid}", *entry.row[1:]))
                 yield entry
 
+    def _indexed(self, listed: list[tuple[int, int]]) -> Iterator[Entry]:
+        opened = self._opened()
+        for offset, position in listed:
+            try:
+                entry = _entry(_variant_at(opened, offset))
+            except Exception:
+                entry = None
+            if entry is None or entry.row[2] != position:
+                raise InputError(
+                    f"The index of {self.name} does not find its variant at position {position:,}. "
+                    "Make it again, with bgenix -index -clobber, or remove it."
+                )
+            yield entry
+
+    def _as_lines(self, request: Request, entry: Entry) -> bool:
+        return request.lines_size > 0 and chromosome_code(entry.row[1]) != "X"
+
+    def lines(self, block: Unread, samples: np.ndarray, sizes: LineSizes) -> Iterator[Lines]:
+        offsets, ordered = block.variants.index.tolist(), np.flatnonzero(np.bincount(samples))
+        calls = line_buffer(sizes.dosages, len(samples), packed=False)
+        with reading(self.path), self.path.open("rb") as file:
+            for places in runs_of(np.arange(len(offsets)), sizes.dosages):
+                notes = {}
+                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                    for place, line in zip(places.tolist(), calls, strict=False):
+                        if not self._decoder(content, offsets[place], ordered, line):
+                            (entry,) = self._found(block.variants.iloc[[place]])
+                            line[:], _, notes[place], _ = self._calls(entry.variant, ordered)
+                yield Lines(places, calls, notes)
+
     def _opened(self) -> Any:
         """The reader, and how it would pickle a variant: its class, stream, offset and the rest.
 
@@ -79,9 +125,8 @@ class Bgen(RecordFile):
             return reader, next(reader).__reduce__()
 
     def _sought(self, opened: Any, variants: pd.DataFrame) -> Iterator[Entry]:
-        _, (make, (stream, _, *rest)) = opened
         for offset, name in variants["marker"].items():
-            entry = _entry(make(stream, offset, *rest))
+            entry = _entry(_variant_at(opened, offset))
             yield entry._replace(row=(name, *entry.row[1:]))
 
     def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
@@ -100,6 +145,11 @@ class Bgen(RecordFile):
         if self.legacy and variant.layout == 1 and chromosome_code(variant.chrom) == "X":
             return Calls(first, self.male[samples] == 1)
         return Calls(np.where(single, 2 * first, first), single)
+
+
+def _variant_at(opened: Any, offset: int) -> Any:
+    _, (make, (stream, _, *rest)) = opened
+    return make(stream, offset, *rest)
 
 
 def _second_allele(chances: np.ndarray, ploidy: np.ndarray, phased: bool) -> np.ndarray:

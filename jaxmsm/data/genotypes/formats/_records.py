@@ -38,6 +38,7 @@ class Calls(NamedTuple):
     dosages: Float[np.ndarray, " subject"]
     single: Bool[np.ndarray, " subject"]
     note: str = ""
+    caution: str = ""
 
     @classmethod
     def untested(cls, note: str, subjects: int) -> "Calls":
@@ -87,13 +88,19 @@ class RecordFile(Source):
             if on_x and not males.settled:
                 yield from self._decoded(self._found(table), request.samples, request.size, males)
             else:
-                yield Unread(table, False, males.known if on_x else None)
+                as_lines = self._as_lines(request, run[0])
+                yield Unread(table, as_lines, males.known if on_x else None)
+
+    def _as_lines(self, request: Request, entry: Entry) -> bool:
+        return False
 
     def _runs(self, request: Request) -> Iterator[list[Entry]]:
         """Each lies on one chromosome."""
-        run: list[Entry] = []
+        run, size = list[Entry](), request.size
         for entry in self._selected(request.selection, calls=False):
-            full = len(run) >= request.size and self._may_part(run[-1], entry)
+            if len(run) == 1:
+                size = request.lines_size if self._as_lines(request, run[0]) else request.size
+            full = len(run) >= size and self._may_part(run[-1], entry)
             if full or (run and run[-1].row[1] != entry.row[1]):
                 yield run
                 run = []
@@ -123,10 +130,17 @@ class RecordFile(Source):
                 if chromosome_code(row[1]) == "X":
                     haploid = males.haploid(row[2], calls.dosages, calls.single)
                 if rows and (len(rows) == size or not np.array_equal(haploid, current)):  # type: ignore[arg-type]
-                    yield GenotypeBlock(variant_table(rows), np.stack(lines), current)
+                    yield _block(rows, lines, current)
                     rows, lines = [], []
                 current = haploid
-                rows.append((*row, calls.note))
+                rows.append((*row, calls.note, calls.caution))
                 lines.append(calls.dosages)
         if rows:
-            yield GenotypeBlock(variant_table(rows), np.stack(lines), current)
+            yield _block(rows, lines, current)
+
+
+def _block(rows: list[tuple], lines: list[np.ndarray], haploid: np.ndarray | None) -> GenotypeBlock:
+    variants, cautions = variant_table([row[:-1] for row in rows]), [row[-1] for row in rows]
+    if any(cautions):
+        variants["caution"] = pd.Series(cautions, dtype=object)
+    return GenotypeBlock(variants, np.stack(lines), haploid)

@@ -1,4 +1,4 @@
-"""Files that list the samples of a genotype file: .fam, .psam and .sample."""
+"""Files that list the samples of a genotype file: .fam, .psam, .sample, and lists of IDs."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -64,6 +64,17 @@ def oxford_samples(path: Path, count: int) -> Samples:
     if not paired:
         return Samples(joined_spellings(firsts), male)
     return Samples([[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows], firsts], male)
+
+
+def listed_samples(path: Path) -> list[list[str]]:
+    """The spellings of a list such as plink2 --keep takes: an ID on each line, or FID and IID."""
+    lines = _fields(path)
+    heading = [name.lstrip("#").upper() for name in lines[0]] if lines else []
+    rows = lines[1:] if "IID" in heading else lines
+    if heading[:1] == ["IID"] or len(heading) < 2:
+        return [[row[0] for row in rows]]
+    _require_fields(path, rows, 2)
+    return [[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows]]
 
 
 def _fields(path: Path) -> list[list[str]]:

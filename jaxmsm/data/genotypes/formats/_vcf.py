@@ -148,6 +148,10 @@ class Vcf(RecordFile):
         return opened["lines"].between(chromosome, start, end)
 
     def _calls(self, variant: Any, samples: np.ndarray) -> Calls:
+        calls, failed = self._dosages(variant, samples), not self.legacy and variant.FILTER
+        return calls._replace(caution=f"caution: FILTER is {failed}") if failed else calls
+
+    def _dosages(self, variant: Any, samples: np.ndarray) -> Calls:
         if len(variant.ALT) > 1:
             return Calls.untested(MULTI_ALLELIC, len(samples))
         numbers = {"DS": self._numbers["DS"]} if self.legacy else self._numbers

@@ -1,0 +1,47 @@
+"""The steps of `jaxmsm screen` before and after the screen itself."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxmsm as jm
+from jaxmsm.cli._config import FitConfig
+from jaxmsm.screens import Output, hits_in_chunks, named_groups
+
+
+def null_fit(config: FitConfig, panel: jm.Panel, saved: Path | None) -> jm.Fit:
+    """A saved one must be of the model that the TOML file describes."""
+    if saved is None:
+        return jm.fit(config.model, panel, **config.fit)
+    fit = jm.load(saved, panel=panel)
+    if fit.model != config.model:
+        raise jm.InputError(
+            f"{saved} is a fit of {fit.model}, and the TOML file describes {config.model}. Save it "
+            "again with jaxmsm fit --out, or leave out --fit."
+        )
+    if not fit.converged:
+        raise jm.InputError(f"The fit in {saved} stopped short of its maximum. Fit it again.")
+    return fit
+
+
+def refit_hits(
+    fit: jm.Fit, genotypes: Any, hits: Path, below: float, out: Path, options: dict[str, Any]
+) -> int:
+    """Write the refits of the markers or groups with smaller p-values, and count those."""
+    chunks = hits_in_chunks(hits, ["marker", "p_value"])
+    names = pd.concat([chunk["marker"][chunk["p_value"] < below] for chunk in chunks]).tolist()
+    if options.get("test") == "observed":
+        options = options | {"adjust_for": []}
+    shared = inspect.signature(jm.refit_markers).parameters
+    options = {name: value for name, value in options.items() if name in shared}
+    if options.get("groups") is None:
+        options["variants"] = names
+    else:
+        options["groups"] = {k: x for k, x in named_groups(options["groups"]).items() if k in names}
+    table = pd.DataFrame(columns=["marker", "effect_allele", "term", "estimate", "lower", "upper"])
+    if names:
+        table = jm.refit_markers(fit, genotypes, **options)
+    Output(out, (), ()).write([table])
+    return len(names)
