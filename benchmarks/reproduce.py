@@ -19,6 +19,7 @@ from benchmarks.adjustment import adjustment
 from benchmarks.ageing import coverage
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
 from benchmarks.checks import pearson, predictions
+from benchmarks.genome_wide import genome_wide
 from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
 from benchmarks.results import COLOURS, panels, show
 from benchmarks.studies import jittered, moon
@@ -291,6 +292,7 @@ PARTS = {
     "jiang-2": jiang_2,
     "calibration": calibration,
     "adjustment": adjustment,
+    "genome-wide": genome_wide,
     "predictions": predictions,
     "pearson": pearson,
     "ageing": coverage,

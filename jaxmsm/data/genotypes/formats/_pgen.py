@@ -186,5 +186,6 @@ def _joined(found: list[tuple[int, float, np.ndarray, np.ndarray]]) -> SparseLin
     places, common, positions, copies = zip(*found, strict=True)
     lines = np.repeat(np.arange(len(found)), list(map(len, positions)))
     usual, rarer = np.array(common, np.float32), np.concatenate(copies)
-    dosages = np.where(rarer < 0, np.nan, np.abs(usual[lines] - rarer))
+    missing = (rarer < 0) | (rarer > 2)  # where pgenlib counts REF, it gives just over 2
+    dosages = np.where(missing, np.nan, np.abs(usual[lines] - rarer))
     return SparseLines(np.array(places), usual, lines, np.concatenate(positions), dosages)
