@@ -14,7 +14,8 @@ from benchmarks import markov, peer, screens, studies
 from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers
 from jaxmsm.models import Model
-from jaxmsm.screens import _permutation, _scan
+from jaxmsm.screens import _permutation
+from jaxmsm.screens.score_tests import _line_sums
 from jaxmsm.studies.replicates import _replicate
 from tests.support import shared
 from tests.support.simulator import follow
@@ -153,10 +154,10 @@ def screen(inputs: Inputs) -> Job:
     path.with_suffix(".fam").write_text("".join(f"0 {who} 0 0 2 -9\n" for who in people.index))
     return Job(
         f"a screen of {variants:,} variants in {len(people):,} subjects, with 10 covariates",
-        _scan.tested,
+        _line_sums.line_sums,
         lambda: jm.screen(fitted, path, on="0->1", progress=False),
-        lambda outputs: outputs[1].statistic.size,
-        "reading the file and sending it to the card, saddlepoints, refits, and the output",
+        lambda outputs: outputs.shape[1],
+        "reading the file and sending it to the card, the tests of its sums, refits and the output",
         "markers",
     )
 

@@ -18,7 +18,7 @@ _WHOLE = re.compile(r"(-?\d+)\.0*")
 def label_text(label: Any) -> str:
     """The text by which labels match, so that 1, 1.0 and "1" are one state."""
     text = str(label).strip()
-    whole = _WHOLE.fullmatch(text)
+    whole = "." in text and _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
 

@@ -21,6 +21,7 @@ _LEAST_IN_BLOCK, _MOST_IN_BLOCK = 16, 2048
 _WORKING = 8  # a call needs about this many times the bytes of its genotypes
 _LEAST_PERMUTED = 32
 _IN_LINES = 2**28  # calls in a block of lines, which are read and summed a few lines at a time
+_FOR_THREAD = 4  # blocks of lines to aim at, so that the threads finish together
 _CHUNKS = 8  # of markers in those few lines
 _SPREAD = 16  # blocks of permuted markers to aim at for an executor
 
@@ -40,7 +41,8 @@ def block_sizes(
     share = count if parts == 1 else min(count, max(count // parts, _LEAST_PERMUTED))
     most = min(rounded_up(share, _LEAST_IN_BLOCK), _MOST_IN_BLOCK if as_lines else MOST_MARKERS)
     room = min(tuning().block_bytes, call_budget(how.memory) // _WORKING)
-    lines = min(most, _fitting(_IN_LINES, len(null.weights)))
+    spread = max(_fitting(count, _FOR_THREAD * tuning().threads), _MOST_IN_BLOCK // 4)
+    lines = min(most, spread, _fitting(_IN_LINES, len(null.weights)))
     dense = min(most, _fitting(room, 4 * len(null.weights)))
     return dense, lines * bool(as_lines and (null.copies == 1).all())
 

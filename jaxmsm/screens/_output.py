@@ -4,6 +4,7 @@ import gzip
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -84,17 +85,20 @@ def _opened(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
 def _text(table: pd.DataFrame, heading: bool, missing: str) -> bytes:
     """Several times faster than pandas' own writer."""
     columns = [_cells(column, missing) for _, column in table.items()]
-    lines = [_cells(table.columns.to_series(), missing)] * heading + list(
-        zip(*columns, strict=True)
+    lines = chain(
+        [_cells(table.columns.to_series(), missing)] * heading, zip(*columns, strict=True)
     )
-    return "".join(["\t".join(line) + "\n" for line in lines]).encode()
+    return "\n".join([*map("\t".join, lines), ""]).encode()
 
 
 def _cells(column: pd.Series, missing: str) -> list[str]:
     absent = column.isna().to_numpy()
     if absent.all():
         return [missing] * len(column)
-    cells = list(map("%.10g".__mod__ if column.dtype.kind == "f" else str, column.tolist()))
+    if column.dtype.kind == "f":
+        cells = ("%.10g " * len(column) % tuple(column.tolist())).split()
+    else:
+        cells = list(map(str, column.tolist()))
     if column.dtype.kind == "O" and _UNSAFE.search("\0" + "\0".join(cells)):
         cells = list(map(_as_text, cells))
     for row in np.flatnonzero(absent):

@@ -13,7 +13,7 @@ from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers
 from jaxmsm.screens import _permutation, _scan
 from jaxmsm.screens.refitting import _marker_fits
-from jaxmsm.screens.score_tests import _calibrated, _saddlepoint
+from jaxmsm.screens.score_tests import _calibrated, _line_sums, _saddlepoint
 from jaxmsm.studies import _information
 from jaxmsm.studies.replicates import _replicate
 from tests.support import jobs, saved
@@ -120,7 +120,8 @@ def calibrated():
     [
         (_bootstrap, "refit", jobs.bootstrap),
         (_pearson, "simulated_statistics", lambda: jobs.fit().pearson_test()),
-        (_scan, "tested", calibrated),
+        (_line_sums, "line_sums", calibrated),
+        (_scan, "tested_sums", calibrated),
         (_scan, "tested", jobs.permute),
         (_saddlepoint, "saddlepoint_batch", calibrated),
         (_marker_fits, "refits", hit),

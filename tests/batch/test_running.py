@@ -100,9 +100,7 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypat
             assert_same(job(**how), plain[name])
             each = client.run(compiled_lately).values()
             assert any(each)
-            # The screen has two programs of one name: for packed blocks, and for chromosome X.
-            twice = ["jit(tested)"] * (name == "screen")
-            assert all(names.count(x) <= 1 + (x in twice) for names in each for x in names), each
+            assert all(len(set(names)) == len(names) for names in each), each
         assert max(client.run(held).values()) == len(JOBS)
         shares = client.run(os.getenv, "PJRT_NPROC").values()
         assert sum(map(int, shares)) <= max(os.cpu_count(), 2)

@@ -80,6 +80,7 @@ FILES = {
     "calls.bed": (write_bed, CALLS, {}),
     "calls.pgen": (write_pgen, CALLS, {}),
     "dosages.pgen": (write_pgen, DOSAGES, {}),
+    "complete.pgen": (write_pgen, np.nan_to_num(np.r_[DOSAGES[:6], CALLS[6:]]), {}),
     "calls.bgen": (write_bgen, CALLS, {"compression": None}),
     "zlib.bgen": (write_bgen, DOSAGES, {}),
     "zstd.bgen": (write_bgen, DOSAGES, {"compression": "zstd", "bits": 16}),

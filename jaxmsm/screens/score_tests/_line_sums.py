@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from scipy import sparse
 
 from jaxmsm.batch import compiled, tuning
@@ -20,12 +21,33 @@ from jaxmsm.screens.score_tests._sums import (
     packed_sums,
 )
 
+_PROBED = 256  # dosages, among which an imputed variant nearly always has a fraction
+
+
+def _stacked(sums: Sums, xp: Any) -> Float[Any, "sum marker"]:
+    """One array is quicker to fetch and to copy than many."""
+    count = sums.gram.shape[-1]
+    return xp.concatenate([part.reshape(-1, count) for part in jax.tree.leaves(sums)])
+
 
 @compiled("chunk", hot=True, large_products=True)
-def line_sums(columns: Any, calls: Array, *, chunk: int) -> Sums:
+def line_sums(columns: Any, calls: Array, *, chunk: int) -> Float[Array, "sum marker"]:
     if isinstance(columns, PackedColumns):
-        return packed_sums(calls, columns, chunk)
-    return dense_sums(calls[None], columns, chunk)
+        return _stacked(packed_sums(calls, columns, chunk), jnp)
+    return _stacked(dense_sums(calls[None], columns, chunk), jnp)
+
+
+@compiled("chunk", hot=True, large_products=True)
+def complete_products(columns: Columns, dosages: Array, *, chunk: int) -> tuple[Array, ...]:
+    """For lines with no missing call, which need a third of the work of `dense_sums`."""
+
+    def local(lines: Array) -> tuple[Array, ...]:
+        lines = lines.astype(float)
+        squares = lines**2
+        return lines @ columns.linear, squares @ columns.quadratic, squares.sum(1), lines.sum(1)
+
+    chunks = dosages.reshape(-1, min(chunk, len(dosages)), dosages.shape[1])
+    return tuple(x.reshape(len(dosages), *x.shape[2:]).T for x in jax.lax.map(local, chunks))
 
 
 class LineSums:
@@ -55,20 +77,35 @@ class LineSums:
         self, parts: Iterable[Lines | SparseLines], room: int
     ) -> tuple[Sums, dict[int, str]]:
         """For `room` variants, of which those that do not come have no calls; and their notes."""
-        linear, quadratic = ((*values.shape[1:], room) for values in self.columns[:2])
-        counts = Counts(*np.zeros((len(Counts._fields), 1, room)))
-        shapes = ((1, *linear), (1, 1, *quadratic), (1, 1, room))
-        sums, notes = Sums(*map(np.zeros, shapes), counts), dict[int, str]()
+        edges = np.cumsum([values.shape[1] for values in self.columns[:2]])
+        every, notes = np.zeros((edges[1] + 1 + len(Counts._fields), room)), dict[int, str]()
         for part in parts:
             if isinstance(part, SparseLines):
-                found = self._sparse(part)
+                every[:, part.places] = _stacked(self._sparse(part), np)
             else:
-                columns = self._packed if part.calls.dtype == np.uint8 else self._dense
-                found = line_sums(columns, jax.device_put(part.calls), chunk=tuning().markers)
+                every[:, part.places] = self._of_lines(part.calls, len(part.places))
                 notes |= part.notes
-            for every, own in zip(*map(jax.tree.leaves, (sums, found)), strict=True):
-                every[..., part.places] = np.asarray(own)[..., : len(part.places)]
-        return sums, notes
+        linear, quadratic, (gram, *fields) = np.split(every, edges)
+        counts = Counts(*(field[None] for field in fields))
+        return Sums(linear[None], quadratic[None, None], gram[None, None], counts), notes
+
+    def _of_lines(self, calls: np.ndarray, count: int) -> Float[np.ndarray, "sum marker"]:
+        """Of the first `count`."""
+        sent, chunk, lines = jax.device_put(calls), tuning().markers, calls[:count]
+        if calls.dtype == np.uint8:
+            return jax.device_get(line_sums(self._packed, sent, chunk=chunk))[:, :count]
+        if np.isnan(low := lines.min(axis=1)).any():
+            return jax.device_get(line_sums(self._dense, sent, chunk=chunk))[:, :count]
+        found = jax.device_get(complete_products(self._dense, sent, chunk=chunk))
+        *products, total = (part[..., :count] for part in found)
+        fractional = (lines[:, :_PROBED] % 1).any(axis=1)
+        for place in np.flatnonzero(~fractional):
+            fractional[place] = (lines[place] != np.rint(lines[place])).any()
+        n, informative = (
+            np.full(count, x) for x in (self._totals.copies, self._totals.informative)
+        )
+        counts = Counts(n, n, total / n, low, lines.max(axis=1), informative, fractional)
+        return np.vstack([*products, *counts])
 
     def _sparse(self, part: SparseLines) -> Sums:
         """Each sum is that for the common dosage, and what the listed subjects change in it."""

@@ -168,8 +168,9 @@ def _sparse(
     """The variants that the file stores as lists of under `most` samples. `dense` gets the rest."""
     found, total = list[tuple[int, float, np.ndarray, np.ndarray]](), 0
     for place, number in zip(wanted.tolist(), numbers[wanted].tolist(), strict=True):
-        allele = next((x for x in (1, 0) if most and reader.has_sparse_dosages(number, x)), None)
-        entries = None if allele is None else reader.read_sparse_dosages32(number, allele)
+        allele = reader.has_sparse_dosages(number, 1)
+        listed = most and (allele or reader.has_sparse_dosages(number, 0))
+        entries = reader.read_sparse_dosages32(number, allele) if listed else None
         if entries is None or len(entries[0]) >= most:
             dense.append(place)
             continue

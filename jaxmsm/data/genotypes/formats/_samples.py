@@ -31,65 +31,67 @@ def joined_spellings(names: list[str]) -> list[list[str]]:
 
 def plink_samples(path: Path) -> Samples:
     """A .psam file's last line that starts with # names its columns. A .fam file has none."""
-    lines = _fields(path)
-    headers = [line for line in lines if line[0] in ("#FID", "#IID")]
+    lines = _lines(path)
+    headers = [line.split() for line in lines if line.startswith(("#FID", "#IID"))]
     names = [name.lstrip("#").upper() for name in headers[-1]] if headers else _FAM_COLUMNS
-    rows = [line for line in lines if not line[0].startswith("#")]
-    _require_fields(path, rows, len(names))
-    columns = {
-        name: [row[names.index(name)] for row in rows]
-        for name in ("FID", "IID", "SEX")
-        if name in names
-    }
-    spellings = [columns["IID"]]
-    if "FID" in columns:
-        spellings.append([f"{a}_{b}" for a, b in zip(columns["FID"], columns["IID"], strict=True)])
+    rows = [line for line in lines if not line.startswith("#")]
+    columns = dict(zip(names, _columns(path, rows, len(names)), strict=True))
+    spellings = [
+        columns["IID"],
+        *([_joined(columns["FID"], columns["IID"])] if "FID" in names else []),
+    ]
     return Samples(spellings, male_by_code(columns.get("SEX", [""] * len(rows))))
 
 
 def oxford_samples(path: Path, count: int) -> Samples:
     """A .sample file has two lines of headings, then a line for each of `count` samples."""
-    lines = _fields(path)
+    lines = _lines(path)
     if len(rows := lines[2:]) != count:
         raise InputError(
             f"{path} lists {len(rows):,} samples below its two lines of headings, and its BGEN "
             f"file has {count:,}. Use the .sample file that was made with it."
         )
-    names = [heading.lower() for heading in lines[0]]
+    names = lines[0].lower().split()
     sex = names.index("sex") if "sex" in names else None
     paired = names[1:2] == ["id_2"]
-    _require_fields(path, rows, max(sex or 0, paired) + 1)
-    male = male_by_code("" if sex is None else row[sex] for row in rows)
-    firsts = [row[0] for row in rows]
+    columns = _columns(path, rows, max(sex or 0, paired) + 1)
+    male = male_by_code([""] * count if sex is None else columns[sex])
     if not paired:
-        return Samples(joined_spellings(firsts), male)
-    return Samples([[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows], firsts], male)
+        return Samples(joined_spellings(columns[0]), male)
+    return Samples([columns[1], _joined(*columns[:2]), columns[0]], male)
 
 
 def listed_samples(path: Path) -> list[list[str]]:
     """The spellings of a list such as plink2 --keep takes: an ID on each line, or FID and IID."""
-    lines = _fields(path)
-    heading = [name.lstrip("#").upper() for name in lines[0]] if lines else []
+    lines = _lines(path)
+    heading = lines[0].lstrip("#").upper().split() if lines else []
     rows = lines[1:] if "IID" in heading else lines
     if heading[:1] == ["IID"] or len(heading) < 2:
-        return [[row[0] for row in rows]]
-    _require_fields(path, rows, 2)
-    return [[row[1] for row in rows], [f"{row[0]}_{row[1]}" for row in rows]]
+        return _columns(path, rows, 1)
+    families, names = _columns(path, rows, 2)
+    return [names, _joined(families, names)]
 
 
-def _fields(path: Path) -> list[list[str]]:
-    """Of each line that is not blank. Text that is not UTF-8 is taken as Latin-1."""
+def _joined(families: list[str], names: list[str]) -> list[str]:
+    return [f"{family}_{name}" for family, name in zip(families, names, strict=True)]
+
+
+def _lines(path: Path) -> list[str]:
+    """Those that are not blank. Text that is not UTF-8 is taken as Latin-1."""
     try:
         text = path.read_text("utf-8-sig")
     except UnicodeDecodeError:
         text = path.read_text("latin-1")
-    return [line.split() for line in text.splitlines() if line.strip()]
+    return list(filter(None, map(str.strip, text.splitlines())))
 
 
-def _require_fields(path: Path, rows: list[list[str]], needed: int) -> None:
-    for row in rows:
-        if len(row) < needed:
-            raise InputError(
-                f"{path} has a line with {len(row)} fields where {needed} are needed: "
-                f"{' '.join(row)[:60]!r}. Export the files again."
-            )
+def _columns(path: Path, lines: list[str], needed: int) -> list[list[str]]:
+    """The first so many. A list for each line would set off Python's slow collection of garbage."""
+    counts = np.array([len(line.split()) for line in lines], int)
+    for short in np.flatnonzero(counts < needed)[:1]:
+        raise InputError(
+            f"{path} has a line with {counts[short]} fields where {needed} are needed: "
+            f"{' '.join(lines[short].split())[:60]!r}. Export the files again."
+        )
+    fields, starts = np.array(" ".join(lines).split(), object), counts.cumsum() - counts
+    return [fields[starts + place].tolist() for place in range(needed)]
