@@ -52,7 +52,6 @@ BENCHMARKS = {
     "growth": growth.growth,
     "limits": limits.limits,
     "runner": running.runner,
-    "biobank": running.biobank,
 }
 
 

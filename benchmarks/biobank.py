@@ -19,7 +19,7 @@ from jaxmsm.batch import stream_blocks
 from tests.support import genotypes
 from tests.support.families import Pedigree
 
-SUBJECTS, VARIANTS, DOSAGES = 20_000, 50_000, 10_000
+SUBJECTS, VARIANTS, DOSAGES = 20_000, 50_000, 20_000
 
 
 def _convert(path: Path, *options: str) -> None:

@@ -21,7 +21,6 @@ COHORTS = {
     "unrelated": {"single": 6000},
     "sibships": {"sibship": 1500},
     "three generations": {"extended": 500},
-    "a third related": {"single": 4000, "pair": 700, "extended": 50},
 }
 _MOST_TILT = 30.0  # over the spread of the scores; a rare marker may never reach its lower tail
 
@@ -46,9 +45,10 @@ class Setting(NamedTuple):
 
 
 SETTINGS = [
-    *(Setting(cohort, frequency) for cohort in COHORTS for frequency in (0.2, 0.01, 0.003)),
+    *(Setting(cohort, frequency) for cohort in COHORTS for frequency in (0.2, 0.01)),
+    *(Setting(cohort, 0.003) for cohort in ("unrelated", "sibships")),
     *(Setting(c, f, s) for c in ("unrelated", "sibships") for f, s in ((0.2, 2.5), (0.01, 3.5))),
-    *(Setting("three generations", frequency, kinship="cluster") for frequency in (0.2, 0.01)),
+    Setting("three generations", 0.2, kinship="cluster"),
 ]
 
 
@@ -115,7 +115,7 @@ def rejections(
     return np.mean(found, axis=1), float(np.sqrt(np.var(found, axis=1).sum() / count))
 
 
-def genome_wide(count: int = 400, settings: list[Setting] = SETTINGS) -> None:
+def genome_wide(count: int = 300, settings: list[Setting] = SETTINGS) -> None:
     print(
         f"Rejections over nominal, from {count:,} markers in each tail, in cohorts of 6,000\n"
         f"{'cohort':20}{'kinship':9}{'MAF':7}{'r²':6}"
@@ -131,7 +131,7 @@ def genome_wide(count: int = 400, settings: list[Setting] = SETTINGS) -> None:
         for level in (1e-3, 5e-8):
             (lower, upper), error = rejections(setting, level, count)
             cells += f"{lower + upper:11.2f} ± {error:.2f} ({lower:.2f}, {upper:.2f})"
-        if setting.cohort != "unrelated" and setting[2:] == (None, "table"):
+        if setting.cohort != "unrelated" and setting[1:] == (0.2, None, "table"):
             tails, error = rejections(setting, 5e-8, count // 4, related=False)
             cells += f"{tails.sum():12.1f} ± {error:.1f}"
         name = f"{setting.cohort:20}{setting.kinship:9}{setting.frequency:<7g}{quality:<6.2f}"

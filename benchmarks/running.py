@@ -1,17 +1,13 @@
-"""What the block runner adds to the bare compiled programs, and a screen at biobank size."""
+"""What the block runner adds to the bare compiled programs."""
 
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 
-import jaxmsm as jm
-from benchmarks import screens
 from benchmarks.studies import N, moon
 from benchmarks.timing import duration
 from jaxmsm.batch import _devices, tuning
@@ -70,36 +66,4 @@ def runner(replicates: int = 30_000) -> None:
         f"{replicates:,} replicates of {N:,} subjects",
         lambda **how: study.replicate(N, replicates, progress=False, **how),
         lambda **how: study.replicate(N, 400, progress=False, **how),
-    )
-
-
-def biobank(subjects: int = 500_000, variants: int = 12_000) -> None:
-    """The cost of a variant, from screens of the whole file and of a part."""
-    fit, people = screens.cohort(subjects, 12)
-    with tempfile.TemporaryDirectory() as folder:
-        path = screens.bed(folder, people.index, variants, next(iter(screens.SPECTRA)))
-        out = Path(folder, "hits.tsv")
-        names = pd.read_csv(path.with_suffix(".bim"), sep="\t", header=None)[1]
-
-        def run(count: int, **how: Any) -> float:
-            options = {"variants": names[:count], "out": out, "progress": False} | how
-            return _seconds(lambda: jm.screen(fit, path, on="0->1", **options))
-
-        def cost(**how: Callable[[], Any]) -> tuple[float, float]:
-            """The seconds of preparing and of a variant, each screen being the better of two."""
-            short, long = (
-                min(run(count, **{name: new() for name, new in how.items()}) for _ in range(2))
-                for count in (few, variants)
-            )
-            each = (long - short) / (variants - few)
-            return short - few * each, each
-
-        few = variants // 6
-        (before, each), kept = cost(), cost(checkpoint=lambda: tempfile.mkdtemp(dir=folder))
-    print(
-        f"A screen of {subjects:,} subjects with 12 covariates, on {jax.devices()[0].device_kind}\n"
-        f"    {duration(each)} a variant, after {duration(before)} of preparing; "
-        f"with a checkpoint {duration(kept[1])}, after {duration(kept[0])}\n"
-        f"    10 million variants, extrapolated: {each * 1e7 / 3600:.1f} hours",
-        flush=True,
     )

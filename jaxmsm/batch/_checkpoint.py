@@ -110,12 +110,12 @@ class Checkpoint:
 
         contents = json.dumps({k: stored(v) for k, v in result.items()}, default=np.generic.item)
         arrays[_CONTENTS] = np.frombuffer(contents.encode(), np.uint8)
-        np.savez(content := io.BytesIO(), **arrays)
         if span in self._own or len(self._own) < _OWN_FILES:
-            with replacing(self._path(span)) as partial:
-                partial.write_bytes(content.getbuffer())
+            with replacing(self._path(span)) as partial, open(partial, "wb") as file:
+                np.savez(file, **arrays)
             self._own.add(span)
             return
+        np.savez(content := io.BytesIO(), **arrays)
         heading = _HEADING.pack(_MARK, span.start, span.stop, content.tell())
         try:
             with open(self.folder / _LATER, "ab") as file:

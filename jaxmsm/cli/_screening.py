@@ -21,6 +21,12 @@ def null_fit(config: FitConfig, panel: jm.Panel, saved: Path | None) -> jm.Fit:
             f"{saved} is a fit of {fit.model}, and the TOML file describes {config.model}. Save it "
             "again with jaxmsm fit --out, or leave out --fit."
         )
+    variance, penalised = config.fit.get("variance", fit.variance), "penalty" in config.fit
+    if (variance, penalised) != (fit.variance, fit.penalised):
+        raise jm.InputError(
+            f"The fit in {saved} has another variance or penalty than [fit] asks for. Save it "
+            "again with jaxmsm fit --out, or leave out --fit."
+        )
     if not fit.converged:
         raise jm.InputError(f"The fit in {saved} stopped short of its maximum. Fit it again.")
     return fit

@@ -1,5 +1,6 @@
 """The null fit on the subjects who have genotypes, and their derivatives in a marker's effects."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -64,6 +65,12 @@ class NullOptions(NamedTuple):
     condition: Any
     interaction: Any
 
+    def recorded(self, conditioned: Iterable[str]) -> dict[str, str]:
+        """The constant columns of a screen's results, from which its refits learn of these."""
+        texts = {"condition": "; ".join(conditioned), "interaction": self.interaction}
+        given = {name: "yes" for name in ("kinship", "keep") if getattr(self, name) is not None}
+        return {name: str(text) for name, text in texts.items() if text not in ("", None)} | given
+
 
 class NullArrays(NamedTuple):
     """What a test needs of the null fit, as arrays by subject that can be sent to a worker.
@@ -95,7 +102,7 @@ class Null:
             under the null hypothesis.
         given_entry: Whether the test conditions on the state at entry.
         every_score: Of the tested components, and then of the adjustment's `initial` and `others`.
-        modifiers: The centred columns by which a marker is multiplied, for the `interaction`.
+        modifiers: The centred columns by which a marker is multiplied, in a test of interaction.
         conditioned: The centred dosages of the variants on which the test is conditional.
         relationships: A sparse matrix of twice the kinships, with zeros on the diagonal; or None.
     """
@@ -110,7 +117,6 @@ class Null:
     every_score: Float[np.ndarray, "subject every"]
     modifiers: pd.DataFrame
     conditioned: pd.DataFrame
-    interaction: str | int | None
     relationships: Any = None
 
     @classmethod
@@ -138,8 +144,7 @@ class Null:
         position = fitted.solution.position
         scores = np.asarray(_scores(every.common(), position, components=len(every.names)))
         parts = (tested.names, adjustment, given_entry, scores[match.subjects])
-        given = (modifiers, conditioned, options.interaction)
-        null = cls(fitted, tested, source, match, *parts, *given)._checked()
+        null = cls(fitted, tested, source, match, *parts, modifiers, conditioned)._checked()
         return null if options.kinship is None else null._with_relatives(options.kinship)
 
     def _checked(self) -> "Null":

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmsm._errors import InputError
+from jaxmsm._errors import InputError, listing
 from jaxmsm._files import expanded
 from jaxmsm.models import Components
 from jaxmsm.screens._adjustment import from_text
 
-_GIVEN = ("condition", "interaction")
+_RECORDED = ("condition", "interaction", "kinship", "keep")
 
 
 def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame]:
@@ -22,7 +22,7 @@ def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame
             sep="\t",
             usecols=columns.__contains__,
             converters={"marker": str},
-            dtype=dict.fromkeys(("chromosome", *_GIVEN), str),
+            dtype=dict.fromkeys(("chromosome", *_RECORDED), str),
             compression="gzip" if str(path).lower().endswith(".gz") else None,
             chunksize=2**16,
         )
@@ -70,18 +70,18 @@ def screened_as(variants: Any) -> tuple[list[str], Components] | None:
     return tested, from_text(str(table["adjusted_for"].iloc[0]))
 
 
-def screened_with(variants: Any) -> dict[str, Any]:
-    """The `condition` and `interaction` of a screen, if these are its rows."""
-    if (table := _hits_table(variants)) is None or table.empty:
-        return {}
-    given = table.filter(_GIVEN).drop_duplicates()
+def screened_with(variants: Any) -> dict[str, str]:
+    """What a screen recorded of its options, if these are its rows."""
+    if (table := _hits_table(variants)) is None or "adjusted_for" not in table or table.empty:
+        known = getattr(variants, "attrs", {})
+        return {name: known[name] for name in _RECORDED if name in known and "on" in known}
+    given = table.filter(_RECORDED).drop_duplicates()
     if len(given) > 1 and len(given.columns):
         raise InputError(
-            "The rows in variants= come from screens with another condition= or interaction=. "
+            f"The rows in variants= come from screens that differ in {listing(given.columns)}. "
             "Refit each screen's apart."
         )
-    found = {name: str(column.iloc[0]) for name, column in given.dropna(axis=1).items()}
-    return {name: text.split() if name == "condition" else text for name, text in found.items()}
+    return {name: str(column.iloc[0]) for name, column in given.dropna(axis=1).items()}
 
 
 def _hits_table(variants: Any) -> pd.DataFrame | None:
@@ -94,5 +94,5 @@ def _hits_table(variants: Any) -> pd.DataFrame | None:
         return None
     if not {"marker", "p_value"} <= set(heading):
         return None
-    wanted = [x for x in heading if x.startswith(("marker", "beta[", "adjusted_for", *_GIVEN))]
+    wanted = [x for x in heading if x.startswith(("marker", "beta[", "adjusted_for", *_RECORDED))]
     return read_hits(variants, [], wanted)

@@ -74,14 +74,8 @@ def refit_markers(
     level, (selection, named) = confidence_level(level), selection_of(region, variants, groups)
     adjusted = _inherited(on, variants) if adjust_for is None else adjust_for
     options = NullOptions(adjusted, sex, sample, keep, kinship, condition, interaction)
-    screened = screened_with(variants)
-    options = options._replace(**{k: x for k, x in screened.items() if getattr(options, k) is None})
+    options = _as_screened(options, screened_with(variants))
     null = Null.of(fit, genotypes, on, options, given_entry=True, dosages_only=False)
-    if kinship is None and getattr(variants, "attrs", {}).get("kinship"):
-        warn(
-            "The screen allowed for relatives, and these refits do not. Give the same kinship=.",
-            DataWarning,
-        )
     if selection.everything and null.source.has_positions:
         raise InputError("Choose the variants to refit, with variants=, region= or groups=.")
     terms = _terms(null.names, contrasts)
@@ -112,6 +106,20 @@ def refit_markers(
             FitWarning,
         )
     return table
+
+
+def _as_screened(options: NullOptions, screened: dict[str, str]) -> NullOptions:
+    """With the screen's condition and interaction, unless others are given."""
+    for name, text in screened.items():
+        if getattr(options, name) is not None:
+            continue
+        if name == "condition":
+            options = options._replace(condition=text.split("; "))
+        elif name == "interaction":
+            options = options._replace(interaction=text)
+        else:
+            warn(f"The screen had {name}=, and these refits do not. Give the same.", DataWarning)
+    return options
 
 
 def _inherited(on: Any, variants: Any) -> Any:

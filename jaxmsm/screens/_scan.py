@@ -100,7 +100,7 @@ class Scan:
     ) -> None:
         self.null, self.kind, self.filters, self.second = null, test, filters, second
         self._prepared: dict[Any, tuple[ScoreTest, Columns]] = {}
-        self._lines: tuple[Layout, LineSums] | None = None
+        self._lines: tuple[Any, LineSums] | None = None
         self._lock, self._subjects = threading.RLock(), null.copies.sum()
 
     def prepared(self, haploid: np.ndarray | None) -> tuple[ScoreTest, Columns]:
@@ -114,17 +114,19 @@ class Scan:
 
     def _line_sums(self, layout: Layout) -> LineSums:
         with self._lock:
-            if self._lines is None or not all(map(np.array_equal, self._lines[0], layout)):
-                self._lines = layout, LineSums(jax.device_get(self.prepared(None)[1]), layout)
+            key = (layout.positions.tobytes(), layout.width)
+            if self._lines is None or self._lines[0] != key:
+                self._lines = key, LineSums(jax.device_get(self.prepared(None)[1]), layout)
             return self._lines[1]
 
     def __call__(self, block: GenotypeBlock, size: int, refit: bool = True) -> Scanned:
         """Blocks padded to one `size` share a program."""
         (test, columns), count = self.prepared(block.haploid), len(block.calls)
         calls = np.pad(block.calls, ((0, max(size, rounded_up(count)) - count), (0, 0)))
-        found = tested(test, columns, jax.device_put(calls[None]), chunk=tuning().markers)
+        sent = jax.device_put(calls[None])
+        sums, plain = jax.device_get(tested(test, columns, sent, chunk=tuning().markers))
         known = (block.calls.__getitem__, block.haploid, _heterozygous_males(block))
-        first = _Tested(block.variants, *jax.device_get(found), *known)
+        first = _Tested(block.variants, sums, plain, *known)
         rows, statistic, adjusted = self._finished(first, refit)
         return Scanned(rows, statistic, block.calls[None], block.haploid, adjusted)
 

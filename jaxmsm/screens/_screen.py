@@ -75,7 +75,8 @@ def screen(
             For the calibrated test of rates the default is every other transition, and `[]`
             adjusts for none. That test is always conditional on the state at entry.
         kinship: Who is related: KING's or plink2's .kin0 file, GCTA's .grm.sp file, a DataFrame
-            of id1, id2 and kinship, or "cluster" if the panel's clusters are families.
+            of id1, id2 and kinship, a list of those, or "cluster" if the panel's clusters are
+            families.
         condition: The IDs of variants to adjust for, as in a search for a second signal.
         interaction: A column of the panel. The test is then of whether the marker's effect changes
             with its value at the subject's first row.
@@ -136,12 +137,13 @@ def screen(
     if saved is not None:
         job = replace(job, sizes=saved_sizes(saved.layout, null.source))
     _warn_of_assumptions(null, test, saved)
+    recorded = options.recorded(null.conditioned)
     with _spool(output) as spool:
         sexes = UnknownSex(null.source, null.match.samples)
         blocks = _blocks(null, job, selection, named, sexes)
         results = stream_job(Devices(job, how.memory), lambda _: blocks, how, saved)
         ranked, least = _first_pass(sexes, results, selection, named, spool, progress)
-        tables = (finished(table, null, ranked, least) for table in _merged(spool))
+        tables = (finished(table, null, ranked, least, recorded) for table in _merged(spool))
         if output is not None:
             return output.write(tables)
         hits = published(pd.concat(tables, ignore_index=True))
@@ -150,7 +152,7 @@ def screen(
         "lost": null.match.lost,
         "on": null.extension.components[: len(null.on)],
         "adjust_for": null.adjustment.components,
-        "kinship": kinship is not None,
+        **recorded,
     }
     return hits
 

@@ -18,8 +18,10 @@ _LAST = ("info", "n_informative")  # which the blocks of an earlier release's ch
 _BY_COMPONENT = ("beta", "standard_error", "statistic", "p_value")
 
 
-def finished(rows: pd.DataFrame, null: Null, ranked: Ranked, least: np.ndarray) -> pd.DataFrame:
-    """Until now the p-values were logarithms."""
+def finished(
+    rows: pd.DataFrame, null: Null, ranked: Ranked, least: np.ndarray, recorded: dict[str, str]
+) -> pd.DataFrame:
+    """Until now the p-values were logarithms. Each of the `recorded` texts fills a column."""
     log_p = rows["p_value"].to_numpy()
     columns = {
         "p_value": probability(log_p),
@@ -31,13 +33,12 @@ def finished(rows: pd.DataFrame, null: Null, ranked: Ranked, least: np.ndarray) 
         columns["family_wise_p"] = family_wise(least, rows["family_wise_p"].to_numpy())
     for name in null.names if len(null.names) > 1 else ():
         columns |= _own_test(rows, name)
-    named = {"condition": " ".join(null.conditioned), "interaction": null.interaction}
-    given = {name: pd.Series(text, rows.index, object) for name, text in named.items() if text}
+    given = {name: pd.Series(text, rows.index, object) for name, text in recorded.items()}
     rows = rows.assign(**columns, **given)
     own = (f"{kind}[{name}]" for name in null.names for kind in _BY_COMPONENT)
     order = [*_ORDER, *(name for name in own if name in rows)]
-    last = [*_LAST, *given]
-    return rows.reindex(columns=[*order, *(x for x in rows if x not in order + last), *last])
+    order += [name for name in rows if name not in (*order, *_LAST, *given)]
+    return rows.reindex(columns=[*order, *_LAST * (not null.source.legacy), *given])
 
 
 def _own_test(rows: pd.DataFrame, name: str) -> dict[str, np.ndarray]:

@@ -222,7 +222,8 @@ def test_version_1_opens(plain, tmp_path, computed, name):
     folder = shutil.copytree(cohort.FOLDER / "saved" / f"{name}.v1", tmp_path / "copy")
     found = JOBS[name](checkpoint=folder)
     assert len(computed) == (name == "replicate")
-    np.testing.assert_allclose(jobs.numbers([found]), jobs.numbers([plain[name]]), 1e-7, 1e-9)
+    expected = plain[name].drop(columns=["info", "n_informative"], errors="ignore")
+    np.testing.assert_allclose(jobs.numbers([found]), jobs.numbers([expected]), 1e-7, 1e-9)
 
 
 def test_version_1_of_a_grid_opens(tmp_path, computed):

@@ -30,7 +30,7 @@ IDS = _rng.permutation(EVERYONE)
 FREQUENCIES = np.array([0.3, 0.002, 0.998, 0.1, 0.0, 0.001, 0.5, 1.0, 0.003, 0.9, 0.002, 0.2])
 CALLS = _rng.binomial(2, FREQUENCIES[:, None], (12, EVERYONE)).astype(float)
 CALLS[:9][_rng.random((9, EVERYONE)) < 0.002] = np.nan
-# Thirds are exact in 8 and 16 bits.
+# Thirds are exact in a BGEN file's 8 and 16 bits, and within 3e-5 in a .pgen file.
 DOSAGES = np.where((CALLS == 1) & (_rng.random(CALLS.shape) < 0.5), 2 / 3, CALLS)
 COMPARED = ["effect_allele_frequency", "n", "statistic", "note", "info", "n_informative"]
 
@@ -90,7 +90,7 @@ FILES = {
 
 
 def assert_same(found, expected):
-    pd.testing.assert_frame_equal(found[COMPARED], expected[COMPARED], rtol=2e-4, atol=1e-6)
+    pd.testing.assert_frame_equal(found[COMPARED], expected[COMPARED], rtol=2e-4, atol=3e-5)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -134,7 +134,7 @@ def test_several_files_are_one_screen(fit, tmp_path):
     write_pgen(tmp_path / "chr10.pgen", DOSAGES[4:8, order], IDS[order], 4)
     last = write_bgen(tmp_path / "chrX.bgen", DOSAGES[8:], first=8)
     expected, options = jm.screen(fit, as_table(DOSAGES), on="2->3"), {"checkpoint": tmp_path / "c"}
-    for files in ([tmp_path / "chr*.pgen", last], str(tmp_path / "chr{{9..10}.p,X.b}gen")):
+    for files in ([tmp_path / "chr*.pgen", last], str(tmp_path / "chr{{9..10},X}.?gen")):
         found = jm.screen(fit, files, on="2->3", **options)
         assert_same(found, expected)
         np.testing.assert_allclose(found["q_value"], expected["q_value"], rtol=1e-3)
@@ -163,12 +163,20 @@ def test_bad_lists_of_files(fit, tmp_path):
     assert genotype_paths(tmp_path / "c{09..09}.bed") == [padded]
 
 
+def test_samples_are_matched_only_by_a_spelling_that_every_file_has(tmp_path):
+    for name in ("UK", "FI"):
+        fam = write_bed(tmp_path / f"{name}.bed", CALLS).with_suffix(".fam")
+        fam.write_text("".join(f"{name} {who} 0 0 2 -9\n" for who in IDS))
+    assert open_genotypes(tmp_path / "??.bed", "id", True).spellings == [[*map(str, IDS)]]
+
+
 def test_a_region_of_a_bgen_file_is_read_through_its_index(fit, tmp_path, monkeypatch):
     path, entry, read = write_bgen(tmp_path / "g.bgen", DOSAGES), _bgen._entry, []
     monkeypatch.setattr(_bgen, "_entry", lambda variant: read.append(variant.pos) or entry(variant))
     hits = jm.screen(fit, path, on="2->3", region="chr1:4-6")
     assert (hits["marker"].tolist(), read) == (["rs3", "rs4", "rs5"], [4, 5, 6])
-    assert jm.screen(fit, path, on="2->3", variants=["v3"])["marker"].tolist() == ["rs3;v3"]
+    for name in ("v3", "rs3;v3"):
+        assert jm.screen(fit, path, on="2->3", variants=[name])["marker"].tolist() == ["rs3;v3"]
     with closing(sqlite3.connect(f"{path}.bgi")) as index, index:
         index.execute("UPDATE Variant SET file_start_position = 0 WHERE position = 5")
     with pytest.raises(jm.InputError, match="does not find its variant at position 5"):

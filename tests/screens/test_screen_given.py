@@ -115,7 +115,10 @@ def test_keep_is_a_screen_of_those_subjects(fit, tmp_path):
     (tmp_path / "plink").write_text("#FID IID\n" + "".join(f"f {who}\n" for who in kept))
     for keep in (kept, tmp_path / "plain", str(tmp_path / "plink")):
         found = jm.screen(fit, null, on="1->2", keep=keep)
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-5)
+        pd.testing.assert_frame_equal(found.drop(columns="keep"), expected, rtol=1e-5)
+    (tmp_path / "other").write_text("eid batch\n" + "".join(f"{who} 1\n" for who in kept))
+    with pytest.raises(jm.InputError, match=r"first column .* holds more"):
+        jm.screen(fit, null, on="1->2", keep=tmp_path / "other")
 
 
 def test_the_subjects_who_inform_a_transition(fit):

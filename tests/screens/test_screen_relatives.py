@@ -54,7 +54,7 @@ def test_the_variance_is_that_of_correlated_genotypes(fit, monkeypatch):
     )
     assert own["se"] == pytest.approx(hits["standard_error[1->2]"][0])
     assert own["lr_statistic"] == pytest.approx(theirs["lr_statistic"] / inflation)
-    with pytest.warns(jm.DataWarning, match="allowed for relatives"):
+    with pytest.warns(jm.DataWarning, match="The screen had kinship="):
         jm.refit_markers(fit, MARKERS, on="1->2", variants=hits[:1])
 
 
@@ -70,7 +70,7 @@ def test_sets_share_alleles_as_often_as_the_kinships_say():
 
 
 def _written(form, folder):
-    pairs = pd.concat([KINSHIP, pd.DataFrame([[0, 1, -0.03], [0, 9999, 0.25]], columns=[*KINSHIP])])
+    pairs = pd.concat([KINSHIP, pd.DataFrame([[0, 1, -1.3], [0, 9999, 0.25]], columns=[*KINSHIP])])
     first, second, value = (pairs[name] for name in pairs)
     first, second = first.astype(int), second.astype(int)
     if form == "gcta":
@@ -97,6 +97,13 @@ def test_each_form_of_table_gives_the_same_matrix(form, tmp_path):
         assert abs(found - RELATED[chosen][:, chosen]).max() < 1e-12
 
 
+def test_kings_pairs_within_families_are_read_too(tmp_path):
+    (tmp_path / "king.kin0").write_text('"ID1" "ID2" "Kinship"\n"r1" "0" "1" 0.125\n')
+    (tmp_path / "king.kin").write_text("FID ID1 ID2 Kinship\nf 1 2 0.25\n")
+    found = relationship_matrix(tmp_path / "king.kin0", pd.RangeIndex(3), np.arange(3))
+    np.testing.assert_array_equal(found.toarray(), [[0, 0.25, 0], [0.25, 0, 0.5], [0, 0.5, 0]])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -107,6 +114,8 @@ def test_each_form_of_table_gives_the_same_matrix(form, tmp_path):
         ({"kinship": pd.concat([KINSHIP, KINSHIP[:1].assign(kinship=0.5)])}, "two kinships"),
         ({"kinship": KINSHIP.rename(columns={"kinship": "r"})}, "needs id1, id2 and kinship"),
         ({"kinship": "absent.kin0"}, "Cannot read absent.kin0"),
+        ({"kinship": KINSHIP.assign(kinship=-3)}, "cannot be one"),
+        ({"kinship": KINSHIP.assign(id1=pd.NA)}, "In row 0 .* an ID is missing"),
         ({"kinship": np.eye(2)}, "kinship must be"),
         ({"kinship": "cluster"}, "it has none"),
         ({"kinship": KINSHIP, "permutations": 9}, "not exchangeable"),

@@ -1,6 +1,5 @@
 """Tables of pairs of relatives, as a sparse matrix of relationships between subjects."""
 
-import csv
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,7 +36,7 @@ class _Pairs(NamedTuple):
 def relationship_matrix(given: Any, subjects: pd.Index, chosen: Int[np.ndarray, " subject"]) -> Any:
     """Twice the kinship of each pair of the `chosen` subjects, with zeros on the diagonal."""
     rows = []
-    for item in given if isinstance(given, list | tuple) and given else [given]:
+    for item in _tables(given):
         name = str(item) if isinstance(item, str | os.PathLike) else "the kinship table"
         rows += [_matched(_pairs(item, name), name, subjects)]
     pairs = pd.concat(rows).groupby(["low", "high"])["kinship"].agg(["min", "max"]).reset_index()
@@ -56,6 +55,14 @@ def relationship_matrix(given: Any, subjects: pd.Index, chosen: Int[np.ndarray, 
     return matrix
 
 
+def _tables(given: Any) -> list[Any]:
+    """KING lists the pairs within families apart, in a .kin file beside its .kin0 file."""
+    tables = list(given) if isinstance(given, list | tuple) and given else [given]
+    paths = [expanded(item) for item in tables if isinstance(item, str | os.PathLike)]
+    within = (path.with_suffix(".kin") for path in paths if path.suffix == ".kin0")
+    return tables + [path for path in within if path.exists() and path not in paths]
+
+
 def _pairs(given: Any, name: str) -> _Pairs:
     """Those of a file are only its relatives, but for its first rows, which show its IDs."""
     if not isinstance(given, str | os.PathLike):
@@ -69,11 +76,13 @@ def _pairs(given: Any, name: str) -> _Pairs:
         if path.name.endswith(".grm.sp"):
             return _of_gcta(path)
         commas = ".csv" in path.suffixes
-        options = {"sep": ","} if commas else {"sep": r"\s+", "quoting": csv.QUOTE_NONE}
+        options = {"sep": "," if commas else r"\s+", "dtype": object, "na_filter": False}
         parts = []
-        with pd.read_csv(path, dtype=object, na_filter=False, chunksize=_ROWS, **options) as chunks:
+        with pd.read_csv(path, chunksize=_ROWS, **options) as chunks:
             for number, table in enumerate(chunks):
-                names, kinship = _of_table(table.set_axis(table.index + 2), name)
+                names, kinship = _of_table(
+                    table.set_axis(np.arange(len(table)) + number * _ROWS + 2), name
+                )
                 kept = (kinship >= LEAST_KINSHIP) | (number == 0)
                 parts.append(_Pairs([ids[:, kept] for ids in names], kinship[kept]))
     spellings = [np.hstack(ids) for ids in zip(*(part.names for part in parts), strict=True)]
@@ -91,17 +100,21 @@ def _of_table(table: pd.DataFrame, name: str) -> _Pairs:
             f"kinship= takes {_FORMS}."
         )
     names = [np.array([columns["id1"], columns["id2"]], object)]
+    for row in np.flatnonzero(pd.isna(names[0]).any(axis=0))[:1]:
+        raise InputError(f"In row {table.index[row]} of {name}, an ID is missing. Remove the row.")
     families = [columns.get(f"fid{side}", columns.get("fid")) for side in (1, 2)]
     if all(family is not None for family in families):
         names.append(np.array(families, str).astype(object) + "_" + names[0].astype(str))
     kinship = as_numbers(columns["kinship"])
     alone = names[-1][0] == names[-1][1]
-    if alone.any() and np.median(kinship[alone]) > 1.5 * 0.5:
+    if alone.any() and np.median(kinship[alone]) > 0.75:
         raise InputError(
             f"In {name} subjects have a kinship of {np.median(kinship[alone]):.2g} with "
             "themselves, where it is 0.5. If these are coefficients of relationship, halve them."
         )
-    for row in np.flatnonzero(~alone & ~((kinship >= -1) & (kinship <= _MOST_KINSHIP)))[:1]:
+    # KING's estimate for two strangers has no lower bound, but is seldom under -1.
+    low = (kinship < -1) & ((kinship < -1).sum() > len(kinship) / 2)
+    for row in np.flatnonzero(~alone & (low | ~(kinship <= _MOST_KINSHIP)))[:1]:
         raise InputError(
             f"In row {table.index[row]} of {name}, {names[0][0, row]} and {names[0][1, row]} have "
             f"a kinship of {columns['kinship'].iloc[row]}, which cannot be one. Siblings have "
@@ -114,7 +127,7 @@ def _of_table(table: pd.DataFrame, name: str) -> _Pairs:
 def _of_gcta(path: Path) -> _Pairs:
     """Its rows hold two places in the .grm.id file, counted from 0, and twice the kinship."""
     listed = require_file(path.with_suffix(".id"), f"It must lie beside {path.name}.")
-    spellings = [np.array(names, object) for names in listed_samples(listed)]
+    spellings = [np.array(names, object) for names in listed_samples(listed)[:2]]
     table = pd.read_csv(path, sep=r"\s+", header=None, names=["first", "second", "value"])
     places = table[["first", "second"]].to_numpy().T
     if places.dtype.kind != "i" or places.min() < 0 or places.max() >= len(spellings[0]):

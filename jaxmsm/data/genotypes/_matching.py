@@ -83,8 +83,14 @@ def _kept(subjects: pd.Index, used: np.ndarray, keep: Any) -> Bool[np.ndarray, "
         raise InputError(f"keep must be a file or a list of IDs, not {type(keep).__name__}.")
     if any(isinstance(name, bool | np.bool_) for name in spellings[0]):
         raise InputError("keep takes the IDs of the subjects to keep, not True and False.")
-    numbers = subject_numbers(subjects, spellings)
+    numbers = subject_numbers(subjects, spellings[:2])
     kept = np.isin(np.arange(len(used)), [] if numbers is None else numbers)
+    families = subject_numbers(subjects, spellings[2:])
+    if families is not None and np.isin(np.arange(len(used)), families).sum() > kept.sum():
+        raise InputError(
+            f"The first column of {keep} holds more of the subjects' IDs than the second, which is "
+            "taken as IID. Leave only the IDs in it, or head their column IID."
+        )
     if not (kept & used).any():
         raise InputError(
             f"No subject of the fit is in keep. The fit has IDs such as {listing(subjects[:3])}, "

@@ -29,6 +29,7 @@ from jaxmsm.data.genotypes._source import (
 
 _MOST_FILES = 10_000
 _BRACES = re.compile(r"\{([^{}]*(?:,|\d\.\.\d)[^{}]*)\}")
+_INNER_RANGE = re.compile(r"(?<=[{,])\{(\d+\.\.\d+)\}(?=[,}])")  # as in a shell's {{1..22},X}
 _RANGE = re.compile(r"(\d+)\.\.(\d+)")
 
 
@@ -51,7 +52,7 @@ def _matching(path: Path) -> Iterator[Path]:
     """Braces are expanded as by a shell. What * and ? match is in the order of its numbers."""
     if os.path.exists(path):
         yield path
-    elif braces := _BRACES.search(text := str(path)):
+    elif braces := _BRACES.search(text := _INNER_RANGE.sub(r"\1", str(path))):
         for word in _words(braces[1]):
             yield from _matching(Path(text[: braces.start()] + word + text[braces.end() :]))
     elif found := glob.glob(text):
@@ -71,21 +72,27 @@ def _words(listed: str) -> Iterator[str]:
             yield word
 
 
-def _order(first: Source, other: Source) -> Int[np.ndarray, " sample"] | None:
-    """Where the other has each of the first's samples, or None if that is the same place."""
+def _order(first: Source, other: Source) -> tuple[Int[np.ndarray, " sample"] | None, set[int]]:
+    """Where the other has each of the first's samples, or None if that is the same place.
+
+    With it come the numbers of those of the first's spellings that the other has too.
+    """
     if other.has_positions != first.has_positions:
         raise InputError(
             f"Of {first.name} and {other.name}, one is a table of markers. Screen them apart."
         )
     if first.spellings == other.spellings:
-        return None
+        other.spellings = first.spellings  # a biobank's IDs are too many to hold for each file
+        return None, set(range(len(first.spellings)))
     own, theirs = (
         [pd.Index(list(map(label_text, names)), dtype=object) for names in source.spellings]
         for source in (first, other)
     )
     for a, b in product(own, theirs):
         if len(a) == len(b) and a.is_unique and b.is_unique and a.isin(b).all():
-            return None if a.equals(b) else b.get_indexer(a)
+            order = b.get_indexer(a)
+            shared = {k for k, x in enumerate(own) if any(x.equals(y[order]) for y in theirs)}
+            return None if a.equals(b) else order, shared
     odd = own[0].symmetric_difference(theirs[0], sort=False)
     raise InputError(
         f"{first.name} has {counted(len(own[0]), 'sample')} and {other.name} has "
@@ -96,19 +103,24 @@ def _order(first: Source, other: Source) -> Int[np.ndarray, " sample"] | None:
 
 
 class Several(Source):
-    """Its samples are those of the first part. A sex that one part states serves the others."""
+    """Its samples are the first part's, spelt as all spell them. A sex that one part states
+    serves the others."""
 
     def __init__(self, parts: Iterable[Source]) -> None:
         self.parts, self.orders = list[Source](), list[np.ndarray | None]()
+        spelt = []
         for part in parts:
             self.parts.append(part)
-            self.orders.append(_order(self.parts[0], part))
-            if self.orders[-1] is None:  # a biobank's IDs are too many to hold for each file
-                part.spellings = self.parts[0].spellings
+            order, shared = _order(self.parts[0], part)
+            self.orders.append(order)
+            spelt.append(shared)
         first, counts = self.parts[0], [part.count for part in self.parts]
         self.name = f"{first.name} and {counted(len(self.parts) - 1, 'other file')}"
         self.files = tuple(path for part in self.parts for path in part.files)
-        self.spellings, self.has_positions = first.spellings, first.has_positions
+        self.spellings = [first.spellings[k] for k in sorted(set.intersection(*spelt))]
+        if not self.spellings:
+            raise InputError(f"{self.name} write their samples' IDs in different ways. Use one.")
+        self.has_positions = first.has_positions
         self.count = None if None in counts else sum(filter(None, counts))
         self.seekable = any(part.seekable for part in self.parts)
         self._share_sex()

@@ -117,8 +117,8 @@ class PackedColumns(NamedTuple):
         """From a row for each sample of a line, with zeros for those who are no subjects."""
         spare = (0, -len(columns.copies) % (4 * WORD))
         linear, quadratic = (in_planes(np.pad(x, (spare, (0, 0)))) for x in columns[:2])
-        masks = (call_mask(np.pad(x > 0, spare)) for x in (columns.copies, columns.informative))
-        return cls(linear, quadratic, *masks, np.array(columns.copies.sum()))
+        mask, informative = (call_mask(np.pad(x > 0, spare)) for x in columns[-2:])
+        return cls(linear, quadratic, mask, informative, np.array(columns.copies.sum()))
 
 
 def packed_sums(calls: UInt8[Array, "marker byte"], columns: PackedColumns, chunk: int) -> Sums:

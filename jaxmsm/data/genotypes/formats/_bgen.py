@@ -66,23 +66,22 @@ class Bgen(RecordFile):
         return tuple(path.absolute() for path in self.files)
 
     def _entries(self, selection: Selection, calls: bool) -> Iterator[Entry]:
-        size, asked = self.path.stat().st_size, () if self.legacy else selection.names or ()
+        asked = () if self.legacy else selection.names or ()
         listed = None if self.legacy else indexed_variants(self.path, selection)
-        if listed is not None:
-            yield from self._indexed(listed)
-            return
+        for entry in self._every() if listed is None else self._indexed(listed):
+            if asked and (other := entry.variant.varid) not in variant_ids(entry.row[0]):
+                both = f"{entry.row[0]};{other}"
+                if other in asked or both in asked:
+                    entry = entry._replace(row=(both, *entry.row[1:]))
+            yield entry
+
+    def _every(self) -> Iterator[Entry]:
+        size = self.path.stat().st_size
         with self.open(self.path, delay_parsing=True) as reader:
             for variant in reader:
                 if variant.next_variant_offset > size:
                     raise DamageError(f"the variant {variant.rsid} runs past the end of the file")
-                entry = _entry(variant)
-                if (
-                    asked
-                    and variant.varid in asked
-                    and variant.varid not in variant_ids(entry.row[0])
-                ):
-                    entry = entry._replace(row=(f"{entry.row[0]};{variant.varid}", *entry.row[1:]))
-                yield entry
+                yield _entry(variant)
 
     def _indexed(self, listed: list[tuple[int, int]]) -> Iterator[Entry]:
         opened = self._opened()

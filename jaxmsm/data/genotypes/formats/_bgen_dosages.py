@@ -5,23 +5,24 @@ The bgen library reads every kind, but in one thread at a time.
 """
 
 import struct
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm._errors import extra
-
 _MISSING = 0x80  # in a sample's ploidy
 
 
 class DosageDecoder:
-    """`compression` is None, "zlib" or "zstd"."""
+    """`compression` is None, "zlib" or "zstd". Without a library for it, this decodes nothing."""
 
     def __init__(self, layout: int, compression: str | None, samples: int) -> None:
-        self.usable, self.compression, self.samples = layout == 2, compression, samples
         name = {"zlib": "deflate", "zstd": "zstandard"}.get(compression or "")
-        self.library: Any = name and extra(name, "genetics", "A BGEN file")
+        self.usable = layout == 2 and (name is None or find_spec(name) is not None)
+        self.library: Any = import_module(name) if name and self.usable else None
+        self.compression, self.samples = compression, samples
 
     def _probabilities(self, content: Any, offset: int) -> bytes:
         """Past the variant's IDs, chromosome, position and alleles. Empty unless it has two."""

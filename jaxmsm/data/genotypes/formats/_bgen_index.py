@@ -1,5 +1,6 @@
 """The .bgi file of a BGEN file, which is an SQLite database of its variants."""
 
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
@@ -9,6 +10,7 @@ from jaxmsm._errors import DataWarning, warn
 from jaxmsm.data.genotypes._selection import Selection
 
 _COPYING = 2  # seconds by which a copied index may precede its file
+_RSID = re.compile(r"rs\d+")
 _LAST = 2**32  # no position is beyond it
 
 
@@ -64,13 +66,15 @@ def _chosen(base: sqlite3.Connection, selection: Selection) -> list[tuple[int, i
         "SELECT file_start_position, position, rsid FROM Variant "
         "WHERE chromosome = ? AND position BETWEEN ? AND ?"
     )
-    found, unseen = [], set(selection.names or ())
+    found, unnamed, unseen = [], [], set(selection.names or ())
     for chromosome in _chromosomes(base):
         if selection.covers(str(chromosome)):
             bounds = (chromosome, selection.start, min(selection.end, _LAST))
             for offset, position, name in base.execute(query, bounds):
                 asked = selection.asked(str(name))
-                if asked or selection.names is None or name in ("", "."):
+                if asked or selection.names is None:
                     found.append((offset, position))
                     unseen.difference_update(asked)
-    return sorted(found) if all(name.startswith("rs") for name in unseen) else None
+                elif not str(name).startswith("rs"):  # its other ID may be the rsID
+                    unnamed.append((offset, position))
+    return sorted(found + unnamed * bool(unseen)) if all(map(_RSID.fullmatch, unseen)) else None

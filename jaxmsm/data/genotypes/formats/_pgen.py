@@ -166,23 +166,23 @@ def _sparse(
     reader: Any, numbers: np.ndarray, wanted: np.ndarray, most: float, dense: list[int]
 ) -> Iterator[SparseLines]:
     """The variants that the file stores as lists of under `most` samples. `dense` gets the rest."""
-    found, total = list[tuple[int, float, np.ndarray, np.ndarray]](), 0
+    found, total = list[tuple[int, float, Any, Any]](), 0
     for place, number in zip(wanted.tolist(), numbers[wanted].tolist(), strict=True):
         allele = reader.has_sparse_dosages(number, 1)
         listed = most and (allele or reader.has_sparse_dosages(number, 0))
-        entries = reader.read_sparse_dosages32(number, allele) if listed else None
-        if entries is None or len(entries[0]) >= most:
+        positions, copies = reader.read_sparse_dosages32(number, allele) if listed else (None, None)
+        if positions is None or len(positions) >= most:
             dense.append(place)
             continue
-        found.append((place, 0.0 if allele else 2.0, *entries))
-        if (total := total + len(entries[0])) > _ENTRIES:
+        found.append((place, 0.0 if allele else 2.0, positions, copies))
+        if (total := total + len(positions)) > _ENTRIES:
             yield _joined(found)
             found, total = [], 0
     if found:
         yield _joined(found)
 
 
-def _joined(found: list[tuple[int, float, np.ndarray, np.ndarray]]) -> SparseLines:
+def _joined(found: list[tuple[int, float, Any, Any]]) -> SparseLines:
     """The entries count the allele that most samples lack."""
     places, common, positions, copies = zip(*found, strict=True)
     lines = np.repeat(np.arange(len(found)), list(map(len, positions)))

@@ -62,14 +62,17 @@ def oxford_samples(path: Path, count: int) -> Samples:
 
 
 def listed_samples(path: Path) -> list[list[str]]:
-    """The spellings of a list such as plink2 --keep takes: an ID on each line, or FID and IID."""
+    """The spellings of a list such as plink2 --keep takes: an ID on each line, or FID and IID.
+
+    The second kind has the IIDs, then FID_IID, then the FIDs.
+    """
     lines = _lines(path)
     heading = lines[0].lstrip("#").upper().split() if lines else []
     rows = lines[1:] if "IID" in heading else lines
     if heading[:1] == ["IID"] or len(heading) < 2:
         return _columns(path, rows, 1)
     families, names = _columns(path, rows, 2)
-    return [names, _joined(families, names)]
+    return [names, _joined(families, names), families]
 
 
 def _joined(families: list[str], names: list[str]) -> list[str]:
