@@ -22,6 +22,8 @@ from benchmarks.checks import pearson, predictions
 from benchmarks.genome_wide import genome_wide
 from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
 from benchmarks.results import COLOURS, panels, show
+from benchmarks.set_levels import set_levels, set_power
+from benchmarks.sets import beside_skat
 from benchmarks.studies import jittered, moon
 
 EFFECT = "0->1:x"
@@ -293,6 +295,9 @@ PARTS = {
     "calibration": calibration,
     "adjustment": adjustment,
     "genome-wide": genome_wide,
+    "set-levels": set_levels,
+    "set-power": set_power,
+    "skat": beside_skat,
     "predictions": predictions,
     "pearson": pearson,
     "ageing": coverage,

@@ -47,7 +47,7 @@ from jaxmsm.models import (
     SubjectLikelihood,
     TransitionGLM,
 )
-from jaxmsm.screens import genomic_inflation, refit_markers, screen
+from jaxmsm.screens import genomic_inflation, refit_markers, screen, screen_sets
 from jaxmsm.studies import (
     CaseControlStudy,
     Design,
@@ -123,6 +123,7 @@ __all__ = [
     "read_table",
     "refit_markers",
     "screen",
+    "screen_sets",
     "select_order",
     "sensitivity",
 ]

@@ -219,13 +219,21 @@ def screen(
     stop_after: int | None = None,
     seed: int | None = None,
     ssf: Flag = False,
+    sets: Path | None = None,
+    annotations: Path | None = None,
+    masks: Path | None = None,
+    weights: Path | None = None,
+    max_frequency: Annotated[list[float] | None, _SEVERAL] = None,
+    collapse: float | None = None,
+    by: str | None = None,
+    only: Annotated[list[str] | None, _SEVERAL] = None,
     refit: Path | None = None,
     refit_below: float | None = None,
     json: Flag = False,
     plot: Path | None = None,
     running: Running = HERE,
 ) -> int:
-    """Fit the model in a TOML file, then test each marker for an effect on it.
+    """Fit the model in a TOML file, then test each marker, or each gene, for an effect.
 
     Parameters
     ----------
@@ -282,6 +290,23 @@ def screen(
         The seed of the permutations; 0 by default.
     ssf
         Also write a strict GWAS-SSF file for each component.
+    sets
+        A file of genes or other sets, by IDs or regions, or regenie's set list. The rare variants
+        of each are then tested together.
+    annotations
+        With --sets, regenie's file of each variant's category.
+    masks
+        With --annotations, regenie's file of the categories to test together.
+    weights
+        With --sets, a file of each variant's weight, in place of Beta(1, 25) by frequency.
+    max_frequency
+        With --sets, one or more limits on the minor allele frequency; 0.01 by default.
+    collapse
+        With --sets, the minor allele count up to which variants are tested as one; 10 by default.
+    by
+        With --sets, what has a row: set (the default), mask or variant.
+    only
+        With --sets, the names of the only sets to test.
     refit
         A TSV file for the full refits of the hits, with hazard ratios and their intervals.
     refit_below
@@ -311,6 +336,14 @@ def screen(
         "stop_after": stop_after,
         "seed": seed,
         "ssf": ssf or None,
+        "sets": sets,
+        "annotations": annotations,
+        "masks": masks,
+        "weights": weights,
+        "max_frequency": max_frequency,
+        "collapse": collapse,
+        "by": by,
+        "only": only,
     }
     running.prepare()
     config, out = _config.read_fit(model), expanded(out)
@@ -318,8 +351,9 @@ def screen(
         raise jm.InputError("--refit-below is for --refit. Add --refit FILE, or leave it out.")
     below = probability(_GENOME_WIDE if refit_below is None else refit_below, "--refit-below")
     files = genotype_paths(genotypes) or []
-    inputs = [model, data, variants, sample, keep, fit, *(covar or ()), *files]
-    inputs.append(None if kinship is None else Path(kinship))
+    options = config.screen | {name: value for name, value in flags.items() if value is not None}
+    run = _screening.chosen_screen(options, refit is not None)
+    inputs = [model, data, fit, *(covar or ()), *files, *_screening.files_in(options)]
     require_writable(out, inputs)
     if refit is not None:
         require_writable(refit, [*inputs, out])
@@ -327,17 +361,18 @@ def screen(
     null = _screening.null_fit(config, config.panel(data, covar or ()), fit)
     if not null.converged:
         return STOPPED
-    options = config.screen | {name: value for name, value in flags.items() if value is not None}
     options["on"] = _tied(on)
     with running.options() as how:
-        jm.screen(null, files, out=out, **options | how)
+        run(null, files, out=out, **options | how)
     report = _hits.overview(out)
     if refit is not None:
         count = _screening.refit_hits(null, files, out, below, refit, options)
         report |= {"refit": str(refit), "refitted": count}
     print(_json.dumps(report) if json else _hits.as_text(report))
     if plot is not None:
-        _figures.of_hits(out, plot)
+        _figures.of_hits(
+            out, plot, 0.05 / max(report["tested"], 1) if "sets" in options else _GENOME_WIDE
+        )
     return 0
 
 

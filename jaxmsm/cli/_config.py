@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import reduce
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,14 +64,16 @@ def read_fit(path: Path) -> FitConfig:
             as_arguments(tables["data"], "data", jm.read_panel, skip=1),
             read_model(tables),
             as_arguments(tables.get("fit", {}), "fit", jm.fit, skip=2),
-            as_arguments(
-                tables.get("screen", {}),
-                "screen",
-                jm.screen,
-                skip=2,
-                given=("on", "out", "executor"),
-            ),
+            _screen_arguments(tables.get("screen", {})),
         )
+
+
+def _screen_arguments(table: Any) -> dict[str, Any]:
+    """Those of either screen, since a flag may name the sets."""
+    every = (list(inspect.signature(x).parameters)[2:] for x in (jm.screen, jm.screen_sets))
+    known = [x for x in dict.fromkeys(chain(*every)) if x not in ("on", "out", "executor")]
+    require_keys(as_table(table, "screen"), "[screen]", known, ())
+    return table
 
 
 def read_family(table: Any, name: str) -> Any:
@@ -132,14 +135,10 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def as_arguments(
-    table: Any, name: str, function: Callable[..., Any], skip: int = 0, given: Collection[str] = ()
+    table: Any, name: str, function: Callable[..., Any], skip: int = 0
 ) -> dict[str, Any]:
-    """A table checked against the parameters of `function` after the first `skip`.
-
-    Those `given` come from the command line instead.
-    """
-    every = list(inspect.signature(function).parameters.values())
-    parameters = [p for p in every[skip:] if p.name not in given]
+    """A table checked against the parameters of `function` after the first `skip`."""
+    parameters = list(inspect.signature(function).parameters.values())[skip:]
     required = [p.name for p in parameters if p.default is p.empty]
     require_keys(as_table(table, name), f"[{name}]", [p.name for p in parameters], required)
     return table

@@ -79,8 +79,8 @@ def of_grid(runs: jm.GridReplicates, path: Path) -> None:
             jm.plot.performance(runs, label, measure, ax=ax)
 
 
-def of_hits(hits: Path, path: Path) -> None:
+def of_hits(hits: Path, path: Path, threshold: float) -> None:
     table = read_hits(hits, ["p_value", "neg_log_10_p_value"], ["chromosome", "base_pair_location"])
     with _panels(path, [9, 4], 2) as axes:
-        jm.plot.manhattan(table, ax=axes[0])
+        jm.plot.manhattan(table, threshold=threshold, ax=axes[0])
         jm.plot.qq(table, ax=axes[1])

@@ -1,6 +1,7 @@
 """The steps of `jaxmsm screen` before and after the screen itself."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,27 @@ import pandas as pd
 
 import jaxmsm as jm
 from jaxmsm.cli._config import FitConfig
-from jaxmsm.screens import Output, hits_in_chunks, named_groups
+from jaxmsm.screens import Output, hits_in_chunks, named_files, named_groups
+
+_FILES = ("variants", "sample", "keep", "kinship", "sets", "annotations", "masks", "weights")
+
+
+def chosen_screen(options: dict[str, Any], refit: bool) -> Callable[..., Any]:
+    """The screen of markers or that of sets, which must take all of these options."""
+    run: Callable[..., Any] = jm.screen_sets if "sets" in options else jm.screen
+    others = [name for name in options if name not in inspect.signature(run).parameters]
+    if others := others + ["refit"] * (refit and "sets" in options):
+        remedy = (
+            "single markers. Leave out it or --sets"
+            if "sets" in options
+            else "sets. Add --sets FILE, or leave it out"
+        )
+        raise jm.InputError(f"The option {others[0].replace('_', '-')} is for {remedy}.")
+    return run
+
+
+def files_in(options: dict[str, Any]) -> list[Path]:
+    return named_files(*map(options.get, _FILES))
 
 
 def null_fit(config: FitConfig, panel: jm.Panel, saved: Path | None) -> jm.Fit:

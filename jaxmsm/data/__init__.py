@@ -45,6 +45,7 @@ from jaxmsm.data._values import (
     label_text,
     state_column,
 )
+from jaxmsm.data.tables._text import decode
 
 __all__ = [
     "DEATH",
@@ -73,6 +74,7 @@ __all__ = [
     "as_numbers",
     "as_pandas",
     "capacity",
+    "decode",
     "distinct",
     "encode",
     "find_label_text",

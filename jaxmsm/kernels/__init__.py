@@ -54,7 +54,11 @@ from jaxmsm.kernels._sequences import SequenceLayout, Sequences, StepTable
 from jaxmsm.kernels._series import chunk_rows, series_floats
 from jaxmsm.kernels._shared_powers import shared_derivatives
 from jaxmsm.kernels._small_solve import Swept, sweep
-from jaxmsm.kernels._tails import log_chi_square_tail
+from jaxmsm.kernels._tails import (
+    log_cauchy_combination,
+    log_chi_square_tail,
+    log_quadratic_form_tail,
+)
 from jaxmsm.kernels._uniformisation import barrier, logarithm, reciprocal, take, vecmat
 from jaxmsm.kernels._viterbi import Decoded, decode_sequences
 from jaxmsm.kernels.periods._derivatives import period_derivatives
@@ -101,8 +105,10 @@ __all__ = [
     "in_planes",
     "largest",
     "likely_tail",
+    "log_cauchy_combination",
     "log_chi_square_tail",
     "log_probability_derivatives",
+    "log_quadratic_form_tail",
     "log_transition_probability",
     "logarithm",
     "normal",

@@ -17,14 +17,23 @@ def begun_unadjusted(checkpoint: Any) -> bool:
     return saved.get("kind") == "screen" and "adjust_for" not in saved
 
 
-def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -> dict[str, Any]:
+def null_fingerprint(null: Null) -> dict[str, Any]:
     """The genotypes' digest covers any .sample file, and any sex that was given."""
-    permute, related = job.permutations, null.relationships
+    related = null.relationships
     return null.fitted.fingerprint() | {
-        "kind": "screen",
         "genotypes": [null.source.digest(), digest(np.array(null.match[:2], np.int64))],
         "on": list(null.names),
         **({} if null.source.legacy else {"adjust_for": null.adjustment.components}),
+        "condition": [*null.conditioned] or None,
+        "interaction": None if null.modifiers.empty else digest(null.modifiers.to_numpy().round(6)),
+        "kinship": None if related is None else digest(*related.nonzero(), related.data.round(4)),
+    }
+
+
+def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -> dict[str, Any]:
+    permute = job.permutations
+    return null_fingerprint(null) | {
+        "kind": "screen",
         "test": job.test,
         "filters": job.filters.saved(),
         "variants": [
@@ -32,9 +41,6 @@ def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -
             digest("\0".join(selection.names or ())),
         ],
         "groups": groups,
-        "condition": [*null.conditioned] or None,
-        "interaction": None if null.modifiers.empty else digest(null.modifiers.to_numpy().round(6)),
-        "kinship": None if related is None else digest(*related.nonzero(), related.data.round(4)),
         "permutations": permute
         and [
             permute.count,

@@ -68,7 +68,7 @@ def gathered(
         for place, member in ((n, x) for n, own in ids for x in own if x in asked):
             if member not in waiting:
                 raise InputError(f"Two variants have the ID {member}. Give each its own.")
-            one = block.only(place)
+            one = block.take([place])
             for name in waiting.pop(member):
                 found.setdefault(name, {})[member] = one
                 if len(found[name]) == len(groups[name]):

@@ -11,10 +11,11 @@ import pandas as pd
 from jaxmsm.batch import Dispatch, Job, call_budget, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import GenotypeBlock, LineSizes, Selection, Source, Unread
+from jaxmsm.screens._filters import Filters
 from jaxmsm.screens._groups import scan_group
 from jaxmsm.screens._null_model import Null, NullArrays
 from jaxmsm.screens._permutation import MOST_MARKERS, Permutations
-from jaxmsm.screens._scan import Filters, Scan, Scanned
+from jaxmsm.screens._scan import Scan, Scanned
 from jaxmsm.screens.refitting._second_stage import SecondStage
 
 _LEAST_IN_BLOCK, _MOST_IN_BLOCK = 16, 2048

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm._errors import InputError, counted, listing
+from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel, distinct
 from jaxmsm.data.genotypes import Match, Source, match_subjects, open_genotypes, relationship_matrix
@@ -65,6 +65,11 @@ class NullOptions(NamedTuple):
     condition: Any
     interaction: Any
 
+    def files(self) -> list[Any]:
+        """The values that may be paths."""
+        tables = self.kinship if isinstance(self.kinship, list | tuple) else [self.kinship]
+        return [self.sample, self.keep, self.condition, *tables]
+
     def recorded(self, conditioned: Iterable[str]) -> dict[str, str]:
         """The constant columns of a screen's results, from which its refits learn of these."""
         texts = {"condition": "; ".join(conditioned), "interaction": self.interaction}
@@ -89,8 +94,13 @@ class NullArrays(NamedTuple):
     @property
     def informative(self) -> Float[np.ndarray, " subject"]:
         """The copies of those whose likelihood depends on a tested effect, and otherwise 0."""
-        sizes = np.abs(self.scores)
-        return self.copies * (sizes > _NO_SCORE * sizes.max(axis=0)).any(axis=1)
+        return self.copies * informs(self.scores)
+
+
+def informs(scores: Float[np.ndarray, "subject effect"]) -> Bool[np.ndarray, " subject"]:
+    """Whether a subject's likelihood depends on any of the effects."""
+    sizes = np.abs(scores)
+    return (sizes > _NO_SCORE * sizes.max(axis=0)).any(axis=1)
 
 
 @dataclass(frozen=True)
@@ -183,6 +193,15 @@ class Null:
                 "the subjects. Check the table, and that it holds kinships and not distances."
             )
         return null
+
+    def warn_of_clusters(self) -> None:
+        if self.fitted.bound.sample.clustered and self.relationships is None:
+            warn(
+                "The test ignores the panel's clusters. It holds if their members' genotypes are "
+                "independent given the covariates, which those of relatives are not. If they are "
+                'families, give kinship="cluster".',
+                DataWarning,
+            )
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The files of a screen: its own table, and one in strict GWAS-SSF for each component."""
 
 import gzip
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -26,6 +27,11 @@ _CHROMOSOMES = {str(number): number for number in range(1, 23)} | {
     "MT": 25,
 }
 _BASES = "[ACGTacgt]+"
+
+
+def named_files(*arguments: Any) -> list[Path]:
+    """Those of the arguments that are paths, and so must not be written over."""
+    return [Path(item) for item in arguments if isinstance(item, str | os.PathLike)]
 
 
 class Output:

@@ -21,7 +21,7 @@ def hits_in_chunks(path: Any, columns: Collection[str]) -> Iterator[pd.DataFrame
             file,
             sep="\t",
             usecols=columns.__contains__,
-            converters={"marker": str},
+            converters={"marker": str, "set": str, "mask": str},
             dtype=dict.fromkeys(("chromosome", *_RECORDED), str),
             compression="gzip" if str(path).lower().endswith(".gz") else None,
             chunksize=2**16,

@@ -83,7 +83,7 @@ def refit_markers(
     units: list[tuple[Any, GenotypeBlock]] = (
         list(gathered(blocks, named))
         if named
-        else [(None, block.only(place)) for block in blocks for place in range(len(block.calls))]
+        else [(None, block.take([place])) for block in blocks for place in range(len(block.calls))]
     )
     selection.report(null.source.name, strict=True)
     sizes = np.array([len(block.calls) for _, block in units])

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxmsm._errors import InputError, finite_number
 from jaxmsm.batch import compiled, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.data.genotypes import GenotypeBlock, Layout, LineSizes, Source, Unread, with_caution
+from jaxmsm.screens._filters import Filters, first_reason, imputation_quality
 from jaxmsm.screens._null_model import NullArrays
 from jaxmsm.screens.refitting._follow_up import Candidates, Found
 from jaxmsm.screens.refitting._second_stage import SecondStage
@@ -27,28 +26,6 @@ TESTS: dict[str, Any] = {"calibrated": CalibratedTest, "observed": ObservedTest}
 _MANY_MISSING = 0.1
 _LARGE_EFFECT = 3.0
 _RAREST_REFITTED = 0.001  # a frequency, for a hit that also has few copies
-
-
-@dataclass(frozen=True)
-class Filters:
-    min_frequency: float
-    min_count: float
-    max_missing: float
-    min_info: float
-
-    def __post_init__(self) -> None:
-        limits = {"min_frequency": 0.5, "min_count": np.inf, "max_missing": 1.0, "min_info": 1.0}
-        for name, most in limits.items():
-            if not 0 <= finite_number(getattr(self, name), name) <= most:
-                raise InputError(f"{name} must lie from 0 to {most:g}, not {getattr(self, name)}.")
-
-    def saved(self) -> dict[str, float]:
-        return {
-            "min_frequency": self.min_frequency,
-            "min_count": self.min_count,
-            "max_missing": self.max_missing,
-            **({"min_info": self.min_info} if self.min_info else {}),
-        }
 
 
 class Scanned(NamedTuple):
@@ -140,7 +117,7 @@ class Scan:
             variants = variants.assign(note=pd.Series(every, variants.index, object))
 
         def dosages(place: int) -> np.ndarray:
-            (one,) = source.read(block._replace(variants=variants.iloc[[place]]), samples, 1)
+            (one,) = source.read(block.take([place]), samples, 1)
             return one.calls[0]
 
         plain = jax.device_get(tested_sums(self.prepared(None)[0], jax.device_put(sums)))
@@ -196,24 +173,19 @@ class Scan:
     def _refusals(
         self, given: np.ndarray, counts: Counts, varying: np.ndarray, info: np.ndarray
     ) -> np.ndarray:
-        (frequency, copies, missing), limits = self._shares(counts), self.filters
-        rarer = np.minimum(frequency, 1 - frequency).round(12)
+        frequency, copies, missing = self._shares(counts)
         reasons = {
             "no calls": counts.n == 0,
             "monomorphic": ~varying,
             "dosages outside 0 to 2": np.isnan(frequency) & (self.kind == "calibrated"),
-            f"filtered: over {limits.max_missing:g} of calls missing": missing > limits.max_missing,
-            f"filtered: minor allele frequency under {limits.min_frequency:g}": rarer
-            < limits.min_frequency,
-            f"filtered: minor allele count under {limits.min_count:g}": copies < limits.min_count,
-            f"filtered: info under {limits.min_info:g}": info < limits.min_info,
+            **self.filters.reasons(frequency, copies, missing, info),
         }
-        return np.where(given == "", _first(reasons), given)
+        return np.where(given == "", first_reason(reasons), given)
 
     def _remarks(self, counts: Counts, found: Found, odd: dict[str, np.ndarray]) -> np.ndarray:
         frequency, copies, missing = self._shares(counts)
         large = (np.abs(found.result.beta) > _LARGE_EFFECT).any(axis=0) & ~found.refitted
-        return _first(
+        return first_reason(
             {
                 self.singular: np.isnan(found.plain),
                 "the saddlepoint was not found": np.isnan(found.result.statistic),
@@ -262,12 +234,10 @@ class Scan:
 
 
 def _imputation_quality(counts: Counts, squares: np.ndarray, total: float) -> np.ndarray:
-    """MaCH's r²: the dosages' variance over that of genotypes. It is 1 for hard calls."""
-    expected = counts.n * counts.mean * (1 - counts.mean / 2)
-    defined = (counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING) & (expected > 0)
-    spread = np.maximum(squares - total * counts.mean**2, 0.0)
-    ratio = np.where(counts.fractional > 0, spread / np.where(defined, expected, 1.0), 1.0)
-    return np.where(defined, ratio, np.nan)
+    """NaN unless the values are dosages."""
+    spread = squares - total * counts.mean**2
+    found = imputation_quality(spread, counts.n, counts.mean, counts.fractional)
+    return np.where((counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING), found, np.nan)
 
 
 def _heterozygous_males(block: GenotypeBlock) -> np.ndarray:
@@ -275,9 +245,3 @@ def _heterozygous_males(block: GenotypeBlock) -> np.ndarray:
     if block.haploid is None:
         return np.zeros(len(block.calls), bool)
     return (block.calls[:, block.haploid] == 1).mean(axis=1) > 0.01
-
-
-def _first(reasons: dict[str, np.ndarray]) -> np.ndarray:
-    """For each marker the first reason that holds, or no text."""
-    holds = np.stack([*reasons.values(), np.ones_like(next(iter(reasons.values())))])
-    return np.array([*reasons, ""], object)[holds.argmax(axis=0)]

@@ -18,14 +18,15 @@ from jaxmsm.data.genotypes import GenotypeBlock, Request, Selection, Unread
 from jaxmsm.fitting import Fit
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.models import as_list
+from jaxmsm.screens._filters import Filters
 from jaxmsm.screens._fingerprint import begun_unadjusted, fingerprint
 from jaxmsm.screens._groups import Groups, gathered, selection_of
 from jaxmsm.screens._job import Screening, block_sizes, saved_sizes
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation
 from jaxmsm.screens._null_model import Null, NullOptions
-from jaxmsm.screens._output import Output
+from jaxmsm.screens._output import Output, named_files
 from jaxmsm.screens._permutation import Permutations, check_permutations
-from jaxmsm.screens._scan import TESTS, Filters
+from jaxmsm.screens._scan import TESTS
 from jaxmsm.screens._sex import UnknownSex
 from jaxmsm.screens._table import finished, published
 from jaxmsm.screens.refitting._second_stage import SecondStage
@@ -123,7 +124,7 @@ def screen(
             "ssf=True writes files beside out=, for single variants with positions and alleles. "
             "Give out=, use a genotype file, and leave out groups=."
         )
-    inputs = [*null.source.files, *_paths(kinship, condition, keep, variants)]
+    inputs = [*null.source.files, *named_files(variants, *options.files())]
     output = None if out is None else Output(out, null.names if ssf else (), inputs)
     permute = None
     if permutations:
@@ -157,11 +158,6 @@ def screen(
     return hits
 
 
-def _paths(*arguments: Any) -> list[Path]:
-    items = (item for x in arguments for item in (x if isinstance(x, list | tuple) else [x])[:8])
-    return [Path(item) for item in items if isinstance(item, str | os.PathLike)]
-
-
 def _require_compatible(options: NullOptions, test: str, permutations: int, ssf: bool) -> None:
     for name in ("kinship", "condition", "interaction"):
         if test == "observed" and getattr(options, name) is not None:
@@ -193,13 +189,7 @@ def _adjusts(test: str, adjust_for: Any, legacy: bool, checkpoint: Any) -> bool:
 
 
 def _warn_of_assumptions(null: Null, test: str, saved: Checkpoint | None) -> None:
-    if null.fitted.bound.sample.clustered and null.relationships is None:
-        warn(
-            "The test ignores the panel's clusters. It holds if their members' genotypes are "
-            "independent given the covariates, which those of relatives are not. If they are "
-            'families, give kinship="cluster".',
-            DataWarning,
-        )
+    null.warn_of_clusters()
     if saved is not None and null.source.legacy and test == "calibrated":
         extension = null.extension
         if extension.other_transitions() or np.ptp(extension.entry()[null.match.subjects]):

@@ -58,6 +58,20 @@ def test_every_format_that_plink2_writes_gives_the_same_results(fit, test):
         same(other, first)
 
 
+def test_sets_are_the_same_from_every_format_and_through_an_index(fit, tmp_path):
+    def screen(path, sets):
+        return jm.screen_sets(fit, path, on=ON, sets=sets, max_frequency=0.5, memory="300kB")
+
+    sets = {"a": "1:5000010-5000050", "b": ["rs13", "rs0", "rs9"], "x": "X:1-9000000"}
+    first, *others = (screen(FOLDER / f"calls.{end}", sets) for end in FORMATS)
+    assert first["p_value"].count() == 3
+    for other in others:
+        same(other, first)
+    for sets in ({"a": "1:1-20000", "b": "1:16385-40000"}, {"a": ["rs1", "rs30"], "b": ["rs3"]}):
+        path = FOLDER / "spread.vcf.gz"
+        same(screen(path, sets), screen(shutil.copy(path, tmp_path), sets))
+
+
 @pytest.mark.parametrize("end", ["pgen", "bgen", "vcf.gz"])
 def test_dosages(fit, end):
     expected = jm.screen(fit, pd.DataFrame(make_genotypes.dosages().T, SUBJECTS), on=ON)

@@ -102,6 +102,23 @@ def test_lines_give_what_the_dosages_give(fit, name, tmp_path, monkeypatch):
     assert_same(jm.screen(fit, path, on="2->3"), jm.screen(fit, as_table(values), on="2->3"))
 
 
+SETS = {"all": [f"rs{k}" for k in range(12)], "rare": ["rs1", "rs2", "rs5", "rs8", "rs10"]}
+
+
+def screen_sets(fit, source, **options):
+    found = jm.screen_sets(fit, source, on="2->3", sets=SETS, max_frequency=0.15, **options)
+    return found.drop(columns=["chromosome", "base_pair_location"])
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_sets_are_the_same_from_each_format_and_for_either_allele(fit, name, tmp_path):
+    write, values, options = FILES[name]
+    minor = np.where(FREQUENCIES[:, None] > 0.5, 2 - values, values)
+    found = screen_sets(fit, write(tmp_path / name, values, **options))
+    pd.testing.assert_frame_equal(found, screen_sets(fit, as_table(minor)), rtol=1e-3, atol=1e-4)
+    assert found["n_variants"].tolist() == [7, 5]
+
+
 @pytest.mark.parametrize("name", ["calls.bed", "calls.pgen", "dosages.pgen"])
 def test_rare_variants_come_as_lists_of_their_carriers(name, tmp_path):
     write, values, _ = FILES[name]
@@ -141,6 +158,9 @@ def test_several_files_are_one_screen(fit, tmp_path):
     source = pickle.loads(pickle.dumps(open_genotypes(files, "id", True)))
     blocks = source.blocks(Request(np.arange(EVERYONE), Selection(variants=["rs5", "rs9"]), 4))
     np.testing.assert_allclose(np.vstack([x.calls for x in blocks]), DOSAGES[[5, 9]], atol=1e-4)
+    pd.testing.assert_frame_equal(
+        screen_sets(fit, files), screen_sets(fit, as_table(DOSAGES)), rtol=1e-3, atol=1e-4
+    )
     with pytest.raises(jm.InputError, match="differ in genotypes"):
         jm.screen(fit, tmp_path / "chr*.pgen", on="2->3", **options)
 
@@ -198,6 +218,11 @@ def test_a_filter_is_in_the_note(fit, tmp_path):
     assert hits["note"].tolist() == ["", "caution: FILTER is q10", ""]
     assert hits["p_value"].nunique(dropna=False) == 1
     assert "caution" not in hits
+    gene = jm.screen_sets(
+        fit, tmp_path / "g.vcf", on="2->3", sets={"g": "1:1-3"}, max_frequency=0.5
+    )
+    assert gene["note"].item() == "variants with a caution: 1"
+    assert gene["skat_p"].item() == pytest.approx(gene["burden_p"].item())
 
 
 @pytest.mark.slow

@@ -72,7 +72,14 @@ def joint(**how):
     return jm.screen(null, markers, on=["1->2", "2->3"], permutations=99, memory="300kB", **how)
 
 
-JOBS = {job.__name__: job for job in (bootstrap, replicate, screen, permute)}
+def sets(**how):
+    """Overlapping sets, each in a block of its own."""
+    named = {f"g{k}": [f"rs{k}", f"rs{k + 1}"] for k in range(14)}
+    options = {"max_frequency": 0.5, "memory": "100kB"} | how
+    return jm.screen_sets(fit(), BED, on="0->1", sets=named, **options)
+
+
+JOBS = {job.__name__: job for job in (bootstrap, replicate, screen, permute, sets)}
 
 
 def assert_same(found, expected):

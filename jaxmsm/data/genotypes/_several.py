@@ -18,6 +18,7 @@ from jaxmsm._errors import InputError, counted, listing
 from jaxmsm._files import expanded
 from jaxmsm.data._values import label_text
 from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines
+from jaxmsm.data.genotypes._selection import Selection
 from jaxmsm.data.genotypes._source import (
     GenotypeBlock,
     LineSizes,
@@ -152,6 +153,10 @@ class Several(Source):
         for number, part in enumerate(self.parts):
             for block in part.listed(request._replace(samples=self._own(number, request.samples))):
                 yield block._replace(part=number) if isinstance(block, Unread) else block
+
+    def variants(self, selection: Selection) -> Iterator[pd.DataFrame]:
+        for part in self.parts:
+            yield from part.variants(selection)
 
     def read(self, block: Unread, samples: np.ndarray, size: int) -> Iterator[GenotypeBlock]:
         return self.parts[block.part].read(block, self._own(block.part, samples), size)

@@ -40,8 +40,8 @@ class GenotypeBlock(NamedTuple):
             part = slice(low, low + size)
             yield GenotypeBlock(self.variants.iloc[part], self.calls[part], self.haploid)
 
-    def only(self, place: int) -> "GenotypeBlock":
-        return GenotypeBlock(self.variants.iloc[[place]], self.calls[[place]], self.haploid)
+    def take(self, places: Any) -> "GenotypeBlock":
+        return GenotypeBlock(self.variants.iloc[places], self.calls[places], self.haploid)
 
 
 class Unread(NamedTuple):
@@ -58,6 +58,9 @@ class Unread(NamedTuple):
     as_lines: bool
     haploid: Bool[np.ndarray, " subject"] | None
     part: int = 0
+
+    def take(self, places: Any) -> "Unread":
+        return self._replace(variants=self.variants.iloc[places])
 
 
 class Request(NamedTuple):
@@ -105,6 +108,10 @@ class Source(ABC):
 
     @abstractmethod
     def blocks(self, request: Request) -> Iterator[GenotypeBlock]: ...
+
+    @abstractmethod
+    def variants(self, selection: Selection) -> Iterator[pd.DataFrame]:
+        """The rows of the blocks that `listed` would give, a part at a time, without any calls."""
 
     def listed(self, request: Request) -> Iterator[GenotypeBlock | Unread]:
         """A format whose variants can be read in any order leaves that to `read`."""

@@ -10,7 +10,7 @@ from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens.refitting._second_stage import Refitted
 from jaxmsm.screens.score_tests._score_test import Result
 
-_HIT = 1e-4  # the p-value under which a marker's effects come from a refit
+HIT = 1e-4  # the p-value under which a marker's effects come from a refit
 # A marker is tested again if its p-value for the adjusted transitions is under the first of these,
 # and that times its own is under the second. About 2 in 10,000 rare null markers are.
 _ADJUSTED_P, _BOTH_P = 0.05, 2e-5
@@ -19,6 +19,7 @@ _ADJUSTED_P, _BOTH_P = 0.05, 2e-5
 # confirm a hit, and for a frequency in this range any p-value under the last number.
 _UNCERTAIN, _UNCOMMON, _NOTABLE = 0.3, (0.005, 0.05), 2e-3
 NOT_RETESTED = "caution: it may act on an adjusted transition, and its refit did not converge"
+NOT_FINITE = "caution: an effect is approximate, as its refit is not finite"
 
 
 class Candidates(NamedTuple):
@@ -38,7 +39,7 @@ class Candidates(NamedTuple):
     def to_confirm(self, log_p: np.ndarray, beta: np.ndarray) -> Bool[np.ndarray, " marker"]:
         rarer, (low, high) = np.minimum(self.frequency, 1 - self.frequency), _UNCOMMON
         protects = (np.where(self.frequency < 0.5, 1, -1) * beta < 0).any(axis=0)
-        small = log_p < np.log(np.where(rarer < low, _HIT, _NOTABLE))
+        small = log_p < np.log(np.where(rarer < low, HIT, _NOTABLE))
         return small & protects & (rarer < high) & (self.error > _UNCERTAIN)
 
 
@@ -71,7 +72,7 @@ class Found(NamedTuple):
         log_p = log_chi_square_tail(statistic, len(self.alone))
         again = needs_retest(log_p, markers.adjusted)
         confirm = markers.to_confirm(log_p, self.result.beta) & ~again
-        wanted = again | confirm | ((log_p < np.log(_HIT)) & ~np.isnan(first) & ~markers.too_rare)
+        wanted = again | confirm | ((log_p < np.log(HIT)) & ~np.isnan(first) & ~markers.too_rare)
         if not wanted.any():
             return self
         refits = refit(np.flatnonzero(wanted), (again | confirm)[wanted])
@@ -92,7 +93,7 @@ class Found(NamedTuple):
         )
         failures = {
             NOT_RETESTED: again & ~retested,
-            "caution: an effect is approximate, as its refit is not finite": wanted & ~refitted,
+            NOT_FINITE: wanted & ~refitted,
             "caution: a component's p-value is approximate, as a refit stopped": wanted & stopped,
         }
         plain = np.where(retested, refits.statistic, self.plain)

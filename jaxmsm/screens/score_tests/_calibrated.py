@@ -93,7 +93,7 @@ class CalibratedTest(ScoreTest):
     def of(cls, null: NullArrays, share: np.ndarray) -> tuple[ScoreTest, Columns]:
         weights = null.copies * share
         given, spreads = _covariates(null, share)
-        white = _orthonormal(null, given, null.scores * (null.weights / weights)[:, None], weights)
+        white = orthonormal(null, given, null.scores * (null.weights / weights)[:, None], weights)
         covariates, scores = np.split(np.ascontiguousarray(white.T), [-len(null.names)])
         # An effect moves a genotype's logit by its unweighted score, twice that if it is haploid.
         units = np.linalg.inv(scores * null.copies @ null.scores / weights.sum())
@@ -271,7 +271,7 @@ def _covariates(
     return white[:, kept], np.diag(factor)[1:][first:][kept[first:]]
 
 
-def _orthonormal(
+def orthonormal(
     null: NullArrays, covariates: np.ndarray, scores: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """The columns of `Regressors`."""

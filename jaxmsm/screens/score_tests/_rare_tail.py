@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import log_ndtr
 
 _BINS, _TILTS = 2048, 160
 _LARGEST_EXPONENT = 40.0
 _NEWTON_STEPS = 50
+_EDGE = 0.25  # the relative spread by which the end of a short tail is blurred
 
 
 class RareTail(NamedTuple):
@@ -54,9 +56,39 @@ class RareTail(NamedTuple):
         mean, dispersion = score / copies, variance / (copies * own)
         tilt, root, c = (np.interp(mean, means, line) for line in (tilts, roots, adjustments))
         beyond = 2 * tilt * (mean - np.clip(mean, means[0], means[-1]))
-        deviance = copies * (root**2 + beyond) / dispersion
-        c = np.minimum(c, np.log1p(deviance))
-        return deviance * (1 - c / np.maximum(deviance, 1.0)) ** 2, tilt / dispersion
+        return _adjusted(copies * (root**2 + beyond) / dispersion, c), tilt / dispersion
+
+    def log_two_sided(self, copies: np.ndarray, z: np.ndarray) -> Float[np.ndarray, " marker"]:
+        """log P(|Z| > |z|) for the standardised score of so many copies, from both of its tails.
+
+        Past the largest mean score the deviance goes on in proportion, as if there were more
+        copies. On the side where the scores are shorter, the tail ends soon after they do.
+        """
+        mean = np.outer([-1, 1], np.abs(z) * np.sqrt(self.variance / copies))
+        root, c = (np.interp(mean, self.means, line) for line in (self.roots, self.adjustments))
+        ends = self.means[[0, -1], None]
+        beyond = np.maximum(mean / ends, 1.0)
+        ending = (np.abs(ends) < np.abs(ends).max()) * ((beyond - 1) / _EDGE) ** 2
+        statistic = _adjusted(copies[None] * root**2 * beyond, c) + ending
+        with np.errstate(invalid="ignore"):
+            return np.logaddexp(*log_ndtr(-np.sqrt(statistic)))
+
+    def estimate(self, copies: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tilt that gives a standardised score, and its standard error, by a score's spread.
+
+        It is kept finite by adding copies with a score of 0: as many as expect half an event.
+        """
+        variances, spread = np.gradient(self.means, self.tilts), np.sqrt(self.variance)
+        skew = np.gradient(variances, self.tilts)[_TILTS] / spread**3
+        total = copies + max(skew**2 / 2, 1.0)
+        mean = z * spread * np.sqrt(copies) / total
+        tilt, variance = (np.interp(mean, self.means, line) for line in (self.tilts, variances))
+        return tilt * spread, spread / np.sqrt(total * np.maximum(variance, 1e-12))
+
+
+def _adjusted(deviance: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """By Skovgaard's c, which is infinite where the carriers are as extreme as can be."""
+    return deviance * (1 - np.minimum(c, np.log1p(deviance)) / np.maximum(deviance, 1.0)) ** 2
 
 
 def _moments(

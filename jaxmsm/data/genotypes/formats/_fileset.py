@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm.data.genotypes._selection import chromosome_code
+from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import pseudo_autosomal
 from jaxmsm.data.genotypes._source import (
     GenotypeBlock,
@@ -69,13 +69,17 @@ class Fileset(Source):
             for low in range(0, len(run), size):
                 yield Unread(run.iloc[low : low + size], as_lines, haploid)
 
-    def _runs(self, request: Request) -> Iterator[tuple[pd.DataFrame, bool]]:
-        """The selected variants, split where chromosome X begins or ends."""
+    def variants(self, selection: Selection) -> Iterator[pd.DataFrame]:
         tables = variant_tables(self.files[1], self._may_be_multi_allelic) if self.count else ()
         for table in tables:
-            if not request.selection.everything:
+            if not selection.everything:
                 keys = (table[name].tolist() for name in table.columns[:3])
-                table = table[np.fromiter(map(self._keeps(request.selection), *keys), bool)]
+                table = table[np.fromiter(map(self._keeps(selection), *keys), bool)]
+            yield table
+
+    def _runs(self, request: Request) -> Iterator[tuple[pd.DataFrame, bool]]:
+        """The selected variants, split where chromosome X begins or ends."""
+        for table in self.variants(request.selection):
             codes, names = pd.factorize(table["chromosome"])
             on_x = np.array([chromosome_code(name) == "X" for name in names], bool)[codes]
             for part in _stretches(on_x):

@@ -3,6 +3,7 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from jaxmsm.data.genotypes._source import (
 )
 
 POLYPLOID = "more than two copies in a call"
+_LISTED = 16384  # variants that are held at once without their calls
 
 
 class Entry(NamedTuple):
@@ -70,6 +72,11 @@ class RecordFile(Source):
         keeps = self._keeps(selection)
         with reading(self.path):
             yield from (e for e in self._entries(selection, calls) if keeps(*e.row[:3]))
+
+    def variants(self, selection: Selection) -> Iterator[pd.DataFrame]:
+        rows = ((*entry.row, "") for entry in self._selected(selection, calls=False))
+        while part := list(islice(rows, _LISTED)):
+            yield variant_table(part)
 
     def blocks(self, request: Request) -> Iterator[GenotypeBlock]:
         entries = self._selected(request.selection, calls=True)

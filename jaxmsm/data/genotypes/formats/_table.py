@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
 from jaxmsm.data._values import as_numbers, as_pandas, find_label_text, without_blanks
+from jaxmsm.data.genotypes._selection import Selection
 from jaxmsm.data.genotypes._source import GenotypeBlock, Request, Source, variant_table
 
 
@@ -51,18 +52,21 @@ class Table(Source):
             found.update(np.nan_to_num(values, nan=-np.inf).tobytes())
         return found.hexdigest()
 
-    def blocks(self, request: Request) -> Iterator[GenotypeBlock]:
-        if request.selection.region is not None:
+    def variants(self, selection: Selection) -> Iterator[pd.DataFrame]:
+        """One table, indexed by the places of the columns."""
+        if selection.region is not None:
             raise InputError(f"There are no positions in {self.name}. Use variants=, not region=.")
         names = np.array([str(name) for name in self.frame.columns.tolist()], object)
-        keeps = self._keeps(request.selection)
+        keeps = self._keeps(selection)
         chosen = np.flatnonzero([keeps(name, None, None) for name in names])
-        for low in range(0, len(chosen), request.size):
-            columns = chosen[low : low + request.size]
-            variants = variant_table({"marker": names[columns], "note": ""})
-            yield GenotypeBlock(
-                variants, self._values(self.frame.iloc[:, columns], request.samples)
-            )
+        yield variant_table({"marker": names[chosen], "note": ""}).set_axis(chosen)
+
+    def blocks(self, request: Request) -> Iterator[GenotypeBlock]:
+        (every,) = self.variants(request.selection)
+        for low in range(0, len(every), request.size):
+            variants = every.iloc[low : low + request.size]
+            calls = self._values(self.frame.iloc[:, variants.index], request.samples)
+            yield GenotypeBlock(variants.reset_index(drop=True), calls)
 
     def _values(self, cells: pd.DataFrame, samples: np.ndarray) -> np.ndarray:
         values, bad = _as_floats(cells, samples)

@@ -1,0 +1,1 @@
+"""Tests of the rare variants in each gene, or other set, together."""

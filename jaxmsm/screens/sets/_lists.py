@@ -1,0 +1,55 @@
+"""The files of sets, annotations, masks and weights, as lines of fields."""
+
+import gzip
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxmsm._errors import InputError
+from jaxmsm._files import expanded, unreadable
+from jaxmsm.data import decode
+
+_HEADING = re.compile(
+    r"(?i)(set|gene|name|group|chr(om(osome)?)?|start|end|stop|pos(ition)?|variant|marker|(rs)?id"
+    r"|snp|annotation|category|consequence|domain|mask|weight)s?"
+)
+_SEPARATORS = str.maketrans(',"', "  ")
+
+
+class Line(NamedTuple):
+    number: int
+    fields: list[str]
+
+
+def is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def lines_of(path: Any) -> Iterator[Line]:
+    """Split at spaces, tabs and commas, without blank lines, comments and any heading."""
+    path = expanded(path)
+    try:
+        content = Path(path).read_bytes()
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        text = decode(content, None, named_as_workbook=False)
+    except Exception as error:
+        raise unreadable(path, error) from error
+    begun = False
+    for number, line in enumerate(io.StringIO(text, newline=None), start=1):
+        fields = line.translate(_SEPARATORS).split()
+        if not fields or fields[0].startswith("#") or line.startswith(("track ", "browser ")):
+            continue
+        if begun or not all(map(_HEADING.fullmatch, fields)):
+            yield Line(number, fields)
+        begun = True
+
+
+def malformed(path: Any, line: Line, expected: str) -> InputError:
+    text = " ".join(line.fields)
+    return InputError(
+        f"Line {line.number:,} of {path} is {text[:80] + '...' * (len(text) > 80)!r}, and must "
+        f"hold {expected}. Correct it, or put # before it."
+    )
