@@ -29,6 +29,7 @@ def fit():
 @pytest.fixture
 def normal_tails(monkeypatch):
     monkeypatch.setattr(RareTail, "log_two_sided", lambda _, __, z: stats.chi2.logsf(z**2, 1))
+    monkeypatch.setattr("jaxmsm.screens.sets._efficient_score._FEW", 1e-9)
 
 
 def cauchy(p_values, weights=None):
@@ -105,7 +106,8 @@ def test_a_hit_has_the_hazard_ratio_of_the_full_likelihood(fit):
     found = jm.screen_sets(fit, TABLE, **OPTIONS, weights=(1, 1), collapse=0).set_index("set")
     for name, tolerance in (("g0", 1e-4), ("g1", 0.03), ("g2", 0.03)):
         burden = TABLE[SETS[name]].sum(axis=1).to_numpy()
-        _, beta, se = illness.Likelihood(ROWS).maximum([(edge, burden) for edge in range(3)])
+        with np.errstate(all="ignore"):  # a line search may overshoot
+            _, beta, se = illness.Likelihood(ROWS).maximum([(edge, burden) for edge in range(3)])
         assert found["hazard_ratio[1->2]"][name] == pytest.approx(np.exp(beta[0]), rel=tolerance)
         assert found["standard_error[1->2]"][name] == pytest.approx(se[0], rel=3 * tolerance)
     assert found["burden_p"]["g0"] < 1e-4 < found["burden_p"][1:].min()

@@ -23,6 +23,7 @@ _LEAST_VARIANCE = 0.05  # of a subject's score, whose mean variance is 1
 _CLEAR = 4.0  # the z-score beyond which another effect's score is believed to predict a variance
 _EXPLAINED = 1e-6  # a variance under this share of that before the fit is 0
 _MOST_DRAWS = 1e7
+_FEW = 3  # of a row's draws, whose variance is taken to be at least the cohort's mean
 
 
 class Scored(NamedTuple):
@@ -48,6 +49,7 @@ class EfficientScore(NamedTuple):
     Attributes:
         columns: The score, then the covariates X over the number of subjects, then V X.
         variances: The diagonal of V. Like the columns, it allows for each subject's copies.
+        copies: Of each subject.
         gram: X' V X.
         inflation: The factor by which relatives raise the variance of U.
         slope: How fast a subject's mean score rises with the effect.
@@ -55,6 +57,7 @@ class EfficientScore(NamedTuple):
 
     columns: Float[np.ndarray, "subject column"]
     variances: Float[np.ndarray, " subject"]
+    copies: Float[np.ndarray, " subject"]
     gram: Float[np.ndarray, "covariate covariate"]
     tail: RareTail
     inflation: float
@@ -70,8 +73,12 @@ class EfficientScore(NamedTuple):
         variance = moments[1] - 2 * (coefficients * products).sum(axis=1)
         variance = np.where(variance > _EXPLAINED * moments[1], variance, np.nan)
         step = _step(np.array(moments) / self.gram[0, 0], np.isfinite(variance))
-        draws = np.clip(variance / np.maximum(step, variance / _MOST_DRAWS), 1.0, None)
-        z = sums[:, 0] / np.sqrt(self.inflation * variance)
+        step = np.maximum(step, variance / _MOST_DRAWS)
+        # A few carriers with small variances can still have scores as large as anyone's.
+        plain = with_values(rows, squares) @ self.copies
+        lacking = np.maximum(plain - moments[1], 0) / np.maximum(plain, _FEW * step)
+        raised = variance + _FEW * step * lacking
+        draws, z = np.maximum(raised / step, 1.0), sums[:, 0] / np.sqrt(self.inflation * raised)
         return Scored(z, self.tail.log_two_sided(draws, z), variance, draws, coefficients, products)
 
     def effects(self, scored: Scored) -> tuple[Float[np.ndarray, " row"], ...]:
@@ -111,7 +118,7 @@ def _efficient(
     baseline, *adjusted = null.own[:3]
     copies = null.copies * (informative := informs(raw[:, None]))
     given = whiten(np.hstack([baseline, *adjusted, others])[informative])[0]
-    kept, total = given.any(axis=0), copies.sum()
+    kept, total = np.asarray(given.any(axis=0)), copies.sum()
     weighted = (raw * null.weights / null.copies)[informative, None]
     white = np.zeros((len(raw), kept.sum() + 2))
     white[informative] = orthonormal(null, given[:, kept], weighted, copies[informative])
@@ -129,6 +136,7 @@ def _efficient(
     return EfficientScore(
         np.column_stack(parts),
         variances,
+        copies,
         covariates.T @ parts[2],
         RareTail.of(*(x[sizes > 0] for x in (sizes, totals, chances))),
         inflation,

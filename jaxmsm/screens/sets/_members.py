@@ -114,7 +114,7 @@ def set_blocks(
             low, high = np.searchsorted(wanted, [numbers[0], numbers[-1] + 1])
             if high > low:
                 pieces.append(piece.take(np.searchsorted(numbers, wanted[low:high])))
-        held = [item for item in held if item.last > block]  # type: ignore[operator]
+        held = [item for item in held if item.last > block]
         yield SetBlock(own.assign(variant=variant), pieces)
 
 

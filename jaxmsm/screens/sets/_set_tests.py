@@ -28,7 +28,7 @@ class Terms(NamedTuple):
 
     rows: Any
     sets: Int[np.ndarray, " term"]
-    count: int
+    n_sets: int
 
     @classmethod
     def of(
@@ -53,7 +53,7 @@ class Terms(NamedTuple):
     def burdens(self) -> Any:
         """The sum of each set's terms."""
         terms = np.arange(len(self.sets))
-        shape = (self.count, len(terms))
+        shape = (self.n_sets, len(terms))
         return sparse.csr_array((np.ones(len(terms)), (self.sets, terms)), shape) @ self.rows
 
 
@@ -101,7 +101,7 @@ def set_tests(scores: list[EfficientScore], effects: int, terms: Terms, burdens:
     for score in scores:
         scored = score(terms.rows)
         skat.append(_skat(score, scored, terms))
-        acat.append(log_cauchy_combination(scored.log_p, scored.variance, terms.sets, terms.count))
+        acat.append(log_cauchy_combination(scored.log_p, scored.variance, terms.sets, terms.n_sets))
     burden, beta, se = single_tests(scores, effects, burdens)
     return SetResults(burden, combined(np.array(skat)), combined(np.array(acat)), beta, se)
 
@@ -109,7 +109,7 @@ def set_tests(scores: list[EfficientScore], effects: int, terms: Terms, burdens:
 def _skat(score: EfficientScore, scored: Scored, terms: Terms) -> Float[np.ndarray, " set"]:
     """Each term's squared z-score is replaced by the chi-square that has its corrected p-value."""
     squares = np.nan_to_num(scored.variance * ndtri_exp(scored.log_p - np.log(2)) ** 2)
-    statistic = np.bincount(terms.sets, squares, terms.count)
+    statistic = np.bincount(terms.sets, squares, terms.n_sets)
     values, owners = [np.zeros(0)], [np.zeros(0, int)]
     for sets, covariances in _covariances(score, scored, terms):
         every = np.linalg.eigvalsh(covariances)
@@ -123,14 +123,15 @@ def _covariances(
     score: EfficientScore, scored: Scored, terms: Terms
 ) -> Iterator[tuple[Int[np.ndarray, " set"], Float[np.ndarray, "set term term"]]]:
     """Those of the terms' scores, for some sets at a time, padded with zeros."""
-    sizes = np.bincount(terms.sets, minlength=terms.count)
+    sizes = np.bincount(terms.sets, minlength=terms.n_sets)
     starts, widths = sizes.cumsum() - sizes, -(-sizes // _PADDING) * _PADDING
     rows = with_values(terms.rows, terms.rows.data * np.sqrt(score.variances)[terms.rows.indices])
     for width in np.unique(widths[(sizes > 0) & (sizes <= MOST_TERMS)]):
         sets = np.flatnonzero(widths == width)
         real = np.arange(width) < sizes[sets, None]
         index = (starts[sets, None] + np.arange(width)) * real
-        found = _products(rows[index[real]], *np.nonzero(real), width)
+        owners, places = np.nonzero(real)
+        found = _products(rows[index[real]], owners, places, width)
         fitted = scored.coefficients[index] @ scored.products[index].swapaxes(1, 2)
         found -= fitted
         found -= fitted.swapaxes(1, 2)
