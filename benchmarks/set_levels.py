@@ -32,10 +32,10 @@ SETTINGS = {
     "20,000 unrelated": Setting(COMMON, {"single": 20_000}),
     "20,000 unrelated, rare events": Setting(RARE, {"single": 20_000}),
     "20,000 with relatives, rare events": Setting(RARE, _RELATED),
-    "20,000 with relatives": Setting(COMMON, _RELATED, share=0.2),
-    "5,000 unrelated, rare events": Setting(RARE, {"single": 5000}, share=0.2),
-    "5,000 unrelated, 2->3": Setting(COMMON, {"single": 5000}, "2->3", 0.2),
-    "5,000 unrelated, 1->2 and 2->3": Setting(COMMON, {"single": 5000}, ["1->2", "2->3"], 0.2),
+    "20,000 with relatives": Setting(COMMON, _RELATED, share=0.1),
+    "5,000 unrelated, rare events": Setting(RARE, {"single": 5000}, share=0.1),
+    "5,000 unrelated, 2->3": Setting(COMMON, {"single": 5000}, "2->3", 0.1),
+    "5,000 unrelated, 1->2 and 2->3": Setting(COMMON, {"single": 5000}, ["1->2", "2->3"], 0.1),
 }
 
 

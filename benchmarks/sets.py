@@ -14,6 +14,7 @@ from benchmarks.timing import agree, duration, in_new_process, peak_memory, time
 from tests.support import genotypes, rare
 
 SUBJECTS, _AT_ONCE = 20_000, 1000
+_FILES = ((20_000, 0.001, ".bed"), (2000, 0.001, ".pgen"), (1000, 0.02, ".bed"))
 
 
 def exome(folder: str, subjects: pd.Index, variants: int, size: int, missing: float) -> Path:
@@ -52,15 +53,15 @@ def _beside_markers(title: str, fit: jm.Fit, path: Path) -> None:
 
 def speed() -> None:
     fit, people = screens.cohort(SUBJECTS, 10)
-    for genes, missing in ((20_000, 0.001), (2000, 0.02)):
+    for genes, missing, kind in _FILES:
         with tempfile.TemporaryDirectory() as folder:
             path = exome(folder, people.index, 50 * genes, 50, missing)
-            title = f"{genes:,} genes of 50 variants, {missing:.1%} missing"
-            _beside_markers(f"{title}, from .bed", fit, path)
-            stem = str(path.with_suffix(""))
-            command = ["plink2", "--bfile", stem, "--make-pgen", "--out", stem]
-            subprocess.run(command, check=True, capture_output=True)
-            _beside_markers(f"{title}, from .pgen", fit, path.with_suffix(".pgen"))
+            if kind == ".pgen":
+                stem = str(path.with_suffix(""))
+                command = ["plink2", "--bfile", stem, "--make-pgen", "--out", stem]
+                subprocess.run(command, check=True, capture_output=True)
+            title = f"{genes:,} genes of 50 variants, {missing:.1%} missing, from {kind}"
+            _beside_markers(title, fit, path.with_suffix(kind))
 
 
 def _peak(path: Path) -> float:
