@@ -15,6 +15,7 @@ import pandas as pd
 from scipy.special import softmax
 
 import jaxmsm as jm
+from benchmarks import effects, posteriors
 from benchmarks.adjustment import adjustment
 from benchmarks.ageing import coverage
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
@@ -301,6 +302,8 @@ PARTS = {
     "predictions": predictions,
     "pearson": pearson,
     "ageing": coverage,
+    "effects": effects.coverage,
+    "posteriors": posteriors.calibration,
     "moon-figures": figures,
     "won": won_figures,
     "pan": pan_tables,

@@ -83,3 +83,9 @@ def replacing(path: Path) -> Iterator[Path]:
 def inert(cell: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running a cell of text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and len(cell) > 1 and cell[0] in "=+-@\t\r" else cell
+
+
+def saved_path(given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f'Give a path such as "fit.json", not {type(given).__name__}.')
+    return expanded(given)

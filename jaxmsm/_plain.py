@@ -7,7 +7,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +87,13 @@ def write_json(path: Path, kind: str, version: int, content: Mapping[str, Any]) 
     )
     with replacing(path) as partial:
         partial.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def is_saved(path: Path, kind: str) -> bool:
+    """Whether a file begins as one of this kind does."""
+    with suppress(OSError), path.open("rb") as file:
+        return json.dumps(kind).encode() in file.read(100)
+    return False
 
 
 @contextmanager

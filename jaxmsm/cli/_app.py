@@ -56,6 +56,7 @@ def fit(
     json: Flag = False,
     bootstrap: int | None = None,
     seed: int | None = None,
+    posterior: Path | None = None,
     plot: Path | None = None,
     running: Running = HERE,
 ) -> int:
@@ -64,7 +65,7 @@ def fit(
     Parameters
     ----------
     model
-        A TOML file with [data], the tables of a model, and optionally [fit].
+        A TOML file with [data], the tables of a model, and optionally [fit] and [sample].
     data
         Text such as CSV, or an Excel, Parquet, Stata, SPSS, SAS or R file: a row for each visit.
     covar
@@ -77,6 +78,8 @@ def fit(
         Also refit this many bootstrap samples.
     seed
         The seed of the bootstrap; 0 by default.
+    posterior
+        A JSON file in which to save draws from the posterior, taken as [sample] says.
     plot
         A .png, .pdf or .svg file for the state diagram and the effects.
     """
@@ -87,9 +90,10 @@ def fit(
             "--bootstrap N, or leave them out."
         )
     inputs = (model, data, *(covar or ()))
-    _figures.require(plot, (*inputs, out))
-    if out is not None:
-        require_writable(out, inputs)
+    _figures.require(plot, (*inputs, out, posterior))
+    for path, others in ((out, inputs), (posterior, (*inputs, out))):
+        if path is not None:
+            require_writable(path, others)
     config = _config.read_fit(model)
     result = jm.fit(config.model, config.panel(data, covar or ()), **config.fit)
     if out is not None:
@@ -98,13 +102,49 @@ def fit(
     if bootstrap is not None and result.converged:
         with running.options() as how:
             runs = result.bootstrap(bootstrap, seed=seed or 0, **how)
+    draws = None
+    if config.sample is not None or posterior is not None:
+        draws = result.sample(**config.sample or {})
+        if posterior is not None:
+            draws.save(posterior)
     if json:
-        print(_json.of_fit(result, runs))
+        print(_json.of_fit(result, runs, draws))
     else:
-        print(result if runs is None else f"{result}\n\nBootstrap, {runs}")
+        more = {"Bootstrap": runs, "Posterior": draws}
+        print(result, *(f"{name}, {x}" for name, x in more.items() if x is not None), sep="\n\n")
     if plot is not None and result.converged:
         _figures.of_fit(result, plot)
     return 0 if result.converged else STOPPED
+
+
+@app.command
+def pool(
+    model: Path,
+    /,
+    *data: Path,
+    covar: Annotated[list[Path] | None, _REPEATED] = None,
+    json: Flag = False,
+) -> int:
+    """Fit the model in a TOML file to each of several imputations, and pool the fits.
+
+    Parameters
+    ----------
+    model
+        A TOML file as for fit.
+    data
+        A table of visits for each imputation.
+    covar
+        A table of more columns, with a row for each subject. It may be given several times.
+    json
+        Print the results as JSON.
+    """
+    config = _config.read_fit(model)
+    if len(set(data)) < max(len(data), 2) or config.sample is not None:
+        raise jm.InputError("pool takes two or more different data files, and no [sample] table.")
+    panels = {str(path): config.panel(path, covar or ()) for path in data}
+    pooled = jm.pool({name: jm.fit(config.model, x, **config.fit) for name, x in panels.items()})
+    print(_json.of_pooled(pooled) if json else pooled)
+    return 0
 
 
 @app.command

@@ -15,7 +15,7 @@ from jaxmsm._files import expanded, unreadable
 from jaxmsm.models import Model
 
 _STEPWISE: dict[str, Any] = {"case_control": jm.CaseControl, "transition_glm": jm.TransitionGLM}
-MODEL_TABLES = ("model", "hidden", "mixture", *_STEPWISE)
+MODEL_TABLES = ("model", "hidden", "mixture", "random_effects", *_STEPWISE)
 
 
 def _uniform(low: float, high: float) -> Any:
@@ -29,6 +29,16 @@ _FAMILIES: dict[str, Any] = {
     "poisson": jm.Poisson,
     "bernoulli": jm.Bernoulli,
     "binomial": jm.Binomial,
+    "lognormal": jm.LogNormal,
+    "exponential": jm.Exponential,
+    "gamma": jm.Gamma,
+    "weibull": jm.Weibull,
+    "negative_binomial": jm.NegativeBinomial,
+    "beta": jm.Beta,
+    "beta_binomial": jm.BetaBinomial,
+    "student_t": jm.StudentT,
+    "truncated_normal": jm.TruncatedNormal,
+    "categorical": jm.Categorical,
     "uniform": _uniform,
     "exactly": jm.Exactly,
     "autoregressive": jm.Autoregressive,
@@ -40,6 +50,7 @@ class FitConfig(NamedTuple):
     model: Model
     fit: dict[str, Any]
     screen: dict[str, Any]
+    sample: dict[str, Any] | None
 
     def panel(self, visits: Path, covariates: Iterable[Path]) -> jm.Panel:
         return reduce(jm.Panel.join, covariates, jm.read_panel(visits, **self.data))
@@ -59,12 +70,14 @@ def file_tables(
 
 
 def read_fit(path: Path) -> FitConfig:
-    with file_tables(path, ("data", *MODEL_TABLES, "fit", "screen"), ("data",)) as tables:
+    with file_tables(path, ("data", *MODEL_TABLES, "fit", "screen", "sample"), ("data",)) as tables:
+        sampling = tables.get("sample")
         return FitConfig(
             as_arguments(tables["data"], "data", jm.read_panel, skip=1),
             read_model(tables),
             as_arguments(tables.get("fit", {}), "fit", jm.fit, skip=2),
             _screen_arguments(tables.get("screen", {})),
+            None if sampling is None else as_arguments(sampling, "sample", jm.Fit.sample, skip=1),
         )
 
 
@@ -93,7 +106,7 @@ def as_table(table: Any, name: str) -> dict[str, Any]:
 
 
 def read_model(tables: dict[str, Any]) -> Model:
-    """[model], inside [hidden] if there is one, inside [mixture] if there is one. Or one alone."""
+    """[model], inside any [hidden], inside any [mixture] or [random_effects]. Or one alone."""
     for name in _STEPWISE.keys() & tables.keys():
         others = [table for table in tables if table not in MODEL_TABLES]
         require_keys(tables, f"a model with [{name}]", [name, *others], ())
@@ -103,8 +116,9 @@ def read_model(tables: dict[str, Any]) -> Model:
     if "hidden" in tables:
         arguments = dict(as_arguments(tables["hidden"], "hidden", jm.Hidden, skip=1))
         model = jm.Hidden(model, _emissions(arguments.pop("emissions")), **arguments)
-    if "mixture" in tables:
-        model = jm.Mixture(model, **as_arguments(tables["mixture"], "mixture", jm.Mixture, skip=1))
+    for name, wrapper in (("mixture", jm.Mixture), ("random_effects", jm.RandomEffects)):
+        if name in tables:
+            model = wrapper(model, **as_arguments(tables[name], name, wrapper, skip=1))
     return model
 
 
@@ -117,7 +131,16 @@ def _emissions(table: Any) -> Any:
         or not any(isinstance(v, dict) for v in table.values())
     ):
         return jm.Misclassification(**as_arguments(table, name, jm.Misclassification))
-    return {state: read_family(given, f"{name}.{state}") for state, given in table.items()}
+    return {state: _of_state(given, f"{name}.{state}") for state, given in table.items()}
+
+
+def _of_state(table: Any, name: str) -> Any:
+    """One family, or a table of them by outcome."""
+    if all(isinstance(value, dict) for value in as_table(table, name).values()):
+        return {
+            outcome: read_family(given, f"{name}.{outcome}") for outcome, given in table.items()
+        }
+    return read_family(table, name)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -42,6 +42,7 @@ from jaxmsm.data._values import (
     as_pandas,
     find_label_text,
     finite_numbers,
+    folded,
     label_text,
     state_column,
 )
@@ -80,6 +81,7 @@ __all__ = [
     "find_label_text",
     "finite_numbers",
     "first_of_each",
+    "folded",
     "growth_rate",
     "in_chunks",
     "in_lanes",

@@ -18,7 +18,7 @@ class _Joined(Panel):
 def with_new_subject(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel:
     if panel.subject in rows and rows[panel.subject].nunique() > 1:
         raise InputError(f"The table has more than one value of {panel.subject}. Give one's rows.")
-    for name in (panel.time, panel.state):
+    for name in (panel.time, *panel.state_columns):
         if name not in rows or rows.empty:
             raise InputError(f"The new subject needs one or more rows, with the column {name!r}.")
     if panel.unit is not None or panel.origin is not None:
@@ -34,7 +34,7 @@ def with_new_subject(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel
     for name in new.columns.intersection(old.columns[old.dtypes == "category"]):
         levels = old[name].cat.categories.union(new[name].dropna().unique().tolist(), sort=False)
         frame[name] = pd.Categorical(frame[name], levels)
-    named = ("subject", "time", "state", "weights", "known", "obstype")
+    named = ("subject", "time", "state", "weights", "known", "true_state", "obstype")
     joined = _Joined(frame, **{name: getattr(panel, name) for name in named})
     return joined.holding_time() if panel.holds_time else joined
 

@@ -41,10 +41,13 @@ class Panel:
     Args:
         frame: A pandas or polars DataFrame, or a dict of columns. It is copied, and sorted by
             subject and time. Messages name a row by its index in this frame.
-        subject, time, state: Column names.
+        subject, time, state: Column names. For a hidden model, `state` may be a list of outcomes
+            that are measured at the same visits, any of which may be blank.
         weights: A column that multiplies each subject's log-likelihood.
         cluster: A column that groups subjects for the robust variance and the bootstrap.
         known: A column that is 1 where the recorded state is the true one.
+        true_state: For a hidden model, a column that has the true state beside what was recorded,
+            and is blank where that is not known.
         obstype: How each row was observed: a column, or one value for all rows. "panel" (1) is a
             state seen at a visit; "exact" (2) is a jump, if any, at this time, with none since
             the row before; "death" (3) is an exact entry from an unknown state. Where given, it
@@ -56,9 +59,11 @@ class Panel:
     Attributes:
         frame: The sorted table.
         subjects: The subjects' identifiers, sorted. Results by subject come in this order.
+        outcomes: The columns of `state`, if that is a list. Else empty.
     """
 
     drops_incomplete_rows = holds_time = False
+    state: Any
 
     def __init__(
         self,
@@ -66,10 +71,11 @@ class Panel:
         *,
         subject: Hashable,
         time: Hashable,
-        state: Hashable,
+        state: Hashable | list[str],
         weights: Hashable | None = None,
         cluster: Hashable | None = None,
         known: Hashable | None = None,
+        true_state: Hashable | None = None,
         obstype: str | int | None = None,
         unit: str | None = None,
         origin: Hashable | None = None,
@@ -80,6 +86,7 @@ class Panel:
         self.subject, self.time, self.state = subject, time, state
         self.weights, self.cluster, self.known, self.obstype = weights, cluster, known, obstype
         self.unit, self.origin, self.day_first = unit, origin, day_first
+        self.true_state, self.outcomes = true_state, _outcome_names(state)
         self._check_columns()
         self.row_subject, self.subjects = self._number_subjects()
         self.row_time = self._times()
@@ -147,6 +154,10 @@ class Panel:
 
         Rows with no state are passed over.
         """
+        if self.outcomes:
+            raise InputError(
+                "This needs one column of states, and the panel has a list of outcomes."
+            )
         codes, labels = self.state_codes()
         if len(labels) > _MOST_LABELS:
             raise InputError(
@@ -201,6 +212,14 @@ class Panel:
         """A copy whose `column` gives these."""
         other = copy.copy(self)
         other._cleaned = self._cleaned | dict(columns)
+        return other
+
+    def of_outcome(self, name: Hashable) -> Self:
+        """A copy whose one state column is this."""
+        other = copy.copy(self)
+        other.state, other.outcomes = self._name(name), ()
+        for cached in ("_state_codes", "state_values", "row_blank"):
+            vars(other).pop(cached, None)
         return other
 
     def dropping_incomplete_rows(self) -> Self:
@@ -292,12 +311,35 @@ class Panel:
 
     @cached_property
     def _state_codes(self) -> tuple[Int[np.ndarray, " row"], list[str]]:
-        return label_codes(self._frame[self.state])
+        """A label of several outcomes lists their values."""
+        if not self.outcomes:
+            return label_codes(self._frame[self.state])
+        each = (label_codes(self._frame[name]) for name in self.outcomes)
+        texts = [np.array([*labels, "blank"], object)[codes] for codes, labels in each]
+        joined = pd.Series(texts[0]).str.cat([*map(pd.Series, texts[1:])], sep=", ")
+        return label_codes(joined.mask(self._all_blank(self.outcomes)))
+
+    @property
+    def state_columns(self) -> tuple[Any, ...]:
+        return self.outcomes or (self.state,)
+
+    @property
+    def recorded_columns(self) -> tuple[Any, ...]:
+        """Those and any true state."""
+        return self.state_columns + (self.true_state,) * (self.true_state is not None)
+
+    def _all_blank(self, names: Iterable[Hashable]) -> Bool[np.ndarray, " row"]:
+        return np.logical_and.reduce([self.column(name).isna().to_numpy() for name in names])
+
+    @cached_property
+    def row_blank(self) -> Bool[np.ndarray, " row"]:
+        """The rows that record nothing of the state."""
+        return (self.state_codes()[0] < 0) & self._all_blank(self.recorded_columns[-1:])
 
     @cached_property
     def state_values(self) -> Float[np.ndarray, " row"]:
-        """The state column as numbers, for models in which it is a measurement."""
-        return as_numbers(self.column(self.state))
+        """The state column as numbers, for models in which it is a measurement; or the first."""
+        return as_numbers(self.column(self.state_columns[0]))
 
     def row_name(self, row: int) -> str:
         return f"row {self._frame.index[row]}"
@@ -323,8 +365,9 @@ class Panel:
     def _check_columns(self) -> None:
         """The columns that have a role take the spelling that it gives them."""
         spellings = {}
-        for role in ("subject", "time", "state", "weights", "cluster", "known", "origin"):
-            name = getattr(self, role)
+        roles = ("subject", "time", "weights", "cluster", "known", "true_state", "origin")
+        named = [(role, getattr(self, role)) for role in roles]
+        for role, name in (*named[:2], *(("state", x) for x in self.state_columns), *named[2:]):
             if not isinstance(name, Hashable):
                 raise InputError(
                     f"{role}= takes the name of a column. Add the values to the table."
@@ -475,6 +518,19 @@ class Panel:
         kinds[firsts[codes[firsts] < 0]] = PANEL
         self.refuse(kinds == 0, self.obstype, _OBSTYPE_HELP)
         return kinds
+
+
+def _outcome_names(state: Any) -> tuple[str, ...]:
+    if not isinstance(state, list):
+        return ()
+    if not all(isinstance(name, str) for name in state) or len({*map(folded, state)}) < max(
+        len(state), 1
+    ):
+        raise InputError(
+            "state= takes the name of a column, or a list of different names. Add any values to "
+            "the table."
+        )
+    return tuple(state)
 
 
 def _rounded(ids: Any) -> Any:

@@ -17,10 +17,11 @@ def read_panel(
     *,
     subject: str,
     time: str,
-    state: str,
+    state: str | list[str],
     weights: str | None = None,
     cluster: str | None = None,
     known: str | None = None,
+    true_state: str | None = None,
     obstype: str | int | None = None,
     unit: str | None = None,
     origin: str | None = None,
@@ -36,7 +37,10 @@ def read_panel(
     If the file stores the times as dates or durations and there is no `unit`, they are counted in
     days, with a warning.
     """
-    roles = Roles((subject, cluster), (state,), (time, weights, known, obstype, origin))
+    states = state if isinstance(state, list) else [state]
+    roles = Roles(
+        (subject, cluster), (*states, true_state), (time, weights, known, obstype, origin)
+    )
     table = table_from(path, roles, Reading(sheet, encoding, decimal, missing, value_labels))
     place = find_label_text(time, list(table.columns))
     if unit is None and place is not None and table.dtypes.iloc[place].kind in "mM":
@@ -54,6 +58,7 @@ def read_panel(
         weights=weights,
         cluster=cluster,
         known=known,
+        true_state=true_state,
         obstype=obstype,
         unit=unit,
         origin=origin,

@@ -10,6 +10,9 @@ from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting._transition_glm import compare_naive, select_order
 from jaxmsm.fitting.diagnostics._pearson import PearsonTest
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
+from jaxmsm.fitting.pooling._pool import Pooled, pool
+from jaxmsm.fitting.pooling._rubin import FTest
+from jaxmsm.fitting.posterior._posterior import Posterior
 from jaxmsm.fitting.prediction._derived import Derived
 from jaxmsm.fitting.prediction._estimate import Estimate
 from jaxmsm.fitting.prediction._known import KnownPredictions
@@ -23,6 +26,7 @@ __all__ = [
     "ChiSquareTest",
     "Derived",
     "Estimate",
+    "FTest",
     "Fit",
     "FitArrays",
     "Fitted",
@@ -30,6 +34,8 @@ __all__ = [
     "KnownPredictions",
     "Likelihood",
     "PearsonTest",
+    "Pooled",
+    "Posterior",
     "Replicates",
     "Solved",
     "SolvedProblem",
@@ -44,6 +50,7 @@ __all__ = [
     "markov_test",
     "minibatches",
     "normal_quantile",
+    "pool",
     "refitted",
     "replicate_count",
     "select_order",

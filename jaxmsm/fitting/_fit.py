@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
-from jaxmsm.batch import compiled, one_blas_thread, tuning
+from jaxmsm.batch import one_blas_thread
 from jaxmsm.data import MOST_STARTS, Panel
 from jaxmsm.fitting._likelihood import bind_pilot, require_incomplete
 from jaxmsm.fitting._result import Fit
@@ -18,9 +18,14 @@ from jaxmsm.fitting.solving._multistart import Search
 from jaxmsm.fitting.solving._penalty import normal_penalty
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
 from jaxmsm.fitting.solving._solvers import Attempts, Starts
-from jaxmsm.fitting.solving._variances import VARIANCES, default_variance, estimator_for
-from jaxmsm.inference import Observed, Problem, Robust, Solution, Variance
-from jaxmsm.models import BoundModel, Model, cores_for
+from jaxmsm.fitting.solving._variances import (
+    VARIANCES,
+    covariance_of,
+    default_variance,
+    estimator_for,
+)
+from jaxmsm.inference import Problem
+from jaxmsm.models import BoundModel, Model
 
 _METHODS = ("newton", "scoring", "em")
 
@@ -77,7 +82,7 @@ def fit(
         attempts = search.attempts(start, starts, retried)
     bound, problem = search.bound, search.problem
     solution, history = attempts.best()
-    covariance = _covariance(estimator, problem, solution)
+    covariance = covariance_of(estimator, problem, solution)
     fitted = Fitted.of(Data(bound, problem, estimator), solution, covariance)
     problems = _diagnosis.describe(fitted, attempts, limit) + _diagnosis.coarseness(
         fitted, model, panel
@@ -117,25 +122,3 @@ def _solver(
         require_incomplete(bound.objective, 'method="em"')
         return partial(_solvers.em, problem, limit=limit)
     return partial(_solvers.with_optimiser, method, problem, limit=limit)
-
-
-@compiled()
-def _estimate(estimator: Variance, problem: Problem, solution: Solution, copies: np.ndarray) -> Any:
-    return estimator(problem, solution, copies)
-
-
-def _covariance(estimator: Variance, problem: Problem, solution: Solution) -> np.ndarray:
-    """A small fit's sandwich is padded as its solver is, so that other formulas share it."""
-    copies, size = np.ones_like(problem.weights), len(problem.free)
-    if isinstance(estimator, Observed):
-        return np.asarray(estimator(problem, solution, copies))
-    if isinstance(estimator, Robust) and not (
-        tuning().in_step or cores_for(problem.objective, size)
-    ):
-        objective, room = problem.objective.padded(size)
-        if objective is not problem.objective:
-            problem = Problem.of(objective, problem.weights, room)
-            solution = Solution._make(
-                np.pad(x, (0, room - size)) if x.ndim else x for x in solution
-            )
-    return np.asarray(_estimate(estimator, problem, solution, copies))[:size, :size]

@@ -36,7 +36,8 @@ def require_panel(panel: Any) -> Panel:
 def bind_pilot(model: Model, panel: Panel) -> BoundModel:
     """If the result is `adaptive`, it has yet to be adapted."""
     require_float64()
-    return require_model(model).bind(require_panel(panel))
+    require_model(model).require_outcomes(require_panel(panel))
+    return model.bind(panel)
 
 
 def bind(model: Model, panel: Panel) -> BoundModel:
@@ -199,6 +200,8 @@ def minibatches(model: Model, panel: Panel, *, size: int, seed: int = 0) -> list
     `by_subject` follows the order of the draw.
     """
     bound, size = bind(model, panel), whole_number(size, "size", 1)
+    if bound.sample.grouped:
+        raise InputError("Subjects who share a random effect cannot be split. Use jm.likelihood.")
     order = np.random.default_rng(whole_number(seed, "seed", 0)).permutation(
         np.flatnonzero(bound.sample.used)
     )

@@ -10,6 +10,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64, whole_number
+from jaxmsm._files import saved_path
+from jaxmsm._plain import is_saved
 from jaxmsm.batch import Dispatch
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _saved, _summary
@@ -20,6 +22,9 @@ from jaxmsm.fitting.diagnostics._prevalence import prevalence
 from jaxmsm.fitting.intervals import _hypotheses
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
 from jaxmsm.fitting.intervals._profile import profile
+from jaxmsm.fitting.posterior import _posterior
+from jaxmsm.fitting.posterior._posterior import Posterior
+from jaxmsm.fitting.posterior._sample import Sampling, sample
 from jaxmsm.fitting.prediction._methods import Limits, Predictions, only
 from jaxmsm.fitting.resampling._bootstrap import bootstrap
 from jaxmsm.fitting.resampling._replicates import Replicates
@@ -148,7 +153,10 @@ class Fit(Predictions):
         return _hypotheses.wald(self._fitted, terms, null)
 
     def lr_test(self, other: "Fit") -> ChiSquareTest:
-        """The likelihood-ratio test between two fits to the same rows, one nested in the other."""
+        """The likelihood-ratio test between two fits to the same rows, one nested in the other.
+
+        Where only one has some random effect, the p-value allows for the boundary at zero variance.
+        """
         if not isinstance(other, Fit):
             raise InputError(f"lr_test takes another fit, not {type(other).__name__}.")
         self._fitted.require_same_data(other._fitted)
@@ -159,7 +167,7 @@ class Fit(Predictions):
                     "A penalised fit has no likelihood-ratio test. Refit without penalty=."
                 )
         return _hypotheses.likelihood_ratio(
-            *((fit.n_parameters, fit.loglik) for fit in (self, other))
+            *((fit.n_parameters, fit.loglik, fit._fitted.n_random_effects) for fit in (self, other))
         )
 
     def profile(
@@ -181,6 +189,11 @@ class Fit(Predictions):
         """Each subject's posterior probability of each class of a mixture."""
         require_float64()
         return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
+
+    def random_effects(self) -> pd.DataFrame:
+        """For each group, the `mean` and `sd` of each random effect given the group's data."""
+        require_float64()
+        return self._fitted.bound.random_effects(np.asarray(self._fitted.solution.position))
 
     def simulate(self, *, seed: int = 0) -> Panel:
         """A panel drawn from the fitted model, at the visits and covariates of the fitted one.
@@ -262,6 +275,31 @@ class Fit(Predictions):
         how = Dispatch(progress, executor, checkpoint, memory)
         return bootstrap(self._fitted, replicates, seed, how)
 
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        seed: int = 0,
+        prior: Any = None,
+        warmup: int = 300,
+        target_acceptance: float = 0.85,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw from the posterior with the no-U-turn sampler. It needs the extra `bayes`.
+
+        A `FitWarning` says if the chains have problems.
+
+        Args:
+            draws: The number in each chain, after `warmup` steps that tune the sampler.
+            prior: Normal priors, given as `penalty=` is to `fit`; by default the fit's own penalty.
+                Labels that are left out get a weak one, which `Posterior.prior` shows. Or the whole
+                log density, as a JAX function of a dict of `coef` by label.
+            target_acceptance: Nearer to 1, steps are shorter and fewer trajectories diverge.
+        """
+        how = Sampling(draws, chains, warmup, seed, target_acceptance)
+        return sample(self._fitted, how, prior, progress)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file for `jm.load`. It holds no subject's data and no code."""
         _saved.write(path, vars(self), {"coef": self.coef.to_dict(), "se": self.se.to_dict()})
@@ -299,15 +337,19 @@ def load(
     panel: Panel | None = None,
     function: Callable[..., Any] | None = None,
     model: Model | None = None,
-) -> Fit:
-    """Open a file from `Fit.save`, with the same summary and predictions.
+) -> Any:
+    """Open a file from `Fit.save`, with the same summary and predictions, or from `Posterior.save`.
 
     Args:
         panel: The data that were fitted, for what needs them, such as `bootstrap` and `screen`.
         function: The model's function of your own, such as a `Custom`'s rates.
         model: In its place the whole model, if that has several, or objects among its `params`.
     """
-    return Fit(**_saved.read(path, panel, function, model))
+    if not is_saved(saved_path(path), _posterior.FORMAT):
+        return Fit(**_saved.read(path, panel, function, model))
+    if not (panel is function is model is None):
+        raise InputError("That file holds a posterior, which needs no panel=, function= or model=.")
+    return _posterior.read_posterior(saved_path(path))
 
 
 def converged_state(fit: Any, what: str) -> Fitted:

@@ -1,15 +1,13 @@
 """The file of a fit. What it holds is stated in docs/saving.md, and is kept for good."""
 
-import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxmsm._errors import DataWarning, InputError, counted, require_float64, warn
-from jaxmsm._files import expanded, require_writable
+from jaxmsm._files import require_writable, saved_path
 from jaxmsm._plain import by_field, keyed, read_json, write_json
 from jaxmsm.data import Panel
 from jaxmsm.fitting._likelihood import bind_pilot, require_panel
@@ -38,15 +36,9 @@ _SOLUTION = {
 }
 
 
-def _path(given: Any) -> Path:
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f'Give a path such as "fit.json", not {type(given).__name__}.')
-    return expanded(given)
-
-
 def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -> None:
     """`fields` are the fit's. `estimates` are for other programs, and are not read back."""
-    path, fitted = _path(given), fields["_fitted"]
+    path, fitted = saved_path(given), fields["_fitted"]
     require_writable(path, ())
     content = {
         "model": described(fields["model"]),
@@ -57,6 +49,7 @@ def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -
         "maxima": list(fields["maxima"]),
         "history": fields["history"],
         "sample": keyed(fitted.sample_summary, _SAMPLE),
+        "clusters": fitted.sample_summary.n_clusters,
         "weights": fitted.weights,
         "has_likelihood": fitted.has_likelihood,
         "objective": _objective(fitted),
@@ -80,14 +73,14 @@ def _objective(fitted: Fitted) -> float:
 def read(given: Any, panel: Panel | None, function: Any, model: Any) -> dict[str, Any]:
     """The fields of a `Fit`."""
     require_float64()
-    with read_json(_path(given), _FORMAT, _VERSION) as saved:
+    with read_json(saved_path(given), _FORMAT, _VERSION) as saved:
         model = restored(saved["model"], function, model)
         status: Any = STATUSES.index(saved["status"])
         solution = Solution(**by_field(saved["solution"], _SOLUTION), status=status)
         fitted = Fitted(
             Parameters.restored(saved["parameters"]),
             model.predictor(saved["predictor"], np.asarray(solution.position)),
-            SampleSummary(**by_field(saved["sample"], _SAMPLE)),
+            SampleSummary(**by_field(saved["sample"], _SAMPLE), n_clusters=saved.get("clusters")),
             saved["has_likelihood"],
             saved["variance"] == "robust",
             Affine.restored(saved["penalty"]),

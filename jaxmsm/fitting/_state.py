@@ -19,7 +19,7 @@ from jaxmsm.inference import (
     Solution,
     Variance,
 )
-from jaxmsm.models import BoundModel, Parameters, Predictor, SampleSummary
+from jaxmsm.models import RANDOM_SD, BoundModel, Parameters, Predictor, SampleSummary
 
 value_of = compiled()(Objective.value)
 _VARIANCES = {Observed: "observed", Expected: "expected", Robust: "robust"}  # in checkpoints
@@ -98,6 +98,11 @@ class Fitted(NamedTuple):
     @property
     def penalised(self) -> bool:
         return bool(self.penalty.matrix.any())
+
+    @property
+    def n_random_effects(self) -> int:
+        """Those whose variances are estimated."""
+        return sum(self.parameters.kinds[index] == RANDOM_SD for index in self.parameters.free)
 
     @property
     def shrunk(self) -> Bool[np.ndarray, " label"]:

@@ -5,16 +5,22 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr, stdtrit
 
 from jaxmsm.fitting.prediction._limits import normal_quantile
 from jaxmsm.models import ParameterKind
 
 
 def table(
-    coef: pd.Series, se: pd.Series, kinds: Sequence[ParameterKind], notes: list[str], level: float
+    coef: pd.Series,
+    se: pd.Series,
+    kinds: Sequence[ParameterKind],
+    notes: list[str],
+    level: float,
+    df: pd.Series | None = None,
 ) -> pd.DataFrame:
-    half = normal_quantile(level) * se
+    """From the normal distribution, or with `df` from Student's."""
+    half = se * (normal_quantile(level) if df is None else stdtrit(df, (1 + level) / 2))
     z = (coef / se).where([kind.tested for kind in kinds])
     exponentiated = [kind.exponentiated for kind in kinds]
     with np.errstate(over="ignore"):
@@ -30,7 +36,7 @@ def table(
             "coef": coef,
             "se": se,
             "z": z,
-            "p_value": 2 * ndtr(-z.abs()),
+            "p_value": 2 * (ndtr(-z.abs()) if df is None else stdtr(df, -z.abs())),
             "note": notes,
         }
     )
@@ -45,6 +51,8 @@ def _sections(summary: pd.DataFrame) -> Iterable[pd.DataFrame]:
         cells["p"] = [
             "" if np.isnan(p) else f"{p:.2g}" if p > 0 else "<1e-300" for p in rows["p_value"]
         ]
+        if "fmi" in rows:
+            cells["fmi"] = ["" if np.isnan(share) else f"{share:.2f}" for share in rows["fmi"]]
         cells["note"] = rows["note"]
         yield cells.loc[:, (cells != "").any()].rename_axis(None)
 

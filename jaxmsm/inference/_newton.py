@@ -52,11 +52,19 @@ class NewtonState(NamedTuple):
         return ~self.step.finished & alive & in_time
 
     def advanced(
-        self, trial: Quadratic, start: Position, unit: Array, tolerance: ArrayLike
+        self,
+        trial: Quadratic,
+        start: Position,
+        unit: Array,
+        tolerance: ArrayLike,
+        error: float = 0.0,
     ) -> "NewtonState":
-        """Given the expansion at `self.trial`."""
+        """Given the expansion at `self.trial`. `error` is an objective's `value_error`."""
         xp = namespace(trial.gradient)
         gain, expected = trial.value - self.point.value, self.step.expected
+        if error:  # a shortfall that is within it is the value's fault, and not the step's
+            allowed = error * (xp.sqrt(xp.abs(expected) * unit) + error * unit)
+            gain = gain + xp.clip(expected - gain, 0.0, allowed)
         noise = 1e-13 * (xp.abs(trial.value) + xp.abs(xp.trace(trial.information)))
         finite = xp.isfinite(noise + trial.gradient.sum() + trial.information.sum())
         accept = finite & (gain >= -noise)
@@ -91,7 +99,8 @@ def maximise(
     An interior maximum is accepted once a Newton step would gain less than `tolerance`; that step
     is then taken.
     """
-    return trust_region(problem.expansion(), problem.unit, start, max_iterations, tolerance)
+    limits = (max_iterations, tolerance, problem.objective.value_error)
+    return trust_region(problem.expansion(), problem.unit, start, *limits)
 
 
 def remaining_gain(problem: Problem, position: Position) -> Float[Array, ""]:
@@ -109,23 +118,29 @@ def trust_region(
     start: Position,
     max_iterations: ArrayLike,
     tolerance: ArrayLike,
+    error: float = 0.0,
 ) -> Solution:
     last = iterated(
         lambda state: state.unfinished(max_iterations),
-        lambda state: state.advanced(expand(state.trial), start, unit, tolerance),
+        lambda state: state.advanced(expand(state.trial), start, unit, tolerance, error),
         NewtonState.at(jnp.asarray(start)),
     )
     return last.solution(unit)
 
 
 def trust_region_on_host(
-    expand: QuadraticFn, unit: Any, start: Any, max_iterations: int, tolerance: float
+    expand: QuadraticFn,
+    unit: Any,
+    start: Any,
+    max_iterations: int,
+    tolerance: float,
+    error: float = 0.0,
 ) -> Solution:
     """The same steps in NumPy, which need no compiling, around an `expand` that may."""
     state = NewtonState.at(start)
     with np.errstate(all="ignore"):
         while state.unfinished(max_iterations):
-            state = state.advanced(expand(state.trial), start, unit, tolerance)
+            state = state.advanced(expand(state.trial), start, unit, tolerance, error)
         return state.solution(unit)
 
 

@@ -71,9 +71,15 @@ QuadraticFn = Callable[[Position], Quadratic]
 
 
 class Objective(eqx.Module):
-    """Only `by_subject` is required. The rest follows by autodiff, unless overridden."""
+    """Only `by_subject` is required. The rest follows by autodiff, unless overridden.
+
+    Attributes:
+        value_error: By how much a change in the value may differ from what the gradient says, over
+            a step of one standard error. It is 0 unless the value is an approximate integral.
+    """
 
     is_likelihood: ClassVar[bool] = True
+    value_error: ClassVar[float] = 0.0
 
     @abstractmethod
     def by_subject(self, position: Position) -> Float[Array, " subject"]: ...
@@ -86,6 +92,10 @@ class Objective(eqx.Module):
 
     def value(self, position: Position, weights: Weights) -> Float[Array, ""]:
         return weighted_sum(self.by_subject(position), weights)
+
+    def gradient(self, weights: Weights) -> Callable[[Position], tuple[Array, Position]]:
+        """The weighted log-likelihood and its gradient, as a function to call many times."""
+        return jax.value_and_grad(lambda position: self.value(position, weights))
 
     def expansion(self, weights: Weights) -> QuadraticFn:
         """The weighted log-likelihood as a function to call at every step of a fit."""

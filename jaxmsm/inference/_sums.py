@@ -42,6 +42,10 @@ class SumOfTerms(Objective):
             )
         )
 
+    def gradient(self, weights: Weights) -> Callable[[Position], tuple[Array, Position]]:
+        sums = [ChunkSum(terms, terms.weights(weights), (0, 1)) for terms in self.groups]
+        return lambda position: _added(x.terms.gradient(self.lift, position, x) for x in sums)
+
     def expansion(self, weights: Weights) -> QuadraticFn:
         return partial(self.expansion_of_part, self.term_weights(weights), (0, 1))
 

@@ -48,6 +48,12 @@ class TermFunction(eqx.Module):
 
         return summed(local)
 
+    def gradient(self, lift: Any, position: Position, summed: ChunkSum) -> tuple[Array, Position]:
+        def total(at: Position, chunk: Any, weights: Array) -> Array:
+            return weighted_sum(self(lift(at), chunk), weights)  # type: ignore[operator]
+
+        return summed(partial(jax.value_and_grad(total), position))
+
     def working_floats(self, parameters: int) -> int:
         """About the most that the derivatives of one term need."""
         return _TERM_FLOATS * (1 + parameters)
@@ -98,6 +104,9 @@ class Terms(eqx.Module):
 
     def expansion(self, lift: Any, position: Position, summed: ChunkSum) -> Quadratic:
         return self._rules.expansion(self.function, lift, position, summed)
+
+    def gradient(self, lift: Any, position: Position, summed: ChunkSum) -> tuple[Array, Position]:
+        return self._rules.gradient(self.function, lift, position, summed)
 
     def working_bytes(self, parameters: int) -> int:
         """About the most that one fit needs for these terms."""

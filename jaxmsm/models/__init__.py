@@ -23,7 +23,14 @@ from jaxmsm.models.base._compiled_objective import CompiledObjective, cores_for
 from jaxmsm.models.base._covariate_processes import Autoregressive, is_process
 from jaxmsm.models.base._linear_predictor import whiten
 from jaxmsm.models.base._model import BoundModel, Model
-from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
+from jaxmsm.models.base._parameters import (
+    RANDOM_CORRELATION,
+    RANDOM_SD,
+    Constraints,
+    ParameterBlock,
+    ParameterKind,
+    Parameters,
+)
 from jaxmsm.models.base._sample import Sample, SampleSummary
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import (
@@ -48,6 +55,7 @@ from jaxmsm.models.base._user_functions import StaticById
 from jaxmsm.models.case_control._likelihood import chain_labels, chain_values
 from jaxmsm.models.case_control._model import CaseControl
 from jaxmsm.models.multistate._mixture import Mixture
+from jaxmsm.models.multistate._random_effects import RandomEffects
 from jaxmsm.models.multistate.hidden._emissions import (
     Bernoulli,
     Binomial,
@@ -56,6 +64,18 @@ from jaxmsm.models.multistate.hidden._emissions import (
     Exactly,
     Normal,
     Poisson,
+)
+from jaxmsm.models.multistate.hidden._families import (
+    Beta,
+    BetaBinomial,
+    Categorical,
+    Exponential,
+    Gamma,
+    LogNormal,
+    NegativeBinomial,
+    StudentT,
+    TruncatedNormal,
+    Weibull,
 )
 from jaxmsm.models.multistate.hidden._hidden import Hidden
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
@@ -84,8 +104,12 @@ Tally = SampleSummary
 Timetable = VisitSchedule
 
 __all__ = [
+    "RANDOM_CORRELATION",
+    "RANDOM_SD",
     "Autoregressive",
     "Bernoulli",
+    "Beta",
+    "BetaBinomial",
     "Binomial",
     "Block",
     "Blocks",
@@ -95,6 +119,7 @@ __all__ = [
     "ByState",
     "Capability",
     "CaseControl",
+    "Categorical",
     "Census",
     "CompiledObjective",
     "Components",
@@ -108,19 +133,23 @@ __all__ = [
     "Estimand",
     "ExactInformation",
     "Exactly",
+    "Exponential",
     "Extension",
     "FilteredState",
     "Follow",
     "FollowUp",
     "Forecast",
+    "Gamma",
     "Hidden",
     "Intervals",
     "Kind",
+    "LogNormal",
     "MarkerModel",
     "Markov",
     "Misclassification",
     "Mixture",
     "Model",
+    "NegativeBinomial",
     "Normal",
     "ObservedIntervals",
     "Opaque",
@@ -139,6 +168,7 @@ __all__ = [
     "Predictor",
     "Prevalence",
     "PrevalenceGrid",
+    "RandomEffects",
     "Records",
     "Rehearsal",
     "Sample",
@@ -149,6 +179,7 @@ __all__ = [
     "SimulatedPaths",
     "Simulator",
     "StaticById",
+    "StudentT",
     "StudyContext",
     "StudyModel",
     "StudyStates",
@@ -158,7 +189,9 @@ __all__ = [
     "TracedFunction",
     "TransitionCounts",
     "TransitionGLM",
+    "TruncatedNormal",
     "VisitSchedule",
+    "Weibull",
     "as_items",
     "as_list",
     "chain_labels",

@@ -10,6 +10,7 @@ from jaxmsm.models._subject_likelihood import SubjectLikelihood
 from jaxmsm.models.base._model import Model
 from jaxmsm.models.case_control._model import CaseControl
 from jaxmsm.models.multistate._mixture import Mixture
+from jaxmsm.models.multistate._random_effects import RandomEffects
 from jaxmsm.models.multistate.hidden._emissions import (
     Bernoulli,
     Binomial,
@@ -17,6 +18,18 @@ from jaxmsm.models.multistate.hidden._emissions import (
     Exactly,
     Normal,
     Poisson,
+)
+from jaxmsm.models.multistate.hidden._families import (
+    Beta,
+    BetaBinomial,
+    Categorical,
+    Exponential,
+    Gamma,
+    LogNormal,
+    NegativeBinomial,
+    StudentT,
+    TruncatedNormal,
+    Weibull,
 )
 from jaxmsm.models.multistate.hidden._hidden import Hidden
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
@@ -26,19 +39,30 @@ from jaxmsm.models.transition_glm._model import TransitionGLM
 
 _CLASSES: dict[str, Any] = {  # by the names that files give them
     "Bernoulli": Bernoulli,
+    "Beta": Beta,
+    "BetaBinomial": BetaBinomial,
     "Binomial": Binomial,
     "CaseControl": CaseControl,
+    "Categorical": Categorical,
     "Custom": Custom,
     "Density": Density,
     "Exactly": Exactly,
+    "Exponential": Exponential,
+    "Gamma": Gamma,
     "Hidden": Hidden,
+    "LogNormal": LogNormal,
     "Markov": Markov,
     "Misclassification": Misclassification,
     "Mixture": Mixture,
+    "NegativeBinomial": NegativeBinomial,
     "Normal": Normal,
     "Poisson": Poisson,
+    "RandomEffects": RandomEffects,
+    "StudentT": StudentT,
     "SubjectLikelihood": SubjectLikelihood,
     "TransitionGLM": TransitionGLM,
+    "TruncatedNormal": TruncatedNormal,
+    "Weibull": Weibull,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 _CLASS, _OWN = "<class>", "<own>"

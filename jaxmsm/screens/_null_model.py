@@ -300,10 +300,13 @@ class Null:
         interaction takes that of its component. Relatives then multiply it.
         """
         fitted, count, size = self.fitted, len(self.on), len(self.extension.names)
-        given = (self.extension.common(), fitted.problem.weights, fitted.solution.position)
-        information = jax.device_get(_information(*jax.device_put(given), components=size))
-        inverse = np.linalg.pinv(information, hermitian=True)
         scores = self.every_score[:, :size] - self.every_score[:, :size].mean(axis=0)
+        if fitted.bound.sample.grouped:  # their effects would absorb a marker that is 1 in everyone
+            information = (scores.T * self.weights) @ scores
+        else:
+            given = (self.extension.common(), fitted.problem.weights, fitted.solution.position)
+            information = jax.device_get(_information(*jax.device_put(given), components=size))
+        inverse = np.linalg.pinv(information, hermitian=True)
         scores -= self.baseline @ (self.baseline.T @ scores) / len(scores)
         influence = scores @ inverse[:, :count] * (self.weights / np.sqrt(self.copies))[:, None]
         robust, modelled = influence.T @ influence, inverse[:count, :count]

@@ -165,6 +165,11 @@ class PreparedStudy:
         return next(filter(reasons.get, reasons), None)
 
     def require_formulas(self) -> None:
+        if self.plan.grouped:
+            raise NoFormula(
+                "The design formulas need independent subjects, and these share random effects. "
+                "Simulate with study.replicate, whose summary has the rate of rejection."
+            )
         if reason := self.misspecification:
             raise NoFormula(
                 f"The design formulas do not apply here: {reason}, so the model does not describe "

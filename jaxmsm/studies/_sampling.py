@@ -108,16 +108,21 @@ def with_covariates(
     return rows.assign(time=rows["time"] + context.entry_times[profile]).join(own)
 
 
-def simulated_panel(records: SimulatedData, plan: StudyModel, context: StudyContext) -> Panel:
+def simulated_panel(
+    records: SimulatedData, plan: StudyModel, context: StudyContext, only: tuple[str, ...] = ()
+) -> Panel:
+    """With several outcomes, or `only` some of them, the rows with a state have it apart."""
     subject, slot = np.nonzero(records.seen.T)
-    state = state_column(records.code[slot, subject], records.value[slot, subject], plan.recorded)
-    columns = {"subject": subject + 1, "time": records.time[slot, subject], plan.state: state}
-    rows = pd.DataFrame(columns | ({"known": (slot == 0) * 1} if plan.known else {}))
-    frame = with_covariates(rows, records.profile[subject], plan, context)
-    return Panel(
-        frame.assign(**{name: x[slot, subject] for name, x in records.columns.items()}),
-        subject="subject",
-        time="time",
-        state=plan.state,
-        known="known" if plan.known else None,
-    )
+    code, value = records.code[slot, subject], records.value[slot, subject]
+    columns = {"subject": subject + 1, "time": records.time[slot, subject]}
+    roles: dict[str, Any] = {"state": plan.state, "known": "known" if plan.known else None}
+    if plan.outcomes:
+        columns |= dict(zip(plan.outcomes, np.where(code < 0, value.T, np.nan), strict=True))
+        columns["true_state"] = state_column(code, np.full(len(code), None), plan.codes)
+        roles = {"state": list(only or plan.outcomes), "true_state": "true_state"}
+    else:
+        columns[plan.state] = state_column(code, value, plan.recorded)
+        columns |= {"known": (slot == 0) * 1} if plan.known else {}
+    frame = with_covariates(pd.DataFrame(columns), records.profile[subject], plan, context)
+    drawn = {name: x[slot, subject] for name, x in records.columns.items()}
+    return Panel(frame.assign(**drawn), subject="subject", time="time", **roles)

@@ -12,7 +12,8 @@ import numpy as np
 
 import jaxmsm as jm
 from jaxmsm.fitting._saved import _VERSION
-from tests.support import ageing, cohort
+from jaxmsm.fitting.posterior import _posterior
+from tests.support import ageing, cohort, frail, measured
 
 FOLDER = cohort.FOLDER / "saved"
 FORMULA = "bs(age, df=3) + site + C(dose > 1) + poly(x, 2) + cr(weight, df=2, constraints='center')"
@@ -70,6 +71,11 @@ KINDS = {
     "mixture": _mixture,
     "custom": _custom,
     "ageing": _ageing,
+    "effects": lambda: (
+        jm.RandomEffects(frail.MARKOV, on="1->2", by="centre"),
+        frail.panel(frail.rows(1, 600, [0.6, 0, 0], centres=6)),
+    ),
+    "outcomes": lambda: (measured.MODEL, measured.panel(measured.rows(0, 300))),
     "subjects": lambda: (jm.SubjectLikelihood(loglik, [0.0]), cohort.panel(state="dose")),
     "case_control": _case_control,
     "transition_glm": _glm,
@@ -94,6 +100,8 @@ AT = {
     "measured": {},
     "mixture": {"x": 1},
     "custom": {"x": 1},
+    "effects": {"x": 1},
+    "outcomes": {},
 }
 
 
@@ -118,3 +126,7 @@ if __name__ == "__main__":
             fit = jm.fit(*make())
             fit.save(path)
             path.with_suffix(".expected").write_text(json.dumps(results(kind, fit)) + "\n")
+    if not (path := FOLDER / f"posterior.v{_posterior._VERSION}.json").exists():
+        posterior = jm.fit(cohort.model(), cohort.panel()).sample(20, chains=2, warmup=50)
+        posterior.save(path)
+        path.with_suffix(".expected").write_text(f"{posterior}\n")

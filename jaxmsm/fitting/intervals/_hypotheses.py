@@ -11,6 +11,8 @@ from jaxmsm._errors import InputError, finite_number, null_values
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.models import Parameters
 
+_NO_GAIN = 1e-5  # a statistic under this is that of an estimate on the boundary
+
 
 class ChiSquareTest(NamedTuple):
     statistic: float
@@ -23,6 +25,14 @@ class ChiSquareTest(NamedTuple):
 
 
 def wald(fitted: Fitted, terms: Any, null: Any) -> ChiSquareTest:
+    z = standardised(*contrasts_of(fitted, terms, null))
+    return ChiSquareTest.of(z @ z, len(z))
+
+
+def contrasts_of(
+    fitted: Fitted, terms: Any, null: Any
+) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "term term"]]:
+    """The estimates of the terms less their null values, and their covariance."""
     parameters, solution, covariance = fitted.parameters, fitted.solution, fitted.covariance
     terms = list(terms) if isinstance(terms, Iterable) and not _is_term(terms) else [terms]
     if not terms or not all(map(_is_term, terms)):
@@ -41,14 +51,22 @@ def wald(fitted: Fitted, terms: Any, null: Any) -> ChiSquareTest:
                 f"{term!r} has no standard error, so no Wald test: it is constrained or cannot be "
                 "estimated. Compare fits with lr_test instead."
             )
-    z = (contrasts @ parameters.values(solution.position) - nulls) / se
-    values, axes = np.linalg.eigh(gradients @ covariance @ gradients.T / np.outer(se, se))
-    kept, along = values > 1e-12, z @ axes  # labels that are equal count once
-    if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
+    deviations = contrasts @ parameters.values(solution.position) - nulls
+    return deviations, gradients @ covariance @ gradients.T
+
+
+def standardised(
+    deviations: Float[np.ndarray, "*fit term"], covariance: Float[np.ndarray, "term term"]
+) -> Float[np.ndarray, "*fit axis"]:
+    """Along axes on which that covariance is the identity. Labels that are equal count once."""
+    se = np.sqrt(np.diag(covariance))
+    z, (values, axes) = deviations / se, np.linalg.eigh(covariance / np.outer(se, se))
+    kept, along = values > 1e-12, z @ axes
+    if (np.abs(along[..., ~kept]) > 1e-5 * (1 + np.abs(z).max())).any():
         raise InputError(
             "The null values contradict the model's constraints, or the variance is singular."
         )
-    return ChiSquareTest.of((along[kept] ** 2 / values[kept]).sum(), int(kept.sum()))
+    return along[..., kept] / np.sqrt(values[kept])
 
 
 def _is_term(term: Any) -> bool:
@@ -64,9 +82,13 @@ def _contrast(parameters: Parameters, term: Any) -> Float[np.ndarray, " label"]:
     return contrast
 
 
-def likelihood_ratio(*fits: tuple[int, float]) -> ChiSquareTest:
-    """From two fits' numbers of parameters and log-likelihoods."""
-    (few, smaller), (many, larger) = sorted(fits)
+def likelihood_ratio(*fits: tuple[int, float, int]) -> ChiSquareTest:
+    """From two fits' numbers of parameters, log-likelihoods and numbers of random effects.
+
+    A variance of zero is on the boundary, where the statistic has one degree of freedom fewer half
+    of the time (Stram and Lee, 1994). For several such variances that p-value is an upper bound.
+    """
+    (few, smaller, shared), (many, larger, effects) = sorted(fits)
     if few == many:
         raise InputError(
             f"Both fits have {few} free parameters, so neither model is nested in the other. "
@@ -77,4 +99,8 @@ def likelihood_ratio(*fits: tuple[int, float]) -> ChiSquareTest:
             "The model with more parameters has the lower likelihood, so the other is not nested "
             "in it. Compare their aic instead."
         )
-    return ChiSquareTest.of(max(2 * (larger - smaller), 0.0), many - few)
+    test = ChiSquareTest.of(max(2 * (larger - smaller), 0.0), many - few)
+    if effects <= shared:
+        return test
+    fewer = chdtrc(test.df - 1, test.statistic) if test.df > 1 else test.statistic < _NO_GAIN
+    return test._replace(p_value=float(test.p_value + fewer) / 2)

@@ -35,7 +35,7 @@ def subject_forecast(
     latest = bound.filtered_state(int(found[0])) if len(found) else None
     panel, own, other = bound.panel, fitted.parameters, bound.parameters
     rows = np.flatnonzero(np.isin(panel.row_subject, found[:1]))
-    columns = (panel.state, *fitted.predictor.typical)
+    columns = (*panel.state_columns, *fitted.predictor.typical)
     blank = listing(name for name in columns if panel.column(name).take(rows).isna().any())
     if latest is None:
         raise InputError(
@@ -44,7 +44,7 @@ def subject_forecast(
         )
     if subject is NEW_SUBJECT and len(latest.rows) < len(rows):
         warn("Some of the new subject's rows have missing values, and are not used.", DataWarning)
-    elif (panel.state_codes()[0][rows[rows > latest.rows[-1]]] >= 0).any():
+    elif not panel.row_blank[rows[rows > latest.rows[-1]]].all():
         warn(
             f"The forecast leaves out the rows of subject {subject} after time {latest.time:g}, "
             f"for want of {blank or 'a value'}. Give it a table of their complete rows.",

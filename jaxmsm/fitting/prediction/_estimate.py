@@ -20,17 +20,7 @@ _CONTRASTS = {"difference": operator.sub, "ratio": operator.truediv}
 
 def _arithmetic(operation: Any, reflected: bool = False) -> Any:
     def method(self: "Estimate", other: Any) -> Any:
-        derived, how = self._parts()
-        if isinstance(other, Estimate):
-            second, theirs = other._parts()
-            how.require_same(theirs)
-            at = {k: v for k, v in self.at.items() if other.at.get(k, v) == v}
-        elif isinstance(other, numbers.Real):
-            second, at = Derived.constant(finite_number(other, "The other operand")), self.at
-        else:
-            return NotImplemented
-        first, second = (second, derived) if reflected else (derived, second)
-        return _estimate(first.combined(operation, second), how, at, self.versus)
+        return self._combined(operation, other, reflected)
 
     return method
 
@@ -78,6 +68,19 @@ class Estimate:
             name: np.asarray(getattr(self, name).ravel()[places]) for name in _ARRAYS
         }
         return replace(self, **arrays, axes=axes, _source=(derived.rearranged(places, axes), how))
+
+    def _combined(self, operation: Any, other: Any, reflected: bool) -> Any:
+        derived, how = self._parts()
+        if isinstance(other, Estimate):
+            second, theirs = other._parts()
+            how.require_same(theirs)
+            at = {k: v for k, v in self.at.items() if other.at.get(k, v) == v}
+        elif isinstance(other, numbers.Real):
+            second, at = Derived.constant(finite_number(other, "The other operand")), self.at
+        else:
+            return NotImplemented
+        first, second = (second, derived) if reflected else (derived, second)
+        return _estimate(first.combined(operation, second), how, at, self.versus)
 
     def _parts(self) -> tuple[Derived, IntervalMethod]:
         if self._source is None:

@@ -70,7 +70,7 @@ class KnownPredictions(Predictions):
     def _at(self, scope: PredictionCovariates) -> dict[str, Any]:
         """The values that this model uses, with the population's means for those left out."""
         predictor, given = self._fitted.predictor, dict(as_items(scope.at, "at", '{"x": 1}'))
-        for name in given.keys() - {*self.means, *predictor.typical, "class"}:
+        for name in given.keys() - {*self.means, *predictor.typical, "class", "random_effects"}:
             raise InputError(
                 f"at names {name!r}, which is no covariate of the study. "
                 f"{choices(name, self.means)}"
@@ -80,7 +80,7 @@ class KnownPredictions(Predictions):
         elsewhere |= predictor.set_by_time
         means = {k: v for k, v in self.means.items() if v is not None and k not in elsewhere}
         means = {k: v for k, v in means.items() if isinstance(predictor.typical.get(k), float)}
-        used = {*predictor.typical, *["class"] * ("classes" in self.model.capabilities)}
+        used = {*predictor.typical, *predictor.selectors}
         return means | {name: value for name, value in given.items() if name in used}
 
     def error_matrix(self, *_: Any, **__: Any) -> Estimate:

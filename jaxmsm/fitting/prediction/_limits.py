@@ -10,12 +10,16 @@ from jaxmsm._errors import InputError, choices, confidence_level, whole_number
 from jaxmsm.batch import Dispatch
 from jaxmsm.data import MOST_DRAWS
 from jaxmsm.fitting._state import Fitted
+from jaxmsm.fitting.posterior._posterior import Posterior
 from jaxmsm.fitting.prediction._derived import Derived
 from jaxmsm.fitting.resampling._bootstrap import bootstrap
 from jaxmsm.fitting.resampling._replicates import Replicates
 
+Interval = str | Replicates | Posterior
+
 _INTERVALS = ("delta", "normal", "bootstrap")
 _ROUNDING = 1e-13  # a value this near a bound, in units of its range, is on it
+_SAME_FIT = 1e-9  # what loading a fit with its data may change in an estimate
 _FEW_DRAWS, _DRAWS = 50, 1000
 _MOST_NUMBERS = 200_000_000  # draws times the entries, or the parameters, of each
 _WIDE = (1.0, 1.25)  # half-widths on the log or logit scale, over which draws come to be consulted
@@ -27,11 +31,15 @@ def normal_quantile(level: float) -> float:
 
 
 class IntervalMethod(NamedTuple):
-    """`positions` are the draws of the parameters, or None for the delta method."""
+    """`positions` are the draws of the parameters, or None for the delta method.
+
+    If they are `from_posterior`, values are those at their mean, and not at the fit's estimates.
+    """
 
     fitted: Fitted
     level: float
     positions: Float[np.ndarray, "draw free"] | None
+    from_posterior: bool
 
     @classmethod
     def of(
@@ -40,14 +48,15 @@ class IntervalMethod(NamedTuple):
         entries: int,
         *,
         level: float = 0.95,
-        interval: str | Replicates = "delta",
+        interval: Interval = "delta",
         draws: int | None = None,
         seed: int | None = None,
     ) -> "IntervalMethod":
-        """For an array of so many `entries`. `interval` may be the result of `Fit.bootstrap`."""
+        """For an array of so many `entries`."""
         level, draws = confidence_level(level), _draws(interval, draws, seed)
         size = max(entries, len(fitted.covariance))
-        return cls(fitted, level, _positions(fitted, interval, draws, seed, size))
+        positions = _positions(fitted, interval, draws, seed, size)
+        return cls(fitted, level, positions, isinstance(interval, Posterior))
 
     def require_same(self, other: "IntervalMethod") -> None:
         own, theirs = ((x.fitted.solution.position, x.fitted.covariance) for x in (self, other))
@@ -63,6 +72,8 @@ class IntervalMethod(NamedTuple):
 
     def limits(self, derived: Derived) -> tuple[np.ndarray, ...]:
         """The value, its standard error, and its lower and upper limits."""
+        if self.from_posterior:
+            return self._of_posterior(derived)
         fitted, low, high = self.fitted, derived.low, derived.high
         own, other = np.split(derived.slopes, [len(fitted.covariance)], axis=-1)
         with np.errstate(all="ignore"):
@@ -91,6 +102,19 @@ class IntervalMethod(NamedTuple):
                 np.isfinite(value), np.where(certain, fixed, np.where(known, found, np.nan)), np.nan
             )
             for fixed, found in ((0.0, se), (value, lower), (value, upper))
+        )
+
+    def _of_posterior(self, derived: Derived) -> tuple[np.ndarray, ...]:
+        """A posterior gives limits even where the fit is on a boundary, or is not identified."""
+        assert self.positions is not None
+        deviates = derived.slopes.shape[-1] - len(self.fitted.covariance)
+        centre = np.pad(self.positions.mean(axis=0), (0, deviates))
+        with np.errstate(all="ignore"):
+            value = derived.drawn(centre[None], 0).value[0].clip(derived.low, derived.high)
+            drawn, finite = _drawn(derived, self.positions)[1], np.isfinite(derived.value)
+            spread = (drawn.std(axis=0, ddof=1), *_percentiles(drawn, self.level))
+        return np.where(finite, value, derived.value), *(
+            np.where(finite, x, np.nan) for x in spread
         )
 
     def _blended(self, derived: Derived, share: np.ndarray, limits: tuple) -> tuple[Any, ...]:
@@ -173,19 +197,19 @@ def _normal(fitted: Fitted, draws: int, seed: int) -> Float[np.ndarray, "draw fr
     return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
 
 
-def _draws(runs: str | Replicates, draws: int | None, seed: int | None) -> int:
+def _draws(runs: Interval, draws: int | None, seed: int | None) -> int:
     """The number that the interval rests on; 0 for the delta method."""
-    if not isinstance(runs, Replicates) and runs not in _INTERVALS:
+    if not isinstance(runs, Replicates | Posterior) and runs not in _INTERVALS:
         raise InputError(f"interval={runs!r} is unknown. {choices(runs, _INTERVALS)}")
-    if runs == "delta" or isinstance(runs, Replicates):
+    if runs == "delta" or not isinstance(runs, str):
         if draws is not None or seed is not None:
             raise InputError('draws and seed are for interval="normal" or "bootstrap".')
-        return len(runs) if isinstance(runs, Replicates) else 0
+        return 0 if isinstance(runs, str) else len(runs)
     return whole_number(_DRAWS if draws is None else draws, "draws", 2, MOST_DRAWS)
 
 
 def _positions(
-    fitted: Fitted, runs: str | Replicates, draws: int, seed: int | None, size: int
+    fitted: Fitted, runs: Interval, draws: int, seed: int | None, size: int
 ) -> Float[np.ndarray, "draw free"] | None:
     """`size` is the count of numbers that each draw takes."""
     seed = whole_number(seed or 0, "seed", 0)
@@ -198,16 +222,19 @@ def _positions(
         return None
     if runs == "normal":
         return _normal(fitted, draws, seed)
-    runs = runs if isinstance(runs, Replicates) else bootstrap(fitted, draws, seed, Dispatch())
-    parameters = fitted.parameters
+    runs = bootstrap(fitted, draws, seed, Dispatch()) if isinstance(runs, str) else runs
+    parameters, estimates = fitted.parameters, fitted.parameters.values(fitted.solution.position)
+    coef = runs.coef[runs.converged] if isinstance(runs, Replicates) else runs.coef
     if (
-        not np.array_equal(runs._reference, parameters.values(fitted.solution.position))
-        or runs.converged.sum() < 2
+        tuple(coef.columns) != parameters.labels
+        or not np.allclose(runs._reference, estimates, _SAME_FIT, _SAME_FIT)
+        or len(coef) < 2
     ):
         raise InputError(
-            "interval takes this fit's own bootstrap, with two or more converged fits."
+            "interval takes this fit's own bootstrap, with two or more converged fits, or its own "
+            "posterior."
         )
-    moved = runs.coef[runs.converged].to_numpy() - parameters.values.offset
+    moved = coef.to_numpy() - parameters.values.offset
     return moved[:, parameters.free] @ parameters.scaling.T
 
 

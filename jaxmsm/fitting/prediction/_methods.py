@@ -14,7 +14,7 @@ from jaxmsm.batch import compiled
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._dynamic import subject_forecast
 from jaxmsm.fitting.prediction._estimate import Estimate, estimate
-from jaxmsm.fitting.resampling._replicates import Replicates
+from jaxmsm.fitting.prediction._limits import Interval
 from jaxmsm.inference import Affine
 from jaxmsm.models import (
     Estimand,
@@ -28,7 +28,7 @@ from jaxmsm.models import (
 
 class Limits(TypedDict, total=False):
     level: float
-    interval: str | Replicates
+    interval: Interval
     draws: int
     seed: int
 
@@ -65,7 +65,8 @@ class Predictions:
 
     Args:
         at: Covariate values. One left out takes its mean, or a factor its reference level. For a
-            mixture, "class" names one.
+            mixture, "class" names one. With random effects, "random_effects" gives their values, or
+            the column of groups names one; without either, the prediction is marginal.
         population: A table of covariates, over whose rows to average. `at` overrides its columns.
         weights: The population's column of weights, or False for none. By default, the column that
             weighted the fit, if the population has it.
@@ -73,7 +74,7 @@ class Predictions:
         advancing: Covariates that the fit held, to let grow with time. Like those that advance in
             the model, they are given as at `start`, or as at the earliest of several times.
         versus, contrast: Changes to `at`, against which to take the "difference" or the "ratio".
-        level, interval: "delta", "normal", "bootstrap", or the result of `bootstrap`.
+        level, interval: "delta", "normal", "bootstrap", or the result of `bootstrap` or `sample`.
         draws, seed: For "normal" and "bootstrap"; 1000 and 0 by default.
     """
 

@@ -85,7 +85,7 @@ def _units(sample: Sample, robust: bool) -> tuple[np.ndarray, np.ndarray, np.nda
     Under a model-based variance a whole-number weight stands for that many people, each drawn on
     their own. Otherwise a subject or cluster is drawn whole, and keeps its weights.
     """
-    if sample.whole_weights and not (robust or sample.clustered):
+    if sample.whole_weights and not (robust or sample.clustered or sample.grouped):
         return sample.used.astype(float), sample.cluster, sample.weights
     present = np.bincount(sample.cluster[sample.used], minlength=len(sample.weights)) > 0
     return sample.weights, sample.cluster, present.astype(float)

@@ -1,7 +1,7 @@
-"""Fits of a model that chooses its steps of integration for the rates at the estimates.
+"""Fits of a model that chooses its steps or its nodes of integration at the estimates.
 
-A pilot fit holds the rates at the middle of each interval, and so costs what constant rates do. It
-does the search for the highest maximum, and leaves the accurate likelihood a few iterations.
+A pilot fit holds the rates at the middle of each interval, and has few nodes for any random effects.
+It does the search for the highest maximum, and leaves the accurate likelihood a few iterations.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmsm.fitting.solving._multistart import Search
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
-from jaxmsm.fitting.solving._solvers import DISTINCT, Attempts, Starts, newton
+from jaxmsm.fitting.solving._solvers import DISTINCT, Attempts, Starts, newton, roughly
 from jaxmsm.inference import STOPPED, Problem
 from jaxmsm.models import BoundModel
 
@@ -25,7 +25,10 @@ def pilot_maxima(
     bound: BoundModel, problem: Problem, start: Any = None, count: int | None = None
 ) -> Starts:
     """The highest first; or the default start, if there is none."""
-    search = Search(bound, problem, partial(newton, problem, limit=ITERATIONS), ITERATIONS)
+    # An approximate integral has a maximum of its own, which only rivals need found exactly.
+    alone = len(bound.parameters.starts) == 1 and count is None
+    solve = roughly if problem.objective.value_error and alone else newton
+    search = Search(bound, problem, partial(solve, problem, limit=ITERATIONS), ITERATIONS)
     found = search.attempts(start, count, [])
     ended = sorted((x for x in found.each() if x.status != STOPPED), key=lambda x: -float(x.loglik))
     drops = -np.diff([one.loglik for one in ended], prepend=np.inf)

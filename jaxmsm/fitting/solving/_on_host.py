@@ -31,10 +31,12 @@ def solve_on_host(
         rough = trust_region_on_host(sample, problem.unit, starts[0], _SAMPLE_STEPS, ROUGH)
         starts = np.asarray(rough.position)[None] if rough.status == CONVERGED else starts
     expand, unit = problem.penalised(objective.expansion()), problem.unit
+    error = problem.objective.value_error
 
     def solve(numbers: range) -> Solution:
         each = (
-            trust_region_on_host(expand, unit, starts[n], limit, tolerances[n]) for n in numbers
+            trust_region_on_host(expand, unit, starts[n], limit, tolerances[n], error)
+            for n in numbers
         )
         return jax.tree.map(lambda *fields: np.stack(fields), *each)
 

@@ -95,6 +95,10 @@ def climbed(problem: Problem, starts: Starts, limit: int) -> Solution:
     return _batch(problem, starts, np.full(len(starts), ROUGH), limit)
 
 
+def roughly(problem: Problem, starts: Starts, limit: int) -> Attempts:
+    return Attempts(climbed(problem, starts, limit), np.zeros((len(starts), 0)))
+
+
 def distances(solution: Solution, positions: Any) -> Float[np.ndarray, "*start"]:
     """From a solution, in its standard errors."""
     scale = np.asarray(solution.cov_factor + solution.flat_factor)

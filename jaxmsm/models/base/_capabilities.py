@@ -64,6 +64,11 @@ class Predictor:
         return {}
 
     @property
+    def selectors(self) -> tuple[str, ...]:
+        """The keys of `at` that pick a class or random effects, and are no covariates."""
+        return ()
+
+    @property
     def time_name(self) -> str:
         return "time"
 
@@ -105,6 +110,7 @@ class FilteredState(NamedTuple):
     """What is known of a subject at their last row used. `rows` are all those used.
 
     `filter` is a pytree that gives their probabilities of each class, and of each state within it.
+    With random effects, it gives those of their nodes.
     """
 
     filter: Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class 1 state"]]]

@@ -59,6 +59,11 @@ class LinearMap(eqx.Module):
             return matrix[:, :1] + (matrix[:, 1:, None] * features[None]).sum(axis=1)
         return matrix[:, :1] + matrix[:, 1:] @ features
 
+    def with_features(self, count: int, first: int) -> "LinearMap":
+        """With more features that act on every outcome, whose coefficients begin at `first`."""
+        added = first + np.arange(len(self.index) * count).reshape(len(self.index), count)
+        return LinearMap(tuple(map(tuple, np.hstack([self.index, added]).tolist())))
+
     def slopes(self, coefficients: Array) -> Float[Array, "outcome feature"]:
         return jnp.append(coefficients, 0.0)[np.array(self.index)[:, 1:]]
 

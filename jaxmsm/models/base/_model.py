@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxmsm._errors import InputError, choices
-from jaxmsm.data import PadPolicy, Panel, capacity
+from jaxmsm._errors import InputError, choices, listing
+from jaxmsm.data import PadPolicy, Panel, capacity, folded
 from jaxmsm.inference import Objective, Solution
 from jaxmsm.models.base._capabilities import (
     NO_RATES,
@@ -109,6 +109,9 @@ class BoundModel(ABC):
     def classes(self, position: Float[np.ndarray, " free"]) -> pd.DataFrame:
         raise InputError("This model has no latent classes. See jm.Mixture.")
 
+    def random_effects(self, position: Float[np.ndarray, " free"]) -> pd.DataFrame:
+        raise InputError("This model has no random effects. See jm.RandomEffects.")
+
     @property
     def panel(self) -> Panel:
         raise InputError(NO_RATES)
@@ -165,6 +168,29 @@ class Model(Specification):
     def capabilities(self) -> frozenset[Capability]:
         """What it can do besides fits, variances, tests and the bootstrap."""
         return frozenset()
+
+    @property
+    def outcomes(self) -> tuple[str, ...] | None:
+        """The columns that its emissions name, which may be none. None unless states are hidden."""
+        return None
+
+    def require_outcomes(self, panel: Panel) -> None:
+        """Refuse a panel whose outcomes or true states are not those that the model reads."""
+        own = self.outcomes
+        if own is None and (panel.outcomes or panel.true_state is not None):
+            raise InputError(
+                f"The panel has {'a list of outcomes' if panel.outcomes else 'a true_state'}, "
+                f"which this {type(self).__name__} cannot read. Give it one state column, or use "
+                "jm.Hidden."
+            )
+        if (own or panel.outcomes) and {*map(folded, own or ())} != {
+            *map(folded, panel.state_columns)
+        }:
+            raise InputError(
+                f"The panel's outcomes are {listing(panel.state_columns)}, and the emissions name "
+                f"{listing(own or ['none'])}. Give both the same, as in "
+                f"{{1: {{{panel.state_columns[0]!r}: jm.Normal()}}}}."
+            )
 
     @abstractmethod
     def bind(self, panel: Panel) -> BoundModel:

@@ -31,6 +31,8 @@ class ParameterKind(NamedTuple):
 
 
 ODDS_RATIO = ParameterKind("odds ratio", exponentiated=True, tested=True)
+RANDOM_SD = ParameterKind("SD of a random effect", exponentiated=True, tested=False)
+RANDOM_CORRELATION = ParameterKind("atanh of a correlation", exponentiated=False, tested=False)
 
 
 def require_few_parameters(count: int, rows: int = 10 * MOST_PARAMETERS) -> None:

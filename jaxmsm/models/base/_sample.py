@@ -1,6 +1,6 @@
 """The subjects behind a likelihood, with their weights and clusters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,16 @@ from jaxmsm.data import Panel, capacity, padded
 
 
 class SampleSummary(NamedTuple):
-    """What is said of a sample without its subjects. `size` is for the BIC."""
+    """What is said of a sample without its subjects. `size` is for the BIC.
+
+    `n_clusters` is None unless the panel has clusters, or the model has groups.
+    """
 
     n_subjects: int
     n_rows: int
     size: float
     fingerprint: str
+    n_clusters: int | None = None
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Sample:
         fingerprint: Equal for two samples whose likelihoods can be compared.
         people_in_tables: If the "subjects" are cells of tables of counts, the people behind them.
         weights_column: The name of the panel's column of weights.
+        grouped: Whether the likelihood ties subjects together. Each cluster holds whole groups.
     """
 
     subjects: pd.Index
@@ -41,6 +46,7 @@ class Sample:
     fingerprint: str
     people_in_tables: float | None = None
     weights_column: Any = None
+    grouped: bool = False
 
     @classmethod
     def of(
@@ -61,6 +67,15 @@ class Sample:
             weights_column=panel.weights,
         )
 
+    def in_groups(self, group: Int[np.ndarray, " subject"]) -> "Sample":
+        """For subjects who share random effects. Clusters that share a group become one."""
+        from scipy.sparse import coo_array, csgraph
+
+        size, used = len(self.weights), np.flatnonzero(self.used)
+        links = (np.ones(len(used)), (self.cluster[used], size + group[used]))
+        joined = csgraph.connected_components(coo_array(links, (size + group.max() + 1,) * 2))[1]
+        return replace(self, cluster=joined[self.cluster].astype(int), grouped=True)
+
     @property
     def used(self) -> Bool[np.ndarray, " subject"]:
         return self.weights > 0
@@ -69,7 +84,8 @@ class Sample:
     def sample_summary(self) -> SampleSummary:
         count = int(self.used.sum())
         size = self.people_in_tables or (self.weights.sum() if self.whole_weights else count)
-        return SampleSummary(count, self.n_rows, float(size), self.fingerprint)
+        clusters = self.n_clusters if self.clustered or self.grouped else None
+        return SampleSummary(count, self.n_rows, float(size), self.fingerprint, clusters)
 
     @property
     def n_clusters(self) -> int:

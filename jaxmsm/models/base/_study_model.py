@@ -62,7 +62,7 @@ class SimulatedData(NamedTuple):
     profile: Int[Array, " subject"]
     time: Float[Array, "slot subject"]
     code: Int[Array, "slot subject"]
-    value: Float[Array, "slot subject"]
+    value: Float[Array, "slot subject *outcome"]
     seen: Bool[Array, "slot subject"]
     columns: dict[str, Float[Array, "slot subject"]]
 
@@ -111,12 +111,13 @@ class PackedObjective(NamedTuple):
     """An objective for simulated data, with weights of 1 for its `subjects`.
 
     `pooling_correction` gives, at a position, what to add to its value and a bound on the error
-    then left.
+    then left. `cluster` numbers the subjects' groups, if they share random effects.
     """
 
     objective: Objective
     subjects: int
     pooling_correction: Callable[[Array], tuple[Any, Any]] = lambda _position: (0.0, 0.0)
+    cluster: Int[Any, " subject"] | None = None
 
 
 class DataGenerator(eqx.Module):
@@ -241,6 +242,16 @@ class StudyModel:
     def state(self) -> str:
         """The name of the state column."""
         return "state"
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names along the last axis of the values, if a visit has several."""
+        return ()
+
+    @property
+    def grouped(self) -> bool:
+        """Whether subjects share random effects."""
+        return False
 
     @property
     def advancing(self) -> Mapping[str, float]:

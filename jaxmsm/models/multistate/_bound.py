@@ -28,7 +28,7 @@ from jaxmsm.models.base._compiled_objective import CompiledObjective
 from jaxmsm.models.base._model import BoundModel
 from jaxmsm.models.multistate._restarts import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
-from jaxmsm.models.multistate.diagnostics._decode import decode, filtered_state
+from jaxmsm.models.multistate.diagnostics._decode import Component, decode, filtered_state
 from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
 from jaxmsm.models.multistate.diagnostics._prevalence import prevalence
 from jaxmsm.models.multistate.diagnostics._simulated_panel import simulated_panel
@@ -51,6 +51,7 @@ class BoundMultistate(BoundModel):
     emissions: tuple[StateEmission, ...]
     adapt: Callable[[Coefficients], tuple[SegmentTable, float]] | None
     recorded: Mapping[str, Any]
+    outcomes: tuple[str, ...]
     integration_error: float = 0.0
 
     @property
@@ -114,7 +115,11 @@ class BoundMultistate(BoundModel):
         errors = np.linalg.norm(
             values.matrix @ (solution.cov_factor + solution.flat_factor), axis=1
         )
-        return _explanations.collapsed(self._restarts, values(solution.position), errors)
+        each = (
+            _explanations.collapsed(own, values(solution.position), errors)
+            for own in self._restarts.by_outcome()
+        )
+        return max(filter(None, each), key=lambda found: found.unbounded, default=None)
 
     def explain(self, values: Mapping[str, float], lacking: Collection[str]) -> dict[str, str]:
         position, arrays = self.parameters.position(values), self.table.arrays
@@ -143,7 +148,7 @@ class BoundMultistate(BoundModel):
 
     def fisher_objective(self) -> Objective:
         h, size = self.table.histories, self._size
-        if self.table.inputs is not None or self._names:
+        if self.table.inputs is not None or self._names or self.table.arrays.random is not None:
             return super().fisher_objective()
         if h.origins is not None:
             raise InputError(
@@ -173,7 +178,9 @@ class BoundMultistate(BoundModel):
         return MultistateMarkerModel(targets, self.table, self._groups, self._size)
 
     def decode(self, position: np.ndarray) -> pd.DataFrame:
-        return decode(self.table, position, self._posterior(position))
+        coefficients = self.table.arrays.coefficients(position)
+        shares = enumerate(self._posterior(position))
+        return decode(self.table, (Component(coefficients.of_class(k), own) for k, own in shares))
 
     def classes(self, position: np.ndarray) -> pd.DataFrame:
         if not self._names:
@@ -189,7 +196,9 @@ class BoundMultistate(BoundModel):
 
     def simulated(self, position: np.ndarray, seed: int) -> Panel:
         measured = [emission.state for emission in self.emissions]
-        return simulated_panel(self.table, self.predictor, self.recorded, measured, position, seed)
+        return simulated_panel(
+            self.table, self.predictor, self.recorded, measured, self.outcomes, position, seed
+        )
 
     def parametric_bootstrap(
         self, position: np.ndarray

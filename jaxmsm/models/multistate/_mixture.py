@@ -71,7 +71,7 @@ class Mixture(Multistate):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(model, Multistate) or isinstance(model, Mixture):
+        if not isinstance(model, Multistate) or not model.can_be_wrapped:
             raise InputError(
                 f"Mixture takes a Markov, Custom or Hidden model first, not {type(model).__name__}."
             )
@@ -135,6 +135,14 @@ class Mixture(Multistate):
     @property
     def capabilities(self) -> frozenset[Capability]:
         return self.model.capabilities - {"rates"} | {"classes"}
+
+    @property
+    def can_be_wrapped(self) -> bool:
+        return False
+
+    @property
+    def outcomes(self) -> tuple[str, ...] | None:
+        return self.model.outcomes
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         linear = Linear.restored(saved["classes"]["linear"])

@@ -74,6 +74,11 @@ class Multistate(Model):
     def capabilities(self) -> frozenset[Capability]:
         return frozenset({"predictions", "rates", "decoding", "checks", "markers", "study"})
 
+    @property
+    def can_be_wrapped(self) -> bool:
+        """Whether a mixture or random effects can be built on it."""
+        return True
+
     @abstractmethod
     def histories(
         self, panel: Panel, since: float | None, membership: Missing | None = None

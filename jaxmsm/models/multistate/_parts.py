@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxmsm._errors import InputError
+from jaxmsm.data import distinct, rounded_up
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._linear_predictor import Linear, width_of
 from jaxmsm.models.base._model import BoundModel
@@ -18,12 +20,14 @@ from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import StudyModel
 from jaxmsm.models.multistate._bound import BoundMultistate
+from jaxmsm.models.multistate._bound_effects import PILOT_POINTS, BoundRandomEffects
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import Segments, TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
+from jaxmsm.models.multistate.likelihood._effects import Covariance, Quadrature, RandomArrays
 from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionInputs,
     EmissionModel,
@@ -32,14 +36,17 @@ from jaxmsm.models.multistate.likelihood._emission_model import (
 from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._runs import Features
+from jaxmsm.models.multistate.likelihood._runs import DistinctRows, Features
 from jaxmsm.models.multistate.prediction._clock import Clock
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows, entry_times
+from jaxmsm.models.multistate.prediction._given_effects import RandomPredictor
 from jaxmsm.models.multistate.prediction._predictor import Classes, MultistatePredictor
 from jaxmsm.models.multistate.simulation._population import PopulationModel
 from jaxmsm.models.multistate.simulation._population_segments import population_segments
 from jaxmsm.models.multistate.simulation._study_model import MultistateStudyModel
 from jaxmsm.models.multistate.simulation._truth import VisitCovariates, edge_shapes
+
+_STUDY_POINTS = (11, 7, 5)  # of quadrature, for one, two and three effects
 
 
 class RateSegments(NamedTuple):
@@ -77,6 +84,7 @@ class HiddenParts(NamedTuple):
         sources: The true states behind each recorded one, if readings can be enumerated.
         recorded: What the state column holds for those states that do not hold their own label.
         initial: The covariates of the initial logits, if there are any.
+        outcomes: Their names, if a visit has several.
     """
 
     model: EmissionModel
@@ -87,6 +95,7 @@ class HiddenParts(NamedTuple):
     sources: Bool[np.ndarray, "recorded state"] | None
     recorded: Mapping[str, Any]
     initial: Linear | None
+    outcomes: tuple[str, ...]
 
 
 class MixtureParts(NamedTuple):
@@ -96,6 +105,34 @@ class MixtureParts(NamedTuple):
     is_open: Bool[np.ndarray, "class edge"]
     linear: Linear
     features: Float[np.ndarray, "subject feature"]
+
+
+class RandomParts(NamedTuple):
+    """What `RandomEffects` adds. Its coefficients come last in the block.
+
+    Attributes:
+        by, copies: None if each subject is a group.
+        points: Those of the quadrature, if the user has chosen them.
+    """
+
+    names: tuple[str, ...]
+    targets: Float[np.ndarray, "edge effect"]
+    by: str | None
+    group: Int[np.ndarray, " subject"]
+    groups: pd.Index
+    copies: Float[np.ndarray, " subject"] | None
+    points: int | None
+
+    @property
+    def size(self) -> int:
+        return len(self.names) * (len(self.names) + 1) // 2
+
+    def arrays(self, lift: Affine, planned: bool) -> RandomArrays:
+        """A fit's rule is at first its pilot's. A study's is the same for all its replicates."""
+        effects = len(self.names)
+        points = (self.points or _STUDY_POINTS[effects - 1]) if planned else PILOT_POINTS
+        own = (Covariance(lift, self.targets), Quadrature.of(points, effects).padded())
+        return RandomArrays(*own, self.group, self.copies, rounded_up(len(self.groups), 32))
 
 
 class ModelParts(NamedTuple):
@@ -108,6 +145,7 @@ class ModelParts(NamedTuple):
     constraints: Constraints
     hidden: HiddenParts | None = None
     mixture: MixtureParts | None = None
+    random: RandomParts | None = None
 
     def _resolved(self) -> tuple[Parameters, ModelArrays]:
         parameters, mixture = Parameters.of(self.block, self.constraints), self.mixture
@@ -117,6 +155,11 @@ class ModelParts(NamedTuple):
             is_open, size = mixture.is_open, size - mixture.linear.size
             logits = Affine(*(part[size:] for part in parameters.lift))
             prior = Membership(logits, mixture.linear.function(), mixture.features)
+        random = None
+        if self.random is not None:
+            size -= self.random.size
+            lift = Affine(*(part[size:] for part in parameters.lift))
+            random = self.random.arrays(lift, planned=self.histories.spread is not None)
         shape = (len(is_open), size // len(is_open))
         by_class = Affine(*(x[:size].reshape(*shape, *x.shape[1:]) for x in parameters.lift))
         initial = len(self.space.states) * width_of(self.hidden and self.hidden.initial)
@@ -124,14 +167,18 @@ class ModelParts(NamedTuple):
         emissions = self.hidden and self.hidden.model
         conditioned = self.histories.origins is not None
         return parameters, ModelArrays(
-            self.space, function, coefficients, emissions, prior, conditioned
+            self.space, function, coefficients, emissions, prior, conditioned, random
         )
 
     def bound(self) -> BoundModel:
         (parameters, arrays), hidden, rates = self._resolved(), self.hidden, self.rates
         sample, predictor = self._sample(), self._predictor(parameters, arrays, self._entry())
         arrays = arrays.for_subjects(slice(None), len(sample.weights))
-        return BoundMultistate(
+        kind: Any = BoundMultistate
+        if self.random is not None:
+            kind = partial(BoundRandomEffects, points=self.random.points)
+            sample = sample if self.random.by is None else sample.in_groups(self.random.group)
+        return kind(
             parameters,
             sample,
             predictor,
@@ -139,6 +186,7 @@ class ModelParts(NamedTuple):
             hidden.emissions if hidden else (),
             None if rates.adapt is None else partial(self._adapted, arrays, rates.adapt),
             hidden.recorded if hidden else {},
+            hidden.outcomes if hidden else (),
         )
 
     def _predictor(
@@ -147,6 +195,9 @@ class ModelParts(NamedTuple):
         classes = None
         if self.mixture is not None and arrays.prior is not None:
             classes = Classes(self.mixture.names, self.mixture.linear, arrays.prior)
+        random, own = None, self.random
+        if own is not None and arrays.random is not None:
+            random = RandomPredictor(own.names, own.by, arrays.random.covariance, own.groups)
         return MultistatePredictor(
             self.space,
             self.rates.intensity,
@@ -156,6 +207,7 @@ class ModelParts(NamedTuple):
             self._clock(classes),
             entry,
             classes,
+            random=random,
         )
 
     def _adapted(
@@ -167,7 +219,11 @@ class ModelParts(NamedTuple):
     def _table(self, arrays: ModelArrays, rates: RateSegments) -> SegmentTable:
         h, hidden, spans = self.histories, self.hidden, rates.spans
         segments = Segments.of(h, np.flatnonzero(~h.first)[spans.interval], spans.end - spans.start)
-        table = SegmentTable(h, segments, replace(arrays, rates=rates.function), rates.features)
+        features = rates.features
+        if self.random is not None:  # no term may be shared by two groups
+            group = self.random.group[h.subject[segments.row]]
+            features = DistinctRows(features.values, distinct([features.ids, group]))
+        table = SegmentTable(h, segments, replace(arrays, rates=rates.function), features)
         if hidden is None:
             return table
         # A first row has probability 1 if it is read as it stands and one state can start.
@@ -205,7 +261,10 @@ class ModelParts(NamedTuple):
         codes = np.where(h.blank, -1, h.panel.state_codes()[0][h.rows])
         counts = (~(h.first & h.last) | h.entry) & h.recorded
         how = h.how * ~(h.first | (h.first_recorded & (self.hidden is not None)))
-        return Sample.of(h.panel, h.rows[counts], np.stack([codes[counts], how[counts]]), h.graph)
+        outcome = [codes, how]
+        if h.panel.true_state is not None:
+            outcome.append(h.panel.of_outcome(h.panel.true_state).state_codes()[0][h.rows])
+        return Sample.of(h.panel, h.rows[counts], np.stack([x[counts] for x in outcome]), h.graph)
 
     def study_model(self, context: StudyContext, drawn: VisitCovariates) -> StudyModel:
         """For planned histories, which have one interval for each profile."""
@@ -242,6 +301,7 @@ class ModelParts(NamedTuple):
             intensity.advancing,
             drawn.means,
             predictor,
+            hidden.outcomes if hidden else (),
         )
 
     def _held(self, context: StudyContext) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -31,6 +31,7 @@ class StateEmission(NamedTuple):
     family: object
     labels: tuple[str, ...]
     values: Float[np.ndarray, " row"]
+    outcome: str | None = None
 
 
 class Restarts(NamedTuple):
@@ -54,6 +55,10 @@ class Restarts(NamedTuple):
                 for label, stem in zip(self.parameters.labels, stems, strict=True)
             ]
         )
+
+    def by_outcome(self) -> Iterator["Restarts"]:
+        for name in dict.fromkeys(own.outcome for own in self.emissions):
+            yield self._replace(emissions=tuple(x for x in self.emissions if x.outcome == name))
 
     def _of_kind(self, *names: str) -> Bool[np.ndarray, " label"]:
         return np.array([kind.name in names for kind in self.parameters.kinds])
@@ -79,7 +84,14 @@ class Restarts(NamedTuple):
 
     def assignments(self, position: np.ndarray) -> list[np.ndarray]:
         """The fitted emissions given to the states in every other order."""
-        best, count = self.parameters.values(position), len(self.emissions)
+        best, states = (
+            self.parameters.values(position),
+            [*dict.fromkeys(x.state for x in self.emissions)],
+        )
+        count, emissions = (
+            len(states),
+            {(states.index(x.state), x.outcome): x for x in self.emissions},
+        )
         orders: list[Sequence[int]] = list(
             itertools.islice(itertools.permutations(range(count)), 1, _MOST_ASSIGNMENTS + 2)
         )
@@ -89,8 +101,10 @@ class Restarts(NamedTuple):
             orders.append(range(count)[::-1])
         starts = []
         for order in orders:
-            moves = [(own, self.emissions[k]) for own, k in zip(self.emissions, order, strict=True)]
-            if all(own.family == other.family for own, other in moves):
+            moves: Any = [
+                (own, emissions.get((order[k], name))) for (k, name), own in emissions.items()
+            ]
+            if all(other and own.family == other.family for own, other in moves):
                 changes = {k: v for move in moves for k, v in self._copied(best, *move).items()}
                 starts.append(self._position(self._with(self._neutral(), changes)))
         return starts
@@ -115,7 +129,9 @@ class Restarts(NamedTuple):
             elif turn % 4 == 3:
                 values = best + 2 * noise
             else:
-                changes = self._regrouped(rng) if turn % 4 == 0 else self._replaced(best, rng)
+                changes: dict[str, float] = {}
+                for own in self.by_outcome():
+                    changes |= own._regrouped(rng) if turn % 4 == 0 else own._replaced(best, rng)
                 values = self._with(self._neutral() + noise, changes)
             yield self._position(values) + self._unscaled(rng)
 

@@ -34,6 +34,11 @@ class ObservedTest(ScoreTest):
                 "Where a robust variance is needed, the observed information is not the variance "
                 'of the score. Use test="calibrated", or fit with variance="observed".'
             )
+        if null.fitted.bound.sample.grouped:
+            raise InputError(
+                "Where subjects share random effects, the observed information is no sum over "
+                'subjects. Use test="calibrated".'
+            )
         # A fit's information is from before its last step, and V can be a small difference.
         fitted, weights, count = null.fitted, null.weights, len(null.names)
         root = refitted(

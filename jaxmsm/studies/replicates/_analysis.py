@@ -28,7 +28,8 @@ class Analysis(eqx.Module):
     """`codes` maps the true model's codes to this one's, and -1 to itself, if they differ.
 
     `covariates` are for the statistic, and `restrictions` for the likelihood-ratio tests. If it
-    `keeps_solution`, each fit gives its position and covariance too.
+    `keeps_solution`, each fit gives its position and covariance too. `outcomes` are the places of
+    its own among those of the true model.
     """
 
     values: Affine
@@ -39,6 +40,7 @@ class Analysis(eqx.Module):
     statistic: TracedFunction | None = eqx.field(static=True)
     restrictions: Restrictions | None = None
     keeps_solution: bool = eqx.field(static=True, default=False)
+    outcomes: Int[Any, " outcome"] | None = None
 
 
 def prepare(
@@ -74,6 +76,9 @@ def prepare(
         None
         if statistic is None
         else traced_statistic(statistic, labels, covariates, prepared.sampler, subjects),
+        outcomes=np.array([*map(prepared.plan.outcomes.index, plan.outcomes)])
+        if plan.outcomes
+        else None,
     )
 
 
@@ -98,7 +103,13 @@ def _other(
         )
     model, size = analysis.for_study(None), max(subjects, _LEAST_TRIAL)
     records = prepared.records(0, _TRIAL, size)
-    trial = simulated_panel(records, replace(prepared.plan, known=True), prepared.context)
+    own, recorded = model.outcomes or (), prepared.plan.outcomes
+    if bool(own) != bool(recorded) or set(own) - set(recorded):
+        raise InputError(
+            f"The study records {listing(recorded) or 'one outcome'}, and the analysis's emissions "
+            f"name {listing(own) or 'none'}. It may name any of those that the true model names."
+        )
+    trial = simulated_panel(records, replace(prepared.plan, known=True), prepared.context, own)
     try:
         with warnings.catch_warnings():
             for category in (DataWarning, FitWarning):
@@ -128,6 +139,8 @@ def _other(
 
 def _spread(plan: StudyModel, trial: Panel) -> float:
     """Of the measurements, without the values that mark states."""
+    if plan.outcomes:
+        return 1.0
     values = trial.state_values[~trial.row_known]
     values = values[np.isfinite(values) & ~np.isin(values, as_numbers(pd.Series(plan.recorded)))]
     return float(values.std() or 1.0) if len(values) else 1.0

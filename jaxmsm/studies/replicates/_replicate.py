@@ -53,6 +53,8 @@ class _Scenario(NamedTuple):
 
         def recoded(index: Any) -> SimulatedData:
             records = data.draw(index)
+            if self.analysis.outcomes is not None:
+                records = records._replace(value=records.value[..., self.analysis.outcomes])
             return records if codes is None else records._replace(code=codes[records.code])
 
         packed = packing.packer.pack_blocks(data._replace(draw=recoded), packing.nodes)
@@ -61,7 +63,8 @@ class _Scenario(NamedTuple):
 
     def replicate(self, number: Array) -> _Replicate:
         (problem, packed, data), analysis = self.problem(number), self.analysis
-        estimator = Robust(jnp.arange(packed.subjects)) if analysis.robust else None
+        cluster = jnp.arange(packed.subjects) if packed.cluster is None else packed.cluster
+        estimator = Robust(cluster) if analysis.robust else None
 
         def fit(start: Array, free: Any) -> tuple[SolvedProblem, Any, Array]:
             own = problem._replace(free=free)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxmsm._errors import InputError
@@ -40,7 +41,9 @@ def _statistics(
 ) -> dict[str, Array]:
     columns = {"time": records.time, "state": records.code, "value": records.value}
     data = {
-        name: jnp.where(records.seen, x, -1 if name == "state" else 0).T
+        name: jnp.where(
+            lax.expand_dims(records.seen, range(2, x.ndim)), x, -1 if name == "state" else 0
+        ).swapaxes(0, 1)
         for name, x in columns.items()
     }
     data |= {"seen": records.seen.T} | {name: x[records.profile] for name, x in covariates.items()}

@@ -1,6 +1,8 @@
 """The states behind the rows: for everyone, and at one subject's last row for a forecast."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,9 +18,11 @@ from jaxmsm.kernels import Decoded, decode_sequences
 from jaxmsm.models.base._capabilities import FilteredState
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
+from jaxmsm.models.multistate.likelihood._effects import shifted
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
+from jaxmsm.models.multistate.prediction._given_effects import EffectNodes, GroupPosterior
 
 
 def _decode_chunk(function: SequenceTerms, coefficients: Coefficients, chunk: Chunk) -> Decoded:
@@ -31,33 +35,40 @@ def _decode(terms: Terms, coefficients: Coefficients) -> Decoded:
     return terms.map(lambda chunk: _decode_chunk(terms.function, coefficients, chunk))
 
 
-def decode(
-    table: SegmentTable,
-    position: np.ndarray,
-    posterior: Float[np.ndarray, "class subject"],
-) -> pd.DataFrame:
-    """Probabilities are averaged over the classes. The path is the best jointly with a class."""
+class Component(NamedTuple):
+    """A class, or a value of the random effects, with its probability for each subject."""
+
+    coefficients: Coefficients
+    share: Float[np.ndarray, " subject"]
+    deviates: Float[np.ndarray, "subject effect"] | None = None
+
+
+def decode(table: SegmentTable, components: Iterable[Component]) -> pd.DataFrame:
+    """Probabilities are averaged over the components. The path is the best jointly with one."""
     h, table = table.histories, table.with_first_rows(table.histories.first)
     terms, place = table.whole(capacity)
-    place = place[table.segments.shapes.closes[table.segments.shape]]
-    chunk, row = np.divmod(place, terms.width)
-    coefficients = table.arrays.coefficients(position)
-    each = (_decode(terms, coefficients.of_class(index)) for index in range(len(posterior)))
-    found: Any = Decoded._make(map(np.array, zip(*each, strict=True)))
-    share = posterior[:, h.subject]
-    probabilities = np.einsum("rc,rcs->rs", share.T, found.probabilities[:, chunk, :, row])
+    owner = np.zeros((terms.room, terms.width), int)
+    owner.flat[place] = h.subject[table.segments.row]
+    chunk, row = np.divmod(place[table.segments.shapes.closes[table.segments.shape]], terms.width)
     first = np.flatnonzero(h.first)[np.cumsum(h.first) - 1]
-    with np.errstate(divide="ignore"):
-        best = (np.log(share) + found.log_share[:, chunk[first], row[first]]).argmax(axis=0)
     states, panel = table.arrays.space.latent.states, h.panel
-    recorded = pd.concat(
-        [panel.column(name).take(h.rows) for name in (panel.subject, panel.time, panel.state)],
-        axis=1,
-    )
+    probabilities = np.zeros((len(row), len(states)))
+    path, highest = np.zeros(len(row), int), np.full(len(row), -np.inf)
+    for coefficients, share, deviates in components:
+        own = None if deviates is None else deviates[owner].swapaxes(1, 2)
+        given = replace(terms, chunks=terms.chunks._replace(deviates=own))
+        found: Any = jax.device_get(_decode(given, coefficients))
+        probabilities += share[h.subject, None] * found.probabilities[chunk, :, row]
+        with np.errstate(divide="ignore"):
+            height = np.log(share[h.subject]) + found.log_share[chunk[first], row[first]]
+        path, highest = (
+            np.where(height > highest, found.path[chunk, row], path),
+            np.fmax(height, highest),
+        )
+    names = (panel.subject, panel.time, *panel.recorded_columns)
+    recorded = pd.concat([panel.column(name).take(h.rows) for name in names], axis=1)
     columns = {f"p_{state}": probabilities[:, index] for index, state in enumerate(states)}
-    return recorded.assign(viterbi=np.array(states)[found.path[best, chunk, row]], **columns)[
-        h.recorded
-    ]
+    return recorded.assign(viterbi=np.array(states)[path], **columns)[h.recorded]
 
 
 class _Filter(eqx.Module):
@@ -68,16 +79,28 @@ class _Filter(eqx.Module):
     places: Int[Any, " 2"]
     arrays: ModelArrays
 
-    def __call__(self, position: Array) -> tuple[Array, Float[Array, "class 1 state"]]:
+    def within(self, coefficients: Coefficients) -> tuple[Array, Float[Array, " state"]]:
         function, chunk, (first, last) = self.function, self.chunk, self.places
+        found = _decode_chunk(function, coefficients, chunk)
+        return function(coefficients, chunk)[first], found.probabilities[:, last]
 
-        def within(coefficients: Coefficients) -> tuple[Array, Array]:
-            found = _decode_chunk(function, coefficients, chunk)
-            return function(coefficients, chunk)[first], found.probabilities[:, last]
-
-        loglik, states = lax.map(within, self.arrays.coefficients(position))
+    def __call__(self, position: Array) -> tuple[Array, Float[Array, "class 1 state"]]:
+        loglik, states = lax.map(lambda own: self.within(own), self.arrays.coefficients(position))
         prior = 0.0 if self.arrays.prior is None else self.arrays.prior(position)[:, 0]
         return jax.nn.softmax(prior + loglik), states[:, None]
+
+
+class _FilterWithEffects(eqx.Module):
+    """The random effects are given the data of the subject's whole group."""
+
+    plain: _Filter
+    posterior: GroupPosterior
+
+    def __call__(self, position: Array) -> EffectNodes:
+        nodes = self.posterior(position)
+        coefficients = shifted(self.plain.arrays.coefficients(position), nodes.shifts)
+        states = lax.map(lambda own: self.plain.within(own)[1], coefficients)
+        return nodes._replace(starts=states[:, None])
 
 
 def filtered_state(table: SegmentTable, subject: int) -> FilteredState | None:
@@ -87,8 +110,13 @@ def filtered_state(table: SegmentTable, subject: int) -> FilteredState | None:
         return None
     terms, place = table.with_first_rows(h.first).whole(capacity, subject)
     chunk = jax.tree.map(lambda array: array[0], terms.chunks)
+    found: Any = _Filter(
+        terms.function, chunk, place[[0, -1]], table.arrays.for_subjects([subject], 1)
+    )
+    if table.arrays.random is not None:
+        found = _FilterWithEffects(found, GroupPosterior.of(table, subject))
     return FilteredState(
-        _Filter(terms.function, chunk, place[[0, -1]], table.arrays.for_subjects([subject], 1)),
+        found,
         float(h.time[own][-1]),
         h.rows[own & h.recorded],
     )

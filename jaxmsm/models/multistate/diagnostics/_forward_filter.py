@@ -17,11 +17,14 @@ from jaxmsm.models.base._rows import recorded_codes
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
+from jaxmsm.models.multistate.likelihood._effects import Quadrature, shifted
 from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 Filtered = Float[Array, "class state lane"]
+
+_EFFECTS = 2**31  # the number of the key of random effects, which no step of a simulation has
 
 
 class PackedSegments(NamedTuple):
@@ -82,6 +85,11 @@ class Visits(NamedTuple):
                 "This check compares recorded states, and the model has measurements. See "
                 "fit.decode() for the states behind them."
             )
+        if h.panel.true_state is not None:
+            raise InputError(
+                "This check takes one recorded state for each row, and the panel also has a "
+                "true_state. Put that in the state column, and mark those rows with known=."
+            )
         inside = space.members[recorded_codes(h.panel, space.codes)[h.rows]]
         states = np.eye(len(space.states), dtype=bool)[space.latent.parent]
         inside[h.blank] = h.members[h.code[h.blank]] @ states
@@ -131,21 +139,40 @@ def carried(h: Histories, typical: Mapping[str, Any], usable: Collection[bool]) 
 class ForwardFilter(NamedTuple):
     """A model at one position. Its methods take one place of some `FilterInputs`.
 
-    States are the process's own, which may be phases. Recorded ones are the model's.
+    States are the process's own, which may be phases. Recorded ones are the model's. Random effects
+    are either classes, at the nodes of a quadrature, or `shifts` that were drawn for each subject.
     """
 
     model: ModelArrays
     coefficients: Coefficients
-    shares: Float[Array, "class subject"] | None
+    shares: Float[Array, "class subject_or_1"] | None
+    shifts: Float[Array, "edge subject"] | None = None
 
     @classmethod
     def at(cls, model: ModelArrays, position: Array) -> "ForwardFilter":
+        if model.random is not None:
+            covariance = model.random.covariance
+            nodes, weights, _ = Quadrature.of_prior(covariance.size)
+            classes = shifted(model.coefficients(position), covariance.shifts(position, nodes))
+            return cls(model, classes, jnp.asarray(weights)[:, None])
         shares = None if model.prior is None else jnp.exp(model.prior(position))
         return cls(model, model.coefficients(position), shares)
 
+    @classmethod
+    def for_simulation(cls, model: ModelArrays, position: Array, key: Array) -> "ForwardFilter":
+        """Effects that late entry selects stay classes, which are drawn among the living."""
+        if model.random is None or model.selects_effects:
+            return cls.at(model, position)
+        shifts = model.random.drawn(jax.random.fold_in(key, _EFFECTS), position)
+        return cls(model, model.coefficients(position), None, shifts)
+
+    @property
+    def _n_classes(self) -> int:
+        return len(self.coefficients.rates)
+
     def nowhere(self, filter_inputs: FilterInputs) -> Filtered:
         size = self.model.space.latent.graph.size
-        return jnp.zeros((self.model.coefficients.n_classes, size, filter_inputs.gap.shape[-1]))
+        return jnp.zeros((self._n_classes, size, filter_inputs.gap.shape[-1]))
 
     def begin(self, segment: FilterInputs) -> Filtered:
         latent, weights = self.model.space.latent, segment.start[None].astype(float)
@@ -153,11 +180,14 @@ class ForwardFilter(NamedTuple):
             by_class = jax.vmap(emissions.log_initial, (0, None))
             weights *= jnp.exp(by_class(self.coefficients, segment.entry_features))
         if self.shares is not None:
-            weights *= self.shares[:, None, segment.subject]
+            weights *= self.shares.take(segment.subject, axis=1, mode="clip")[:, None]
         return normalised(weights[:, latent.parent] * (latent.phase == 0)[None, :, None])
 
     def rates(self, segment: FilterInputs) -> Float[Array, "class edge lane"]:
-        return jnp.exp(jax.vmap(self.model.rates, (0, None))(self.coefficients, segment.features))
+        found = jax.vmap(self.model.rates, (0, None))(self.coefficients, segment.features)
+        return jnp.exp(
+            found if self.shifts is None else found + self.shifts[None, :, segment.subject]
+        )
 
     def advance(self, filtered: Filtered, segment: FilterInputs) -> Filtered:
         graph = self.model.space.latent.graph
@@ -173,7 +203,7 @@ class ForwardFilter(NamedTuple):
         """The probability of each reading, given the true state."""
         space, lanes = self.model.space, len(segment.gap)
         unit = np.eye(len(space.states))[:, :, None]
-        found = jnp.broadcast_to(unit, (self.model.coefficients.n_classes, *unit.shape[:2], lanes))
+        found = jnp.broadcast_to(unit, (self._n_classes, *unit.shape[:2], lanes))
         if self.model.emission_model is not None:
             errors = cast(ErrorFunction, self.model.emission_model.function)
             each = jax.vmap(errors.probabilities, (0, None))(

@@ -76,7 +76,8 @@ class _SimulatedVisits(ParametricBootstrap):
     places: Int[Any, "chunk row"]
 
     def simulate(self, key: Array, position: Array) -> _Seen:
-        forward, latent = ForwardFilter.at(self.arrays, position), self.arrays.space.latent
+        forward = ForwardFilter.for_simulation(self.arrays, position, key)
+        latent = self.arrays.space.latent
         parent, unit = jnp.asarray(latent.parent), jnp.eye(len(self.timed), dtype=bool)
         dead = jnp.asarray(self.timed)[parent]
 

@@ -11,6 +11,7 @@ from jaxmsm._errors import DataWarning, counted, warn
 from jaxmsm.batch import compiled
 from jaxmsm.data import DEATH, EXACT, PANEL, Panel, as_numbers, capacity, state_column
 from jaxmsm.kernels import random_key
+from jaxmsm.models.base._rows import recorded_codes
 from jaxmsm.models.multistate.diagnostics._simulated_paths import simulated_paths
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
@@ -27,10 +28,11 @@ def simulated_panel(
     predictor: MultistatePredictor,
     recorded: Mapping[str, Any],
     measured: Collection[str],
+    outcomes: tuple[str, ...],
     position: np.ndarray,
     seed: int,
 ) -> Panel:
-    """`measured` are the states whose measurements have parameters."""
+    """`measured` are the states whose measurements have parameters. `outcomes` name any values."""
     h, space = table.histories, predictor.space
     _warn_of_limits(h)
     timed = _timed_states(h, space)
@@ -40,7 +42,8 @@ def simulated_panel(
     row, state, jump = (lines[name].to_numpy() for name in ("row", "state", "jump"))
     dead = (timed & space.graph.absorbing)[state]
     censored = np.where(jump, -1, _censored_codes(h, space, timed)[row])
-    blank = ~jump & (h.panel.state_codes()[0][h.rows[row]] < 0)
+    ended = (~h.first & (h.how == DEATH) & h.absorbed & ~h.panel.row_blank[h.rows])[row]
+    blank = ~jump & ~ended & (h.panel.state_codes()[0][h.rows[row]] < 0)
     code, value, final = state, np.zeros(len(row)), space.graph.absorbing[state]
     known, labels = h.panel.row_known[h.rows[row]] & ~jump, [*space.codes]
     if table.inputs is not None:
@@ -55,10 +58,37 @@ def simulated_panel(
     code = np.where(coarse, censored, code)
     final = dead | (final & ~coarse & ~blank)
     kept = (pd.Series(final).groupby(h.subject[row]).cumsum() - final == 0).to_numpy()
-    states = state_column(code[kept], value[kept], labels).mask(blank[kept])
+    true = _confirmed(h, space, row, state, ~jump & ~ended)
+    if h.panel.outcomes:
+        true, known = (
+            np.where(blank | (shown < 0), true, np.where(coarse, censored, shown)),
+            np.zeros_like(known),
+        )
+        absent = (h.panel.column(name).isna().to_numpy()[h.rows[row]] & ~ended for name in outcomes)
+        cells = (
+            np.where(lacks | (shown >= 0), np.nan, x)
+            for x, lacks in zip(value.T, absent, strict=True)
+        )
+        states = pd.DataFrame(
+            {h.panel.column(name).name: x for name, x in zip(outcomes, cells, strict=True)}
+        )[kept]
+    else:
+        column = state_column(code[kept], value.ravel()[kept], labels).mask(blank[kept])
+        states = pd.DataFrame({h.panel.state: column})
+    true_states = state_column(true[kept], np.full(kept.sum(), None), space.codes)
     how = np.where(h.obstype[row] == EXACT, EXACT, np.where(jump, DEATH, PANEL))
     slopes, known = predictor.intensity.advancing, known & ~coarse & ~blank
-    return _as_panel(h, lines[kept], states, how[kept], known[kept], slopes)
+    return _as_panel(h, lines[kept], states, true_states, how[kept], known[kept], slopes)
+
+
+def _confirmed(
+    h: Histories, space: TransitionStructure, row: np.ndarray, state: np.ndarray, visit: np.ndarray
+) -> Int[np.ndarray, " line"]:
+    """At the visits that have a true state, the simulated one or a censored code. Else -1."""
+    if h.panel.true_state is None:
+        return np.full(len(row), -1)
+    own = recorded_codes(h.panel.of_outcome(h.panel.true_state), space.codes)[h.rows[row]]
+    return np.where(visit & (own >= 0), np.where(space.members[own, state], own, state), -1)
 
 
 def _warn_of_limits(h: Histories) -> None:
@@ -122,13 +152,14 @@ def _readings(
     rows = np.resize(np.arange(len(lines)), capacity(len(lines), 1024, "readings"))
     group, state, row = (lines[name].to_numpy()[rows] for name in ("group", "state", "row"))
     found = _emitted(table.arrays, position, key, group, state, table.inputs.values[row].T)
-    return [np.asarray(part)[: len(lines)] for part in found]
+    return [np.asarray(part).T[: len(lines)] for part in found]
 
 
 def _as_panel(
     h: Histories,
     lines: pd.DataFrame,
-    states: pd.Series,
+    states: pd.DataFrame,
+    true_states: pd.Series,
     how: Int[np.ndarray, " line"],
     known: Bool[np.ndarray, " line"],
     slopes: Mapping[str, float],
@@ -140,9 +171,12 @@ def _as_panel(
     for name, slope in slopes.items():
         column = panel.column(name).take(source)
         frame[column.name] = as_numbers(column) + slope * (time - panel.row_time[source])
-    frame[panel.time], frame[panel.state] = time, states
-    named = ("subject", "time", "state", "weights", "cluster", "known", "obstype")
+    frame[panel.time], frame[list(states)] = time, states.reset_index(drop=True)
+    named = ("subject", "time", "state", "weights", "cluster", "known", "true_state", "obstype")
     roles: dict[str, Any] = {name: getattr(panel, name) for name in named}
+    if panel.true_state is not None or true_states.notna().any():
+        roles["true_state"] = panel.true_state or _unused("true_state", frame)
+        frame[roles["true_state"]] = true_states
     if panel.known is not None or known.any():
         roles["known"] = _unused("known", frame) if panel.known is None else panel.known
         frame[roles["known"]] = 1 * known

@@ -48,7 +48,10 @@ def _draw(
     room: int,
 ) -> tuple[Array, Array, Jumps]:
     """The class and the state after each segment, and up to so many timed jumps within it."""
-    forward, none = ForwardFilter.at(arrays, position), Jumps.empty(room, timed.shape[-1])
+    forward, none = (
+        ForwardFilter.for_simulation(arrays, position, key),
+        Jumps.empty(room, timed.shape[-1]),
+    )
 
     def step(before: Lanes, item: tuple) -> tuple[Lanes, tuple[Array, Array, Jumps]]:
         key, segment, early, edges = item

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,7 +29,12 @@ def is_binary(values: Any) -> Any:
 
 
 class StateDensity(eqx.Module):
-    """The first of its inputs, if it has any, is the measurement, and the rest are covariates."""
+    """The first of its inputs, if it has any, is the measurement, and the rest are covariates.
+
+    It `draws_by_row` unless its sampler goes on for all rows until the last draw is accepted.
+    """
+
+    draws_by_row: ClassVar[bool] = True
 
     @abstractmethod
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]: ...
@@ -45,6 +50,11 @@ class NormalDensity(StateDensity):
     mean: LinearMap
     scale: Float[Any, ""]
 
+    def location_and_scale(self, coefficients: Array, inputs: Array) -> tuple[Array, Array]:
+        """In the measurement's own unit."""
+        location = self.mean(coefficients, inputs[1:])[0]
+        return self.scale * location, self.scale * jnp.exp(coefficients[-1])
+
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
         z = (inputs[0] / self.scale - self.mean(coefficients, inputs[1:])[0]) * jnp.exp(
             -coefficients[-1]
@@ -57,6 +67,7 @@ class NormalDensity(StateDensity):
 
 
 class PoissonDensity(StateDensity):
+    draws_by_row: ClassVar[bool] = False
     log_mean: LinearMap
 
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:

@@ -46,7 +46,7 @@ SHIFT = ParameterKind("shift in mean", exponentiated=False, tested=True)
 SD = ParameterKind("standard deviation", exponentiated=True, tested=False)
 COUNT = ParameterKind("mean count", exponentiated=True, tested=False)
 RATIO = ParameterKind("ratio of means", exponentiated=True, tested=True)
-_MOST_TRIALS = 1000
+MOST_TRIALS = 1000
 ODDS = ParameterKind("odds", exponentiated=True, tested=False)
 
 
@@ -138,19 +138,44 @@ class Distribution(Emission):
     def arguments(self) -> dict[str, Any]:
         return dict(self.numbers) | {"covariates": self.formula.text if self.columns else None}
 
-    def _predictor(
-        self,
-        measured: Measured,
-        label: str,
-        starts: Iterable[float],
-        intercept: ParameterKind,
-        effect: ParameterKind,
-    ) -> tuple[LinearMap, np.ndarray, ParameterBlock]:
-        linear, features = Linear.on_rows([self.formula], measured.panel, measured.rows)
-        block = linear.block(
-            [f"{label}[{measured.state}]"], np.array([*starts])[:, None], intercept, effect
-        )
-        return linear.function(), features, block
+
+def bind_predictor(
+    formula: Formula,
+    measured: Measured,
+    label: str,
+    starts: Iterable[float],
+    intercept: ParameterKind,
+    effect: ParameterKind,
+) -> tuple[LinearMap, np.ndarray, ParameterBlock]:
+    """One linear predictor: its function, its features on the measured rows, and its parameters."""
+    linear, features = Linear.on_rows([formula], measured.panel, measured.rows)
+    names = [f"{label}[{measured.state}]"]
+    return (
+        linear.function(),
+        features,
+        linear.block(names, np.array([*starts])[:, None], intercept, effect),
+    )
+
+
+def bind_location_scale(
+    formula: Formula, measured: Measured, label: str, density: Any, *constants: Any
+) -> BoundEmission:
+    """For a `NormalDensity` or its like. `label` is that of the log of the scale."""
+    scale = measured.spread or 1.0  # so that the unit of measurement does not matter
+    starts = (group.mean() / scale for group in measured.groups)
+    mean, features, block = bind_predictor(formula, measured, "mean", starts, MEAN, SHIFT)
+    block = block._replace(
+        to_coefficients=Affine(*(part / scale for part in block.to_coefficients))
+    )
+    spreads = np.log([[max(group.std() / scale, 0.2)] for group in measured.groups])
+    log_sd = ParameterBlock(
+        (f"{label}[{measured.state}]",), (SD,), Affine(np.eye(1), -np.log([scale])), spreads
+    )
+    function, inputs = (
+        density(mean, np.float64(scale), *constants),
+        np.column_stack([measured.values, features]),
+    )
+    return BoundEmission(function, inputs, ParameterBlock.join(block, log_sd))
 
 
 class Normal(Distribution):
@@ -177,20 +202,7 @@ class Normal(Distribution):
         return is_number(values)
 
     def bind(self, measured: Measured) -> BoundEmission:
-        scale = measured.spread or 1.0  # so that the unit of measurement does not matter
-        starts = (group.mean() / scale for group in measured.groups)
-        mean, features, block = self._predictor(measured, "mean", starts, MEAN, SHIFT)
-        block = block._replace(
-            to_coefficients=Affine(*(part / scale for part in block.to_coefficients))
-        )
-        spreads = np.log([[max(group.std() / scale, 0.2)] for group in measured.groups])
-        log_sd = ParameterBlock(
-            (f"log_sd[{measured.state}]",), (SD,), Affine(np.eye(1), -np.log([scale])), spreads
-        )
-        inputs = np.column_stack([measured.values, features])
-        return BoundEmission(
-            NormalDensity(mean, np.float64(scale)), inputs, ParameterBlock.join(block, log_sd)
-        )
+        return bind_location_scale(self.formula, measured, "log_sd", NormalDensity)
 
 
 class Poisson(Distribution):
@@ -213,7 +225,9 @@ class Poisson(Distribution):
     def bind(self, measured: Measured) -> BoundEmission:
         floor = measured.values.mean() / 5 or 0.1
         starts = (math.log(max(group.mean(), floor)) for group in measured.groups)
-        log_mean, features, block = self._predictor(measured, "log_mean", starts, COUNT, RATIO)
+        log_mean, features, block = bind_predictor(
+            self.formula, measured, "log_mean", starts, COUNT, RATIO
+        )
         inputs = np.column_stack([measured.values, features])
         return BoundEmission(PoissonDensity(log_mean), inputs, block)
 
@@ -237,7 +251,9 @@ class Bernoulli(Distribution):
 
     def bind(self, measured: Measured) -> BoundEmission:
         starts = (logit(0.15 + 0.7 * group.mean()) for group in measured.groups)
-        predictor, features, block = self._predictor(measured, "logit", starts, ODDS, ODDS_RATIO)
+        predictor, features, block = bind_predictor(
+            self.formula, measured, "logit", starts, ODDS, ODDS_RATIO
+        )
         return BoundEmission(
             BernoulliDensity(predictor), np.column_stack([measured.values, features]), block
         )
@@ -256,7 +272,7 @@ class Binomial(Distribution):
     def __init__(
         self, trials: int, p: float | str | None = None, *, covariates: str | None = None
     ) -> None:
-        vars(self)["trials"] = whole_number(trials, "trials", 1, _MOST_TRIALS)
+        vars(self)["trials"] = whole_number(trials, "trials", 1, MOST_TRIALS)
         self._set(covariates, p=p)
 
     def _valid(self, p: float) -> bool:
@@ -276,7 +292,9 @@ class Binomial(Distribution):
 
     def bind(self, measured: Measured) -> BoundEmission:
         starts = (self.centred(group.mean(), 0.0)[0] for group in measured.groups)
-        predictor, features, block = self._predictor(measured, "logit", starts, ODDS, ODDS_RATIO)
+        predictor, features, block = bind_predictor(
+            self.formula, measured, "logit", starts, ODDS, ODDS_RATIO
+        )
         inputs = np.column_stack([measured.values, features])
         return BoundEmission(BinomialDensity(predictor, self.trials), inputs, block)
 

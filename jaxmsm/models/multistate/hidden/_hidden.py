@@ -23,7 +23,8 @@ from jaxmsm.models.multistate.hidden._emissions import Emission
 from jaxmsm.models.multistate.hidden._initial import Initial
 from jaxmsm.models.multistate.hidden._measurements import Measurements
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
-from jaxmsm.models.multistate.hidden._observation_model import ObservationModel
+from jaxmsm.models.multistate.hidden._observation_model import ObservationModel, with_true_states
+from jaxmsm.models.multistate.hidden._outcomes import Outcomes
 from jaxmsm.models.multistate.histories._blanks import Needs, usable_histories
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._starting_values import crude_log_rates
@@ -40,7 +41,8 @@ class Hidden(Multistate):
     Args:
         model: The model of the true states.
         emissions: A `Misclassification`, or a dict that gives each state an emission such as
-            `Normal()`. With a dict, the panel's state column holds the measurements.
+            `Normal()`. With a dict, the panel's state column holds the measurements. For a panel
+            with several outcomes, each state has a dict of emissions by outcome.
         initial: The distribution at each subject's first row: a dict of known probabilities, or a
             list of states whose probabilities are estimated. By default, the first state named.
         initial_covariates: One formula, or a dict of formulas by state, for the logits of those
@@ -59,7 +61,7 @@ class Hidden(Multistate):
     def __init__(
         self,
         model: IntensityModel,
-        emissions: Misclassification | Mapping[Any, Emission],
+        emissions: Misclassification | Mapping[Any, Emission | Mapping[str, Emission]],
         *,
         initial: Mapping[Any, float] | Iterable[Any] | None = None,
         initial_covariates: str | Mapping[Any, str] | None = None,
@@ -76,7 +78,12 @@ class Hidden(Multistate):
                 "Hidden takes jm.Misclassification(...), or a dict of emissions by state such as "
                 f"{{1: jm.Normal(), 2: jm.Normal()}}, not {emissions!r}."
             )
-        observation = Measurements.of(emissions) if isinstance(emissions, Mapping) else emissions
+        observation: Any = emissions
+        if isinstance(emissions, Mapping):
+            several = any(isinstance(own, Mapping) for own in emissions.values())
+            observation = (
+                Outcomes.of(emissions, model.space) if several else Measurements.of(emissions)
+            )
         observation.check(model.space)
         vars(self).update(
             model=model,
@@ -97,6 +104,10 @@ class Hidden(Multistate):
         if self.observation.sources(self.space) is None:
             return self.model.capabilities - {"checks"}
         return self.model.capabilities | {"errors"}
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.observation.outcomes
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         errors = self.observation.error_model(self.space, saved["errors"])
@@ -126,6 +137,7 @@ class Hidden(Multistate):
         if since is not None:
             require_constant(panel, self.initial.columns, "initial_covariates")
         whole, unreadable = self.observation.read(panel, space)
+        whole = with_true_states(whole, space)
         subjects = [*(membership or []), *lacking_for_subjects(panel, self.initial.columns)]
         subjects += self.model.lacking_at_entry(panel, since)
         nowhere = np.zeros(len(self.states), bool)
@@ -151,6 +163,7 @@ class Hidden(Multistate):
             own.sources(space),
             own.recorded(),
             entry.linear,
+            own.outcomes,
         )
         blocks = (inner.block, bound.block, entry.block)
         return inner._replace(

@@ -2,21 +2,22 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError, listing
 from jaxmsm.data import Panel, distinct, label_text
-from jaxmsm.models.base._parameters import STARTS, ParameterBlock
+from jaxmsm.models.base._parameters import ParameterBlock
 from jaxmsm.models.base._rows import Missing, lacking_on, obstypes
 from jaxmsm.models.multistate._restarts import StateEmission
-from jaxmsm.models.multistate.hidden._densities import PoissonDensity, StateDensity
+from jaxmsm.models.multistate.hidden._densities import StateDensity
 from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
+from jaxmsm.models.multistate.hidden._guesses import guessed_states
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
     ObservationModel,
@@ -26,13 +27,13 @@ from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionFunction
 
-_MOST_PERMUTED = 5  # more states than this are tried in rising and falling order only
-_RIVAL = 1.25  # an order whose cost is within this factor of the least is tried too
-
 
 @dataclass(frozen=True, repr=False)
 class Measurements(ObservationModel):
+    """`outcome` names the column, where a visit has several."""
+
     emissions: tuple[tuple[str, Emission], ...]
+    outcome: str | None = None
 
     @classmethod
     def of(cls, emissions: Any) -> "Measurements":
@@ -40,8 +41,8 @@ class Measurements(ObservationModel):
             if not isinstance(emission, Emission) or getattr(emission, "numbers", None):
                 raise InputError(
                     f"State {state} has {emission!r}, which is no emission. Use jm.Normal(), "
-                    "jm.Poisson(), jm.Bernoulli(), jm.Binomial(trials), jm.Exactly(value), or "
-                    "jm.Density(function, params) for your own."
+                    "jm.Poisson(), jm.Bernoulli(), another family such as jm.Gamma(), "
+                    "jm.Exactly(value), or jm.Density(function, params) for your own."
                 )
         return cls(tuple((label_text(state), emission) for state, emission in emissions.items()))
 
@@ -67,6 +68,10 @@ class Measurements(ObservationModel):
 
     def _in_order(self, space: TransitionStructure) -> list[Emission]:
         return [dict(self.emissions)[state] for state in space.states]
+
+    def exact(self, space: TransitionStructure) -> Bool[np.ndarray, " state"]:
+        """The states that a value of their own marks."""
+        return np.array([isinstance(emission, Exactly) for emission in self._in_order(space)])
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -122,32 +127,42 @@ class Measurements(ObservationModel):
         noisy: np.ndarray,
         initial: np.ndarray,
     ) -> BoundObservation:
-        h, emissions = histories, self._in_order(space)
-        allowed = h.members[h.code] & noisy[:, None]
-        exact = np.array([isinstance(emission, Exactly) for emission in emissions])
-        values, guesses = np.ones(len(h.rows)), [h]  # every family allows a 1
+        h, exact, guesses = histories, self.exact(space), [histories]
         if h.spread is None:
-            values, measured = h.panel.state_values[h.rows], noisy & ~(allowed @ exact)
-            guesses = _guesses(h, values, measured, emissions, initial)
+            measured = noisy & ~(h.members @ exact)[h.code]
+            guesses = guessed_states(h, h.panel.state_values[h.rows], measured, exact, initial)
+        return self.bind_guessed(h, space, noisy, guesses)
+
+    def bind_guessed(
+        self, h: Histories, space: TransitionStructure, noisy: np.ndarray, guesses: list[Histories]
+    ) -> BoundObservation:
+        """With a start for each of the `guesses`. In a study, a 1 stands for each measurement."""
+        allowed, exact = h.members[h.code] & noisy[:, None], self.exact(space)
+        values = h.panel.state_values[h.rows] if h.spread is None else np.ones(len(h.rows))
         parts, estimated = [], []
-        for index, (state, emission) in enumerate(zip(space.states, emissions, strict=True)):
+        for index, (state, emission) in enumerate(
+            zip(space.states, self._in_order(space), strict=True)
+        ):
+            name = state if self.outcome is None else f"{state},{self.outcome}"
             rows = allowed[:, index] | (exact[index] & ~allowed[:, index].any())
             if not rows.any():
                 raise InputError(
-                    f"No recorded value can come from the emission of state {state}. Change its "
-                    "family."
+                    f"No recorded value{f' of {self.outcome}' * bool(self.outcome)} can come from "
+                    f"the emission of state {state}. Change its family."
                 )
             own = (rows & (guess.code == index) for guess in guesses)
             groups = [values[mine if mine.any() else rows] for mine in own]
             spread = h.spread or values[rows].std()
             planned = h.spread is not None
             part = emission.bind(
-                Measured(state, h.panel, h.rows[rows], values[rows], groups, spread, planned)
+                Measured(name, h.panel, h.rows[rows], values[rows], groups, spread, planned)
             )
             parts.append(part._replace(inputs=spread_rows(part.inputs, rows)))
             if labels := part.block.labels:
-                family = (type(emission), *(x.replace(f"[{state}]", "", 1) for x in labels))
-                estimated.append(StateEmission(state, emission, family, labels, values[rows]))
+                family = (type(emission), *(x.replace(f"[{name}]", "", 1) for x in labels))
+                estimated.append(
+                    StateEmission(state, emission, family, labels, values[rows], self.outcome)
+                )
         return BoundObservation(*_joined(parts, space), guesses, None, tuple(estimated))
 
 
@@ -192,8 +207,7 @@ class _Densities(EmissionFunction):
 
     @property
     def draws_by_row(self) -> bool:
-        """JAX's Poisson sampler goes on drawing for all rows until the last is accepted."""
-        return not any(isinstance(function, PoissonDensity) for function in self.functions)
+        return all(function.draws_by_row for function in self.functions)
 
     def sample(
         self, key: Array, coefficients: Array, state: Array, inputs: Array
@@ -218,80 +232,3 @@ class _Densities(EmissionFunction):
             for part, fits in zip(own, allowed, strict=True)
         ]
         return allowed, code < 0, jnp.concatenate(filled)
-
-
-def _guesses(
-    h: Histories,
-    values: np.ndarray,
-    measured: Bool[np.ndarray, " row"],
-    emissions: list[Emission],
-    initial: np.ndarray,
-) -> list[Histories]:
-    """Histories with each measurement put in a state by its size, one for each start.
-
-    Nothing says which state has the high values, so the orders that need the fewest jumps are used.
-    Two more guesses make the lowest and the highest group small.
-    """
-    states = np.flatnonzero([not isinstance(emission, Exactly) for emission in emissions])
-    members = np.vstack([np.eye(h.graph.size, dtype=bool), h.members])
-    exact = h.members & [isinstance(emission, Exactly) for emission in emissions]
-    members[h.graph.size :] = np.where(exact.any(axis=1, keepdims=True), exact, h.members)
-    if not measured.any():
-        return [replace(h, code=h.code + h.graph.size, members=members)]
-    count = len(states)
-    orders: list[Any] = (
-        [*itertools.permutations(states)] if count <= _MOST_PERMUTED else [states, states[::-1]]
-    )
-    smoothed = _smoothed(values, measured, h.subject)
-
-    def guess(order: Any, group: np.ndarray) -> Histories:
-        code = h.code + h.graph.size
-        code[measured] = np.asarray(order)[group]
-        return replace(h, code=code, members=members)
-
-    natural = _groups(smoothed, count)
-    costs = np.array([_cost(guess(order, natural), initial) for order in orders])
-    ranked = [i for i in np.argsort(costs, kind="stable") if costs[i] <= _RIVAL * costs.min()]
-    shares = np.arange(1, count) / count
-    lopsided = (
-        np.searchsorted(np.quantile(smoothed, cuts), smoothed)
-        for cuts in (shares**2, 1 - shares[::-1] ** 2)
-    )
-    return [
-        *(guess(orders[i], natural) for i in ranked[:STARTS]),
-        *(guess(orders[ranked[0]], g) for g in lopsided),
-    ]
-
-
-def _smoothed(
-    values: np.ndarray, measured: np.ndarray, subject: np.ndarray
-) -> Float[np.ndarray, " measured"]:
-    """Each measurement averaged with the subject's one before and one after."""
-    values, same = values[measured], np.diff(subject[measured]) == 0
-    before = np.append(values[:1], np.where(same, values[:-1], values[1:]))
-    after = np.append(np.where(same, values[1:], values[:-1]), values[-1:])
-    return values / 2 + (before + after) / 4
-
-
-def _groups(values: np.ndarray, count: int) -> Int[np.ndarray, " value"]:
-    """Groups in rising order, by a few rounds of k-means from the quantiles."""
-    centres = np.quantile(
-        values, (np.arange(count) + 0.5) / count
-    ) + 1e-9 * values.std() * np.arange(count)
-    for _ in range(5):
-        group = np.searchsorted((centres[1:] + centres[:-1]) / 2, values)
-        sizes = np.bincount(group, minlength=count)
-        centres = np.where(
-            sizes > 0, np.bincount(group, values, count) / np.maximum(sizes, 1), centres
-        )
-    return group
-
-
-def _cost(guess: Histories, initial: np.ndarray) -> float:
-    """The jumps needed, with a heavier price on each move or start that the model forbids."""
-    price, members = 2.0 * guess.graph.size, guess.members
-    between = members[:, None, :, None] & members[None, :, None, :]
-    jumps = np.where(between, np.minimum(guess.graph.distance, price), price).min(axis=(2, 3))
-    later = np.flatnonzero(~guess.first)
-    misplaced = ~(members & initial).any(axis=1)[guess.code[guess.first]]
-    return float(jumps[guess.code[later - 1], guess.code[later]].sum() + price * misplaced.sum())

@@ -1,15 +1,16 @@
 """What a hidden model needs of the way its states are observed."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmsm.data import Panel
+from jaxmsm.data import DEATH, Panel
 from jaxmsm.models.base._model import Specification
 from jaxmsm.models.base._parameters import ParameterBlock
-from jaxmsm.models.base._rows import Missing
+from jaxmsm.models.base._rows import Missing, obstypes, recorded_codes
 from jaxmsm.models.multistate._restarts import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
@@ -32,6 +33,11 @@ class ObservationModel(Specification):
     @abstractmethod
     def columns(self) -> tuple[str, ...]:
         """The covariates that the emissions read."""
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The columns that it reads, if it names them."""
+        return ()
 
     @abstractmethod
     def check(self, space: TransitionStructure) -> None:
@@ -68,6 +74,25 @@ class ObservationModel(Specification):
     def as_argument(self) -> Any:
         """As it is passed to `Hidden`."""
         return self
+
+
+def with_true_states(h: Histories, space: TransitionStructure) -> Histories:
+    """From `ObservationModel.read`, with each row held to any true state that the panel gives it.
+
+    The codes that are added repeat the old ones, for each true state in turn.
+    """
+    panel = h.panel
+    if panel.true_state is None:
+        return h
+    true, size = recorded_codes(panel.of_outcome(panel.true_state), space.codes), len(h.members)
+    members = np.vstack([h.members, *(h.members & line for line in space.members), space.members])
+    both = np.where(h.code < 0, size * (1 + len(space.codes)) + true, h.code + size * (1 + true))
+    code = np.where(true < 0, h.code, both)
+    remedy = "That state cannot give what the row records. Correct it, or leave the rest blank."
+    panel.refuse((code >= 0) & ~members[code].any(axis=1), panel.true_state, remedy)
+    dead = (true >= 0) & np.isin(space.codes, space.deaths)[true]
+    how = obstypes(panel, dead | (h.obstype == DEATH))
+    return replace(h, code=code, members=members, obstype=how)
 
 
 def spread_rows(values: np.ndarray, rows: Bool[np.ndarray, " row"]) -> np.ndarray:

@@ -60,7 +60,7 @@ def usable_histories(whole: Histories, needs: Needs) -> Histories:
     The code of a row whose reading lacks a covariate must stand for what is known without it.
     """
     panel, least = whole.panel, 1 if needs.hidden else 2
-    state = [(str(panel.state), whole.code < 0), *(needs.readings or [])]
+    state = [(listing(panel.state_columns), whole.code < 0), *(needs.readings or [])]
     lacking = [*state, *lacking_for_intervals(panel, needs.rates), *needs.subjects]
     if panel.drops_incomplete_rows or not _any(lacking, panel).any():
         return whole.only(usable_rows(panel, lacking, least))
@@ -133,7 +133,7 @@ def _with_unknown_states(h: Histories, blank: Rows) -> Histories:
 
 
 def _no_state(h: Histories) -> Rows:
-    return h.panel.state_codes()[0][h.rows] < 0
+    return h.panel.row_blank[h.rows]
 
 
 def _require_known_jumps(h: Histories) -> None:
@@ -147,7 +147,7 @@ def _require_known_jumps(h: Histories) -> None:
     unknown &= ~(stays & (after > own))
     h.panel.refuse(
         np.bincount(h.rows[unknown], minlength=h.panel.n_rows) > 0,
-        h.panel.state,
+        h.panel.state_columns[0],
         "On an exactly timed row, that leaves unknown whether there was a jump. Fill in the state; "
         "or if the row records no jump, remove it; or else remove it and give the next row the "
         'obstype "panel".',

@@ -9,8 +9,10 @@ import numpy as np
 from jaxmsm.inference import LatentSum, Objective, SumOfTerms, Terms
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._effects import RandomArrays
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionModel
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
+from jaxmsm.models.multistate.likelihood._marginal_sum import ConditionedMarginalSum, MarginalSum
 from jaxmsm.models.multistate.likelihood._mixture_sum import (
     ClassSum,
     ConditionedClassSum,
@@ -33,16 +35,27 @@ class ModelArrays(eqx.Module):
     emission_model: EmissionModel | None
     prior: Membership | None
     conditioned: bool = eqx.field(static=True)
+    random: RandomArrays | None
+
+    @property
+    def selects_effects(self) -> bool:
+        """Whether being alive at entry tells of a random effect. It does not of a whole group's."""
+        return self.conditioned and self.random is not None and not self.random.shared
 
     def objective(self, groups: tuple[Terms, ...], subjects: int) -> Objective:
         if self.prior is not None:
             classes = ConditionedClassSum if self.conditioned else ClassSum
             return classes(self.coefficients, groups, self.prior)
+        if self.random is not None:
+            marginal = ConditionedMarginalSum if self.selects_effects else MarginalSum
+            return marginal(self.coefficients.of_class(0), groups, self.random)
         kind = SumOfTerms if self.emission_model is None or self.conditioned else LatentSum
         return kind(self.coefficients.of_class(0), groups, subjects)
 
     def for_subjects(self, subjects: Any, size: int) -> Self:
-        """With the covariates of membership of these subjects, padded to `size`."""
+        """With the covariates of membership, or the groups, of these subjects, padded to `size`."""
+        if self.random is not None:
+            return replace(self, random=self.random.for_subjects(subjects, size))
         if self.prior is None:
             return self
         features = self.prior.features[subjects]

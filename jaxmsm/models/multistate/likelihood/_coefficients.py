@@ -29,6 +29,8 @@ class Coefficients(NamedTuple, Generic[Part]):
         initial: For each state of a hidden model, the intercept and effects of its logit at entry.
         log_open: For each edge, 0 if it is open and -inf if it is closed.
         marker_rates, marker_initial: The effects of markers, by edge or state and then marker.
+        loadings: The effects of the standard normal deviates behind random effects, by edge and
+            then deviate.
     """
 
     rates: Part
@@ -37,6 +39,7 @@ class Coefficients(NamedTuple, Generic[Part]):
     log_open: Part
     marker_rates: Part
     marker_initial: Part
+    loadings: Part
 
     def of_class(self, index: Any) -> "Coefficients":
         return jax.tree.map(lambda part: part[index], self)
@@ -63,7 +66,7 @@ class CoefficientMap(eqx.Module):
         """From the map of a model without markers, which is hidden if it has coefficients left."""
         left = affine.offset.shape[-1] - rates - edges
         initial = initial if left else 0
-        return cls(affine, (rates, left - initial, initial, edges, 0, 0))
+        return cls(affine, (rates, left - initial, initial, edges, 0, 0, 0))
 
     def _ranges(self) -> list[slice]:
         return [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(self.sizes).tolist()])]

@@ -45,10 +45,17 @@ class IntervalTerms(Trials):
 
         def rows(chunk: Chunk, weights: Array) -> Rows:
             log_p, gradient, hessian, weights = self._derivatives(coefficients, chunk, weights)
-            return weighted_sum(log_p, weights), gradient, hessian, chunk.features, weights
+            features = chunk.features
+            if chunk.deviates is not None:
+                features = jnp.concatenate([features, chunk.deviates])
+            return weighted_sum(log_p, weights), gradient, hessian, features, weights
 
-        value, gradient, hessian = rates.linear.pull_back(rows, summed)
-        matrix = lift.parts().rates.matrix
+        linear, parts = rates.linear, lift.parts()
+        matrix = parts.rates.matrix
+        if effects := coefficients.loadings.size // len(linear.index):
+            linear = linear.with_features(effects, len(matrix))
+            matrix = jnp.concatenate([matrix, parts.loadings.matrix])
+        value, gradient, hessian = linear.pull_back(rows, summed)
         return Quadratic(value, gradient @ matrix, -matrix.T @ hessian @ matrix)
 
     def _derivatives(self, coefficients: Coefficients, chunk: Chunk, weights: Array) -> tuple:
@@ -74,6 +81,12 @@ class SharedIntervalTerms(IntervalTerms):
             lambda gap: alone(coefficients, chunk._replace(gap=gap)), chunk.gap, batch_size=together
         )
         return values.ravel()
+
+    def gradient(
+        self, lift: CoefficientMap, position: Array, summed: ChunkSum
+    ) -> tuple[Array, Array]:
+        """Only the expansion shares the powers of the rate matrix."""
+        return self.expansion(lift, position, summed)[:2]
 
     def _derivatives(self, coefficients: Coefficients, chunk: Chunk, weights: Array) -> tuple:
         longest, weights = chunk.gap.max(axis=0), weights.reshape(chunk.gap.shape)

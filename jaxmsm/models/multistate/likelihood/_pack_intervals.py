@@ -27,7 +27,11 @@ def interval_packing(table: SegmentSource, runs: Runs, repeated: bool) -> Callab
     A small fit that is not `repeated` would gain less than a second program costs to compile.
     """
     small = not repeated and len(runs.begin) < _LEAST_ALONE
-    if small or not isinstance(table.arrays.rates, LogLinearRates):
+    if (
+        small
+        or table.arrays.random is not None
+        or not isinstance(table.arrays.rates, LogLinearRates)
+    ):
         return pack_intervals
     kinds = _kinds(table, runs)
     if kinds.max() * MEMBERS > len(kinds):

@@ -49,7 +49,7 @@ class SequenceTerms(Trials):
         """The kernel's gradient is pulled back to the position, and differentiated there."""
         graph, coefficients = self.rates.graph, lift(position)
         has_markers = coefficients.marker_rates.size or coefficients.marker_initial.size
-        steps = None if has_markers else self.steps
+        steps = None if has_markers or coefficients.loadings.size else self.steps
         table = steps and steps.table(self.rates, lift, position)
 
         def local(chunk: Chunk, weights: Array) -> tuple[Quadratic, Array | None]:

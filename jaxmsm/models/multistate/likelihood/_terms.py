@@ -37,6 +37,7 @@ class Chunk(NamedTuple):
     inputs: EmissionInputs | None = None
     layout: Any = None
     markers: Float[Any, "member row"] | None = None
+    deviates: Float[Any, "effect row"] | None = None
 
     @property
     def path_mask(self) -> PathMask:
@@ -77,6 +78,10 @@ class Trials(TermFunction):
 
     def log_rates(self, coefficients: Coefficients, chunk: Chunk) -> LogRates:
         found = self.rates(coefficients, chunk.features)
+        if chunk.deviates is not None:
+            found += (coefficients.loadings.reshape(len(found), -1, 1) * chunk.deviates[None]).sum(
+                axis=1
+            )
         return found + marker_effects(coefficients.marker_rates, len(found), chunk.markers)
 
     def outcomes(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, "state row"]:

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.data import Panel, as_numbers, capacity, distinct
 from jaxmsm.inference import Affine, Objective, Terms
 from jaxmsm.models.base._capabilities import Components, MarkerModel
-from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
@@ -102,16 +101,13 @@ class MultistateMarkerModel(MarkerModel):
         """With the markers as its last features."""
         if (prior := self.table.arrays.prior) is None:
             return None
-        (used, free), others = prior.lift.matrix.shape, len(self.targets.logits)
+        used, free = prior.lift.matrix.shape
         both = (
             prior.lift.widened(count * len(self.names)),
             _effects(self.targets.logits, count, free),
         )
-        index = np.hstack(
-            [prior.logits.index, used + np.arange(others * count).reshape(others, -1)]
-        )
         lift = Affine(*map(np.concatenate, zip(*both, strict=True)))
-        return Membership(lift, LinearMap(tuple(map(tuple, index.tolist()))), prior.features)
+        return Membership(lift, prior.logits.with_features(count, used), prior.features)
 
     def _arrays(self, count: int) -> ModelArrays:
         own = self.table.arrays

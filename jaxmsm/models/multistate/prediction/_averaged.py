@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import barrier
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
+from jaxmsm.models.multistate.likelihood._effects import shifted
 from jaxmsm.models.multistate.likelihood._emission_model import initial_logits
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.prediction._functionals import RatePath
+from jaxmsm.models.multistate.prediction._given_effects import EffectNodes
 
 Origin = Callable[[Array], tuple[Float[Array, " class"], Float[Array, "class start state"]]]
 """A pytree that gives one subject's probabilities of each class, and of each state within it."""
@@ -50,7 +52,8 @@ class EntryStates(NamedTuple):
 class Averaged(eqx.Module):
     """Only the first `used` blocks count.
 
-    If it is `conditional`, the functional's last column is the probability of the condition.
+    If it is `conditional`, the functional's last column is the probability of the condition. Any
+    `effects` take the place of classes.
     """
 
     functional: Callable[[RatePath], Array]
@@ -63,6 +66,7 @@ class Averaged(eqx.Module):
     origin: Origin | None
     entry: EntryStates | None
     conditional: bool = eqx.field(static=True)
+    effects: Callable[[Array], EffectNodes] | None = None
 
     def __call__(self, position: Array) -> Array:
         coefficients, count = self.coefficients(position), self.coefficients.n_classes
@@ -70,14 +74,20 @@ class Averaged(eqx.Module):
         if self.origin is not None:
             posterior, starts = self.origin(position)
 
-        def of_class(block: ProfileBlocks, group: Array) -> Array:
-            own, (size, lanes) = coefficients.of_class(group), block.gaps.shape
+        if self.effects is not None:
+            posterior, shifts, given = self.effects(position)
+            coefficients, count = shifted(coefficients, shifts), len(shifts)
+            starts = starts.repeat(count, axis=0) if given is None else given
+
+        def of_class(block: ProfileBlocks, index: Array) -> Array:
+            own, (size, lanes) = coefficients.of_class(index), block.gaps.shape
+            group = index if self.effects is None else 0 * index
             log_rates = self.rates(own, block.features.reshape(len(block.features), size * lanes))
             entry = self.entry and jax.vmap(self.entry.probabilities, (None, 0))(
                 own.initial, block.of_entry
             )
             rates = barrier(jnp.exp(log_rates).reshape(-1, size, lanes))
-            start = starts[group][:, :, None] * jnp.ones((1, 1, lanes))
+            start = starts[index][:, :, None] * jnp.ones((1, 1, lanes))
             ends, entered = block.ends[:-1], block.ends[-1]
             return self.functional(
                 RatePath(self.rates.graph, rates, block.gaps, ends, start, group, entry, entered)
@@ -94,7 +104,7 @@ class Averaged(eqx.Module):
             else:
                 each = lax.map(lambda group: of_class(block, group), jnp.arange(count))
                 classes = posterior[:, None, None]
-                if self.origin is None:
+                if self.origin is None and self.effects is None:
                     classes = jax.vmap(shares, out_axes=1)(block.of_classes)
                 found = (each * lax.expand_dims(classes, range(2, each.ndim - 1))).sum(axis=0)
             if self.conditional:

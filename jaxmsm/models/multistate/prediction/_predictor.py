@@ -35,6 +35,7 @@ from jaxmsm.models.multistate.prediction._averaged import (
 from jaxmsm.models.multistate.prediction._clock import Clock
 from jaxmsm.models.multistate.prediction._covariates import Covariates, Timing
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows
+from jaxmsm.models.multistate.prediction._given_effects import VALUES, Chosen, RandomPredictor
 from jaxmsm.models.multistate.prediction._profile_segments import ProfileSegments, extinction_time
 from jaxmsm.models.multistate.prediction._requests import PredictionRequests, PredictionSpec
 from jaxmsm.models.multistate.prediction._semi_markov import semi_markov
@@ -79,6 +80,7 @@ class MultistatePredictor(Predictor):
     entry: EntryDistribution | FirstRows | None
     classes: Classes | None = None
     shapes: tuple[float, ...] | None = None
+    random: RandomPredictor | None = None
 
     def at(self, position: np.ndarray) -> Self:
         return replace(self, position=np.asarray(position))
@@ -90,6 +92,10 @@ class MultistatePredictor(Predictor):
             if isinstance(entry, FirstRows)
             else self
         )
+
+    @property
+    def selectors(self) -> tuple[str, ...]:
+        return ("class",) * bool(self.classes) + (VALUES,) * bool(self.random)
 
     @property
     def time_name(self) -> str:
@@ -107,7 +113,9 @@ class MultistatePredictor(Predictor):
 
     @property
     def estimates(self) -> Coefficients:
-        return self.coefficients(self.position)
+        """With random effects, as classes at their extremes."""
+        found = self.coefficients(self.position)
+        return found if self.random is None else self.random.extremes(found, self.position)
 
     def saved(self, position: np.ndarray) -> dict[str, Any]:
         errors, classes = self.errors, self.classes
@@ -119,7 +127,11 @@ class MultistatePredictor(Predictor):
             and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
             "clock": self.clock and self.clock.saved(),
             "entry": self._saved_entry(),
-        }
+        } | (
+            {"random": {"lift": self.random.covariance.lift.saved(), "by": self.random.by}}
+            if self.random
+            else {}
+        )
 
     def _saved_entry(self) -> dict[str, Any] | None:
         """A fit whose first rows allow no regression is saved all the same."""
@@ -169,8 +181,16 @@ class MultistatePredictor(Predictor):
                 "Each class of a mixture has its own rates. Name one, as in "
                 f"at={{'class': {own.classes.names[-1]!r}}}."
             )
-        spec = spec if origin is not None else own._among_survivors(spec)
+        effects = own._effects(given, origin)
+        if origin is None and not effects.shown:
+            spec = own._among_survivors(spec)
         entry = self._entry() if spec.from_entry else None
+        deviates = 0 if entry is None or entry.logits is None else entry.logits.matrix.shape[1]
+        if deviates and effects.deviates:
+            raise InputError(
+                "The prevalence at entry is that of all groups together. For one, name a state or "
+                "give their probabilities."
+            )
         of_entry = entry.typical if entry else {}
         follows = spec.instant or spec.living is not None
         several = follows and len(spec.axes.get("time", ())) > 1
@@ -183,23 +203,36 @@ class MultistatePredictor(Predictor):
         own._warn_of_times(spec, covariates)
         if self.shapes is not None:
             spec = semi_markov(spec, self.space.latent.graph, self.shapes, len(covariates.shares))
-        function, room = own._averaged(spec, covariates, origin, entry)
-        shown = covariates.shown | named
+        function, room = own._averaged(
+            spec, covariates, None if self.random else origin, entry, effects
+        )
+        shown = covariates.shown | named | effects.shown
         if several:
             shown = {k: v for k, v in shown.items() if k not in covariates.on_clock}
         estimand = Estimand(function, spec.axes, shown, spec.bounds, spec.pick, spec.infinite)
-        deviates = 0 if entry is None or entry.logits is None else entry.logits.matrix.shape[1]
         return estimand._replace(
             room=room,
-            deviates=deviates,
+            deviates=deviates + effects.deviates,
             has_total=spec.living is not None,
             has_slopes=self.shapes is None,
         )
 
+    def _effects(self, at: dict[str, Any], origin: Any) -> Chosen:
+        """Those that `at` asks for, whose keys are taken out of it. A forecast has its own."""
+        if self.random is None:
+            return Chosen(None, {})
+        chosen = self.random.chosen(at, len(self.position))
+        if origin is not None and chosen.shown:
+            raise InputError(
+                f"A forecast uses the subject's own effects. Leave out {listing(chosen.shown)}."
+            )
+        return chosen if origin is None else Chosen(origin, {})
+
     def _among_survivors(self, spec: PredictionSpec) -> PredictionSpec:
-        """After an initial time, the classes of those in a state are not as they were then."""
+        """After an initial time, the classes or own effects of those in a state have changed."""
         entry, parent = self.entry, self.space.latent.parent
-        if self.classes is None or spec.from_entry or not isinstance(entry, EntryDistribution):
+        selected = self.classes is not None or (self.random is not None and self.random.by is None)
+        if not selected or spec.from_entry or not isinstance(entry, EntryDistribution):
             return spec
         latest = spec.start if spec.living is None else spec.times[:-1].max()
         if not entry.is_origin or latest <= entry.first:
@@ -207,9 +240,10 @@ class MultistatePredictor(Predictor):
         if spec.living is not None and spec.origin.max() == 1:
             marked = parent == parent[spec.origin.argmax()]
             return spec._replace(origin=1.0 * marked[None], from_entry=True)
+        what, key = ("random effects", VALUES) if self.classes is None else ("classes", "class")
         warn(
-            f"This prediction weighs the classes as at initial_time={entry.first:g}, and not as "
-            f"among those who are still alive later. Name one with at={{'class': ...}}, or see "
+            f"This prediction weighs the {what} as at initial_time={entry.first:g}, and not as "
+            f"among those who are still alive later. Name one with at={{{key!r}: ...}}, or see "
             "life_expectancy and forecast, which allow for that.",
             FitWarning,
         )
@@ -291,6 +325,7 @@ class MultistatePredictor(Predictor):
         covariates: Covariates,
         origin: Any,
         entry: EntryDistribution | None,
+        effects: Chosen,
     ) -> tuple[Averaged, int]:
         """The prediction as a function of a padded position, and the length of that position."""
         entered, count = spec.start, len(covariates.shares)
@@ -316,7 +351,7 @@ class MultistatePredictor(Predictor):
         of_entry = entry and by_time(entry.linear)
         ends = segments.ends[:, :-1]
         by_profile = ProfileBlocks(features, gaps, ends, covariates.shares, of_classes, of_entry)
-        coefficients = self._coefficients(padding.spread, entry)
+        coefficients = self._coefficients(padding.spread, entry, effects.deviates)
         room, prior = coefficients.affine.matrix.shape[-1], self.classes and self.classes.prior
         phases = PredictionRequests(self.space, coefficients.is_open).entries
         function = Averaged(
@@ -329,10 +364,13 @@ class MultistatePredictor(Predictor):
             origin,
             entry and EntryStates(entry.allowed, phases),
             spec.living is not None,
+            effects.nodes,
         )
         return jax.device_put(function), room
 
-    def _coefficients(self, spread: np.ndarray, entry: EntryDistribution | None) -> CoefficientMap:
+    def _coefficients(
+        self, spread: np.ndarray, entry: EntryDistribution | None, deviates: int
+    ) -> CoefficientMap:
         """Only those that are needed, from a padded position in which any deviates come next."""
         parts, size = self.coefficients.parts(), len(self.position)
         rates = Affine(spread @ parts.rates.matrix, parts.rates.offset @ spread.T)
@@ -341,7 +379,7 @@ class MultistatePredictor(Predictor):
         if entry is not None and entry.logits is not None:
             own = Affine(np.pad(entry.logits.matrix, ((0, 0), (size, 0))), entry.logits.offset)
             initial = Affine(*(np.stack([part] * self.coefficients.n_classes) for part in own))
-        room = rounded_up(initial.matrix.shape[-1], LEAST_POSITION)
+        room = rounded_up(initial.matrix.shape[-1] + deviates, LEAST_POSITION)
         chosen = parts._replace(rates=rates, emissions=none, initial=initial)
         return CoefficientMap.of(Coefficients(*(_widened(part, room) for part in chosen)))
 

@@ -59,7 +59,8 @@ def pack_whole(population: PopulationModel, records: SimulatedData) -> PackedObj
     subjects = len(records.profile)
     terms = (_intervals if has_single_segments(population) else _sequences)(population, records)
     arrays = population.for_subjects(records.profile, subjects)
-    return PackedObjective(arrays.objective((terms,), subjects), subjects)
+    cluster = None if arrays.random is None else arrays.random.group
+    return PackedObjective(arrays.objective((terms,), subjects), subjects, cluster=cluster)
 
 
 def pack_in_blocks(population: PopulationModel, data: Blocks, rows: int) -> PackedObjective:
@@ -201,7 +202,9 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     rows = chunk_rows(latent.graph)
     lanes = PackedSequences.of(records, parts, rows)
     first, time = lanes.first.ravel(), records.time[lanes.slot, lanes.subject]
-    code, value = (x[lanes.slot, lanes.subject].ravel() for x in (records.code, records.value))
+    code, value = (
+        x[lanes.slot.ravel(), lanes.subject.ravel()].T for x in (records.code, records.value)
+    )
     profile = records.profile[lanes.subject].ravel()
     allowed, inputs = population.observe(profile, code, value, first)
     new = allowed[latent.parent] & (~first[None] | (latent.phase == 0)[:, None])

@@ -83,7 +83,8 @@ def in_order(records: SimulatedData) -> tuple[Int[Array, " subject"], Bool[Array
 
     The hash only orders them: equality is checked in full.
     """
-    fields = (records.code.astype(float), records.time, records.value, *records.columns.values())
+    values = [records.value] if records.value.ndim == 2 else jnp.unstack(records.value, axis=2)
+    fields = (records.code.astype(float), records.time, *values, *records.columns.values())
     lines = jnp.vstack([records.profile[None], *(jnp.where(records.seen, x, -2.0) for x in fields)])
     scatter = jnp.sin(1e3 * jnp.sqrt(np.arange(2.0, len(lines) + 2)) @ lines)
     order = jnp.argsort(records.seen.sum(axis=0) + jnp.nan_to_num(scatter) / 4)

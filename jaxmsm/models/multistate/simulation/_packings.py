@@ -88,6 +88,8 @@ def packings(
 ) -> list[Packing]:
     """`rates` are by edge and profile, or None for a model that cannot pool."""
     population, subjects = simulator.population, demands.subjects
+    if population.random is not None:  # a subject who is only padding would count in a group
+        return [Packing(simulator, 0, subjects)]
     if demands.by_subject or population.segments.changing or segments_in_interval(population) > 1:
         rates = None
     whole = _whole(simulator, demands)

@@ -27,13 +27,16 @@ class Readings(NamedTuple):
 
     time: Float[Array, "visit subject"]
     code: Int[Array, "visit subject"]
-    value: Float[Array, "visit subject"]
+    value: Float[Array, "visit subject *outcome"]
     final: Bool[Array, "visit subject"]
     attended: Bool[Array, "visit subject"] | None
 
 
 class Cohort(NamedTuple):
-    """Subjects with their classes, their first states and the covariates that are drawn."""
+    """Subjects with their classes, their first states and the covariates that are drawn.
+
+    `shifts` are the changes in their log rates by any random effects.
+    """
 
     population: PopulationModel
     coefficients: Coefficients
@@ -41,6 +44,7 @@ class Cohort(NamedTuple):
     group: Int[Array, " subject"]
     first: Int[Array, " subject"]
     columns: dict[str, Float[Array, "slot subject"]]
+    shifts: Float[Array, "edge subject"] | None
 
     def carried_on(self, key: Array, paths: Paths, span: tuple[Array, Array], slot: Array) -> Paths:
         """The paths after a span of time, over which the covariates are those of a slot."""
@@ -52,7 +56,8 @@ class Cohort(NamedTuple):
         def through(paths: Paths, segment: tuple[Array, ...]) -> tuple[Paths, None]:
             key, features, gap, end = segment
             by_class = jax.vmap(population.rates, (0, None))(self.coefficients, features)
-            rates, own = jnp.exp(of_class(by_class, self.group)), (end - gap, end)
+            log_rates, own = of_class(by_class, self.group), (end - gap, end)
+            rates = jnp.exp(log_rates if self.shifts is None else log_rates + self.shifts)
             shapes = population.shapes
             return jump_until(graph, key, rates, paths, own, visits, follow.part, shapes), None
 
@@ -83,7 +88,7 @@ class Cohort(NamedTuple):
 
         def by_visit(rows: Array) -> Array:
             lows = row[:visits] * total
-            return jax.vmap(lambda low: lax.dynamic_slice(rows, [low], [width]))(lows)
+            return jax.vmap(lambda low: lax.dynamic_slice_in_dim(rows.T, low, width))(lows)
 
         return by_visit(code), by_visit(value), by_visit(final)
 
@@ -95,7 +100,7 @@ def emitted(
     group: Int[Array, " row"],
     state: Int[Array, " row"],
     inputs: Float[Array, "input row"],
-) -> tuple[Int[Array, " row"], Float[Array, " row"], Bool[Array, " row"]]:
+) -> tuple[Int[Array, " row"], Float[Array, "*outcome row"], Bool[Array, " row"]]:
     """Each row's code or value, and whether that leaves only absorbing states possible."""
     assert arrays.emission_model is not None
     function, space = arrays.emission_model.function, arrays.space
@@ -124,7 +129,9 @@ def followed(
     first = choose(start_key, jnp.broadcast_to(initial, (len(initial), *shape)), follow.part)
     first = barrier(first.astype(np.min_scalar_type(-len(latent.parent) - len(population.dead))))
     columns = population.processes.at_visits(process_key, follow) if population.processes else {}
-    cohort = Cohort(population, coefficients, follow, group, first, columns)
+    random = population.random and population.random.for_subjects(follow.profile, len(group))
+    shifts = None if random is None else random.drawn(class_key, position)
+    cohort = Cohort(population, coefficients, follow, group, first, columns, shifts)
     kept: dict[str, Jumps | Dropout] = dict(records)
     if (rates := follow.by_state.dropout_rate) is not None:
         hazard = exponential(dropout_key, shape, follow.part)
@@ -160,7 +167,7 @@ def _visit_by_visit(cohort: Cohort, keys: Array, paths: Paths) -> tuple[Paths, R
         return number + 1, paths, now, code, readings
 
     like = jax.eval_shape(cohort.read, keys[0, 1:], planned[:1], paths.state[None])
-    none = jax.tree.map(lambda x: jnp.zeros(follow.visits.shape, x.dtype), like)
+    none = jax.tree.map(lambda x: jnp.zeros(follow.visits.shape + x.shape[2:], x.dtype), like)
     none = none._replace(time=jnp.full(follow.visits.shape, jnp.inf))
     start = (jnp.zeros((), int), paths, jnp.zeros(follow.exit.shape), cohort.first, none)
     _, paths, *_, readings = lax.while_loop(

@@ -39,12 +39,12 @@ def recorded(cohort: Cohort, paths: Paths, readings: Readings) -> SimulatedData:
     seen = barrier(attended & (number <= final_visit[None]))
     latest = over_slots(jnp.maximum, jnp.where(seen, visits, 0.0))
     closed = (final_visit == len(visits)) & (exit_time > latest) & bool(space.deaths)
-    zeros = jnp.zeros(first.shape)
+    zeros, no_values = jnp.zeros(first.shape), jnp.zeros(readings.value.shape[1:])
     return SimulatedData(
         cohort.follow.profile,
         _in_slots(zeros, visits, exit_time),
         _in_slots(first, readings.code, jnp.where(died, last, space.alive)).astype(int),
-        _in_slots(zeros, readings.value, zeros),
+        _in_slots(no_values, readings.value, no_values),
         _in_slots(jnp.ones(first.shape, bool), seen, closed),
         {name: _carried(cohort.columns[name][0], x, seen) for name, x in at_visits.items()},
     )

@@ -62,6 +62,7 @@ class MultistateStudyModel(StudyModel):
     slopes: Mapping[str, float]
     means: Mapping[str, float]
     predictions: Predictor
+    outcome_names: tuple[str, ...]
 
     @classmethod
     def of(
@@ -74,6 +75,7 @@ class MultistateStudyModel(StudyModel):
         slopes: Mapping[str, float],
         means: Mapping[str, float],
         predictor: Predictor,
+        outcomes: tuple[str, ...],
     ) -> "MultistateStudyModel":
         edges = population.segments.fixed.edges.tolist()
         cuts = tuple(cut for cut in edges if 0 < cut < context.horizon)
@@ -87,12 +89,21 @@ class MultistateStudyModel(StudyModel):
             measured=sources is None,
             population=population,
             context=context,
-            sources=sources if population.prior is None else None,
+            sources=sources if population.prior is None and population.random is None else None,
             cuts=cuts,
             slopes=slopes,
             means=means,
             predictions=predictor,
+            outcome_names=outcomes,
         )
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.outcome_names
+
+    @property
+    def grouped(self) -> bool:
+        return self.population.random is not None and self.population.random.shared
 
     @property
     def advancing(self) -> Mapping[str, float]:
@@ -148,11 +159,11 @@ class MultistateStudyModel(StudyModel):
     def draws_padded(self) -> bool:
         emissions = self.population.emission_model
         by_row = emissions is None or emissions.function.draws_by_row
-        return by_row and self.population.processes is None
+        return by_row and self.population.processes is None and self.population.random is None
 
     @property
     def draws_in_blocks(self) -> bool:
-        return self.population.emission_model is None
+        return self.population.emission_model is None and self.population.random is None
 
     def packings(self, position: np.ndarray, demands: Demands) -> list[Packing]:
         rates = None if self.sources is None else self._mean_rates(self._hazards(position))

@@ -1,0 +1,1 @@
+"""Draws from the posterior distribution of a fit's parameters."""

@@ -1,0 +1,270 @@
+"""Emissions for measurements that are skewed, overdispersed, bounded or categorical.
+
+Each takes a formula, whose covariates act on the first of its labels.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import logit
+
+from jaxmsm._errors import InputError, finite_number, whole_number
+from jaxmsm.data import Formula
+from jaxmsm.inference import Affine
+from jaxmsm.models.base._arguments import as_list
+from jaxmsm.models.base._linear_predictor import Linear
+from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
+from jaxmsm.models.multistate.hidden import _family_densities as densities
+from jaxmsm.models.multistate.hidden._densities import is_number
+from jaxmsm.models.multistate.hidden._emissions import (
+    COUNT,
+    MOST_TRIALS,
+    ODDS,
+    RATIO,
+    BoundEmission,
+    Emission,
+    Measured,
+    bind_location_scale,
+    bind_predictor,
+)
+
+_OPEN = 1e100  # stands for an end that is infinite
+_MOST_LEVELS = 50
+
+
+def _positive(name: str) -> ParameterKind:
+    return ParameterKind(name, exponentiated=True, tested=False)
+
+
+def _ratio(name: str) -> ParameterKind:
+    return ParameterKind(f"ratio of {name}s", exponentiated=True, tested=True)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class _Regression(Emission):
+    """`known` are its constants, by the names of their arguments."""
+
+    formula: Formula
+    known: tuple[tuple[str, Any], ...]
+
+    def __init__(self, covariates: str | None = None) -> None:
+        self._set(covariates)
+
+    def _set(self, covariates: str | None, **known: Any) -> None:
+        if not isinstance(covariates, str | None):
+            raise InputError(
+                f"{type(self).__name__} is an emission, whose parameters are estimated. It takes a "
+                f"formula, not {covariates!r}. In a population, use scipy.stats."
+            )
+        vars(self).update(formula=Formula(covariates or "1"), known=tuple(known.items()))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.formula.columns
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.known) | {"covariates": self.formula.text if self.columns else None}
+
+
+class _Family(_Regression):
+    """`_LOCATION` has the predictor's label and kinds, and `_SHAPE` those of any shape."""
+
+    _DENSITY: ClassVar[Any]
+    _LOCATION: ClassVar[tuple[str, ParameterKind, ParameterKind]]
+    _SHAPE: ClassVar[tuple[str, ParameterKind] | None] = None
+
+    def _density(self, linear: Any) -> densities.FamilyDensity:
+        return self._DENSITY(linear, *(float(value) for _, value in self.known))
+
+    @abstractmethod
+    def centred(self, value: float, spread: float) -> Sequence[float]: ...
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return self._density(None).support(values)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        starts = np.array([self.centred(group.mean(), group.std()) for group in measured.groups])
+        label, *kinds = self._LOCATION
+        linear, features, block = bind_predictor(
+            self.formula, measured, label, starts[:, 0], *kinds
+        )
+        if self._SHAPE is not None:
+            (label, kind), unit = self._SHAPE, Affine(np.eye(1), np.zeros(1))
+            shape = ParameterBlock((f"{label}[{measured.state}]",), (kind,), unit, starts[:, 1:])
+            block = ParameterBlock.join(block, shape)
+        inputs = np.column_stack([measured.values, features])
+        return BoundEmission(self._density(linear), inputs, block)
+
+
+def _variation(value: float, spread: float) -> float:
+    """The coefficient of variation, within the range from which a start does well."""
+    return min(max(spread / value, 0.1), 2.0)
+
+
+class LogNormal(_Family):
+    """A positive measurement whose logarithm is normal. Labels: `log_median[1]`, `log_sd[1]`."""
+
+    _DENSITY = densities.LogNormalDensity
+    _LOCATION = ("log_median", _positive("median"), _ratio("median"))
+    _SHAPE = ("log_sd", _positive("SD of the logarithm"))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        variance = math.log1p(_variation(value, spread) ** 2)
+        return math.log(value) - variance / 2, math.log(variance) / 2
+
+
+class Exponential(_Family):
+    """An exponential measurement. Label: `log_mean[1]`."""
+
+    _DENSITY = densities.ExponentialDensity
+    _LOCATION = ("log_mean", _positive("positive mean"), RATIO)
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return [math.log(value or spread or 1.0)]
+
+
+class Gamma(_Family):
+    """A gamma measurement. Labels: `log_mean[1]`, `log_shape[1]`."""
+
+    _DENSITY = densities.GammaDensity
+    _LOCATION = ("log_mean", _positive("positive mean"), RATIO)
+    _SHAPE = ("log_shape", _positive("shape"))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return math.log(value), -2 * math.log(_variation(value, spread))
+
+
+class Weibull(_Family):
+    """A Weibull measurement. Labels: `log_scale[1]`, `log_shape[1]`."""
+
+    _DENSITY = densities.WeibullDensity
+    _LOCATION = ("log_scale", _positive("scale"), _ratio("scale"))
+    _SHAPE = ("log_shape", _positive("shape"))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return math.log(value), -math.log(max(_variation(value, spread), 0.3))
+
+
+class NegativeBinomial(_Family):
+    """A count with the variance mean + mean²/size. Labels: `log_mean[1]`, `log_size[1]`."""
+
+    _DENSITY = densities.NegativeBinomialDensity
+    _LOCATION = ("log_mean", COUNT, RATIO)
+    _SHAPE = ("log_size", _positive("size"))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return math.log(value + 0.2), -2 * math.log(max(_variation(value + 0.2, spread), 0.3))
+
+
+class Beta(_Family):
+    """A measurement between 0 and 1. Labels: `logit[1]` of its mean, `log_precision[1]`.
+
+    The precision is the sum of the two shapes.
+    """
+
+    _DENSITY: ClassVar[Any] = densities.BetaDensity
+    _LOCATION = ("logit", ODDS, ODDS_RATIO)
+    _SHAPE = ("log_precision", _positive("precision"))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        mean = min(max(value, 0.01), 0.99)
+        return logit(mean), math.log(min(max(mean * (1 - mean) / (spread or 0.2) ** 2, 2.0), 100.0))
+
+
+class BetaBinomial(Beta):
+    """Successes in so many trials, whose chance varies as a `Beta` does, and with its labels."""
+
+    _DENSITY = densities.BetaBinomialDensity
+
+    def __init__(self, trials: int, covariates: str | None = None) -> None:
+        self._set(covariates, trials=whole_number(trials, "trials", 2, MOST_TRIALS))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return logit((value + 0.25) / (dict(self.known)["trials"] + 0.5)), math.log(5.0)
+
+
+class StudentT(_Regression):
+    """A measurement with heavy tails, and `df` known. Labels: `mean[1]`, `log_scale[1]`."""
+
+    def __init__(self, df: float = 4.0, covariates: str | None = None) -> None:
+        if finite_number(df, "df") <= 0:
+            raise InputError(f"df must be above 0, not {df!r}.")
+        self._set(covariates, df=float(df))
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return value, math.log(spread or 1.0)
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return is_number(values)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        df = np.float64(dict(self.known)["df"])
+        return bind_location_scale(
+            self.formula, measured, "log_scale", densities.StudentDensity, df
+        )
+
+
+class TruncatedNormal(_Regression):
+    """A normal measurement within known limits. Labels: `mean[1]` and `log_sd[1]`, untruncated."""
+
+    def __init__(
+        self, lower: float | None = None, upper: float | None = None, covariates: str | None = None
+    ) -> None:
+        ends = {"lower": lower, "upper": upper}
+        finite = {
+            k: None if x in (None, -math.inf, math.inf) else finite_number(x, k)
+            for k, x in ends.items()
+        }
+        self._set(covariates, **finite)
+        if not self._ends[0] < self._ends[1]:
+            raise InputError(f"lower must be below upper, not {lower!r} and {upper!r}.")
+
+    @property
+    def _ends(self) -> np.ndarray:
+        pairs = zip(self.known, (-_OPEN, _OPEN), strict=True)
+        return np.array([default if end is None else end for (_, end), default in pairs])
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return value, math.log(spread or 1.0)
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return (self._ends[0] <= values) & (values <= self._ends[1])
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        return bind_location_scale(
+            self.formula, measured, "log_sd", densities.TruncatedDensity, self._ends
+        )
+
+
+class Categorical(_Regression):
+    """One of some numbered levels. Label: `logit_3[1]`, for level 3 against the first."""
+
+    def __init__(self, levels: Iterable[float], covariates: str | None = None) -> None:
+        listed = as_list(levels, "levels", "[0, 1, 2]", _MOST_LEVELS)
+        numbers = tuple(finite_number(level, "Each of levels") for level in listed)
+        if len(set(numbers)) < max(len(numbers), 2):
+            raise InputError(f"levels takes two or more different numbers, not {levels!r}.")
+        self._set(covariates, levels=numbers)
+
+    @property
+    def _levels(self) -> np.ndarray:
+        return np.array(dict(self.known)["levels"])
+
+    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
+        return np.isin(values, self._levels)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        levels = self._levels
+        labels = [f"logit_{level:.15g}[{measured.state}]" for level in levels[1:]]
+        shares = np.array([(own[:, None] == levels).mean(axis=0) for own in measured.groups])
+        shares += 0.3 / len(levels)
+        linear, features = Linear.on_rows(
+            [self.formula] * len(labels), measured.panel, measured.rows
+        )
+        block = linear.block(labels, np.log(shares[:, 1:] / shares[:, :1]), ODDS, ODDS_RATIO)
+        density = densities.CategoricalDensity(linear.function(), levels)
+        return BoundEmission(density, np.column_stack([measured.values, features]), block)
