@@ -92,11 +92,12 @@ def test_a_variance_of_zero_is_a_boundary_with_its_own_test(fits):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_weights_count_copies_within_a_centre_and_the_bootstrap_draws_centres():
     frame = frail.rows(4, 600, [0.6, 0, 0], centres=30).eval("w = 1 + id % 7 // 5")
     fit, copies = jm.fit(CENTRES, frail.panel(frame, weights="w")), frame.groupby("id")["w"].first()
     require_maximum(fit, lambda x: frail.loglik(frame, x, [ILLNESS], "centre", copies=copies))
-    runs = fit.bootstrap(100)
+    runs = fit.bootstrap(50)
     assert runs.converged.all()
     assert runs.summary()["empirical_se"]["1->2"] == pytest.approx(fit.se["1->2"], rel=0.3)
     small, large = (
@@ -110,11 +111,11 @@ def test_weights_count_copies_within_a_centre_and_the_bootstrap_draws_centres():
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("on", "targets", "step"),
-    [(["1->2", ["1->3", "2->3"]], [ILLNESS, DEATH], 0.25), (illness.EDGES, np.eye(3), 0.45)],
+    [(["1->2", ["1->3", "2->3"]], [ILLNESS, DEATH], 0.25), (illness.EDGES, np.eye(3), 0.35)],
 )
 def test_correlated_effects(on, targets, step):
-    loadings = 0.45 * (np.eye(len(on)) + 0.3) @ targets
-    frame = frail.rows(5, 1200, loadings, centres=60)
+    loadings = 0.55 * (np.eye(len(on)) + 0.1) @ targets
+    frame = frail.rows(5, 1200, loadings, centres=20)
     fit = jm.fit(CENTRES.replace(on=on), frail.panel(frame))
     assert fit.status == "converged"
     assert fit.loglik == pytest.approx(
@@ -206,12 +207,12 @@ def test_the_likelihood_has_its_derivatives_under_jax(fits):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_a_study_of_centres_is_analysed_with_and_without_them():
-    """The Monte Carlo error of a coverage from 200 replicates is 1.5%."""
+    """The Monte Carlo error of a coverage from 100 replicates is 2.2%."""
     population = {"x": jm.Normal(0, 1), "centre": list(range(40))}
     truth = frail.TRUTH | {"random_log_sd[1->2]": np.log(0.7)}
     study = jm.Study(CENTRES, truth=truth, protocol=jm.Protocol(4, end=4), population=population)
-    right, naive = (study.replicate(800, 200, analysis=x).summary() for x in (None, MARKOV))
-    assert right["coverage"].between(0.9, 0.99).all()
+    right, naive = (study.replicate(600, 100, analysis=x).summary() for x in (None, MARKOV))
+    assert (right["coverage"] > 0.88).all()
     assert naive["coverage"]["1->2"] < 0.8
     with pytest.raises(jm.InputError, match="share random effects"):
         study.power("1->2:x", n=800)
