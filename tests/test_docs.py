@@ -19,6 +19,7 @@ PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blo
 
 
 LONG = ("age.md", "case-control.md", "checks.md", "screens.md", "simulation.md", "studies.md")
+LONG += ("posteriors.md", "random-effects.md")
 
 
 @pytest.mark.parametrize(
