@@ -6,7 +6,7 @@ Importing the package turns on JAX's float64 mode, and has no other global effec
 
 import jax as _jax
 
-from jaxmsm import plot
+from jaxmsm import datasets, plot
 from jaxmsm._errors import DataWarning, DesignWarning, FitWarning, InputError
 from jaxmsm.data import Panel, panel_from_intervals, panel_from_wide, read_panel, read_table
 from jaxmsm.fitting import (
@@ -20,6 +20,7 @@ from jaxmsm.fitting import (
     Posterior,
     Replicates,
     Solved,
+    Table,
     adjust_marker,
     compare_fits,
     compare_naive,
@@ -129,6 +130,7 @@ __all__ = [
     "Study",
     "StudyReplicates",
     "SubjectLikelihood",
+    "Table",
     "TransitionGLM",
     "TruncatedNormal",
     "VisitsByState",
@@ -137,6 +139,7 @@ __all__ = [
     "case_control_study",
     "compare_fits",
     "compare_naive",
+    "datasets",
     "expm",
     "fit",
     "genomic_inflation",

@@ -14,8 +14,9 @@ from jaxmsm._files import saved_path
 from jaxmsm._plain import is_saved
 from jaxmsm.batch import Dispatch
 from jaxmsm.data import Panel
-from jaxmsm.fitting import _saved, _summary
+from jaxmsm.fitting import _saved, _summary, _table
 from jaxmsm.fitting._state import Fitted
+from jaxmsm.fitting._table import Table
 from jaxmsm.fitting.diagnostics import _influence
 from jaxmsm.fitting.diagnostics._pearson import Groups, PearsonTest, pearson_test
 from jaxmsm.fitting.diagnostics._prevalence import prevalence
@@ -25,6 +26,7 @@ from jaxmsm.fitting.intervals._profile import profile
 from jaxmsm.fitting.posterior import _posterior
 from jaxmsm.fitting.posterior._posterior import Posterior
 from jaxmsm.fitting.posterior._sample import Sampling, sample
+from jaxmsm.fitting.prediction._limits import Interval
 from jaxmsm.fitting.prediction._methods import Limits, Predictions, only
 from jaxmsm.fitting.resampling._bootstrap import bootstrap
 from jaxmsm.fitting.resampling._replicates import Replicates
@@ -143,12 +145,60 @@ class Fit(Predictions):
         parameters, notes = self._fitted.parameters, _diagnosis.notes(self._fitted)
         return _summary.table(self.coef, self.se, parameters.kinds, notes, confidence_level(level))
 
+    def table(
+        self,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        digits: int | None = None,
+        p_values: bool = False,
+        interval: Interval = "delta",
+    ) -> Table:
+        """Tabulate the effects for a paper, with terms in the rows and transitions in the columns.
+
+        Each cell is a hazard ratio with its interval. It is empty where the term does not act on
+        the transition, and says so where the effect is fixed or could not be estimated.
+
+        Args:
+            kind: Another kind of effect than the hazard ratio, as the column `kind` of `summary`
+                names it, such as "odds ratio". A model without hazard ratios gives its first kind.
+            level: The confidence level.
+            digits: The number of decimals. By default there are two, or as many more as it takes
+                to tell an estimate from its limits.
+            p_values: Whether each cell also gives the p-value of its Wald test.
+            interval: The result of `bootstrap` or `sample`, to take the limits from its draws.
+
+        Returns:
+            A DataFrame of text, with the methods `to_html`, `to_latex`, `to_csv` and `to_excel`.
+        """
+        parameters = self._fitted.parameters
+        rows = _table.effects_in(self.summary(level=level), kind, parameters)
+        if not (isinstance(interval, str) and interval == "delta"):
+            if p_values:
+                raise InputError("The p-values are Wald's, so they go only with Wald intervals.")
+            rows = self._with_limits(rows, interval, level)
+        return _table.table(rows, parameters, digits, p_values)
+
+    def _with_limits(self, rows: pd.DataFrame, interval: Interval, level: float) -> pd.DataFrame:
+        """Rows of the summary, with the estimates and limits that some draws give."""
+        found = self.estimate(
+            lambda coef: [coef[label] for label in rows.index], interval=interval, level=level
+        )
+        values = np.array([found.value, found.lower, found.upper])
+        if self._fitted.parameters.kinds[self._labels.get_loc(rows.index[0])].exponentiated:
+            with np.errstate(over="ignore"):
+                values = np.exp(values)
+        note = rows["note"].where((rows["note"] == "fixed") | np.isnan(values).any(axis=0), "")
+        return rows.assign(estimate=values[0], lower=values[1], upper=values[2], note=note)
+
     def wald_test(
         self, terms: Term | Sequence[Term], *, null: float | Sequence[float] = 0.0
     ) -> ChiSquareTest:
         """Test jointly that each term equals `null`.
 
-        A term is a label, or a contrast such as `{"1->2:sex": 1, "2->3:sex": -1}`.
+        A term is a label, or a contrast such as `{"1->2:sex": 1, "2->3:sex": -1}`. It can also be
+        the name of a whole factor or spline: "1->2:site" tests all its columns on that transition,
+        and "site" on every transition. "age" stands for a function of it, such as `bs(age, df=3)`.
         """
         return _hypotheses.wald(self._fitted, terms, null)
 

@@ -101,7 +101,7 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypat
             each = client.run(compiled_lately).values()
             assert any(each)
             assert all(len(set(names)) == len(names) for names in each), each
-        assert max(client.run(held).values()) == len(JOBS)
+        assert max(client.run(held).values()) == min(len(JOBS), _remote._KEPT)
         shares = client.run(os.getenv, "PJRT_NPROC").values()
         assert sum(map(int, shares)) <= max(os.cpu_count(), 2)
         for end, expected in others.items():

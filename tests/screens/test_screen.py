@@ -208,7 +208,7 @@ def test_calibrated_equals_its_formulas(monkeypatch):
     wider = max(phi, (g**2 - mean**2).sum() / (mean @ (1 - mean / 2)))
     tilt = full[-1]
     r, u = np.sqrt(2 * (high - low) / wider), tilt * np.sqrt(large / small / wider)
-    monkeypatch.setattr(_follow_up, "_HIT", 1e-300)  # or the effects would be those of a refit
+    monkeypatch.setattr(_follow_up, "HIT", 1e-300)  # or the effects would be those of a refit
     monkeypatch.setattr(_calibrated, "_CHANGE", np.inf)
     row = jm.screen(fit, pd.DataFrame({"g": g}), on="0->1").iloc[0]
     assert row["statistic"] == pytest.approx(score**2 / variance, rel=1e-8)

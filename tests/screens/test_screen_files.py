@@ -116,7 +116,8 @@ def test_sets_are_the_same_from_each_format_and_for_either_allele(fit, name, tmp
     minor = np.where(FREQUENCIES[:, None] > 0.5, 2 - values, values)
     found = screen_sets(fit, write(tmp_path / name, values, **options))
     pd.testing.assert_frame_equal(found, screen_sets(fit, as_table(minor)), rtol=1e-3, atol=1e-4)
-    assert found["n_variants"].tolist() == [7, 5]
+    varies = np.nanstd(values[7]) > 0  # where its blanks were written as 0
+    assert found["n_variants"].tolist() == [7 + varies, 5]
 
 
 @pytest.mark.parametrize("name", ["calls.bed", "calls.pgen", "dosages.pgen"])

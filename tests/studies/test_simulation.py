@@ -235,7 +235,7 @@ def test_packed_intervals_give_the_likelihood_of_the_records(nodes, levels):
     @jax.jit
     def evaluate(records, position):
         packer = replace(prepared.plan.simulator, pieces=Pieces(2.0, 0.5, 2, 3) if nodes else None)
-        objective, _, correction = packer.pack(records, nodes)
+        objective, _, correction, _ = packer.pack(records, nodes)
         return objective.by_subject(position) + correction(position)[0], objective.groups[0]
 
     found, terms = evaluate(records, prepared.position)
@@ -274,7 +274,7 @@ def test_pooled_exits_give_the_likelihood_of_the_panel(direct):
 
     @jax.jit
     def pooled(records, position):
-        objective, _, shortfall = prepared.plan.simulator.pack(records, nodes)
+        objective, _, shortfall, _ = prepared.plan.simulator.pack(records, nodes)
         kept = (objective.groups[0].multiple != 0).sum()
         return objective.by_subject(position)[0], shortfall(position)[1], kept
 

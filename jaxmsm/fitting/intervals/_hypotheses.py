@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from jaxmsm._errors import InputError, finite_number, null_values
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.models import Parameters
+from jaxmsm.models import Parameters, labels_of_term
 
 _NO_GAIN = 1e-5  # a statistic under this is that of an estimate on the boundary
 
@@ -37,10 +37,10 @@ def contrasts_of(
     terms = list(terms) if isinstance(terms, Iterable) and not _is_term(terms) else [terms]
     if not terms or not all(map(_is_term, terms)):
         raise InputError(
-            'A test takes a label such as "1->2:sex", a contrast such as '
-            '{"1->2:sex": 1, "2->3:sex": -1}, '
-            "or a list of those."
+            'A test takes a label such as "1->2:sex", a term such as "site", a contrast such as '
+            '{"1->2:sex": 1, "2->3:sex": -1}, or a list of those.'
         )
+    terms = [each for term in terms for each in _expanded(parameters, term)]
     nulls = null_values(null, len(terms), "terms")
     contrasts = np.array([_contrast(parameters, term) for term in terms])
     gradients = contrasts @ parameters.values.matrix
@@ -71,6 +71,15 @@ def standardised(
 
 def _is_term(term: Any) -> bool:
     return isinstance(term, str) or hasattr(term, "items")
+
+
+def _expanded(parameters: Parameters, term: Any) -> list[Any]:
+    """The name of a factor or spline stands for those of its labels that are not fixed."""
+    if not isinstance(term, str) or parameters.has(term):
+        return [term]
+    labels = labels_of_term(parameters, term)
+    free = [label for label in labels if not parameters.fixed[parameters.labels.index(label)]]
+    return free or labels or [term]
 
 
 def _contrast(parameters: Parameters, term: Any) -> Float[np.ndarray, " label"]:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxmsm._errors import FitWarning, InputError, confidence_level, counted, listing, warn
 from jaxmsm._plain import plain
-from jaxmsm.fitting import _summary
+from jaxmsm.fitting import _summary, _table
 from jaxmsm.fitting._result import Fit, Term
+from jaxmsm.fitting._table import Table
 from jaxmsm.fitting.intervals._hypotheses import contrasts_of, standardised
 from jaxmsm.fitting.pooling._pooled_estimate import PooledEstimate
 from jaxmsm.fitting.pooling._rubin import Combined, FTest, joint_test
@@ -77,6 +78,19 @@ class Pooled(Predictions):
         kinds, level = self.fits[0]._fitted.parameters.kinds, confidence_level(level)
         table = _summary.table(self.coef, self.se, kinds, notes.tolist(), level, self.df)
         return table.assign(df=self.df, fmi=self.fmi, note=table.pop("note"))
+
+    def table(
+        self,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        digits: int | None = None,
+        p_values: bool = False,
+    ) -> Table:
+        """Tabulate the pooled effects for a paper. The arguments are those of `Fit.table`."""
+        parameters = self.fits[0]._fitted.parameters
+        rows = _table.effects_in(self.summary(level=level), kind, parameters)
+        return _table.table(rows, parameters, digits, p_values)
 
     def wald_test(
         self, terms: Term | Sequence[Term], *, null: float | Sequence[float] = 0.0

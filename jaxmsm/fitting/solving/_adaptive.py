@@ -1,6 +1,6 @@
 """Fits of a model that chooses its steps or its nodes of integration at the estimates.
 
-A pilot fit holds the rates at the middle of each interval, and has few nodes for any random effects.
+A pilot fit holds the rates at the middle of each interval, and has few nodes for random effects.
 It does the search for the highest maximum, and leaves the accurate likelihood a few iterations.
 """
 

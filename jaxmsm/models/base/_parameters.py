@@ -103,13 +103,16 @@ class Constraints:
         return {"equal": [list(group) for group in self.equal], "fixed": dict(self.fixed)}
 
 
+def _matches(labels: Sequence[str], label: Any) -> list[int]:
+    if label in labels:
+        return [labels.index(label)]
+    squeezed = "".join(str(label).split())
+    return [i for i, known in enumerate(labels) if "".join(known.split()) == squeezed]
+
+
 def find_label(labels: Sequence[str], label: Any, what: str) -> int:
     """The position of a label, whatever its spacing."""
-    if label in labels:
-        return labels.index(label)
-    squeezed = "".join(str(label).split())
-    matches = [i for i, known in enumerate(labels) if "".join(known.split()) == squeezed]
-    if len(matches) != 1:
+    if len(matches := _matches(labels, label)) != 1:
         raise InputError(f"{what} names {label!r}, which is no parameter. {choices(label, labels)}")
     return matches[0]
 
@@ -189,6 +192,9 @@ class Parameters:
         """The first label of each free parameter."""
         slots, first = np.unique(self.slot, return_index=True)
         return first[slots >= 0]
+
+    def has(self, label: Any) -> bool:
+        return bool(_matches(self.labels, label))
 
     def find(self, label: Any, what: str) -> int:
         return find_label(self.labels, label, what)
