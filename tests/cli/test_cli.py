@@ -73,7 +73,7 @@ def test_fit_matches_msm_and_a_second_run_uses_the_cache(model, tmp_path):
         (TOML.replace('time = "time"', ""), "[data] lacks 'time'"),
         (TOML.replace('"id"', '["id"]'), "name of a column"),
         (TOML + "covariates = 3", "must be a dict"),
-        (TOML + "[hidden]\nemissions.1.family = 'gamma'", "Choose from: normal"),
+        (TOML + "[hidden]\nemissions.1.family = 'cauchy'", "Choose from: normal"),
         (TOML + "[hidden]\nemissions.error = ['1->2']", "Did you mean 'errors'"),
         (TOML + "cuts = [", "not valid TOML"),
         (TOML + 'covariates = "I(exit(1))"', "cannot use"),
