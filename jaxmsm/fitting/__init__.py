@@ -7,7 +7,7 @@ from jaxmsm.fitting._likelihood import Likelihood, Solved, likelihood, minibatch
 from jaxmsm.fitting._result import Fit, converged_state, load, warm_start
 from jaxmsm.fitting._sensitivity import sensitivity
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting._table import Table
+from jaxmsm.fitting._table import Table, effect_text
 from jaxmsm.fitting._transition_glm import compare_naive, select_order
 from jaxmsm.fitting.diagnostics._pearson import PearsonTest
 from jaxmsm.fitting.intervals._hypotheses import ChiSquareTest
@@ -46,6 +46,7 @@ __all__ = [
     "compare_fits",
     "compare_naive",
     "converged_state",
+    "effect_text",
     "fit",
     "likelihood",
     "load",

@@ -120,13 +120,14 @@ def table(rows: pd.DataFrame, parameters: Parameters, digits: int | None, p_valu
     columns: dict[str, dict[str, str]] = {}
     for label, row in rows.iterrows():
         outcome, term = parts[label]
-        cell = _cell(row, digits) + (_p_value(row["p_value"]) if p_values else "")
+        cell = effect_text(row, digits) + (_p_value(row["p_value"]) if p_values else "")
         columns.setdefault(outcome or row["kind"], {})[term] = cell
     terms = list(dict.fromkeys(term for column in columns.values() for term in column))
     return Table(columns, index=terms).fillna("")
 
 
-def _cell(row: pd.Series, digits: int | None) -> str:
+def effect_text(row: pd.Series, digits: int | None = None) -> str:
+    """A row of a summary as an estimate with its limits, or as the reason why there are none."""
     numbers, note = row[["estimate", "lower", "upper"]].tolist(), row["note"]
     if note == "fixed":
         return f"{_texts(numbers[:1], digits)[0]} (fixed)"

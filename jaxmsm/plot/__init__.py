@@ -1,6 +1,7 @@
 """Figures. Each function draws on `ax`, or on a new matplotlib axis, and returns it."""
 
-from jaxmsm.plot._fits import forest, life_expectancy, occupancy, prevalence, rates, survival
+from jaxmsm.plot._fits import life_expectancy, occupancy, prevalence, rates, survival
+from jaxmsm.plot._forest import forest
 from jaxmsm.plot._grids import performance, zip_plot
 from jaxmsm.plot._screens import manhattan, qq
 from jaxmsm.plot._states import diagram, timelines

@@ -1,5 +1,6 @@
 """What the figures share."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -12,7 +13,9 @@ T = TypeVar("T")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
+_LINE = 34  # characters of an entry in a legend
 GREY = "#777777"
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # for a legend
 
 
 def colour(index: int) -> str:
@@ -32,6 +35,14 @@ def text(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
+def wrapped(label: Any, width: int, joint: str = "") -> list[str]:
+    """The lines of a label, which is broken after the first `joint` if it must be broken."""
+    whole = str(label)
+    head, joint, tail = whole.partition(joint) if joint else (whole, "", "")
+    parts = [head + joint, tail] if len(whole) > width else [whole]
+    return [line for part in parts for line in textwrap.wrap(part, width)] or [""]
+
+
 def axis(ax: Axes, size: tuple[float, float] = (6, 4), **settings: Any) -> Axes:
     if ax is None:
         pyplot = extra("matplotlib.pyplot", "plot", "A figure")
@@ -47,7 +58,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any], **how: Any) 
     """The texts are set afterwards, since a legend leaves out labels that begin with _."""
     drawn = ax.legend(handles, ["label"] * len(handles), frameon=False, **how)
     for entry, label in zip(drawn.get_texts(), labels, strict=True):
-        entry.set_text(text(label))
+        entry.set_text(text("\n".join(wrapped(label, _LINE, "->"))))
 
 
 def required(given: Any, kind: type[T], what: str) -> T:

@@ -1,4 +1,4 @@
-"""Figures of a fit's predictions, prevalence and effects."""
+"""Figures of a fit's predictions and prevalence."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,22 @@ import numpy as np
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.fitting import Estimate, Fit, converged_state
 from jaxmsm.models import as_list
-from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, marker, required, text
+from jaxmsm.plot._canvas import (
+    BESIDE,
+    GREY,
+    Axes,
+    axis,
+    colour,
+    dashes,
+    legend,
+    marker,
+    required,
+    text,
+)
 
 _POINTS = 101
 _REACH = 10  # the factor by which an axis of rates may pass its curves
+_ZERO = 1e-7  # a rate that is this share of the largest is left off that axis
 
 
 def _times(end: float, options: dict[str, Any]) -> np.ndarray:
@@ -34,23 +46,56 @@ def _band(ax: Axes, index: int, times: Any, value: Any, lower: Any, upper: Any) 
 def _curve(ax: Axes, found: Estimate, column: Any, index: int) -> Any:
     times = found.axes["time"]
     ax.set_xlim(times[0], times[-1])
+    if np.isnan(found.lower[column]).any():
+        ax.set_title("A curve has no band where the data do not determine it", fontsize="medium")
     return _band(ax, index, times, found.value[column], found.lower[column], found.upper[column])
 
 
 def occupancy(fit: Fit, end: float, *, ax: Axes = None, **options: Any) -> Axes:
-    """The probability of each state up to `end`, with bands. Options are `Fit.occupancy`'s."""
+    """Draw the probability of each state against time, with pointwise confidence bands.
+
+    Args:
+        fit: The fitted model.
+        end: The last time to draw.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **options: Those of `Fit.occupancy`, such as `at`, `state` and `start`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> ax = jm.plot.occupancy(fit, 10, at={"age": 70})
+    """
     found = required(fit, Fit, "a fit").occupancy(_times(end, options), **options)
-    ax = axis(ax, xlabel="Time", ylabel=_quantity("Probability", options))
+    ax = axis(ax, (7.5, 4), xlabel="Time", ylabel=_quantity("Probability", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
-    legend(ax, lines, states, title="State")
+    legend(ax, lines, states, title="State", **BESIDE)
     return ax
 
 
 def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **options: Any) -> Axes:
-    """Survival up to `end`, with a band. Options are `Fit.survival`'s.
+    """Draw the probability of being alive against time, with a pointwise confidence band.
 
-    Each call on one axis adds a curve in a new colour, which `label` names in the legend.
+    Each call on the same axis adds a curve in a new colour.
+
+    Args:
+        fit: The fitted model.
+        end: The last time to draw.
+        label: The curve's name in the legend.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **options: Those of `Fit.survival`, such as `at`, `state` and `start`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> ax = jm.plot.survival(fit, 10, at={"treated": 0}, label="Untreated")
+        >>> ax = jm.plot.survival(fit, 10, at={"treated": 1}, label="Treated", ax=ax)
     """
     found = required(fit, Fit, "a fit").survival(_times(end, options), **options)
     ax = axis(ax, xlabel="Time", ylabel=_quantity("Survival", options))
@@ -71,7 +116,26 @@ def rates(
     ax: Axes = None,
     **options: Any,
 ) -> Axes:
-    """Each transition's rate from `start` to `end`, with bands. Options are `Fit.rates`'s."""
+    """Draw each transition's rate against time on a log scale, with pointwise confidence bands.
+
+    Args:
+        fit: The fitted model.
+        end: The last time to draw.
+        start: The first time to draw.
+        transitions: Those to draw. By default all are drawn.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **options: Those of `Fit.rates`, such as `at`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> transitions = ["well->ill", "well->dead", "ill->dead"]
+        >>> model = jm.Markov(transitions, covariates="age", advancing="age", deaths=["dead"])
+        >>> fit = jm.fit(model, jm.datasets.ageing())
+        >>> ax = jm.plot.rates(fit, 90, start=60)
+    """
     found = required(fit, Fit, "a fit").rates(time=_times(end, {"start": start}), **options)
     states = found.axes["from"]
     places = {
@@ -84,36 +148,55 @@ def rates(
     is_difference = _quantity("", options).endswith("difference")
     ax = axis(
         ax,
-        (7, 4),
+        (8, 4),
         xlabel=_time_label(fit),
         ylabel=_quantity("Rate", options),
         yscale="linear" if is_difference else "log",
     )
     lines = [_curve(ax, found, np.s_[:, *places[name]], index) for index, name in enumerate(names)]
-    if not is_difference:  # a band that runs to 0 or infinity must not flatten the curves
+    if not is_difference:  # what runs to 0 or infinity must not flatten the other curves
         drawn = np.concatenate([line.get_ydata() for line in lines])
-        low, high = ax.get_ylim()
-        ax.set_ylim(max(low, drawn[drawn > 0].min() / _REACH), min(high, np.nanmax(drawn) * _REACH))
+        drawn, (low, high) = drawn[drawn > _ZERO * np.nanmax(drawn)], ax.get_ylim()
+        ax.set_ylim(max(low, drawn.min() / _REACH), min(high, drawn.max() * _REACH))
+        unseen = [np.nanmax(line.get_ydata()) < drawn.min() for line in lines]
+        names = [
+            f"{name} (about 0)" if zero else name for name, zero in zip(names, unseen, strict=True)
+        ]
         ax.yaxis.set_major_formatter("{x:g}")
-    legend(ax, lines, names, title="Transition", loc="upper left", bbox_to_anchor=(1, 1))
+    legend(ax, lines, names, title="Transition", **BESIDE)
     return ax
 
 
 def life_expectancy(
     fit: Fit, end: float, *, start: float = 0.0, ax: Axes = None, **options: Any
 ) -> Axes:
-    """The time left in each state and in total, for ages from `start` to `end`, with bands.
+    """Draw the mean time left in each living state and in total against age, with bands.
 
-    Options are `Fit.life_expectancy`'s.
+    Args:
+        fit: The fitted model.
+        end: The last age to draw.
+        start: The first age to draw.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **options: Those of `Fit.life_expectancy`, such as `at` and `state`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> transitions = ["well->ill", "well->dead", "ill->dead"]
+        >>> model = jm.Markov(transitions, covariates="age", advancing="age", deaths=["dead"])
+        >>> fit = jm.fit(model, jm.datasets.ageing())
+        >>> ax = jm.plot.life_expectancy(fit, 90, start=60)
     """
     times = _times(end, {"start": start})[::4]
     found = required(fit, Fit, "a fit").life_expectancy(times, **options)
-    ax = axis(ax, xlabel=_time_label(fit), ylabel=_quantity("Life expectancy", options))
+    ax = axis(ax, (7.5, 4), xlabel=_time_label(fit), ylabel=_quantity("Life expectancy", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
     if options.get("versus") is None:
         ax.set_ylim(bottom=0)
-    legend(ax, lines, [*(f"In state {state}" for state in states[:-1]), "In total"])
+    legend(ax, lines, [*(f"In state {state}" for state in states[:-1]), "In total"], **BESIDE)
     return ax
 
 
@@ -123,9 +206,21 @@ def _time_label(fit: Fit) -> str:
 
 
 def prevalence(fit: Fit, times: Any = None, *, ax: Axes = None, **options: Any) -> Axes:
-    """Each state's observed share as points, and its expected share as a line with a band.
+    """Draw each state's observed share as points, and its expected share as a line with a band.
 
-    Options are `Fit.prevalence`'s, except `by`.
+    Args:
+        fit: The fitted model.
+        times: The times at which to count. By default there are 11, across the panel's range.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **options: Those of `Fit.prevalence`, except `by`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> ax = jm.plot.prevalence(fit, [0, 1, 2, 3, 4, 5])
     """
     if options.get("by") is not None:
         raise InputError("The figure is of one group. For several, see fit.prevalence(by=).")
@@ -139,52 +234,5 @@ def prevalence(fit: Fit, times: Any = None, *, ax: Axes = None, **options: Any) 
         keys.append((line, *ax.plot(rows["observed"], marker(index), color=own, markersize=5)))
     keys += [ax.plot(np.nan, style, color=GREY)[0] for style in ("o", "-")]
     labels = [*(f"State {state}" for state in states), "Observed", "Expected"]
-    legend(ax, keys, labels, loc="upper left", bbox_to_anchor=(1, 1))
+    legend(ax, keys, labels, **BESIDE)
     return ax
-
-
-def forest(
-    fit: Fit, labels: Sequence[str] | str | None = None, *, level: float = 0.95, ax: Axes = None
-) -> Axes:
-    """Effects with their intervals: by default the ratios, or failing those the others."""
-    converged_state(fit, "drawing its effects")
-    table = fit.summary(level=level)
-    ratios, logged = table["kind"].str.contains("ratio"), table["estimate"] != table["coef"]
-    if labels is None:
-        labels = table.index[ratios if ratios.any() else table["z"].notna()].tolist()
-    names = as_list(labels, "labels", '["1->2:age"]')
-    for name in names:
-        if name not in table.index:
-            raise InputError(f"There is no parameter {name!r}. {choices(name, table.index)}")
-    if logged[names].nunique() != 1:
-        raise InputError("Give labels= one or more effects, either all ratios or all differences.")
-    rows, log = table.loc[names], bool(logged[names].all())
-    ax = axis(
-        ax,
-        (6, 1.3 + 0.3 * len(rows)),
-        xscale="log" if log else "linear",
-        xlabel=f"{' or '.join(rows['kind'].unique()).capitalize()}, with {100 * level:g}% interval",
-        ylim=(len(rows) - 0.5, -0.5),
-    )
-    places = np.arange(len(rows))
-    ax.axvline(float(log), color=GREY, linewidth=0.8)
-    ax.hlines(places, rows["lower"], rows["upper"], color=colour(0))
-    estimated = rows["note"].isin(["", "fixed", "penalised"])
-    ax.plot(rows["estimate"].where(estimated), places, "s", color=colour(0))
-    notes = rows["note"].map(lambda note: note and f" ({note})")
-    ax.set_yticks(places, [text(name + note) for name, note in notes.items()])
-    if log:
-        _plain_ticks(ax)
-    return ax
-
-
-def _plain_ticks(ax: Axes) -> None:
-    """As 0.5, 1 and 2, where a log axis would have powers of ten."""
-    from matplotlib import ticker
-
-    decades = float(np.diff(np.log10(ax.get_xlim()))[0])
-    if decades < 3:
-        near = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
-        ax.xaxis.set_major_locator(near if decades < 0.8 else ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -10,7 +10,18 @@ import pandas as pd
 from jaxmsm._errors import InputError, choices, counted, probability
 from jaxmsm.fitting import normal_quantile
 from jaxmsm.models import as_items, as_list
-from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, marker, required, text
+from jaxmsm.plot._canvas import (
+    BESIDE,
+    GREY,
+    Axes,
+    axis,
+    colour,
+    dashes,
+    legend,
+    marker,
+    required,
+    text,
+)
 from jaxmsm.studies import Grid, GridReplicates, StudyReplicates, require_values
 
 _BAR = normal_quantile(0.95)  # Monte Carlo errors on each side of a point
@@ -55,14 +66,7 @@ def _series(table: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[str, pd
 
 def _legend(ax: Axes, entries: Mapping[str, Any]) -> None:
     if len(entries) > 1:
-        legend(
-            ax,
-            [*entries.values()],
-            entries,
-            fontsize="small",
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
+        legend(ax, [*entries.values()], entries, fontsize="small", **BESIDE)
 
 
 def performance(
@@ -75,13 +79,26 @@ def performance(
     ax: Axes = None,
     **options: Any,
 ) -> Axes:
-    """One measure of one label along an axis, with bars of 1.96 Monte Carlo errors.
+    """Draw a measure of performance along an axis of a grid, with bars of 1.96 Monte Carlo errors.
 
     Args:
+        runs: The result of `Grid.replicate`.
+        label: The parameter or estimand.
         measure: A column of the summary that has a Monte Carlo error, such as "coverage".
-        x: The axis to go along. By default, the first with several values.
+        x: The axis of the grid to go along. By default it is the first with several values.
         where: One value for some other axes, or for "analysis". The rest each get a line.
-        options: Those of the summary, such as `level`.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **options: Those of the summary, such as `level`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> protocol = jm.Protocol(visits=3, end=3)
+        >>> study = jm.Study(jm.Markov(["0->1"]), truth={"0->1": -1}, protocol=protocol)
+        >>> runs = study.grid(n=[90, 100]).replicate(50)
+        >>> ax = jm.plot.performance(runs, "0->1", "coverage")
     """
     axes = required(runs, GridReplicates, "the replicates of a grid").axes
     table = runs.summary(**options)
@@ -173,10 +190,25 @@ def zip_plot(
     level: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
-    """Each replicate's interval, ranked by its distance from the truth in standard errors.
+    """Draw each replicate's interval, ranked by its distance from the truth in standard errors.
 
-    Those that miss the truth are at the top, in another colour. For a grid, `where` picks the
-    scenario and the analysis, as in `GridReplicates.cell`.
+    The intervals that miss the truth are at the top, in another colour.
+
+    Args:
+        runs: The result of `Study.replicate` or `Grid.replicate`.
+        label: The parameter or estimand.
+        where: For a grid, the scenario and the analysis, as for `GridReplicates.cell`.
+        level: The confidence level.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> protocol = jm.Protocol(visits=3, end=3)
+        >>> study = jm.Study(jm.Markov(["0->1"]), truth={"0->1": -1}, protocol=protocol)
+        >>> ax = jm.plot.zip_plot(study.replicate(100, 50), "0->1")
     """
     if isinstance(runs, GridReplicates):
         runs = runs.cell(where)

@@ -34,7 +34,22 @@ def _distinct(*coordinates: Float[np.ndarray, " point"]) -> Int[np.ndarray, " ke
 
 
 def qq(hits: Any, *, level: float = 0.95, ax: Axes = None) -> Axes:
-    """A screen's p-values against uniform ones, with a pointwise band for independent markers."""
+    """Draw a screen's p-values against those that are expected when no marker has an effect.
+
+    Args:
+        hits: The table from `jm.screen` or `jm.screen_sets`, or the file that it wrote.
+        level: That of the pointwise band, which holds for independent markers.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> hits = jm.screen(fit, jm.datasets.path("genotypes.bed"), on="1->2")
+        >>> ax = jm.plot.qq(hits)
+    """
     tail, table = (1 - confidence_level(level)) / 2, _tested(hits, "p_value")
     observed, count = np.sort(table[_HEIGHT].to_numpy())[::-1], len(table)
     expected = -np.log10(np.arange(1, count + 1) / (count + 1))
@@ -61,7 +76,22 @@ def _genome(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.Series]:
 
 
 def manhattan(hits: Any, *, threshold: float | None = 5e-8, ax: Axes = None) -> Axes:
-    """A screen's p-values along the genome, or in their order if any has no position."""
+    """Draw a screen's p-values along the genome, or in their order if any has no position.
+
+    Args:
+        hits: The table from `jm.screen` or `jm.screen_sets`, or the file that it wrote.
+        threshold: The p-value at which to draw a line, or None for no line.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> hits = jm.screen(fit, jm.datasets.path("genotypes.bed"), on="1->2")
+        >>> ax = jm.plot.manhattan(hits)
+    """
     if threshold is not None and not (isinstance(threshold, float) and 0 < threshold < 1):
         raise InputError(
             f"threshold must be a p-value between 0 and 1, or None, not {threshold!r}."

@@ -9,10 +9,24 @@ from jaxmsm._errors import InputError
 from jaxmsm.data import Panel, label_text
 from jaxmsm.fitting import Fit
 from jaxmsm.models import as_list
-from jaxmsm.plot._canvas import GREY, Axes, axis, colour, legend, marker, required, text
+from jaxmsm.plot._canvas import (
+    BESIDE,
+    GREY,
+    Axes,
+    axis,
+    colour,
+    legend,
+    marker,
+    required,
+    text,
+    wrapped,
+)
+from jaxmsm.plot._layout import arranged
 
 _SUBJECTS = 25
-_BEND = 0.15  # of an arrow that has an opposite, over its length
+_POINTS, _LETTER = 10, 0.09 + 0.17j  # the size of the type, and the inches that a letter takes
+_PADDING = 0.35 + 0.3j
+_LINE = 16  # characters of a state's name
 
 
 def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tuple, str]]:
@@ -31,36 +45,81 @@ def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tu
 
 
 def diagram(model: Any, *, ax: Axes = None, **options: Any) -> Axes:
-    """A model's states and transitions. For a fit, with the rates; options are `Fit.rates`'s."""
+    """Draw a model's states as boxes, and its transitions as arrows.
+
+    Args:
+        model: A model, or a fit, whose rates are then written beside the arrows.
+        ax: The matplotlib axis to draw on. By default a figure of the size that the diagram needs
+            is made. On a smaller axis the text is made smaller.
+        **options: For a fit, those of `Fit.rates`, such as `at`. If the time column advances,
+            `time` is its mean by default.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> ax = jm.plot.diagram(jm.Markov(["well->ill", "well->dead", "ill->dead"]))
+        >>> ax.figure.savefig("states.png")
+    """
     states, arrows = _arrows(model, options)
-    ax = axis(ax, (5, 4.5), xlim=(-1.3, 1.3), ylim=(-1.2, 1.2), aspect="equal")
-    ax.set_axis_off()
-    places = np.exp(1j * np.pi * (0.5 + (1 - 2 * np.arange(len(states))) / len(states)))
-    box = {"boxstyle": "round,pad=0.7", "facecolor": "#E3F0F8", "edgecolor": colour(0)}
-    nodes = [
-        ax.text(at.real, at.imag, text(state), ha="center", va="center", bbox=box)
-        for at, state in zip(places, states, strict=True)
-    ]
-    for (source, target), caption in arrows.items():
-        bend, start, end = _BEND * ((target, source) in arrows), places[source], places[target]
-        style = {
-            "arrowstyle": "-|>",
-            "color": GREY,
-            "connectionstyle": f"arc3,rad={bend}",
-            "mutation_scale": 15,
-            "patchA": nodes[source].get_bbox_patch(),
-            "patchB": nodes[target].get_bbox_patch(),
-        }
-        ax.annotate("", (end.real, end.imag), (start.real, start.imag), arrowprops=style, zorder=4)
-        at = start + (end - start) * (0.32 - 0.44j * bend)  # clear of where diagonals cross
+    names = [wrapped(state, _LINE) for state in states]
+    widest = max(len(line) for name in names for line in name)
+    box = complex(_LETTER.real * widest, _LETTER.imag * max(map(len, names))) + _PADDING
+    pairs = np.array(list(arrows), int).reshape(-1, 2)
+    sizes = [complex(_LETTER.real * len(caption), _LETTER.imag) for caption in arrows.values()]
+    places, starts, ends, centres = arranged(len(states), pairs, box, sizes)
+    ax, scale = _canvas_for(ax, np.r_[places, centres], box)
+    style = {"ha": "center", "va": "center", "fontsize": _POINTS * scale}
+    for at, name in zip(places, names, strict=True):
+        _box(ax, at, box)
+        ax.text(at.real, at.imag, text("\n".join(name)), **style)
+    head = {"arrowstyle": "-|>", "color": GREY, "shrinkA": 0, "shrinkB": 0}
+    for start, end, at, caption in zip(starts, ends, centres, arrows.values(), strict=True):
+        tips = (end.real, end.imag), (start.real, start.imag)
+        ax.annotate("", *tips, arrowprops=head | {"mutation_scale": 13 * scale})
         if caption:
-            blank = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-            ax.text(at.real, at.imag, caption, ha="center", va="center", bbox=blank, zorder=5)
+            ax.text(at.real, at.imag, caption, **style)
     return ax
 
 
+def _canvas_for(ax: Axes, centres: np.ndarray, box: complex) -> tuple[Axes, float]:
+    """An axis in inches that holds boxes at these centres, and the scale at which it shows them."""
+    margin = (box + _PADDING) / 2
+    xlim, ylim = (
+        (part(centres).min() - part(margin), part(centres).max() + part(margin))
+        for part in (np.real, np.imag)
+    )
+    needed = np.array([np.ptp(xlim), np.ptp(ylim)])
+    ax = axis(ax, (1.3 * needed[0], 1.3 * needed[1]), xlim=xlim, ylim=ylim, aspect="equal")
+    ax.set_axis_off()
+    inches = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+    return ax, min(*(inches / needed), 1.0)
+
+
+def _box(ax: Axes, centre: complex, size: complex) -> None:
+    from matplotlib.patches import FancyBboxPatch
+
+    corner, shape = centre - size / 2, "round,pad=0,rounding_size=0.08"
+    colours = {"facecolor": "#E3F0F8", "edgecolor": colour(0)}
+    ax.add_patch(FancyBboxPatch((corner.real, corner.imag), size.real, size.imag, shape, **colours))
+
+
 def timelines(panel: Panel, subjects: Any = None, *, ax: Axes = None) -> Axes:
-    """The state at each visit of these subjects; by default the first 25."""
+    """Draw the state that was recorded at each visit, with a line for each subject.
+
+    Args:
+        panel: The data.
+        subjects: The IDs of those to draw. By default they are the first 25.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> ax = jm.plot.timelines(jm.datasets.cohort(), [1, 2, 3])
+    """
     states = required(panel, Panel, "a panel").state_table().index
     numbers = {label_text(name): number for number, name in enumerate(panel.subjects)}
     names = list(numbers)[:_SUBJECTS]
@@ -82,5 +141,5 @@ def timelines(panel: Panel, subjects: Any = None, *, ax: Axes = None) -> Axes:
         rows = (codes == labels.index(state)) & shown[panel.row_subject]
         where = (panel.row_time[rows], place[panel.row_subject[rows]])
         points += ax.plot(*where, marker(index), color=colour(index), markersize=5)
-    legend(ax, points, states, title=text(panel.state), loc="upper left", bbox_to_anchor=(1, 1))
+    legend(ax, points, states, title=text(panel.state), **BESIDE)
     return ax

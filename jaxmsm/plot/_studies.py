@@ -22,10 +22,25 @@ def power(
     ax: Axes = None,
     **test: Any,
 ) -> Axes:
-    """The power by formula at these sample sizes. It takes `alpha`, `null` and `test`.
+    """Draw the power of a test against the number of subjects.
 
-    For a study, the sizes go up to that for 99% by default. A grid has a curve for each of its
-    other scenarios, or for those that match `where`. Its replicates add their rates of rejection.
+    Args:
+        study: A study, or a grid, which gets a curve for each scenario. The replicates of a grid
+            add their rates of rejection as points.
+        labels: The parameter to test, or several to test jointly.
+        n: The sample sizes. For a study they go up to that for 99% power by default.
+        where: For a grid, one value for some of its axes, which picks the scenarios to draw.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+        **test: `alpha`, `null` and `test`, as for `Study.power`.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> protocol = jm.Protocol(visits=3, end=3)
+        >>> study = jm.Study(jm.Markov(["0->1"]), truth={"0->1": -1}, protocol=protocol)
+        >>> ax = jm.plot.power(study, "0->1", null=-0.8)
     """
     if isinstance(study, Grid | GridReplicates):
         return power_curves(study, labels, n, where, ax, test)
@@ -44,7 +59,22 @@ def power(
 
 
 def cost(design: Design, *, ax: Axes = None) -> Axes:
-    """The cost of a given power at each number of visits, over that at the best."""
+    """Draw the cost of a given power against the number of visits, relative to the least cost.
+
+    Args:
+        design: The result of `Study.cheapest` or `Study.most_powerful`.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> protocol = jm.Protocol(visits=3, end=3)
+        >>> study = jm.Study(jm.Markov(["0->1"]), truth={"0->1": -1}, protocol=protocol)
+        >>> design = study.cheapest("0->1", null=-0.8, recruit_cost=1, visit_cost=0.2)
+        >>> ax = jm.plot.cost(design)
+    """
     costs = required(design, Design, "a result of cheapest or most_powerful").table["relative_cost"]
     ax = axis(ax, xlabel="Planned visits", ylabel="Cost over the least")
     own = colour(len(ax.lines))
@@ -55,9 +85,24 @@ def cost(design: Design, *, ax: Axes = None) -> Axes:
 
 
 def replicates(runs: Replicates, label: str, *, ax: Axes = None) -> Axes:
-    """One label's estimates, beside the normal that the mean standard error gives about the truth.
+    """Draw a histogram of one parameter's estimates, with the normal density that they should have.
 
-    In a bootstrap, the fit's estimate stands for the truth.
+    That density has the mean standard error, and is centred on the truth. In a bootstrap, the fit's
+    estimate stands for the truth.
+
+    Args:
+        runs: The result of `Study.replicate` or `Fit.bootstrap`.
+        label: The parameter.
+        ax: The matplotlib axis to draw on. By default a new figure is made.
+
+    Returns:
+        The axis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> protocol = jm.Protocol(visits=3, end=3)
+        >>> study = jm.Study(jm.Markov(["0->1"]), truth={"0->1": -1}, protocol=protocol)
+        >>> ax = jm.plot.replicates(study.replicate(100, 50), "0->1")
     """
     table = required(runs, Replicates, "replicates").summary()
     if label not in runs.coef:
