@@ -11,7 +11,7 @@ from jaxmsm.batch import one_blas_thread, stream_blocks
 from jaxmsm.screens._null_model import Null, NullOptions
 from jaxmsm.screens.score_tests._calibrated import CalibratedTest
 from jaxmsm.screens.sets._efficient_score import efficient_scores
-from jaxmsm.screens.sets._set_tests import Terms, combined, set_tests
+from jaxmsm.screens.sets._set_tests import SetTerms, combined, set_tests
 from tests.support import rare
 
 TESTS = ["burden_p", "skat_p", "acat_p", "p_value"]
@@ -47,7 +47,7 @@ def _null_sets(cohort: rare.Cohort, scores: list, effects: int, rng: Any) -> np.
     frequency = copies / (2 * dosages.shape[1])
     kept = np.flatnonzero((copies > 0) & (frequency <= 0.01))
     members = (np.arange(_AT_ONCE).repeat(sizes)[kept], kept, (1 - frequency[kept]) ** 24)
-    terms = Terms.of(dosages, *members, copies[kept] <= 10, _AT_ONCE)
+    terms = SetTerms.of(dosages, *members, copies[kept] <= 10, _AT_ONCE)
     tests = np.array(set_tests(scores, effects, terms, terms.burdens())[:3])
     return np.exp([*tests, combined(tests)])
 

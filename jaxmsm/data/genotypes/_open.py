@@ -12,7 +12,7 @@ from jaxmsm.data.genotypes._source import Source, require_file
 from jaxmsm.data.genotypes.formats._bed import Bed
 from jaxmsm.data.genotypes.formats._bgen import Bgen
 from jaxmsm.data.genotypes.formats._pgen import Pgen
-from jaxmsm.data.genotypes.formats._table import Table
+from jaxmsm.data.genotypes.formats._table import GenotypeTable
 from jaxmsm.data.genotypes.formats._vcf import Vcf
 from jaxmsm.data.tables import Reading, Roles, table_from
 
@@ -53,10 +53,12 @@ def _opened(
             )
         return Bgen(path, require_file(expanded(sample)))
     if path is None:
-        return Table(table, subject, dosages_only)
+        return GenotypeTable(table, subject, dosages_only)
     for ending, source in _FORMATS.items():
         if path.name.lower().endswith(ending):
             return source(path)
     if path.suffix.lower() in (".bim", ".fam", ".pvar", ".psam", ".sample", ".ped", ".map"):
         raise InputError(f"Name the .bed, .pgen or .bgen file itself, not {path}.")
-    return Table(table_from(path, Roles((subject,)), Reading()), subject, dosages_only, path)
+    return GenotypeTable(
+        table_from(path, Roles((subject,)), Reading()), subject, dosages_only, path
+    )

@@ -13,7 +13,7 @@ from jaxmsm._errors import InputError, choices
 from jaxmsm.data import label_text
 from jaxmsm.data.genotypes import Selection, chromosome_code
 from jaxmsm.models import as_list
-from jaxmsm.screens.sets._lists import Line, is_path, lines_of, malformed
+from jaxmsm.screens.sets._lists import ListLine, is_path, lines_of, malformed
 
 _REGION = re.compile(r"([^:\s]+):([\d,]{1,24})-([\d,]{1,24})")
 _CHROMOSOME = re.compile(r"(?i)chr.+|\d\d?|X|Y|XY|MT?")
@@ -162,7 +162,7 @@ def _may_be_range(fields: list[str]) -> bool:
     return not fields[3].startswith("rs") and ":" not in fields[3] and _are_positions(fields[4:5])
 
 
-def _entry(line: Line, layout: str, offset: int) -> tuple[str, list[str]] | None:
+def _entry(line: ListLine, layout: str, offset: int) -> tuple[str, list[str]] | None:
     fields = line.fields
     if layout == "ids":
         return fields[0], fields[1:]

@@ -19,7 +19,7 @@ _HEADING = re.compile(
 _SEPARATORS = str.maketrans(',"', "  ")
 
 
-class Line(NamedTuple):
+class ListLine(NamedTuple):
     number: int
     fields: list[str]
 
@@ -28,7 +28,7 @@ def is_path(given: Any) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
-def lines_of(path: Any) -> Iterator[Line]:
+def lines_of(path: Any) -> Iterator[ListLine]:
     """Split at spaces, tabs and commas, without blank lines, comments and any heading."""
     path = expanded(path)
     try:
@@ -43,11 +43,11 @@ def lines_of(path: Any) -> Iterator[Line]:
         if not fields or fields[0].startswith("#") or line.startswith(("track ", "browser ")):
             continue
         if begun or not all(map(_HEADING.fullmatch, fields)):
-            yield Line(number, fields)
+            yield ListLine(number, fields)
         begun = True
 
 
-def malformed(path: Any, line: Line, expected: str) -> InputError:
+def malformed(path: Any, line: ListLine, expected: str) -> InputError:
     text = " ".join(line.fields)
     return InputError(
         f"Line {line.number:,} of {path} is {text[:80] + '...' * (len(text) > 80)!r}, and must "

@@ -16,7 +16,7 @@ from jaxmsm.kernels import log_cauchy_combination
 from jaxmsm.screens._filters import first_reason
 from jaxmsm.screens.score_tests._calibrated import FEW_COPIES
 from jaxmsm.screens.sets._efficient_score import EfficientScore
-from jaxmsm.screens.sets._set_tests import MOST_TERMS, Terms, combined, set_tests, single_tests
+from jaxmsm.screens.sets._set_tests import MOST_TERMS, SetTerms, combined, set_tests, single_tests
 
 TESTS = ("burden_p", "skat_p", "acat_p")
 _UNINFORMATIVE = "no carrier informs the test, or the covariates explain the carriers"
@@ -123,7 +123,7 @@ class BlockTests(NamedTuple):
         variants, weights, collapsed = (
             taken[name].to_numpy()[kept] for name in ("variant", "weight", "collapsed")
         )
-        terms = Terms.of(self.dosages, number[kept], variants, weights, collapsed, len(sets))
+        terms = SetTerms.of(self.dosages, number[kept], variants, weights, collapsed, len(sets))
         burdens = terms.burdens()
         found = set_tests(self.scores, len(self.names), terms, burdens)
         log_p = combined(np.array(found[:3]))

@@ -23,7 +23,7 @@ _AT_ONCE = 2**22  # entries of that product's factors
 _ROUNDING = 1e-10  # of an eigenvalue, beside the largest
 
 
-class Terms(NamedTuple):
+class SetTerms(NamedTuple):
     """A sparse matrix by term and subject, and the set of each term, in ascending order."""
 
     rows: Any
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
         weights: Float[np.ndarray, " member"],
         collapsed: Bool[np.ndarray, " member"],
         count: int,
-    ) -> "Terms":
+    ) -> "SetTerms":
         """In a set's collapsed term, a carrier of several variants has the largest of them."""
         keys = sets * (len(sets) + 1) + np.where(collapsed, 0, 1 + np.arange(len(sets)))
         _, first, term = np.unique(keys, return_index=True, return_inverse=True)
@@ -95,7 +95,9 @@ def single_tests(
     return combined(np.array([own.log_p for own in scored])), beta, se
 
 
-def set_tests(scores: list[EfficientScore], effects: int, terms: Terms, burdens: Any) -> SetResults:
+def set_tests(
+    scores: list[EfficientScore], effects: int, terms: SetTerms, burdens: Any
+) -> SetResults:
     """The first of the scores are those of the `effects` alone."""
     skat, acat = [], []
     for score in scores:
@@ -106,7 +108,7 @@ def set_tests(scores: list[EfficientScore], effects: int, terms: Terms, burdens:
     return SetResults(burden, combined(np.array(skat)), combined(np.array(acat)), beta, se)
 
 
-def _skat(score: EfficientScore, scored: Scored, terms: Terms) -> Float[np.ndarray, " set"]:
+def _skat(score: EfficientScore, scored: Scored, terms: SetTerms) -> Float[np.ndarray, " set"]:
     """Each term's squared z-score is replaced by the chi-square that has its corrected p-value."""
     squares = np.nan_to_num(scored.variance * ndtri_exp(scored.log_p - np.log(2)) ** 2)
     statistic = np.bincount(terms.sets, squares, terms.n_sets)
@@ -120,7 +122,7 @@ def _skat(score: EfficientScore, scored: Scored, terms: Terms) -> Float[np.ndarr
 
 
 def _covariances(
-    score: EfficientScore, scored: Scored, terms: Terms
+    score: EfficientScore, scored: Scored, terms: SetTerms
 ) -> Iterator[tuple[Int[np.ndarray, " set"], Float[np.ndarray, "set term term"]]]:
     """Those of the terms' scores, for some sets at a time, padded with zeros."""
     sizes = np.bincount(terms.sets, minlength=terms.n_sets)

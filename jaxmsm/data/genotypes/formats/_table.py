@@ -14,7 +14,7 @@ from jaxmsm.data.genotypes._selection import Selection
 from jaxmsm.data.genotypes._source import GenotypeBlock, Request, Source, variant_table
 
 
-class Table(Source):
+class GenotypeTable(Source):
     has_positions = False
 
     def __init__(

@@ -83,8 +83,8 @@ class Vcf(RecordFile):
             reader.add_to_header(f'##FORMAT=<ID={name},Number=.,Type=Float,Description="">')
         return reader
 
-    def _lines(self) -> _vcf_text.Lines:
-        return _vcf_text.Lines(self.path, self.library)
+    def _lines(self) -> _vcf_text.RecordReader:
+        return _vcf_text.RecordReader(self.path, self.library)
 
     def _opened(self) -> dict[str, Any]:
         """The readers, each made when it is first needed."""

@@ -105,7 +105,7 @@ def starts_irregularly(path: Path) -> bool:
     return b"\t|" in first or b"\t/" in first
 
 
-class Lines:
+class RecordReader:
     """A file's records. It moves forward, and starts again for a stretch that it has passed."""
 
     def __init__(self, path: Path, library: Any) -> None:

@@ -45,7 +45,7 @@ def _ratio(name: str) -> ParameterKind:
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class _Regression(Emission):
+class _EmissionRegression(Emission):
     """`known` are its constants, by the names of their arguments."""
 
     formula: Formula
@@ -70,7 +70,7 @@ class _Regression(Emission):
         return dict(self.known) | {"covariates": self.formula.text if self.columns else None}
 
 
-class _Family(_Regression):
+class _Family(_EmissionRegression):
     """`_LOCATION` has the predictor's label and kinds, and `_SHAPE` those of any shape."""
 
     _DENSITY: ClassVar[Any]
@@ -187,7 +187,7 @@ class BetaBinomial(Beta):
         return logit((value + 0.25) / (dict(self.known)["trials"] + 0.5)), math.log(5.0)
 
 
-class StudentT(_Regression):
+class StudentT(_EmissionRegression):
     """A measurement with heavy tails, and `df` known. Labels: `mean[1]`, `log_scale[1]`."""
 
     def __init__(self, df: float = 4.0, covariates: str | None = None) -> None:
@@ -208,7 +208,7 @@ class StudentT(_Regression):
         )
 
 
-class TruncatedNormal(_Regression):
+class TruncatedNormal(_EmissionRegression):
     """A normal measurement within known limits. Labels: `mean[1]` and `log_sd[1]`, untruncated."""
 
     def __init__(
@@ -240,7 +240,7 @@ class TruncatedNormal(_Regression):
         )
 
 
-class Categorical(_Regression):
+class Categorical(_EmissionRegression):
     """One of some numbered levels. Label: `logit_3[1]`, for level 3 against the first."""
 
     def __init__(self, levels: Iterable[float], covariates: str | None = None) -> None:

@@ -40,7 +40,7 @@ class _Marginal(eqx.Module):
         return EffectNodes(self.rule.weights, self.covariance.shifts(position, self.rule.nodes))
 
 
-class _Given(eqx.Module):
+class _GivenEffects(eqx.Module):
     shifts: Float[Any, " edge"]
 
     def __call__(self, _position: Array) -> EffectNodes:
@@ -128,7 +128,9 @@ class RandomPredictor:
         if len(shown) > 1:
             raise InputError(f"at gives both {VALUES} and {self.by}. Give one of them.")
         if VALUES in shown:
-            return Chosen(_Given(self.covariance.targets @ self._values(shown[VALUES])), shown)
+            return Chosen(
+                _GivenEffects(self.covariance.targets @ self._values(shown[VALUES])), shown
+            )
         if not shown:
             return Chosen(_Marginal(self.covariance, Quadrature.of_prior(len(self.names))), {})
         return self._of_group(shown, free)
