@@ -94,12 +94,15 @@ def _margin(name: str, given: Any) -> _Margin:
         )
     if isinstance(given, int | float | np.number):
         return _Margin(np.array([given]), np.ones(1))
+    if isinstance(given, list | tuple | range) and len(given):
+        shares = pd.Series(given).value_counts(normalize=True, sort=False, dropna=False)
+        return _Margin(shares.index.to_numpy(), shares.to_numpy())
     law = given.law() if isinstance(given, Distribution) else given
     if not hasattr(law, "ppf"):
         raise InputError(
             f"The population gives {name} as {given!r}. Use jm.Bernoulli(0.25), jm.Normal(60, 10), "
             "jm.Poisson(2), a frozen scipy.stats distribution, a dict of values and "
-            "probabilities, or a number."
+            "probabilities, a list of equally likely values, or a number."
         )
     try:
         low, high = law.ppf([1e-12, 1 - 1e-12])

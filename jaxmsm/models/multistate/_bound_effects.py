@@ -16,6 +16,7 @@ from jaxmsm.models.base._parameters import RANDOM_CORRELATION, RANDOM_SD
 from jaxmsm.models.multistate._bound import BoundMultistate
 from jaxmsm.models.multistate.diagnostics._decode import Component, decode
 from jaxmsm.models.multistate.likelihood._effects import RandomArrays
+from jaxmsm.models.multistate.likelihood._integrand import Laplace
 from jaxmsm.models.multistate.likelihood._marginal_sum import MarginalSum
 from jaxmsm.models.multistate.prediction._given_effects import RandomPredictor, posterior_objective
 
@@ -26,11 +27,18 @@ _TOLERANCE, _BY_GROUP = 5e-5, 2e-8  # in the log-likelihood: in all, or if that 
 _COARSE = 0.05
 _NO_SPREAD, _SINGULAR = 0.02, 0.02  # an SD, and an eigenvalue of the correlations
 
-_laplace = compiled()(lambda objective, position: objective.integrand(position).laplace()[0])
-_integrals = compiled()(
-    lambda objective, position, laplace: objective.integrand(position).integrals(laplace)
-)
 _posterior = compiled()(MarginalSum.posterior)
+
+
+@compiled()
+def _laplace(objective: MarginalSum, position: Any) -> list[Laplace]:
+    return [integrand.laplace()[0] for integrand in objective.integrands(position)]
+
+
+@compiled()
+def _integrals(objective: MarginalSum, position: Any, laplace: list[Laplace]) -> list[Any]:
+    both = zip(objective.integrands(position), laplace, strict=True)
+    return [integrand.integrals(own) for integrand, own in both]
 
 
 @dataclass(frozen=True)
@@ -80,12 +88,12 @@ class BoundRandomEffects(BoundMultistate):
         )
 
         def integrals(points: int) -> np.ndarray:
-            return np.asarray(_integrals(self._with_points(points), position, laplace))[counted]
+            return np.asarray(_integrals(self._with_points(points), position, laplace))[:, counted]
 
         points, found = least, integrals(least)
         for more in (count for count in _LADDER if count > least):
             change = (finer := integrals(more)) - found
-            error = float(max(abs(change.sum()), np.linalg.norm(change)))
+            error = float(max(abs(change.sum(axis=1)).sum(), np.linalg.norm(change)))
             if self.points or more > most or not error > tolerance:
                 break
             points, found = more, finer

@@ -111,7 +111,7 @@ def test_weights_count_copies_within_a_centre_and_the_bootstrap_draws_centres():
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("on", "targets", "step"),
-    [(["1->2", ["1->3", "2->3"]], [ILLNESS, DEATH], 0.25), (illness.EDGES, np.eye(3), 0.35)],
+    [(["1->2", ["1->3", "2->3"]], [ILLNESS, DEATH], 0.25), (illness.EDGES, np.eye(3), 0.28)],
 )
 def test_correlated_effects(on, targets, step):
     loadings = 0.55 * (np.eye(len(on)) + 0.1) @ targets
@@ -153,7 +153,8 @@ def test_a_hidden_model_its_decoding_and_its_forecast():
     study = jm.Study(
         model, truth=truth | {"random_log_sd[0->1]": 0}, protocol=jm.Protocol(8, end=8)
     )
-    fit = jm.fit(model, panel := study.simulate(300, seed=0))
+    with pytest.warns(jm.FitWarning, match="more than one maximum"):  # with the states exchanged
+        fit = jm.fit(model, panel := study.simulate(300, seed=0))
     assert (abs(fit.coef - study.truth) < 3 * fit.se).all()
     lik, (effects, log_prior) = jm.likelihood(inner, panel), frail.grid(fit.coef, 0.25)
     points = fit.coef[list(lik.names)].to_numpy() + effects * np.eye(6)[0]

@@ -41,6 +41,10 @@ class MarginalSum(Objective):
     def trimmed(self) -> Self:
         return replace(self, groups=self._plain.trimmed().groups)
 
+    def integrands(self, position: Array) -> list[Integrand]:
+        """All that the log-likelihood needs."""
+        return [self.integrand(position)]
+
     def integrand(self, position: Array) -> Integrand:
         return Integrand.of(self.coefficients, self.groups, self.random, position)
 
@@ -142,6 +146,9 @@ class ConditionedMarginalSum(MarginalSum):
 
     def integrand(self, position: Array) -> Integrand:
         return self._part(1).integrand(position)
+
+    def integrands(self, position: Array) -> list[Integrand]:
+        return [self._part(sign).integrand(position) for sign in (1, -1)]
 
     def by_subject(self, position: Array) -> Float[Array, " subject"]:
         return self._part(1).by_subject(position) - self._part(-1).by_subject(position)
