@@ -17,19 +17,70 @@ from jaxtyping import Float
 
 
 class InputError(ValueError):
-    """The data, the model or an argument cannot be used. The message says what to change."""
+    """The data, the model or an argument cannot be used. The message says what to change.
+
+    It is a kind of `ValueError`. A message about the data names the subject and the row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1], "years": [0, None], "stage": [1, 2]}
+        >>> try:
+        ...     jm.Panel(visits, subject="id", time="years", state="stage")
+        ... except jm.InputError as error:
+        ...     print(error)
+        Subject 1, row 1: years is missing. Times must be finite numbers or dates: correct it or
+        remove the row.
+    """
 
 
 class DataWarning(UserWarning):
-    """Some rows or subjects were left out. The message counts them."""
+    """Some rows or subjects were left out, or the data may have been misread.
+
+    The message says which, and how many.
+
+    Examples:
+        >>> import warnings
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 1], "years": [0, 1, 1], "stage": [1, 2, 2]}
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     panel = jm.Panel(visits, subject="id", time="years", state="stage")
+        >>> print(caught[0].category.__name__, caught[0].message)
+        DataWarning Dropped 1 row that repeated another in every column. The first: Subject 1,
+        row 2.
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit has a problem that its reader should know of. `Fit.problems` repeats it."""
+    """A fit has a problem that its reader should know of. `Fit.problems` repeats it.
+
+    Bootstraps, posteriors and tests give this warning too. The result is still returned.
+
+    Examples:
+        >>> import warnings
+        >>> import jaxmsm as jm
+        >>> model = jm.datasets.cohort_fit().model
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = jm.fit(model, jm.datasets.cohort(), max_iterations=1)
+        >>> caught[0].category.__name__, fit.status
+        ('FitWarning', 'stopped')
+    """
 
 
 class DesignWarning(UserWarning):
-    """A search for a design ended at the edge of its range, or a formula had no answer."""
+    """A search for a design ended at the edge of its range, or a formula had no answer.
+
+    Examples:
+        Visits cost nothing here, so the cheapest design has as many as are allowed.
+
+        >>> import warnings
+        >>> import jaxmsm as jm
+        >>> protocol = jm.Protocol(visits=2, end=3)
+        >>> study = jm.Study(jm.Markov(["0->1"]), truth={"0->1": -1}, protocol=protocol)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     design = study.cheapest("0->1", recruit_cost=1, visit_cost=0, max_visits=2)
+        >>> caught[0].category.__name__, design.visits
+        ('DesignWarning', 2)
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -36,16 +36,21 @@ _OBSTYPE_HELP = 'Use "panel", "exact" or "death", or 1, 2 or 3.'
 
 
 class Panel:
-    """Visits of subjects, one row each.
+    """A table of subjects' visits, with one row for each, checked and ready for `jm.fit`.
+
+    To start from a file, use `jm.read_panel`. For tables of other shapes, see `jm.panel_from_wide`
+    and `jm.panel_from_intervals`.
 
     Args:
         frame: A pandas or polars DataFrame, or a dict of columns. It is copied, and sorted by
             subject and time. Messages name a row by its index in this frame.
-        subject, time, state: Column names. For a hidden model, `state` may be a list of outcomes
+        subject: The column that identifies the subject.
+        time: The column of times, which are numbers, dates or durations.
+        state: The column of recorded states. For a hidden model, it may be a list of outcomes
             that are measured at the same visits, any of which may be blank.
-        weights: A column that multiplies each subject's log-likelihood.
+        weights: A column, constant within a subject, that multiplies their log-likelihood.
         cluster: A column that groups subjects for the robust variance and the bootstrap.
-        known: A column that is 1 where the recorded state is the true one.
+        known: For a hidden model, a column that is 1 where the recorded state is the true one.
         true_state: For a hidden model, a column that has the true state beside what was recorded,
             and is blank where that is not known.
         obstype: How each row was observed: a column, or one value for all rows. "panel" (1) is a
@@ -59,7 +64,18 @@ class Panel:
     Attributes:
         frame: The sorted table.
         subjects: The subjects' identifiers, sorted. Results by subject come in this order.
-        outcomes: The columns of `state`, if that is a list. Else empty.
+        outcomes: The columns of `state`, if that is a list. Otherwise it is empty.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [2, 2, 1, 1], "years": [0.9, 0, 0, 1.1], "stage": [3, 1, 1, 2]}
+        >>> panel = jm.Panel(visits, subject="id", time="years", state="stage")
+        >>> print(panel.frame)
+           id  years  stage
+        2   1    0.0      1
+        3   1    1.1      2
+        1   2    0.0      1
+        0   2    0.9      3
     """
 
     drops_incomplete_rows = holds_time = False
@@ -106,14 +122,17 @@ class Panel:
 
     @property
     def frame(self) -> pd.DataFrame:
+        """A copy of the table, sorted by subject and time, with any dates of visits as numbers."""
         return self._frame.copy()
 
     @property
     def n_subjects(self) -> int:
+        """The number of subjects in the table."""
         return len(self.subjects)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in the table."""
         return len(self._frame)
 
     def __len__(self) -> int:
@@ -125,15 +144,25 @@ class Panel:
     def join(
         self, table: Any, *, on: Hashable | None = None, columns: Any = None, missing: Any = None
     ) -> Self:
-        """A copy with the columns of a table that has a row for each subject.
+        """Add the columns of a table that has one row for each subject.
 
         Args:
             table: A DataFrame, or a file that `read_table` takes, such as plink2's or regenie's
                 covariates. A subject who is not in it gets blanks, with a warning.
             on: Its column of IDs. By default that is the one named as the panel's, or else IID.
-            columns: Those to add. By default they are all but the IDs. One that the panel already
-                has must agree with it.
-            missing: As for `read_table`.
+            columns: The columns to add. By default they are all but the IDs. One that the panel
+                already has must agree with it.
+            missing: For a file, more codes for a missing value, as in `read_table`.
+
+        Returns:
+            A new panel, in which each subject's values are on all of their rows.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> visits = {"id": [1, 1, 2, 2], "years": [0, 1.1, 0, 0.9], "stage": [1, 2, 1, 1]}
+            >>> panel = jm.Panel(visits, subject="id", time="years", state="stage")
+            >>> panel.join({"id": [2, 1], "sex": ["F", "M"]}).frame["sex"].tolist()
+            ['M', 'M', 'F', 'F']
         """
         added = by_subject(table, on, self.subjects, columns, missing).take(self.row_subject)
         added = added.set_axis(self._frame.index)
@@ -150,9 +179,23 @@ class Panel:
         return other
 
     def state_table(self) -> pd.DataFrame:
-        """How often each recorded state (rows) is followed by each (columns), times any weights.
+        """Count the pairs of states at consecutive visits, as msm's `statetable.msm` does.
 
-        Rows with no state are passed over.
+        Rows with no state are passed over. Each pair counts with its subject's weight, if any.
+
+        Returns:
+            A DataFrame with the earlier state in the rows (`from`) and the later one in the columns
+            (`to`).
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> print(jm.datasets.cohort().state_table())
+            to       1    2    3    4
+            from
+            1     1361  311   51  104
+            2      118  562  134  116
+            3        0    0  263  119
+            4        0    0    0    0
         """
         if self.outcomes:
             raise InputError(

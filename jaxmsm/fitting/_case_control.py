@@ -13,10 +13,25 @@ from jaxmsm.models import CaseControl, whiten
 
 
 def adjust_marker(frame: Any, *, marker: str, covariates: str, reference: Any) -> pd.Series:
-    """The marker less its linear regression on the covariates in a reference group.
+    """Adjust a continuous marker for covariates, by a linear regression in a reference group.
 
-    `reference` is a table of that group, with the same columns. The result has the index of
-    `frame`, and is missing wherever the marker or a covariate is.
+    Args:
+        frame: The table whose marker is to be adjusted.
+        marker: The column of the marker.
+        covariates: A formula, such as "age + sex".
+        reference: A table of the reference group, such as healthy people, with the same columns.
+
+    Returns:
+        A Series of the marker less its predicted value, with the index of `frame`. It is missing
+        wherever the marker or a covariate is.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> healthy = {"volume": [50, 48, 46], "age": [60, 70, 80]}
+        >>> cases = {"volume": [45, 44], "age": [65, 75]}
+        >>> adjusted = jm.adjust_marker(cases, marker="volume", covariates="age", reference=healthy)
+        >>> adjusted.round(2).tolist()
+        [-4.0, -3.0]
     """
     frame, reference, formula = as_pandas(frame), as_pandas(reference), Formula(covariates)
     names = np.repeat(["in frame", "in reference"], [len(frame), len(reference)])
@@ -49,10 +64,25 @@ def adjust_marker(frame: Any, *, marker: str, covariates: str, reference: Any) -
 
 
 def markov_test(model: CaseControl, panel: Panel) -> ChiSquareTest:
-    """Pearson's test that, given the level at one visit, those before and after are independent.
+    """Test the Markov assumption for the marker of a `CaseControl` model.
 
-    It uses every three consecutive visits with no onset among them, the healthy and the diseased
-    apart (Anderson and Goodman, 1957).
+    This is Pearson's test that, given the level at one visit, those before and after it are
+    independent. It uses every three consecutive visits with no onset among them, and takes the
+    healthy and the diseased apart (Anderson and Goodman, 1957).
+
+    Args:
+        model: A `jm.CaseControl`.
+        panel: The data, as a `jm.Panel`. Any weights must be whole numbers.
+
+    Returns:
+        A `ChiSquareTest`. A small `p_value` is evidence against the assumption.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.CaseControl(lookback=5, onset="onset", diseased="diseased")
+        >>> test = jm.markov_test(model, jm.datasets.case_control())
+        >>> test.df, round(test.p_value, 2)
+        (4, 0.55)
     """
     v, levels = require_model(model, CaseControl).read(require_panel(panel))
     steady = ~v.first & (v.steps == 1) & ~v.converts

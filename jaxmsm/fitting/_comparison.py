@@ -10,7 +10,28 @@ from jaxmsm.fitting._result import Fit, converged_state
 
 
 def compare_fits(fits: Mapping[Any, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """A row for each fit of a list or dict, with its criteria and their excess over the least."""
+    """Compare fits to the same rows by their AIC and BIC. The models need not be nested.
+
+    Args:
+        fits: A list of fits, or a dict of them by name. Each must have converged, and have a
+            likelihood and no penalty.
+
+    Returns:
+        A DataFrame with a row for each fit, under its name or position. Its columns are `status`,
+        `n_parameters`, `loglik`, `aic` and `bic`, and `delta_aic` and `delta_bic`, which are the
+        excess over the least.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> smaller = fit.model.replace(covariates={"1->2": "age + treated + site"})
+        >>> table = jm.compare_fits({"full": fit, "smaller": jm.fit(smaller, jm.datasets.cohort())})
+        >>> print(table[["n_parameters", "delta_aic", "delta_bic"]].round(1))
+                 n_parameters  delta_aic  delta_bic
+        fit
+        full               11        0.0        0.0
+        smaller            10        9.4        5.0
+    """
     if not isinstance(fits, Mapping | Sequence) or not fits:
         raise InputError('compare_fits takes a list or dict of fits, such as {"age": fit}.')
     named = dict(fits if isinstance(fits, Mapping) else enumerate(fits))

@@ -42,10 +42,15 @@ def fit(
     starts: int | None = None,
     max_iterations: int | None = None,
 ) -> Fit:
-    """Fit a model by maximum likelihood. A `FitWarning` says if the fit has problems.
+    """Fit a model to a panel by maximum likelihood.
+
+    A `FitWarning` says if the fit has problems. The first fit of a model takes some seconds longer
+    than later ones, because JAX compiles its code.
 
     Args:
-        start: Starting values by label. None are needed.
+        model: The model, such as a `jm.Markov` or a `jm.Hidden`.
+        panel: The data, as a `jm.Panel`.
+        start: Starting values by label, on the scale of `Fit.coef`. None are needed.
         variance: "observed" or "expected" (the inverse of that information), or "robust" (the
             sandwich, by subject or cluster). The default is "robust" if the panel has
             clusters or weights that are not whole numbers, and for a `TransitionGLM`; else
@@ -53,10 +58,28 @@ def fit(
         method: "newton", "scoring" (Fisher scoring), "em", or an optax optimiser.
         penalty: A normal penalty. By label, a standard deviation about 0 or a pair (mean, standard
             deviation); or one standard deviation for every covariate effect.
-        starts: How many to try. By default 4 to 6 for hidden states, phases and mixtures, with
-            short runs from more where there may be several maxima; and 1 for other models or if
-            `start` is given.
-        max_iterations: By default 200, or 10,000 for EM and optax.
+        starts: How many starting points to try. By default there are 4 to 6 for hidden states,
+            phases and mixtures, with short runs from more where there may be several maxima; and 1
+            for other models or if `start` is given.
+        max_iterations: The limit on iterations: by default 200, or 10,000 for EM and optax.
+
+    Returns:
+        A `Fit`. Print it to see the estimates, and see `help(jm.Fit)` for what it can do.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.Markov(
+        ...     ["1->2", "1->4", "2->1", "2->3", "2->4", "3->4"],
+        ...     covariates={"1->2": "age + treated + site", "2->3": "treated"},
+        ...     deaths=[4],
+        ... )
+        >>> fit = jm.fit(model, jm.datasets.cohort())
+        >>> fit.status
+        'converged'
+        >>> print(fit.summary().loc[["1->2:age"], ["estimate", "lower", "upper"]].round(2))
+                  estimate  lower  upper
+        label
+        1->2:age      1.03   1.01   1.04
     """
     _check_choices(method, variance)
     retried = ["boundary", "unidentified"] + ["stopped"] * (

@@ -59,12 +59,23 @@ def require_incomplete(objective: Objective, what: str) -> Incomplete:
 
 
 class Solved(NamedTuple):
-    """The result of `Likelihood.solve`, as arrays.
+    """The result of `Likelihood.solve`, as JAX arrays.
 
     Attributes:
-        se: From the observed information, or for a `TransitionGLM` the sandwich; NaN for a
-            parameter that cannot be estimated.
-        status: A position in `jm.STATUSES`.
+        theta: The estimates, in the order of `Likelihood.names`.
+        se: Their standard errors, from the observed information, or for a `TransitionGLM` the
+            sandwich. It is NaN for a parameter that cannot be estimated.
+        loglik: The log-likelihood at the estimates.
+        status: How the solver ended, as a position in `jm.STATUSES`.
+        iterations: The number of iterations that it took.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+        >>> lik = jm.likelihood(model, jm.datasets.ageing())
+        >>> solved = lik.solve()
+        >>> jm.STATUSES[solved.status], round(float(solved.loglik), 1)
+        ('converged', -2670.9)
     """
 
     theta: Float[Array, " free"]
@@ -111,10 +122,25 @@ class _Core(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)  # hashed by identity, so that `jax.jit(lik)` works
 class Likelihood:
-    """A log-likelihood in `theta`, the vector of free parameters. A pytree of arrays.
+    """A log-likelihood that you can call and differentiate, as `jm.likelihood` returns it.
+
+    `lik(theta)` gives its value at `theta`, the vector of free parameters on the scale of
+    `Fit.coef`. `jax.grad`, `jax.hessian`, `jax.vmap` and `jax.jit` all apply to it. It is a pytree,
+    which is a container of arrays that JAX can look into. So pass it as an argument to a function
+    that you compile with `jax.jit`, and its data will not be compiled in as constants.
 
     Attributes:
-        names: The label of each entry of `theta`. Equal labels appear once, under the first.
+        names: The label of each entry of `theta`. Fixed labels are left out, and equal ones appear
+            once, under the first.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+        >>> lik = jm.likelihood(model, jm.datasets.ageing())
+        >>> lik.names
+        ('well->ill', 'well->dead', 'ill->dead')
+        >>> round(float(lik([-3.0, -3.0, -2.0])), 1)
+        -2700.7
     """
 
     names: tuple[str, ...] = field(metadata={"static": True})
@@ -123,20 +149,67 @@ class Likelihood:
 
     @property
     def start(self) -> Float[Array, " free"]:
-        """Starting values worked out from the data."""
+        """Starting values of `theta`, worked out from the data."""
         return self._core.values.offset
 
     def __call__(self, theta: Float[ArrayLike, " free"]) -> Float[Array, ""]:
+        """Compute the log-likelihood.
+
+        Args:
+            theta: The free parameters, in the order of `names`.
+
+        Returns:
+            One number, as a JAX array.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+            >>> lik = jm.likelihood(model, jm.datasets.ageing())
+            >>> round(float(lik(lik.start)), 1)
+            -2683.9
+        """
         return self._core.total(self._checked(theta))
 
     def by_subject(self, theta: Float[ArrayLike, " free"]) -> Float[Array, " subject"]:
-        """Each subject's log-likelihood times their weight, in the order of `Panel.subjects`."""
+        """Compute each subject's log-likelihood, times their weight.
+
+        Args:
+            theta: The free parameters, in the order of `names`.
+
+        Returns:
+            A JAX array in the order of `Panel.subjects`, with 0 for a subject who is left out. It
+            sums to the log-likelihood.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+            >>> lik = jm.likelihood(model, jm.datasets.ageing())
+            >>> print(lik.by_subject([-3.0, -3.0, -2.0])[:3].round(1))
+            [-1.5 -1.2 -3.3]
+        """
         return self._core.by_subject(self._checked(theta))[: self._subjects]
 
     def information(
         self, theta: Float[ArrayLike, " free"], *, louis: bool = False
     ) -> Float[Array, "free free"]:
-        """Minus the Hessian, in bounded memory. With `louis`, by Louis' formula."""
+        """Compute the observed information, which is minus the Hessian of the log-likelihood.
+
+        It is faster than `jax.hessian`, and its memory is bounded.
+
+        Args:
+            theta: The free parameters, in the order of `names`.
+            louis: Whether to use Louis' formula, which is for hidden and mixture models.
+
+        Returns:
+            A square JAX array, with rows and columns in the order of `names`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+            >>> lik = jm.likelihood(model, jm.datasets.ageing())
+            >>> print(lik.information([-3.0, -3.0, -2.0]).diagonal().round())
+            [235. 240. 380.]
+        """
         core = self._core
         if louis:
             core = core._replace(
@@ -150,9 +223,25 @@ class Likelihood:
         *,
         weights: Float[ArrayLike, " subject"] | None = None,
     ) -> Solved:
-        """Maximise with the solver of `jm.fit`, as a pure function that `jit` and `vmap` can take.
+        """Maximise the log-likelihood with the solver of `jm.fit`, from one start.
 
-        `weights` multiply the panel's own. Nothing is raised or warned of: read the status.
+        It can be used under `jax.jit` and `jax.vmap`. A fit that fails gives no error or warning,
+        so read its status.
+
+        Args:
+            start: The starting value of `theta`. By default it is this likelihood's `start`.
+            weights: A number for each subject, which multiplies the panel's own weight.
+
+        Returns:
+            A `Solved`, with `theta`, `se`, `loglik`, `status` and `iterations`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+            >>> lik = jm.likelihood(model, jm.datasets.ageing())
+            >>> solved = lik.solve()
+            >>> print(jm.STATUSES[solved.status], solved.theta.round(2))
+            converged [-2.77 -3.63 -2.01]
         """
         scale = jnp.ones(self._subjects) if weights is None else jnp.asarray(weights, dtype=float)
         if scale.shape != (self._subjects,):
@@ -178,7 +267,28 @@ class Likelihood:
 
 
 def likelihood(model: Model, panel: Panel) -> Likelihood:
-    """The log-likelihood of `model` on `panel`, as a function that JAX can transform."""
+    """Make a model's log-likelihood into a function, for your own optimiser or sampler.
+
+    Args:
+        model: The model, such as a `jm.Markov`.
+        panel: The data, as a `jm.Panel`.
+
+    Returns:
+        A `Likelihood`, which you call with a vector of the free parameters.
+
+    Examples:
+        `jax.grad` turns the log-likelihood into the score function.
+
+        >>> import jax
+        >>> import jaxmsm as jm
+        >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+        >>> lik = jm.likelihood(model, jm.datasets.ageing())
+        >>> theta = jax.numpy.array([-3.0, -3.0, -2.0])
+        >>> round(float(lik(theta)), 1)
+        -2700.7
+        >>> print(jax.grad(lik)(theta).round(1))
+        [ 37.  -95.8 -29.8]
+    """
     bound = bind(model, panel)
     objective, sample = bound.repeated_objective, bound.sample
     return _likelihood(bound, objective, sample.weights, len(sample.subjects))
@@ -194,10 +304,26 @@ def _likelihood(
 
 
 def minibatches(model: Model, panel: Panel, *, size: int, seed: int = 0) -> list[Likelihood]:
-    """The likelihood split at random into parts of `size` subjects, which sum to the whole.
+    """Split the log-likelihood at random into parts, for stochastic gradient methods.
 
-    The parts have the same shapes, so one compiled training step serves them all. In each,
-    `by_subject` follows the order of the draw.
+    The parts have the same shapes, so one compiled training step serves them all.
+
+    Args:
+        model: The model. Its subjects must not share a random effect.
+        panel: The data, as a `jm.Panel`.
+        size: The number of subjects in each part. The last may have fewer.
+        seed: The seed of the split.
+
+    Returns:
+        A list of `Likelihood` objects, whose values sum to the whole log-likelihood. In each,
+        `by_subject` follows the order of the draw.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.Markov(["well->ill", "well->dead", "ill->dead"], deaths=["dead"])
+        >>> parts = jm.minibatches(model, jm.datasets.ageing(), size=250)
+        >>> len(parts), round(float(sum(part([-3.0, -3.0, -2.0]) for part in parts)), 1)
+        (4, -2700.7)
     """
     bound, size = bind(model, panel), whole_number(size, "size", 1)
     if bound.sample.grouped:

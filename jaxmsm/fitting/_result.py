@@ -40,11 +40,55 @@ Term = str | Mapping[str, float]
 class Fit(Predictions):
     """A fitted model, as `jm.fit` returns it.
 
+    Print it to see the estimates. Each parameter has a label: "1->2" is the log of that rate at
+    covariates of 0, and "1->2:age" is the log hazard ratio of age on it.
+
+    A model in continuous time also makes predictions, such as `rates`, `transition_matrix`,
+    `occupancy` and `life_expectancy`. Each returns an `Estimate`, and takes the options below.
+    Their times are on the panel's time scale, and are not lengths of time from `start`.
+
+    Prediction options:
+        at: A dict of covariate values. One that is left out takes its mean, or a factor its
+            reference level. For a mixture, "class" names a class. With random effects,
+            "random_effects" gives their values, or the column of groups names a group; without
+            either, the prediction is marginal.
+        population: A table of covariates. The prediction is averaged over its rows, and `at`
+            overrides its columns.
+        weights: The population's column of weights, or False for none. By default it is the column
+            that weighted the fit, if the population has it.
+        path: A table of covariates that change. Each row holds from the time in its column `time`.
+            It overrides `population`, and `at` overrides it.
+        advancing: Covariates that the model held constant, to let grow with time. That is biased
+            and gives a warning, so prefer the model's own `advancing`. Either way, give their
+            values as at `start`, or as at the earliest of several times.
+        versus: Changes to `at`. The result is then a contrast against the prediction there.
+        contrast: With `versus`, "difference" (the default) or "ratio".
+        level: The confidence level, which is 0.95 by default.
+        interval: "delta" (the default) for the delta method, "normal" for percentiles over normal
+            draws of the parameters, or "bootstrap" for percentiles over refits. It can also be the
+            result of `bootstrap` or `sample`.
+        draws: The number of draws for "normal" and "bootstrap", which is 1000 by default.
+        seed: The seed of those draws, which is 0 by default.
+
     Attributes:
         model: The model that was fitted.
-        variance: The kind of variance behind `se` and `cov`.
-        maxima: The distinct maxima that the starts reached, highest first, with any penalty.
-        history: For EM, the log-likelihood before each iteration, with any penalty. Else empty.
+        variance: The kind of variance behind `se` and `cov`: "observed", "expected" or "robust".
+        maxima: The log-likelihoods of the distinct maxima that the starts reached, highest first,
+            with any penalty.
+        history: For EM, the log-likelihood before each iteration, with any penalty. For other
+            methods it is empty.
+
+    Examples:
+        This is the gain in survival from treatment at age 70, with its interval.
+
+        >>> import jaxmsm as jm
+        >>> fit = jm.datasets.cohort_fit()
+        >>> gain = fit.survival([5, 10], at={"age": 70, "treated": 1}, versus={"treated": 0})
+        >>> print(gain.to_frame().round(2))
+              value    se  lower  upper
+        time
+        5.0    0.07  0.02   0.04   0.11
+        10.0   0.10  0.02   0.06   0.15
     """
 
     model: Model
@@ -61,12 +105,16 @@ class Fit(Predictions):
 
     @property
     def status(self) -> str:
-        """One of "converged", "boundary", "unidentified" and "stopped"."""
+        """How the fit ended: "converged", "boundary", "unidentified" or "stopped".
+
+        "boundary" is a maximum at which a parameter is infinite, as for a rate of zero.
+        "unidentified" is one that is flat in some direction. "stopped" is short of a maximum.
+        """
         return self._fitted.status
 
     @property
     def converged(self) -> bool:
-        """Whether the supremum was reached: any status but "stopped"."""
+        """Whether the fit reached a maximum, which is so for any status but "stopped"."""
         return self.status != "stopped"
 
     @property
@@ -81,6 +129,7 @@ class Fit(Predictions):
 
     @property
     def iterations(self) -> int:
+        """The number of iterations that the solver took."""
         return int(self._fitted.solution.iterations)
 
     @property
@@ -95,15 +144,20 @@ class Fit(Predictions):
 
     @property
     def n_rows(self) -> int:
+        """The number of the panel's rows that the fit used."""
         return self._fitted.sample_summary.n_rows
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion, which is -2 `loglik` + 2 `n_parameters`."""
         return 2 * self.n_parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        """With the number of subjects as the sample size; whole-number weights count as copies."""
+        """The Bayesian information criterion, whose sample size is the number of subjects.
+
+        Whole-number weights count as copies of a subject.
+        """
         return float(np.log(self._fitted.sample_summary.size)) * self.n_parameters - 2 * self.loglik
 
     @property
@@ -112,7 +166,10 @@ class Fit(Predictions):
 
     @property
     def coef(self) -> pd.Series:
-        """Estimates by label, on the unconstrained scale. Equal and fixed labels all appear."""
+        """The estimates by label, with rates and hazard ratios on the log scale.
+
+        Labels that are fixed, or equal to others, appear too.
+        """
         return pd.Series(
             self._fitted.parameters.values(self._fitted.solution.position),
             self._labels,
@@ -136,12 +193,33 @@ class Fit(Predictions):
 
     @property
     def se(self) -> pd.Series:
-        """Standard errors: NaN for a label that is fixed or cannot be estimated."""
+        """The standard errors of `coef`: NaN for a label that is fixed or cannot be estimated."""
         variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self._covariance))
         return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._labels, name="se")
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row per label: the rate or ratio with its interval, `coef`, `se` and a p-value."""
+        """Tabulate every parameter, with its Wald interval and test.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A DataFrame indexed by label. `kind` says what the parameter is, such as a hazard ratio.
+            `estimate`, `lower` and `upper` are on that scale, and `coef` and `se` on the scale of
+            the fit. `z` and `p_value` test that an effect's `coef` is 0. `note` marks a parameter
+            that is fixed, penalised or could not be estimated.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> rows = fit.summary().loc[["2->3", "1->2:site[north]", "1->2:site[west]"]]
+            >>> print(rows[["kind", "estimate", "lower", "upper"]].round(2))
+                                      kind  estimate  lower  upper
+            label
+            2->3                      rate      0.32   0.26   0.39
+            1->2:site[north]  hazard ratio      0.97   0.75   1.26
+            1->2:site[west]   hazard ratio      1.47   1.14   1.89
+        """
         parameters, notes = self._fitted.parameters, _diagnosis.notes(self._fitted)
         return _summary.table(self.coef, self.se, parameters.kinds, notes, confidence_level(level))
 
@@ -170,6 +248,15 @@ class Fit(Predictions):
 
         Returns:
             A DataFrame of text, with the methods `to_html`, `to_latex`, `to_csv` and `to_excel`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.table().loc[["age", "site[north]", "site[west]"], ["1->2"]])
+                                      1->2
+            age          1.03 (1.01, 1.04)
+            site[north]  0.97 (0.75, 1.26)
+            site[west]   1.47 (1.14, 1.89)
         """
         parameters = self._fitted.parameters
         rows = _table.effects_in(self.summary(level=level), kind, parameters)
@@ -194,18 +281,50 @@ class Fit(Predictions):
     def wald_test(
         self, terms: Term | Sequence[Term], *, null: float | Sequence[float] = 0.0
     ) -> ChiSquareTest:
-        """Test jointly that each term equals `null`.
+        """Test jointly that some parameters, or contrasts of them, have given values.
 
-        A term is a label, or a contrast such as `{"1->2:sex": 1, "2->3:sex": -1}`. It can also be
-        the name of a whole factor or spline: "1->2:site" tests all its columns on that transition,
-        and "site" on every transition. "age" stands for a function of it, such as `bs(age, df=3)`.
+        Args:
+            terms: A term or a list of them. A term is a label, or a contrast such as
+                `{"1->2:sex": 1, "2->3:sex": -1}`. It can also be the name of a whole factor or
+                spline: "1->2:site" tests all its columns on that transition, and "site" on every
+                transition. "age" also stands for a function of it, such as `bs(age, df=3)`.
+            null: The value under the null hypothesis, on the scale of `coef`. Give one number, or
+                one for each label or contrast.
+
+        Returns:
+            A `ChiSquareTest`, with `statistic`, `df` and `p_value`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> test = fit.wald_test("site")
+            >>> round(test.statistic, 1), test.df
+            (13.2, 2)
+            >>> round(fit.wald_test({"1->2:treated": 1, "2->3:treated": -1}).p_value, 2)
+            0.38
         """
         return _hypotheses.wald(self._fitted, terms, null)
 
     def lr_test(self, other: "Fit") -> ChiSquareTest:
-        """The likelihood-ratio test between two fits to the same rows, one nested in the other.
+        """Compare two nested models by the likelihood-ratio test.
 
-        Where only one has some random effect, the p-value allows for the boundary at zero variance.
+        It is for you to ensure that one model is nested in the other. Where only one has some
+        random effect, the p-value allows for the boundary at zero variance.
+
+        Args:
+            other: A larger or smaller fit to the same rows. Neither fit may have a penalty or a
+                robust variance.
+
+        Returns:
+            A `ChiSquareTest`, with `statistic`, `df` and `p_value`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> smaller = fit.model.replace(covariates={"1->2": "age + treated + site"})
+            >>> test = fit.lr_test(jm.fit(smaller, jm.datasets.cohort()))
+            >>> round(test.statistic, 1), test.df, round(test.p_value, 4)
+            (11.4, 1, 0.0007)
         """
         if not isinstance(other, Fit):
             raise InputError(f"lr_test takes another fit, not {type(other).__name__}.")
@@ -223,32 +342,124 @@ class Fit(Predictions):
     def profile(
         self, labels: str | Sequence[str] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """Profile-likelihood intervals on the scale of `coef`, by default for every free label.
+        """Compute profile-likelihood intervals, which suit weakly identified parameters.
 
-        A limit is infinite where the likelihood never falls far enough.
+        The fit must not have a robust variance.
+
+        Args:
+            labels: A label or a list of them. By default they are all that are not fixed.
+            level: The confidence level.
+
+        Returns:
+            A DataFrame indexed by label, with the columns `coef`, `lower` and `upper`, all on the
+            scale of `coef`. A limit is infinite where the likelihood never falls far enough.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.profile("1->4").round(2))
+                   coef  lower  upper
+            label
+            1->4  -2.98  -3.26  -2.74
         """
         require_float64()
         return profile(self._fitted, labels, confidence_level(level))
 
     def decode(self) -> pd.DataFrame:
-        """For each row used: the `viterbi` state, and each state's smoothed probability."""
+        """Estimate the true state at each visit, as msm's `viterbi.msm` does.
+
+        It is for hidden models, and for others with censored states.
+
+        Returns:
+            A DataFrame with a row for each row used, under its index in the panel. It has the
+            subject, the time and what was recorded. `viterbi` is the most probable sequence of
+            states. `p_1`, `p_2` and so on are the probabilities of each state, given all of the
+            subject's rows.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> markov = jm.Markov(["1->2", "1->4", "2->1", "2->3", "2->4", "3->4"], deaths=[4])
+            >>> errors = jm.Misclassification(["1->2", "2->1", "2->3", "3->2"])
+            >>> model = jm.Hidden(markov, errors, initial=[1, 2])
+            >>> fit = jm.fit(model, jm.datasets.cohort(state="misread"), starts=1)
+            >>> print(fit.decode().query("id == 1").round(2))
+               id  time  misread viterbi   p_1   p_2   p_3  p_4
+            2   1  0.00        2       2  0.05  0.95  0.00  0.0
+            3   1  1.12        2       2  0.00  0.99  0.00  0.0
+            4   1  2.07        2       2  0.00  0.97  0.03  0.0
+            5   1  2.63        4       4  0.00  0.00  0.00  1.0
+        """
         require_float64()
         return self._fitted.bound.decode(np.asarray(self._fitted.solution.position))
 
     def classes(self) -> pd.DataFrame:
-        """Each subject's posterior probability of each class of a mixture."""
+        """Give each subject's posterior probability of each class of a `Mixture`.
+
+        Returns:
+            A DataFrame with a row for each subject used, and a column for each class.
+
+        Examples:
+            Subject 1 stands for 40 people who move at once, 2 for 20 who move later, and 3 for 40
+            who never do.
+
+            >>> import jaxmsm as jm
+            >>> visits = {
+            ...     "id": [1, 1, 2, 2, 2, 3, 3],
+            ...     "time": [0, 1, 0, 1, 2, 0, 2],
+            ...     "state": [0, 1, 0, 0, 1, 0, 0],
+            ...     "n": [40, 40, 20, 20, 20, 40, 40],
+            ... }
+            >>> panel = jm.Panel(visits, subject="id", time="time", state="state", weights="n")
+            >>> model = jm.Mixture(jm.Markov(["0->1"]), classes={"stayer": [], "mover": ["0->1"]})
+            >>> print(jm.fit(model, panel).classes().round(2))
+            class  stayer  mover
+            id
+            1         0.0    1.0
+            2         0.0    1.0
+            3         0.5    0.5
+        """
         require_float64()
         return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
 
     def random_effects(self) -> pd.DataFrame:
-        """For each group, the `mean` and `sd` of each random effect given the group's data."""
+        """Predict each group's effects in a `RandomEffects` model, given the group's data.
+
+        Returns:
+            A DataFrame with a row for each group, or for each subject if the model has no `by`.
+            Each effect has two columns, such as `mean[1->2]` and `sd[1->2]`, on the log scale.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> markov = jm.Markov(["1->2", "1->4", "2->1", "2->3", "2->4", "3->4"], deaths=[4])
+            >>> model = jm.RandomEffects(markov, on=["1->2"], by="site")
+            >>> print(jm.fit(model, jm.datasets.cohort()).random_effects().round(2))
+                   mean[1->2]  sd[1->2]
+            site
+            east        -0.08      0.08
+            north       -0.11      0.08
+            west         0.19      0.08
+        """
         require_float64()
         return self._fitted.bound.random_effects(np.asarray(self._fitted.solution.position))
 
     def simulate(self, *, seed: int = 0) -> Panel:
-        """A panel drawn from the fitted model, at the visits and covariates of the fitted one.
+        """Simulate new data from the fitted model, at the visits and covariates of the real data.
 
-        A subject is followed up to their last row, and keeps their censored codes.
+        A subject is followed up to their last row, and keeps their censored codes. Exactly timed
+        deaths and jumps get rows at their new times.
+
+        Args:
+            seed: The seed of the random numbers. The same seed gives the same data.
+
+        Returns:
+            A `Panel`, to which the model can be fitted again.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> panel = fit.simulate(seed=1)
+            >>> panel.n_subjects, jm.fit(fit.model, panel).status
+            (600, 'converged')
         """
         require_float64()
         self._fitted.require_converged("simulating from it")
@@ -256,13 +467,36 @@ class Fit(Predictions):
         return self._fitted.bound.simulated(position, whole_number(seed, "seed", 0, 2**63 - 1))
 
     def score_residuals(self) -> pd.DataFrame:
-        """Each subject's score in each free parameter, times their weight."""
+        """Give each subject's score: the gradient of their log-likelihood, times their weight.
+
+        Returns:
+            A DataFrame with a row for each subject used, and a column for each free parameter.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.score_residuals()[["1->2", "2->3"]].head(3).round(2))
+            label  1->2  2->3
+            id
+            1      0.07 -0.20
+            2     -1.59 -0.01
+            3     -0.84 -0.39
+        """
         return _influence.score_residuals(self._fitted)
 
     def influence(self) -> pd.DataFrame:
-        """By subject and label, `coef` less its value without that subject, to first order.
+        """Measure how much each subject changes the estimates, without refitting.
 
-        The first column, `distance`, is the squared length of that change in standard errors.
+        Returns:
+            A DataFrame with a row for each subject used. The column of each label is `coef` less
+            its value without that subject, to first order. The first column, `distance`, is the
+            squared length of that change in standard errors. A distance above 1 is large.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> fit.influence()["distance"].nlargest(2).round(2).to_dict()
+            {110: 0.11, 293: 0.1}
         """
         return _influence.influence(self._fitted)
 
@@ -274,12 +508,33 @@ class Fit(Predictions):
         follow_up: float | str | None = None,
         **options: Unpack[Limits],
     ) -> pd.DataFrame:
-        """By time and recorded state: `at_risk`, `observed`, and `expected` with its limits.
+        """Compare the observed and expected numbers in each state, as `prevalence.msm` does.
+
+        A subject is counted in their last recorded state, so the observed counts lag the expected
+        ones if visits are far apart. `jm.plot.prevalence` draws the comparison.
 
         Args:
-            times: By default, 11 across the panel's range.
+            times: The times at which to count. By default there are 11, across the panel's range.
             by: A column whose value on their first row puts subjects in groups.
             follow_up: A time, or a column of times, after which a subject is no longer counted.
+                Without it, the dead stay in the count after the living have left it.
+            **options: `level`, `interval`, `draws` and `seed`, as `help(jm.Fit)` describes them.
+
+        Returns:
+            A DataFrame indexed by any group, `time` and recorded `state`. Its columns are
+            `at_risk`, `observed`, `expected`, and the limits `lower` and `upper` of the expected
+            count. Those limits leave out the sampling error of `observed`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.prevalence([3])[["at_risk", "observed", "expected"]].round())
+                        at_risk  observed  expected
+            time state
+            3.0  1        600.0     236.0     234.0
+                 2        600.0     156.0     147.0
+                 3        600.0      57.0      71.0
+                 4        600.0     151.0     148.0
         """
         return prevalence(self._fitted, times, by, follow_up, **only(options, Limits))
 
@@ -294,10 +549,30 @@ class Fit(Predictions):
         by: str | None = None,
         progress: bool | None = None,
     ) -> PearsonTest:
-        """Test the observed moves against the expected, by refitting to simulated panels.
+        """Test the goodness of fit, by comparing the observed and expected numbers of moves.
 
-        Intervals are grouped by quantiles of their start, their length and the sum of their rates,
-        and by the column `by`.
+        The intervals between visits are grouped by quantiles. The p-value comes from refitting the
+        model to panels that are simulated from it. The test does not take measurements, weights,
+        clusters, or exactly timed moves other than deaths.
+
+        Args:
+            replicates: The number of simulated panels.
+            seed: The seed of the simulations.
+            time_groups: The number of groups by the time at which an interval begins.
+            gap_groups: The number of groups by its length.
+            risk_groups: The number of groups by the sum of its fitted rates.
+            by: A column to group by as well. It is read on the row where an interval begins.
+            progress: Whether to show progress. By default it shows in a terminal or notebook.
+
+        Returns:
+            A `PearsonTest`. Print it to see the cells with the largest residuals.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> test = fit.pearson_test(19, risk_groups=1)  # take 1000 for a paper
+            >>> round(test.statistic), test.p_value > 0.05
+            (32, True)
         """
         groups = Groups(time_groups, gap_groups, risk_groups, by)
         return pearson_test(self._fitted, replicates, seed, groups, progress)
@@ -317,10 +592,25 @@ class Fit(Predictions):
         Replicate i depends only on the seed and i. All local devices are used.
 
         Args:
+            replicates: The number of samples.
+            seed: The seed from which they are drawn.
             executor: A `concurrent.futures.Executor` or a Dask client, whose workers do the work.
-            checkpoint: A folder for the finished blocks, from which a rerun goes on.
+            checkpoint: A folder for finished work, from which the same call resumes.
             memory: The budget of each device, in bytes or such as "4GB". By default, all it has.
-            progress: Whether to show it. By default it shows in a terminal or notebook.
+            progress: Whether to show progress. By default it shows in a terminal or notebook.
+
+        Returns:
+            The `Replicates`. See their `summary`, or pass them to a prediction as `interval=`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> runs = fit.bootstrap(10)  # take 1000 for a paper
+            >>> runs.counts
+            {'converged': 10, 'boundary': 0, 'unidentified': 0, 'stopped': 0}
+            >>> stay = fit.sojourn(interval=runs)["1"]
+            >>> bool(stay.lower < stay.value < stay.upper)
+            True
         """
         how = Dispatch(progress, executor, checkpoint, memory)
         return bootstrap(self._fitted, replicates, seed, how)
@@ -336,22 +626,54 @@ class Fit(Predictions):
         target_acceptance: float = 0.85,
         progress: bool | None = None,
     ) -> Posterior:
-        """Draw from the posterior with the no-U-turn sampler. It needs the extra `bayes`.
+        """Draw from the posterior distribution with the no-U-turn sampler.
 
-        A `FitWarning` says if the chains have problems.
+        It needs the extra `bayes`. A `FitWarning` says if the chains have problems.
 
         Args:
-            draws: The number in each chain, after `warmup` steps that tune the sampler.
+            draws: The number of draws to keep from each chain.
+            chains: The number of chains.
+            seed: The seed of the random numbers.
             prior: Normal priors, given as `penalty=` is to `fit`; by default the fit's own penalty.
-                Labels that are left out get a weak one, which `Posterior.prior` shows. Or the whole
-                log density, as a JAX function of a dict of `coef` by label.
+                Labels that are left out get a weak one, which `Posterior.prior` shows. It can also
+                be the whole log density, as a JAX function of a dict of `coef` by label.
+            warmup: The number of steps that tune the sampler before each chain's draws.
             target_acceptance: Nearer to 1, steps are shorter and fewer trajectories diverge.
+            progress: Whether to show progress. By default it shows in a terminal or notebook.
+
+        Returns:
+            A `Posterior`. See its `summary`, or pass it to a prediction as `interval=`.
+
+        Examples:
+            Of 500 people, 100 have left state 1 after a year.
+
+            >>> import jaxmsm as jm
+            >>> rows = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "s": [1, 1, 1, 2]}
+            >>> rows["n"] = [400, 400, 100, 100]
+            >>> panel = jm.Panel(rows, subject="id", time="t", state="s", weights="n")
+            >>> fit = jm.fit(jm.Markov(["1->2"]), panel)
+            >>> posterior = fit.sample(prior={"1->2": (-1.0, 2.0)})
+            >>> round(float(posterior.coef["1->2"].mean()), 1)
+            -1.5
         """
         how = Sampling(draws, chains, warmup, seed, target_acceptance)
         return sample(self._fitted, how, prior, progress)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file for `jm.load`. It holds no subject's data and no code."""
+        """Write the fit to a JSON file, which `jm.load` opens.
+
+        The file holds no subject's rows and no code.
+
+        Args:
+            path: The file to write.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> fit.save("fit.json")
+            >>> jm.load("fit.json").coef.equals(fit.coef)
+            True
+        """
         _saved.write(path, vars(self), {"coef": self.coef.to_dict(), "se": self.se.to_dict()})
 
     def _heading(self) -> list[str]:
@@ -388,12 +710,27 @@ def load(
     function: Callable[..., Any] | None = None,
     model: Model | None = None,
 ) -> Any:
-    """Open a file from `Fit.save`, with the same summary and predictions, or from `Posterior.save`.
+    """Open a file that `Fit.save` or `Posterior.save` wrote.
+
+    A loaded fit has the same summary, tests and predictions as the one that was saved.
 
     Args:
-        panel: The data that were fitted, for what needs them, such as `bootstrap` and `screen`.
-        function: The model's function of your own, such as a `Custom`'s rates.
-        model: In its place the whole model, if that has several, or objects among its `params`.
+        path: The file to open.
+        panel: The data that were fitted. Only what reads the data needs them, such as `bootstrap`,
+            `profile`, `decode`, `forecast` and `jm.screen`. Other data are refused.
+        function: The function of your own that the model has, such as a `Custom`'s rates.
+        model: The whole model, in place of `function`, if it has several functions or has objects
+            among its `params`.
+
+    Returns:
+        A `Fit` or a `Posterior`, whichever the file holds.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> jm.datasets.cohort_fit().save("fit.json")
+        >>> fit = jm.load("fit.json")
+        >>> fit.status, round(float(fit.coef["1->2:treated"]), 2)
+        ('converged', -0.33)
     """
     if not is_saved(saved_path(path), _posterior.FORMAT):
         return Fit(**_saved.read(path, panel, function, model))

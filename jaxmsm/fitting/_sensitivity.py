@@ -17,10 +17,28 @@ from jaxmsm.models import Model, as_list
 
 
 def sensitivity(model: Model, panel: Panel, *, level: float = 0.95, **varied: Any) -> pd.DataFrame:
-    """Fit the model at each of a list of values, as in `error_variance=[0, 0.2, 0.4]`.
+    """Fit a model at each of several values of one of its arguments.
 
-    The fits are one batch, each from the start that `fit` would find best. The result has the
-    columns of a fit's summary and `status`, by value and label.
+    The fits are one batch, each from the start that `fit` would find best. A `FitWarning` names any
+    whose status is not "converged".
+
+    Args:
+        model: The model to vary.
+        panel: The data, as a `jm.Panel`.
+        level: The confidence level.
+        **varied: One argument of the model with a list of its values, as in
+            `error_variance=[0, 0.2, 0.4]`.
+
+    Returns:
+        A DataFrame indexed by value and label. It has the columns of `Fit.summary`, with each fit's
+        `status` in place of `note`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.TransitionGLM("z", noisy="w", error_variance=0.5, family="binomial")
+        >>> table = jm.sensitivity(model, jm.datasets.noisy_covariate(), error_variance=[0.25, 0.5])
+        >>> table["coef"].xs("w", level="label").round(2).to_dict()
+        {0.25: 0.76, 0.5: 1.05}
     """
     level, model = confidence_level(level), require_model(model)
     if len(varied) != 1:

@@ -21,7 +21,24 @@ _WIDEST = (3, 4)
 
 
 def compare_naive(model: TransitionGLM, panel: Panel) -> pd.DataFrame:
-    """The estimates beside those that ignore the errors: `coef`, `se`, `naive_coef`, `naive_se`."""
+    """Compare the corrected estimates with the naive ones, which ignore the measurement error.
+
+    Args:
+        model: A `jm.TransitionGLM` with a noisy covariate.
+        panel: The data, as a `jm.Panel`.
+
+    Returns:
+        A DataFrame indexed by label, with the columns `coef`, `se`, `naive_coef` and `naive_se`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.TransitionGLM("z", noisy="w", error_variance=0.5, family="binomial")
+        >>> print(jm.compare_naive(model, jm.datasets.noisy_covariate()).loc[["z", "w"]].round(2))
+               coef    se  naive_coef  naive_se
+        label
+        z      0.71  0.15        0.99      0.14
+        w      1.05  0.11        0.60      0.05
+    """
     naive = require_model(model, TransitionGLM).replace(error_variance=0.0, structural=False)
     tables = summaries([model, naive], panel, ["corrected", "naive"], 0.95)
     corrected, plain = (table[["coef", "se"]] for table in tables)
@@ -31,10 +48,31 @@ def compare_naive(model: TransitionGLM, panel: Panel) -> pd.DataFrame:
 def select_order(
     model: TransitionGLM, panel: Panel, *, max_order: tuple[int, int] | None = None
 ) -> pd.DataFrame:
-    """The pseudo AIC and BIC of each order (q, r) up to `max_order`. The least is the best.
+    """Choose the numbers of lags of a `TransitionGLM`, by a pseudo AIC and BIC.
 
-    All use the rows and the sufficient statistics of the full model. By default that has as many
-    lags as the typical subject's visits allow, up to (3, 4). Weights are scaled to a mean of 1.
+    The order (q, r) has the last q outcomes and the last r values of the covariates. All orders use
+    the rows and the sufficient statistics of the largest model. Weights are scaled to a mean of 1.
+    The criteria are heuristic, and lean towards too large an r.
+
+    Args:
+        model: A `jm.TransitionGLM` without `structural`, `equal` or `fixed`.
+        panel: The data, as a `jm.Panel`.
+        max_order: The largest (q, r) to try. By default it has as many lags as the median subject's
+            visits allow, up to (3, 4).
+
+    Returns:
+        A DataFrame indexed by `q` and `r`, with the columns `n_parameters`, `pseudo_loglik`,
+        `status`, `p_aic` and `p_bic`. The least criterion is the best.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.TransitionGLM("z", noisy="w", error_variance=0.5, family="binomial")
+        >>> table = jm.select_order(model, jm.datasets.noisy_covariate(), max_order=(2, 1))
+        >>> print(table[["n_parameters", "p_aic", "p_bic"]].round())
+             n_parameters   p_aic   p_bic
+        q r
+        1 1             4  1056.0  1071.0
+        2 1             5  1058.0  1076.0
     """
     model = require_model(model, TransitionGLM)
     if model.settings.structural or any(model.settings.constraints.arguments().values()):

@@ -53,11 +53,29 @@ def transition_matrices(
 def expm(
     rates: Float[ArrayLike, "*batch state state"], gap: Float[ArrayLike, "*#batch"] = 1.0
 ) -> Float[Array, "*batch state state"]:
-    """The transition probabilities exp(Q t) of a rate matrix Q over a gap t.
+    """Compute the transition probabilities exp(Q t) of a rate matrix Q over a time t.
 
-    Q has no negative entry off its diagonal and its rows sum to zero, or to less if some states
-    are left out. Leading axes broadcast. Under `jit` or `vmap`, where nothing can be raised, any
-    other input gives NaN.
+    It works with `jax.grad`, `jax.jit` and `jax.vmap`. For a matrix that is not a rate matrix, use
+    `scipy.linalg.expm`.
+
+    Args:
+        rates: The matrix Q, or an array of them. It has no negative entry off its diagonal, and its
+            rows sum to zero, or to less if some states are left out.
+        gap: The time t, which is 0 or more. An array of times is broadcast against the leading axes
+            of `rates`.
+
+    Returns:
+        A JAX array. Its last two axes are the state at the start and the state at the end.
+
+    Raises:
+        InputError: If `rates` is not a rate matrix, or `gap` is negative. Under `jit` or `vmap`,
+            where values cannot be checked, the result is NaN instead.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> print(jm.expm([[-0.3, 0.3], [0.1, -0.1]], 5.0).round(2))
+        [[0.35 0.65]
+         [0.22 0.78]]
     """
     require_float64()
     try:

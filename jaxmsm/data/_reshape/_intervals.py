@@ -28,16 +28,35 @@ def panel_from_intervals(
     obstype: str | int | None = "exact",
     **options: Any,
 ) -> Panel:
-    """A panel with the columns `time` and `state`, from a start-stop table or file.
+    """Make a panel from a start-stop table, which has a row for each interval of time.
 
     Args:
-        target: The column of the state at `stop`. A blank, or a value in `no_move`, is no change.
-        source, initial: The column of the state at `start`; or else everyone's first state.
+        table: A DataFrame, a dict of columns, or the path of a file.
+        subject: The column that identifies the subject.
+        start: The column of the time at which each interval begins.
+        stop: The column of the time at which it ends. A subject's intervals may not overlap.
+        target: The column of the state at `stop`. A blank means no change.
+        source: The column of the state at `start`. Give either this or `initial`.
+        initial: The state in which every subject begins.
         status: A column that is 1 where the move to `target` was made, and 0 where it was not. An
             interval may then have a row for each possible move, as in mstate's long form. Columns
             that differ between those rows are left out.
+        no_move: One or more values of `target` that mean no change, such as "censored".
         obstype: How the targets were seen, as for `Panel`. By default moves are exactly timed.
-        options: Those of `read_panel`, such as `unit`.
+        **options: Other arguments of `read_panel`, such as `unit` and `weights`.
+
+    Returns:
+        A `Panel` with the new columns `time`, `state` and `obstype`, and the table's unused ones.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> spells = {"id": 1, "t0": [0, 2], "t1": [2, 5], "event": ["ill", "censored"]}
+        >>> panel = jm.panel_from_intervals(
+        ...     spells, subject="id", start="t0", stop="t1", target="event",
+        ...     initial="well", no_move="censored",
+        ... )
+        >>> panel.frame[["time", "state"]].to_dict("list")
+        {'time': [0, 2, 5], 'state': ['well', 'ill', 'ill']}
     """
     if (source is None) == (initial is None):
         raise InputError("Give source=, the column of the state at each start, or else initial=.")

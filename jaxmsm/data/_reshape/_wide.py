@@ -31,16 +31,38 @@ def panel_from_wide(
     varying: Mapping[str, Sequence[str]] | None = None,
     **options: Any,
 ) -> Panel:
-    """A panel with the columns `time` and `state`, from a table or file with a row per subject.
+    """Make a panel from a wide table, which has one row for each subject.
 
     Args:
+        table: A DataFrame, a dict of columns, or the path of a file.
+        subject: The column that identifies the subject.
         times: For each visit, the column of its time or date, or one number for everyone.
-        states: For each visit, the column of its state.
-        deaths: By state, the column of the time at which it was entered; blank if never.
+        states: For each visit, the column of its state. A blank visit is skipped.
+        deaths: By state, the column of the time at which it was entered, which is blank if it never
+            was. List those states in the model's `deaths` too.
         last_seen: By censored code, the column of the time when a survivor was last known to be
-            in one of that code's states. It adds a row if that is after their last visit.
-        varying: By covariate, its column at each visit. Other columns are copied to every row.
-        options: Those of `read_panel`, such as `unit`.
+            in one of that code's states. It adds a row if that is after their last visit. Give the
+            model that code in `censored`.
+        varying: By covariate, its column at each visit, as in `{"bmi": ["bmi1", "bmi2"]}`.
+        **options: Other arguments of `read_panel`, such as `unit` and `weights`.
+
+    Returns:
+        A `Panel` with the new columns `time` and `state`, and those of `varying`. The unused
+        columns are copied to each of the subject's rows.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> people = {"id": [1, 2], "stage0": [1, 1], "stage1": [2, 1], "died": [3.5, None]}
+        >>> panel = jm.panel_from_wide(
+        ...     people, subject="id", times=[0, 2], states=["stage0", "stage1"], deaths={3: "died"}
+        ... )
+        >>> print(panel.frame[["id", "time", "state"]].to_string(index=False))
+         id  time  state
+          1   0.0      1
+          1   2.0      2
+          1   3.5      3
+          2   0.0      1
+          2   2.0      1
     """
     deaths = _by_state(deaths, "deaths", '{"dead": "date_of_death"}')
     last_seen = _by_state(last_seen, "last_seen", '{"alive": "last_contact"}')

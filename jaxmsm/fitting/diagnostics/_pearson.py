@@ -44,12 +44,27 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PearsonTest:
-    """The result of `Fit.pearson_test`.
+    """The result of `Fit.pearson_test`. Print it to see the cells that fit worst.
 
     Attributes:
-        table: The `observed` and `expected` count of each cell, and its `residual`. The statistic
-            is the sum of the residuals' squares.
-        simulated: The statistic of each replicate; NaN if its fit stopped.
+        statistic: The sum of the squares of the residuals.
+        p_value: The share of the statistics, simulated and observed, that are at least as large as
+            the observed one.
+        table: The `observed` and `expected` count of each cell, and its `residual`. It is indexed
+            by the groups of intervals, and the states `from` and `to`. Cells that expect fewer than
+            5 moves are pooled in the group "other".
+        simulated: The statistic of each replicate, which is NaN if its fit stopped.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> test = jm.datasets.cohort_fit().pearson_test(19, risk_groups=1)
+        >>> round(test.statistic), len(test.simulated)
+        (32, 19)
+        >>> print(test.table.head(2).round(1))
+                                       observed  expected  residual
+        time      gap         from to
+        0 to 1.24 0.6 to 0.84 1    1      190.0     185.0       0.4
+                                   2       30.0      36.4      -1.1
     """
 
     statistic: float

@@ -15,6 +15,20 @@ _NO_GAIN = 1e-5  # a statistic under this is that of an estimate on the boundary
 
 
 class ChiSquareTest(NamedTuple):
+    """The result of a chi-square test, such as `Fit.wald_test` or `Fit.lr_test`.
+
+    Attributes:
+        statistic: The test statistic.
+        df: Its degrees of freedom.
+        p_value: The probability of a statistic at least as large under the null hypothesis.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> statistic, df, p_value = jm.datasets.cohort_fit().wald_test("2->3:treated")
+        >>> round(statistic, 1), df, round(p_value, 3)
+        (11.3, 1, 0.001)
+    """
+
     statistic: float
     df: int
     p_value: float

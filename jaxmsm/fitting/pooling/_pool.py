@@ -25,11 +25,28 @@ from jaxmsm.models import Model, outline
 class Pooled(Predictions):
     """Fits to several imputations of one data set, as `jm.pool` returns them.
 
-    It has the predictions of a `Fit`. Each is made from every fit, and the results are pooled.
+    It has the predictions of a `Fit`, with the options that `help(jm.Fit)` describes. Each is made
+    from every fit, and the results are pooled by Rubin's rules. `interval` must be "delta",
+    "normal" or "bootstrap", and says how each fit's standard error is found.
 
     Attributes:
+        model: The model that was fitted.
+        fits: The fit to each imputation.
         df_complete: The degrees of freedom that there would be with nothing missing.
         problems: Sentences that say what is wrong with the pooled results.
+
+    Examples:
+        Filling the blanks with 1 and then with 2 stands in for real imputations.
+
+        >>> import jaxmsm as jm
+        >>> model = jm.datasets.cohort_fit().model.replace(covariates={"1->2": "patchy_dose"})
+        >>> frames = [jm.datasets.cohort().frame.fillna({"patchy_dose": x}) for x in (1, 2)]
+        >>> panels = [jm.Panel(x, subject="id", time="time", state="state") for x in frames]
+        >>> fits = [jm.fit(model, panel) for panel in panels]
+        >>> print(jm.pool(fits).survival([5], at={"patchy_dose": 2}).to_frame().round(2))
+              value    se  lower  upper
+        time
+        5.0    0.62  0.02   0.58   0.65
     """
 
     model: Model
@@ -52,7 +69,7 @@ class Pooled(Predictions):
 
     @property
     def se(self) -> pd.Series:
-        """From the variance within the imputations and that between them."""
+        """The standard errors, from the variance within the imputations and that between them."""
         return self._by_label(self._combined.se, "se")
 
     @property
@@ -73,7 +90,29 @@ class Pooled(Predictions):
         return sum(fit.cov for fit in self.fits) / count + (1 + 1 / count) * between
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """As for a `Fit`, from the t distribution, and with the columns `df` and `fmi`."""
+        """Tabulate every pooled parameter, with its interval and test from the t distribution.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A DataFrame indexed by label. It has the columns of `Fit.summary`, the degrees of
+            freedom `df`, and the fraction of missing information `fmi`.
+
+        Examples:
+            Filling the blanks with 1 and then with 2 stands in for real imputations.
+
+            >>> import jaxmsm as jm
+            >>> model = jm.datasets.cohort_fit().model.replace(covariates={"1->2": "patchy_dose"})
+            >>> frames = [jm.datasets.cohort().frame.fillna({"patchy_dose": x}) for x in (1, 2)]
+            >>> panels = [jm.Panel(x, subject="id", time="time", state="state") for x in frames]
+            >>> fits = [jm.fit(model, panel) for panel in panels]
+            >>> summary = jm.pool(fits).summary()
+            >>> print(summary.loc[["1->2:patchy_dose"], ["estimate", "se", "fmi"]].round(2))
+                              estimate    se   fmi
+            label
+            1->2:patchy_dose      1.02  0.05  0.06
+        """
         notes = pd.concat([fit.summary()["note"] for fit in self.fits], axis=1).max(axis=1)
         kinds, level = self.fits[0]._fitted.parameters.kinds, confidence_level(level)
         table = _summary.table(self.coef, self.se, kinds, notes.tolist(), level, self.df)
@@ -87,7 +126,29 @@ class Pooled(Predictions):
         digits: int | None = None,
         p_values: bool = False,
     ) -> Table:
-        """Tabulate the pooled effects for a paper. The arguments are those of `Fit.table`."""
+        """Tabulate the pooled effects for a paper, as `Fit.table` does.
+
+        Args:
+            kind: Another kind of effect than the hazard ratio, such as "odds ratio".
+            level: The confidence level.
+            digits: The number of decimals. By default there are two, or more where needed.
+            p_values: Whether each cell also gives its p-value.
+
+        Returns:
+            A `Table` of text, with terms in the rows and transitions in the columns.
+
+        Examples:
+            Filling the blanks with 1 and then with 2 stands in for real imputations.
+
+            >>> import jaxmsm as jm
+            >>> model = jm.datasets.cohort_fit().model.replace(covariates={"1->2": "patchy_dose"})
+            >>> frames = [jm.datasets.cohort().frame.fillna({"patchy_dose": x}) for x in (1, 2)]
+            >>> panels = [jm.Panel(x, subject="id", time="time", state="state") for x in frames]
+            >>> fits = [jm.fit(model, panel) for panel in panels]
+            >>> print(jm.pool(fits).table())
+                                      1->2
+            patchy_dose  1.02 (0.92, 1.13)
+        """
         parameters = self.fits[0]._fitted.parameters
         rows = _table.effects_in(self.summary(level=level), kind, parameters)
         return _table.table(rows, parameters, digits, p_values)
@@ -95,7 +156,28 @@ class Pooled(Predictions):
     def wald_test(
         self, terms: Term | Sequence[Term], *, null: float | Sequence[float] = 0.0
     ) -> FTest:
-        """Test jointly that each term equals `null`, by the statistic D1. See `Fit.wald_test`."""
+        """Test jointly that some parameters have given values, by the pooled Wald statistic D1.
+
+        Args:
+            terms: A label, a contrast, the name of a factor or spline, or a list of those, as for
+                `Fit.wald_test`.
+            null: The value under the null hypothesis, on the scale of `coef`. Give one number, or
+                one for each label or contrast.
+
+        Returns:
+            An `FTest`, with `statistic`, `df`, `df_denominator` and `p_value`.
+
+        Examples:
+            Filling the blanks with 1 and then with 2 stands in for real imputations.
+
+            >>> import jaxmsm as jm
+            >>> model = jm.datasets.cohort_fit().model.replace(covariates={"1->2": "patchy_dose"})
+            >>> frames = [jm.datasets.cohort().frame.fillna({"patchy_dose": x}) for x in (1, 2)]
+            >>> panels = [jm.Panel(x, subject="id", time="time", state="state") for x in frames]
+            >>> fits = [jm.fit(model, panel) for panel in panels]
+            >>> round(jm.pool(fits).wald_test("patchy_dose").p_value, 2)
+            0.66
+        """
         each = [contrasts_of(fit._fitted, terms, null) for fit in self.fits]
         deviations, covariances = map(np.array, zip(*each, strict=True))
         return joint_test(standardised(deviations, covariances.mean(axis=0)), self.df_complete)
@@ -112,15 +194,12 @@ class Pooled(Predictions):
         return self._pooled(lambda fit: fit._predict(ask, options), options)
 
     def error_matrix(self, **options: Any) -> Estimate:
-        """The probability of each recorded state (columns) given each true state (rows)."""
         return self._pooled(lambda fit: fit.error_matrix(**options), options)
 
     def forecast(self, subject: Any, times: Any, **options: Any) -> Estimate:
-        """The probability of each true state at these times, given one subject's visits."""
         return self._pooled(lambda fit: fit.forecast(subject, times, **options), options)
 
     def estimate(self, function: Callable[[dict[str, Any]], Any], **options: Any) -> Estimate:
-        """Any pure JAX function of the parameters, which it gets as a dict by label."""
         return self._pooled(lambda fit: fit.estimate(function, **options), options)
 
     def _heading(self) -> list[str]:
@@ -141,11 +220,28 @@ class Pooled(Predictions):
 def pool(fits: Iterable[Fit] | Mapping[Any, Fit], *, df_complete: float | None = None) -> Pooled:
     """Combine the fits of one model to several imputations of a data set, by Rubin's rules.
 
+    Impute with any tool, and include the outcome in the imputation model.
+
     Args:
-        fits: A list of two or more, or a dict of them by name.
+        fits: A list of two or more fits, or a dict of them by name.
         df_complete: The degrees of freedom with nothing missing. By default they are the subjects
             less the parameters, or for a robust variance the clusters less 1. `math.inf` gives
             Rubin's rules for large samples.
+
+    Returns:
+        A `Pooled`, which has a summary, Wald tests and predictions.
+
+    Examples:
+        Filling the blanks with 1 and then with 2 stands in for real imputations.
+
+        >>> import jaxmsm as jm
+        >>> model = jm.datasets.cohort_fit().model.replace(covariates={"1->2": "patchy_dose"})
+        >>> frames = [jm.datasets.cohort().frame.fillna({"patchy_dose": x}) for x in (1, 2)]
+        >>> panels = [jm.Panel(x, subject="id", time="time", state="state") for x in frames]
+        >>> fits = [jm.fit(model, panel) for panel in panels]
+        >>> pooled = jm.pool(fits)
+        >>> round(float(pooled.coef["1->2:patchy_dose"]), 2), len(pooled.fits)
+        (0.02, 2)
     """
     named = _named(fits)
     (first_name, first), *others = named.items()

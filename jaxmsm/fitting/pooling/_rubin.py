@@ -8,7 +8,26 @@ from scipy.special import fdtrc, stdtrit
 
 
 class FTest(NamedTuple):
-    """A statistic that is referred to the F distribution."""
+    """The result of an F test, as `Pooled.wald_test` returns it.
+
+    Attributes:
+        statistic: The test statistic.
+        df: The degrees of freedom of its numerator.
+        df_denominator: Those of its denominator.
+        p_value: The probability of a statistic at least as large under the null hypothesis.
+
+    Examples:
+        Filling the blanks with 1 and then with 2 stands in for real imputations.
+
+        >>> import jaxmsm as jm
+        >>> model = jm.datasets.cohort_fit().model.replace(covariates={"1->2": "patchy_dose"})
+        >>> frames = [jm.datasets.cohort().frame.fillna({"patchy_dose": x}) for x in (1, 2)]
+        >>> panels = [jm.Panel(x, subject="id", time="time", state="state") for x in frames]
+        >>> fits = [jm.fit(model, panel) for panel in panels]
+        >>> test = jm.pool(fits).wald_test("1->2:patchy_dose")
+        >>> round(test.statistic, 1), test.df, round(test.p_value, 2)
+        (0.2, 1, 0.66)
+    """
 
     statistic: float
     df: int

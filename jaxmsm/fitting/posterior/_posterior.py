@@ -21,13 +21,28 @@ _MOST_R_HAT, _LEAST_SIZE = 1.01, 400
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """Draws of a fit's parameters, as `Fit.sample` returns them.
+    """Draws from the posterior distribution of a fit's parameters, as `Fit.sample` returns them.
 
-    Any prediction of that fit takes it as `interval=`.
+    Any prediction of that fit takes it as `interval=`. The limits are then quantiles of the draws,
+    and the value is that at the posterior mean of the parameters.
 
     Attributes:
-        prior: The mean and `sd` of each label's normal prior; None for a function of your own.
+        prior: The `mean` and `sd` of each label's normal prior, or None for a function of your own.
         adjusted: Whether the draws were rescaled to the sandwich, for a fit with a robust variance.
+
+    Examples:
+        Of 500 people, 100 have left state 1 after a year.
+
+        >>> import jaxmsm as jm
+        >>> rows = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "s": [1, 1, 1, 2]}
+        >>> rows["n"] = [400, 400, 100, 100]
+        >>> panel = jm.Panel(rows, subject="id", time="t", state="s", weights="n")
+        >>> fit = jm.fit(jm.Markov(["1->2"]), panel)
+        >>> posterior = fit.sample()
+        >>> len(posterior), posterior.problems
+        (4000, [])
+        >>> round(float(fit.survival(1, interval=posterior).value[0]), 1)
+        0.8
     """
 
     _draws: Float[np.ndarray, "chain draw label"]
@@ -42,7 +57,7 @@ class Posterior:
 
     @property
     def coef(self) -> pd.DataFrame:
-        """A row for each chain and draw, and a column for each label, on the scale of `coef`."""
+        """The draws, with a row for each chain and draw and a column for each label."""
         axes = [range(size) for size in self._draws.shape[:2]]
         index = pd.MultiIndex.from_product(axes, names=["chain", "draw"])
         values = self._draws.reshape(len(self), -1)
@@ -54,7 +69,29 @@ class Posterior:
         return int(self._statistics["diverging"].sum())
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """By label: `mean`, `sd`, the quantiles `lower` and `upper`, `r_hat` and `ess`."""
+        """Summarise the draws and their convergence, on the scale of `Fit.coef`.
+
+        Args:
+            level: The probability of the equal-tailed credible interval.
+
+        Returns:
+            A DataFrame indexed by label, with the columns `mean`, `sd`, the quantiles `lower` and
+            `upper`, `r_hat`, and the effective sample size `ess`. R-hat should be under 1.01, and
+            the effective size 400 or more.
+
+        Examples:
+            Of 500 people, 100 have left state 1 after a year.
+
+            >>> import jaxmsm as jm
+            >>> rows = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "s": [1, 1, 1, 2]}
+            >>> rows["n"] = [400, 400, 100, 100]
+            >>> panel = jm.Panel(rows, subject="id", time="t", state="s", weights="n")
+            >>> fit = jm.fit(jm.Markov(["1->2"]), panel)
+            >>> print(fit.sample().summary()[["mean", "sd", "r_hat"]].round(1))
+                   mean   sd  r_hat
+            label
+            1->2   -1.5  0.1    1.0
+        """
         tail, coef = (1 - confidence_level(level)) / 2, self.coef
         columns = {"mean": coef.mean(), "sd": (coef - coef.iloc[0]).std()}
         columns |= {"lower": coef.quantile(tail), "upper": coef.quantile(1 - tail)}
@@ -90,7 +127,26 @@ class Posterior:
             )
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them, with a variable for each label."""
+        """Convert the draws for ArviZ, which has trace plots and more diagnostics.
+
+        Returns:
+            ArviZ's data object. Its group `posterior` has a variable for each label, and
+            `sample_stats` has the sampler's statistics.
+
+        Examples:
+            Of 500 people, 100 have left state 1 after a year.
+
+            >>> import jaxmsm as jm
+            >>> rows = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "s": [1, 1, 1, 2]}
+            >>> rows["n"] = [400, 400, 100, 100]
+            >>> panel = jm.Panel(rows, subject="id", time="t", state="s", weights="n")
+            >>> fit = jm.fit(jm.Markov(["1->2"]), panel)
+            >>> import warnings
+            >>> with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ's
+            ...     data = fit.sample().to_arviz()
+            >>> data.posterior["1->2"].shape
+            (4, 1000)
+        """
         arviz = extra("arviz", "bayes", "to_arviz")
         draws = dict(zip(self._reference.index, np.moveaxis(self._draws, 2, 0), strict=True))
         groups = {"posterior": draws, "sample_stats": self._statistics}
@@ -99,7 +155,25 @@ class Posterior:
         return arviz.from_dict(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file for `jm.load`. It holds no subject's data and no code."""
+        """Write the draws to a JSON file, which `jm.load` opens.
+
+        The file holds no subject's data and no code.
+
+        Args:
+            path: The file to write.
+
+        Examples:
+            Of 500 people, 100 have left state 1 after a year.
+
+            >>> import jaxmsm as jm
+            >>> rows = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "s": [1, 1, 1, 2]}
+            >>> rows["n"] = [400, 400, 100, 100]
+            >>> panel = jm.Panel(rows, subject="id", time="t", state="s", weights="n")
+            >>> fit = jm.fit(jm.Markov(["1->2"]), panel)
+            >>> fit.sample().save("posterior.json")
+            >>> len(jm.load("posterior.json"))
+            4000
+        """
         require_writable(file := saved_path(path), ())
         content = {
             "labels": self._reference.index.tolist(),

@@ -27,17 +27,33 @@ def _arithmetic(operation: Any, reflected: bool = False) -> Any:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """An array of estimates with standard errors and confidence limits.
+    """An array of estimates with standard errors and confidence limits, as predictions return.
 
     Labels pick entries, as in `e["total"]` or `e[65, "total"]`. Estimates of one fit combine with
     each other and with numbers by +, -, * and /, and the result has its own standard errors and
     limits. Axes are matched by name.
 
     Attributes:
-        se, lower, upper: NaN where the data do not determine the value, or it is infinite.
+        value: The estimates, as a NumPy array.
+        se: Their standard errors. These and the limits are NaN where the data do not determine the
+            value, or it is infinite.
+        lower: The lower confidence limits.
+        upper: The upper confidence limits.
+        level: The confidence level.
         axes: The name and labels of each axis.
         at: The covariate values used, including those that were left to their defaults.
-        versus: For a contrast, the values that it is against.
+        versus: For a contrast, the covariate values that it is against.
+
+    Examples:
+        This is the time spent in stage 2 or 3 in the first ten years.
+
+        >>> import jaxmsm as jm
+        >>> spent = jm.datasets.cohort_fit().time_in_states(10)
+        >>> spent.axes
+        {'state': ('1', '2', '3', '4')}
+        >>> print((spent["2"] + spent["3"]).to_frame().round(1))
+           value   se  lower  upper
+        0    2.4  0.1    2.2    2.7
     """
 
     value: np.ndarray
@@ -95,7 +111,20 @@ class Estimate:
         return vars(self) | {"_source": None}
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each entry."""
+        """Lay the estimates out as a table.
+
+        Returns:
+            A DataFrame with a row for each entry, and a level of the index for each axis. Its
+            columns are `value`, `se`, `lower` and `upper`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> print(jm.datasets.cohort_fit().survival([5, 10]).to_frame().round(2))
+                  value    se  lower  upper
+            time
+            5.0    0.63  0.02   0.60   0.67
+            10.0   0.31  0.02   0.27   0.36
+        """
         columns = {name: getattr(self, name).ravel() for name in _ARRAYS}
         if len(self.axes) < 2:
             return pd.DataFrame(columns, *(pd.Index(v, name=k) for k, v in self.axes.items()))

@@ -61,22 +61,7 @@ _value = compiled()(_Own.__call__)
 
 
 class Predictions:
-    """Each method gives an `Estimate`, and takes these options.
-
-    Args:
-        at: Covariate values. One left out takes its mean, or a factor its reference level. For a
-            mixture, "class" names one. With random effects, "random_effects" gives their values, or
-            the column of groups names one; without either, the prediction is marginal.
-        population: A table of covariates, over whose rows to average. `at` overrides its columns.
-        weights: The population's column of weights, or False for none. By default, the column that
-            weighted the fit, if the population has it.
-        path: A table of times, and of the covariates that hold from each of them on.
-        advancing: Covariates that the fit held, to let grow with time. Like those that advance in
-            the model, they are given as at `start`, or as at the earliest of several times.
-        versus, contrast: Changes to `at`, against which to take the "difference" or the "ratio".
-        level, interval: "delta", "normal", "bootstrap", or the result of `bootstrap` or `sample`.
-        draws, seed: For "normal" and "bootstrap"; 1000 and 0 by default.
-    """
+    """The predictions that `Fit` and `Pooled` share. `Fit` describes their options."""
 
     model: Model
     _fitted: Fitted
@@ -101,35 +86,147 @@ class Predictions:
         return self._report(lambda scope: self._fitted.predictor.predict(ask, scope), options)
 
     def rates(self, *, time: Any = 0.0, **options: Unpack[Options]) -> Estimate:
-        """The rate matrix at this time, whose rows sum to 0. A list of times adds a first axis."""
+        """Estimate the matrix of transition rates, as msm's `qmatrix.msm` does.
+
+        Args:
+            time: The time at which to take the rates, if they change. It can be a list.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axes `from` and `to`, whose rows sum to 0. A list of times adds a
+            first axis, `time`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.rates(at={"age": 60, "treated": 0}).value.round(2))
+            [[-0.34  0.29  0.    0.05]
+             [ 0.2  -0.62  0.32  0.1 ]
+             [ 0.    0.   -0.39  0.39]
+             [ 0.    0.    0.    0.  ]]
+        """
         return self._predict(lambda ask: ask.rates(time), options)
 
     def rate_ratio(
         self, first: str, second: str, *, time: Any = 0.0, **options: Unpack[Options]
     ) -> Estimate:
-        """The rate of one transition over that of another."""
+        """Estimate the ratio of the rates of two transitions, as msm's `qratio.msm` does.
+
+        Args:
+            first: The transition in the numerator, such as "1->2".
+            second: The transition in the denominator.
+            time: The time at which to take the rates, if they change. It can be a list.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` of one number, or with the axis `time` for a list of times.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.rate_ratio("3->4", "2->4").to_frame().round(1))
+               value   se  lower  upper
+            0    3.9  0.7    2.7    5.6
+        """
         return self._predict(lambda ask: ask.rate_ratio((first, second), time), options)
 
     def sojourn(self, *, time: Any = 0.0, **options: Unpack[Options]) -> Estimate:
-        """The mean length of one stay in each state that can be left, at the rates of this time."""
+        """Estimate the mean length of one stay in each state, as msm's `sojourn.msm` does.
+
+        Args:
+            time: The time whose rates are taken to hold throughout the stay. It can be a list.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axis `state`, for the states that can be left. A list of times
+            adds a first axis, `time`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.sojourn(at={"age": 60, "treated": 0}).to_frame().round(1))
+                   value   se  lower  upper
+            state
+            1        2.9  0.3    2.4    3.5
+            2        1.6  0.1    1.4    1.8
+            3        2.5  0.2    2.1    3.0
+        """
         return self._predict(lambda ask: ask.stay(time, length=True), options)
 
     def next_state(self, *, time: Any = 0.0, **options: Unpack[Options]) -> Estimate:
-        """The probability that each state (columns) follows each (rows), at this time's rates."""
+        """Estimate the probability that each state is the next one, as msm's `pnext.msm` does.
+
+        Args:
+            time: The time whose rates are taken to hold throughout the stay. It can be a list.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axes `from` and `to`. A list of times adds a first axis, `time`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> fit.next_state()["2"].to_frame()["value"].round(2).to_dict()
+            {'1': 0.36, '2': 0.0, '3': 0.45, '4': 0.19}
+        """
         return self._predict(lambda ask: ask.stay(time, length=False), options)
 
     def transition_matrix(
         self, time: float, *, start: float = 0.0, **options: Unpack[Options]
     ) -> Estimate:
-        """The probability of each state at `time` (columns) given each state at `start` (rows)."""
+        """Estimate the transition probabilities between two times, as msm's `pmatrix.msm` does.
+
+        Args:
+            time: The later time. It is not a length of time from `start`.
+            start: The earlier time.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axes `from`, for the state at `start`, and `to`, for the state at
+            `time`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.transition_matrix(5, at={"age": 60, "treated": 0}).value.round(2))
+            [[0.28 0.18 0.14 0.4 ]
+             [0.12 0.11 0.17 0.6 ]
+             [0.   0.   0.14 0.86]
+             [0.   0.   0.   1.  ]]
+        """
         return self._predict(lambda ask: ask.transition_matrix(time, start), options)
 
     def occupancy(
         self, times: Any, *, state: Any = None, start: float = 0.0, **options: Unpack[Options]
     ) -> Estimate:
-        """The probability of each state at each time.
+        """Estimate the probability of being in each state at each of some times.
 
-        `state` is the one at `start`, or a dict of probabilities; by default the first named.
+        Args:
+            times: A time or a list of times, from `start` on.
+            state: The state at `start`, or a dict of probabilities. By default it is the model's
+                first state.
+            start: The time at which the subject is in `state`.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axes `time` and `state`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.occupancy([5], state=2, at={"treated": 1}).to_frame().round(2))
+                        value    se  lower  upper
+            time state
+            5.0  1       0.19  0.02   0.15   0.23
+                 2       0.16  0.02   0.13   0.19
+                 3       0.13  0.01   0.11   0.16
+                 4       0.53  0.02   0.48   0.57
         """
         return self._predict(lambda ask: ask.occupancy(times, start, state), options)
 
@@ -142,7 +239,29 @@ class Predictions:
         dead: Any = None,
         **options: Unpack[Options],
     ) -> Estimate:
-        """The probability of being in none of `dead`: by default, the states never left."""
+        """Estimate the probability of being alive at each of some times.
+
+        Args:
+            times: A time or a list of times, from `start` on.
+            state: The state at `start`, or a dict of probabilities. By default it is the model's
+                first state.
+            start: The time at which the subject is in `state`.
+            dead: The states that count as death. By default they are those that are never left.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate`, with the axis `time`, of the probability of being in none of `dead`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.survival([5, 10], at={"treated": 1}).to_frame().round(2))
+                  value    se  lower  upper
+            time
+            5.0    0.66  0.02   0.62   0.70
+            10.0   0.36  0.03   0.31   0.41
+        """
         return self._predict(lambda ask: ask.survival(times, start, state, dead), options)
 
     def time_in_states(
@@ -155,10 +274,33 @@ class Predictions:
         discount: float = 0.0,
         **options: Unpack[Options],
     ) -> Estimate:
-        """The mean time spent in each state from `start` to `time`, discounted at this rate.
+        """Estimate the mean total time spent in each state, as msm's `totlos.msm` does.
 
-        With `after`, the subject is still in `state` at `start`, and is discounted from then, but
-        only the time from `after` on is counted.
+        Args:
+            time: The time up to which to count. By default there is no limit, which needs rates
+                that stop changing.
+            state: The state at `start`, or a dict of probabilities. By default it is the model's
+                first state.
+            start: The time at which the subject is in `state`.
+            after: The time from which to count, if that is later than `start`.
+            discount: The rate of discounting per unit of time, from `start`.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axis `state`. Over all time and with no discount, the time in an
+            absorbing state that can be reached is infinite.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.time_in_states(10).to_frame().round(1))
+                   value   se  lower  upper
+            state
+            1        4.0  0.2    3.6    4.4
+            2        1.6  0.1    1.4    1.8
+            3        0.8  0.1    0.7    1.0
+            4        3.6  0.2    3.3    3.9
         """
         return self._predict(
             lambda ask: ask.time_in_states(time, start, after, state, discount), options
@@ -174,15 +316,33 @@ class Predictions:
         discount: float = 0.0,
         **options: Unpack[Options],
     ) -> Estimate:
-        """For someone alive at each time, the mean time left in each living state, and in "total".
+        """Estimate the mean time left to live, in each living state and in total.
 
         Args:
-            time: One or several, on the panel's clock. These are ages if its time is age.
+            time: One or more times at which the subject is alive. These are ages if the panel's
+                time is age. Otherwise leave it at 0, and give the age in `at`.
             state: The state at that time, a dict of probabilities, or "prevalence" for the fitted
-                distribution among the living. By default it is the first named.
+                distribution among the living. By default it is the model's first state.
             until: The last time to count. By default, it counts until nobody is left.
             dead: The states that end a life. By default they are those that are never left.
-            discount: A rate at which later time counts for less.
+            discount: The rate, per unit of time, at which later time is discounted.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axes `time` and `state`. The states are the living ones, and then
+            "total".
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.life_expectancy(at={"age": 60, "treated": 1}).to_frame().round(1))
+                        value   se  lower  upper
+            time state
+            0.0  1        5.6  0.5    4.7    6.7
+                 2        2.4  0.2    2.0    2.8
+                 3        1.2  0.1    1.0    1.5
+                 total    9.2  0.5    8.2   10.3
         """
         return self._predict(
             lambda ask: ask.life_expectancy(time, until, state, dead, discount), options
@@ -198,7 +358,29 @@ class Predictions:
         discount: float = 0.0,
         **options: Unpack[Options],
     ) -> Estimate:
-        """The mean number of entries to each state after `start`, or `after`, and up to `time`."""
+        """Estimate the mean number of entries to each state, as msm's `envisits.msm` does.
+
+        Args:
+            time: The time up to which to count. By default there is no limit, which needs rates
+                that stop changing.
+            state: The state at `start`, or a dict of probabilities. By default it is the model's
+                first state.
+            start: The time at which the subject is in `state`.
+            after: The time from which to count, if that is later than `start`.
+            discount: The rate of discounting per unit of time, from `start`.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axis `state`. The stay that is under way at `start` is not
+            counted.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> fit.expected_visits(10).to_frame()["value"].round(2).to_dict()
+            {'1': 0.32, '2': 0.98, '3': 0.4, '4': 0.69}
+        """
         return self._predict(
             lambda ask: ask.expected_visits(time, start, after, state, discount), options
         )
@@ -206,32 +388,129 @@ class Predictions:
     def first_passage_time(
         self, to: Any, *, start: float = 0.0, **options: Unpack[Options]
     ) -> Estimate:
-        """The mean time from each state until any of `to`; infinite if they can be missed."""
+        """Estimate the mean time until some states are first reached, as msm's `efpt.msm` does.
+
+        Args:
+            to: A state, or a list of states of which any will do.
+            start: The time from which to count.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axis `from`, for the state at `start`. The mean is infinite from
+            a state where `to` may never be reached.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.first_passage_time([3, 4]).to_frame().round(1))
+                  value   se  lower  upper
+            from
+            1       7.0  0.4    6.3    7.8
+            2       4.4  0.3    3.8    5.0
+            3       0.0  0.0    0.0    0.0
+            4       0.0  0.0    0.0    0.0
+        """
         return self._predict(lambda ask: ask.first_passage_time(to, start), options)
 
     def passage_probabilities(
         self, time: float = math.inf, *, start: float = 0.0, **options: Unpack[Options]
     ) -> Estimate:
-        """The probability of having been in each state (columns) by `time`, from each (rows)."""
+        """Estimate the probability of ever being in each state, as msm's `ppass.msm` does.
+
+        Args:
+            time: The time by which the state is to be reached. By default there is no limit, which
+                needs rates that stop changing.
+            start: The time from which to count.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axes `from`, for the state at `start`, and `to`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> fit.passage_probabilities(10)["1"].to_frame()["value"].round(2).to_dict()
+            {'1': 1.0, '2': 0.78, '3': 0.4, '4': 0.69}
+        """
         return self._predict(lambda ask: ask.passage_probabilities(time, start), options)
 
     def steady_state(
         self, *, state: Any = None, start: float = 0.0, **options: Unpack[Options]
     ) -> Estimate:
-        """The probability of each state in the long run."""
+        """Estimate the probability of each state in the long run.
+
+        Args:
+            state: The state at `start`, or a dict of probabilities. By default it is the model's
+                first state.
+            start: The time at which the subject is in `state`.
+            **options: `at` sets covariates, `population` averages over them, `versus` makes a
+                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+
+        Returns:
+            An `Estimate` with the axis `state`.
+
+        Examples:
+            In this model, everyone dies in the end.
+
+            >>> import jaxmsm as jm
+            >>> jm.datasets.cohort_fit().steady_state().to_frame()["value"].round(2).to_dict()
+            {'1': 0.0, '2': 0.0, '3': 0.0, '4': 1.0}
+        """
         return self._predict(lambda ask: ask.steady_state(start, state), options)
 
     def error_matrix(self, **options: Unpack[Options]) -> Estimate:
-        """The probability of each recorded state (columns) given each true state (rows)."""
+        """Estimate the probabilities of misclassification, as msm's `ematrix.msm` does.
+
+        Args:
+            **options: `at` sets covariates and `interval` chooses the method for the limits. All in
+                `help(jm.Fit)` apply, except `advancing` and `path`.
+
+        Returns:
+            An `Estimate` with the true state in its rows, and the recorded state in its columns.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> markov = jm.Markov(["1->2", "1->4", "2->1", "2->3", "2->4", "3->4"], deaths=[4])
+            >>> errors = jm.Misclassification(["1->2", "2->1", "2->3", "3->2"])
+            >>> model = jm.Hidden(markov, errors, initial=[1, 2])
+            >>> fit = jm.fit(model, jm.datasets.cohort(state="misread"), starts=1)
+            >>> print(fit.error_matrix().value.round(2))
+            [[0.96 0.04 0.   0.  ]
+             [0.07 0.89 0.04 0.  ]
+             [0.   0.04 0.96 0.  ]
+             [0.   0.   0.   1.  ]]
+        """
         if options.get("advancing") or options.get("path") is not None:
             raise InputError("An error matrix is for one time, so it takes no advancing or path.")
         return self._report(self._fitted.predictor.misreading, options)
 
     def forecast(self, subject: Any, times: Any, **options: Unpack[Options]) -> Estimate:
-        """The probability of each true state at these times, given one subject's visits.
+        """Predict one subject's true state at later times, given their visits so far.
 
-        `subject` is an ID in the panel, or a table of a new subject's rows. Their covariates stay
-        as on their last row, unless they advance or `at` changes them.
+        Their covariates stay as on their last row, unless they advance or `at` changes them.
+
+        Args:
+            subject: An ID in the panel, or a table of a new subject's rows.
+            times: A time or a list of times, from the subject's last visit on. They count from the
+                panel's time 0, and not from that visit.
+            **options: `at` or `path` changes covariates and `interval` chooses the method for the
+                limits. All in `help(jm.Fit)` apply, except `population`.
+
+        Returns:
+            An `Estimate` of probabilities, with the axes `time` and `state`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> print(fit.forecast(2, times=[15]).to_frame().round(2))
+                        value    se  lower  upper
+            time state
+            15.0 1       0.15  0.02   0.11   0.19
+                 2       0.09  0.01   0.08   0.11
+                 3       0.11  0.01   0.09   0.13
+                 4       0.65  0.03   0.60   0.70
         """
         return self._report(subject_forecast(self.model, self._fitted, subject, times), options)
 
@@ -242,9 +521,29 @@ class Predictions:
         bounds: tuple[float | None, float | None] = (None, None),
         **options: Unpack[Limits],
     ) -> Estimate:
-        """Any pure JAX function of the parameters, which it gets as a dict by label.
+        """Estimate any function of the parameters, as msm's `deltamethod` does.
 
-        `bounds` are those that its value cannot pass, which the delta method then respects.
+        Args:
+            function: A function that takes `coef` as a dict by label, and returns a number or an
+                array. JAX differentiates it, so write it with `jax.numpy` in place of `numpy` or
+                `math`, and with no `if` on the parameters' values.
+            bounds: The least and the most that the value can be, with None for no bound. The delta
+                method then works on the log or logit scale, so that the limits respect them.
+            **options: `level`, `interval`, `draws` and `seed`, as `help(jm.Fit)` describes them.
+
+        Returns:
+            An `Estimate` with the shape of the function's value.
+
+        Examples:
+            This is the hazard ratio for ten years of age.
+
+            >>> import jax.numpy as jnp
+            >>> import jaxmsm as jm
+            >>> fit = jm.datasets.cohort_fit()
+            >>> ratio = fit.estimate(lambda coef: jnp.exp(10 * coef["1->2:age"]), bounds=(0, None))
+            >>> print(ratio.to_frame().round(2))
+               value    se  lower  upper
+            0    1.3  0.09   1.14    1.5
         """
         parameters, limits = self._fitted.parameters, only(options, Limits)
 

@@ -25,7 +25,17 @@ def replicate_count(given: Any, parameters: int) -> int:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Replicates:
-    """The fits of a batch, one row each. None is left out, whatever its status."""
+    """Many fits of one model, as `Fit.bootstrap` returns them.
+
+    Each table has a row for every replicate, whatever its status. A prediction of the fit takes
+    its bootstrap as `interval=`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> runs = jm.datasets.cohort_fit().bootstrap(10)
+        >>> len(runs), runs.coef.shape, bool(runs.converged.all())
+        (10, (10, 11), True)
+    """
 
     _outcomes: FitArrays
     _reference: pd.Series
@@ -39,23 +49,27 @@ class Replicates:
 
     @property
     def coef(self) -> pd.DataFrame:
-        """Where each solver ended, by label. Where `se` is NaN this is no estimate."""
+        """The estimates by replicate and label. Where `se` is NaN, it is only the last iterate."""
         return pd.DataFrame(self._outcomes.coef, self._index, self._reference.index, copy=True)
 
     @property
     def se(self) -> pd.DataFrame:
+        """The standard errors by replicate and label: NaN where a label cannot be estimated."""
         return pd.DataFrame(self._outcomes.se, self._index, self._reference.index, copy=True)
 
     @property
     def loglik(self) -> pd.Series:
+        """The log-likelihood of each replicate."""
         return pd.Series(self._outcomes.loglik, self._index, name="loglik", copy=True)
 
     @property
     def status(self) -> pd.Series:
+        """How each replicate's fit ended, in the words of `Fit.status`."""
         return pd.Series(np.array(STATUSES)[self._outcomes.status], self._index, name="status")
 
     @property
     def converged(self) -> pd.Series:
+        """Whether each fit reached a maximum, which is so for any status but "stopped"."""
         return (self.status != "stopped").rename("converged")
 
     @property
@@ -66,10 +80,25 @@ class Replicates:
         }
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row per label, on the scale of `coef`.
+        """Summarise the replicates, with percentile intervals, on the scale of `coef`.
 
-        `mean`, `bias` and `empirical_se` use the `n_used` fits in which the label is estimable.
-        The percentiles `lower` and `upper` also keep those in which it ran to its boundary.
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A DataFrame indexed by label. `estimate` is that of the original fit. `mean`, `bias`,
+            `empirical_se` and the mean standard error `model_se` use the `n_used` fits in which the
+            label is estimable. The percentiles `lower` and `upper` also keep those in which it ran
+            to its boundary. `n_converged`, `n_boundary`, `n_unidentified` and `n_stopped` count the
+            fits by status.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> summary = jm.datasets.cohort_fit().bootstrap(10).summary()
+            >>> print(summary.loc[["1->2:treated"], ["estimate", "model_se", "n_used"]].round(1))
+                          estimate  model_se  n_used
+            label
+            1->2:treated      -0.3       0.1      10
         """
         tail = (1 - confidence_level(level)) / 2
         coef, se = self.coef, self.se
