@@ -37,14 +37,31 @@ _SHORT = 16
 
 @dataclass(frozen=True, init=False, repr=False)
 class SubjectLikelihood(Model):
-    """Any log-likelihood that is a sum over subjects, for `fit`, `likelihood` and `bootstrap`.
+    """A log-likelihood of your own that is a sum over subjects.
+
+    It works with `fit`, `likelihood` and `Fit.bootstrap`. JAX differentiates the function, so write
+    it with `jax.numpy`, without side effects, and with `jnp.where` in place of `if`.
 
     Args:
-        loglik: `loglik(params, rows, mask)` gives one subject's log-likelihood. `rows` maps the
-            panel's time and state columns, and each of `columns`, to a vector in order of time.
-            Vectors are padded with copies of the last row, where `mask` is False.
-        params: Any pytree of starting values, of roughly the right size. Its floats are fitted.
-        equal, fixed: As for `Markov`.
+        loglik: A function `loglik(params, rows, mask)` that gives one subject's log-likelihood.
+            `rows` maps the panel's time and state columns, and each of `columns`, to a vector in
+            order of time. The vectors are padded with copies of the last row, where `mask` is
+            false.
+        params: The starting values, as a dict of numbers and arrays or any other nested container
+            (a JAX pytree). Each should be of roughly the right size.
+        columns: Any other numeric columns of the panel that `loglik` needs.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> import jax.numpy as jnp
+        >>> def poisson(params, rows, mask):
+        ...     terms = rows["dose"] * params["log_mean"] - jnp.exp(params["log_mean"])
+        ...     return jnp.where(mask, terms, 0).sum()
+        >>> model = jm.SubjectLikelihood(poisson, {"log_mean": 0.0})
+        >>> jm.fit(model, jm.datasets.cohort(state="dose")).coef.round(2).to_dict()
+        {'log_mean': 0.43}
     """
 
     user: StaticById
@@ -69,7 +86,23 @@ class SubjectLikelihood(Model):
         )
 
     def unflatten(self, values: Any) -> Any:
-        """The pytree `params` with new values: `fit.coef`, or a vector in label order."""
+        """Put a vector of parameters back into the structure of `params`.
+
+        Args:
+            values: `fit.coef`, or a vector in the order of the labels.
+
+        Returns:
+            A copy of `params` that holds those values.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> import jax.numpy as jnp
+            >>> def normal(params, rows, mask):
+            ...     return -jnp.where(mask, (rows["y"] - params["mean"]) ** 2 / 2, 0).sum()
+            >>> model = jm.SubjectLikelihood(normal, {"mean": 0.0})
+            >>> float(model.unflatten([2.5])["mean"])
+            2.5
+        """
         return self.start.unflatten(values)
 
     def arguments(self) -> dict[str, Any]:

@@ -30,9 +30,23 @@ class Ranked:
 
 
 def genomic_inflation(hits: Any) -> float:
-    """The median p-value as a chi-square on 1 degree of freedom, over that of 0.5.
+    """Compute the genomic inflation factor λ of a screen.
 
-    `hits` is what `screen` returned: a DataFrame, or the path of its file.
+    It is the chi-square on 1 degree of freedom that has the median p-value, divided by 0.455. A
+    value well above 1 suggests confounding, as by ancestry or relatives.
+
+    Args:
+        hits: What `screen` returned: a DataFrame, or the path of its file.
+
+    Returns:
+        The factor, from the markers that have a p-value.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit, genotypes = jm.datasets.cohort_fit(), jm.datasets.path("genotypes.bed")
+        >>> hits = jm.screen(fit, genotypes, on="1->2", min_frequency=0.05)
+        >>> round(jm.genomic_inflation(hits), 2)
+        1.11
     """
     p_values = read_hits(hits, ["p_value"])["p_value"]
     return float(chdtri(1, p_values.dropna().median()) / chdtri(1, 0.5))

@@ -56,20 +56,50 @@ def refit_markers(
     level: float = 0.95,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit the model again with each marker, or group of them, among its covariates.
+    """Fit the whole model again with each of a few markers among its covariates.
 
-    The arguments are those of `screen`, and for a genotype file must choose some variants.
+    Use it for the hazard ratios and confidence intervals of the hits of a `screen`. For a genotype
+    file, choose the markers with `variants`, `region` or `groups`.
 
     Args:
-        adjust_for: The marker has an effect on each of these too, under both hypotheses. The
-            default is that of the screen whose rows are the `variants`, and otherwise every other
-            transition, as in `screen`. With `[]` it acts on nothing but `on`.
-        condition, interaction: The defaults are those of that screen too.
-        variants: IDs, the `Path` of a file of them, or rows of a screen's results.
-        contrasts: By name, weights on components, as in `{"ratio": {"both": 1, "left+right": -1}}`.
+        fit: The fit of the model without any marker.
+        genotypes: The genotype files or table, as for `screen`.
+        on: The transitions or classes whose effects are estimated. Each is a component with its own
+            effect, and an inner list shares one effect.
+        adjust_for: The transitions or classes that the marker also acts on, under both hypotheses.
+            The default is that of the screen whose rows are the `variants`, and otherwise every
+            other transition. With `[]` it acts on nothing but `on`.
+        kinship: Who is related, as for `screen`. Give the same as to the screen.
+        condition: The IDs of variants to adjust for. The default is that of the screen.
+        interaction: A column of the panel whose interaction with the marker is estimated. The
+            default is that of the screen.
+        variants: The IDs of the markers, the `Path` of a file of them, or rows of a screen's
+            results.
+        region: A region whose markers are refitted, such as "6:29000000-29010000".
+        groups: Lists of markers to put in one fit together, or a dict of them by name.
+        keep: The IDs of the only subjects to use, or a file of them, as for `screen`.
+        sex: The column of the panel that says who is male, as for `screen`.
+        sample: The .sample file of a BGEN file, if it is not the one of the same name.
+        contrasts: A dict, by name, of weights on the components, as in
+            `{"ratio": {"1->2": 1, "2->3": -1}}`.
+        level: The confidence level of the intervals.
+        progress: Whether to show progress. By default it shows in a terminal or notebook.
 
     Returns:
-        A row for each marker and each component or contrast, with its odds or hazard ratio.
+        A DataFrame with a row for each marker and each component or contrast, which the columns
+        `marker` and `term` name. `estimate`, `lower` and `upper` give the hazard or odds ratio for
+        one copy of the `effect_allele`. `coef`, `se` and the Wald `p_value` are for its logarithm.
+        `lr_statistic`, `df` and `lr_p_value` give the marker's likelihood-ratio test, unless the
+        fit is robust or penalised. The other columns are `status`, `note`, `adjusted_for`, and with
+        `groups` also `group`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit, genotypes = jm.datasets.cohort_fit(), jm.datasets.path("genotypes.bed")
+        >>> table = jm.refit_markers(fit, genotypes, on="1->2", variants=["rs100"])
+        >>> print(table[["marker", "term", "estimate", "lower", "upper"]].round(2))
+          marker  term  estimate  lower  upper
+        0  rs100  1->2      2.01   1.66   2.43
     """
     level, (selection, named) = confidence_level(level), selection_of(region, variants, groups)
     adjusted = _inherited(on, variants) if adjust_for is None else adjust_for

@@ -65,44 +65,70 @@ def screen(
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Test each marker for an effect, against a fit with none.
+    """Test each of many genetic markers for an effect on transition rates or latent classes.
+
+    The model is fitted once without markers, and each marker gets a score test. Put principal
+    components of ancestry among the covariates of that fit, and give `kinship` if any subjects are
+    related.
 
     Args:
+        fit: The fit of the model without any marker.
         genotypes: A .bed, .pgen, .bgen, .vcf, .vcf.gz or .bcf file; or a table with a column for
-            each marker, as a file that `read_table` takes or a DataFrame indexed by subject.
-            A list of files, or a pattern such as "chr{1..22}.pgen", makes one screen of them all.
-        on: The classes or transitions that a marker may act on. An inner list shares one effect.
-        adjust_for: The transitions or classes that it may also act on, under the null hypothesis.
-            For the calibrated test of rates the default is every other transition, and `[]`
-            adjusts for none. That test is always conditional on the state at entry.
-        kinship: Who is related: KING's or plink2's .kin0 file, GCTA's .grm.sp file, a DataFrame
-            of id1, id2 and kinship, a list of those, or "cluster" if the panel's clusters are
-            families.
+            each marker, as a file that `read_table` takes or a DataFrame indexed by subject. A list
+            of files, or a pattern such as "chr{1..22}.pgen", makes one screen of them all.
+        on: The transitions or classes to test, jointly if there are several. Each is a component
+            with its own effect, and an inner list shares one effect.
+        adjust_for: The transitions or classes that a marker may also act on under the null
+            hypothesis. For the calibrated test of rates the default is every other transition, and
+            `[]` adjusts for none. That test is always conditional on the state at entry.
+        kinship: Who is related. Give KING's or plink2's .kin0 file, GCTA's .grm.sp file, a
+            DataFrame of id1, id2 and kinship, a list of those, or "cluster" if the panel's clusters
+            are families.
         condition: The IDs of variants to adjust for, as in a search for a second signal.
         interaction: A column of the panel. The test is then of whether the marker's effect changes
             with its value at the subject's first row.
-        test: "calibrated", or Jiang and Cook's "observed", which is liberal for rare markers.
-        groups: Lists of markers to test jointly, each in one row, in place of single markers.
-        region, variants: Read only a stretch such as "6:29000000-34000000", or only these IDs,
-            which may be the `Path` of a file that lists them.
+        test: "calibrated" for a score test with a saddlepoint correction, or "observed" for Jiang
+            and Cook's test, which is liberal for rare markers.
+        groups: Lists of markers to test jointly in place of single markers, or a dict of them by
+            name. Each has one row.
+        region: The only region to read, such as "6:29000000-34000000" or "6".
+        variants: The IDs of the only variants to read, or the `Path` of a file that lists them.
         keep: The IDs of the only subjects to use, or a file of them as plink2 --keep takes.
-        sex: A column of the panel, for chromosome X in files that do not say who is male. Males
-            and females are M and F, 1 and 2, 1 and 0, or True and False.
+        sex: A column of the panel, for chromosome X in files that do not say who is male. Males and
+            females are M and F, 1 and 2, 1 and 0, or True and False.
         sample: The .sample file of a BGEN file, if it is not the one of the same name.
-        min_frequency, min_count, max_missing: Leave a marker untested if its minor allele is
-            rarer, or a larger share of its calls is missing.
-        min_info: Leave it untested if its imputation quality, the column `info`, is lower.
-        permutations: How many, for `permutation_p` and `family_wise_p`.
+        min_frequency: The lowest minor allele frequency of a marker that is tested.
+        min_count: The lowest minor allele count of a marker that is tested.
+        max_missing: The largest share of missing calls in a marker that is tested.
+        min_info: The lowest imputation quality, the column `info`, of a marker that is tested.
+        permutations: The number of permutations, for `permutation_p` and `family_wise_p`.
         strata: Columns of the panel, or a Series by subject, within which to permute.
         stop_after: Stop permuting a marker once so many permutations have reached its statistic.
             There is then no `family_wise_p`.
-        out: A file to write in place of holding the rows; gzipped if it ends in .gz.
-        ssf: Also write a strict GWAS-SSF file for each component, beside `out`.
-        executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
+        seed: The seed of the permutations.
+        out: A file to write in place of returning the rows. It is gzipped if it ends in .gz.
+        ssf: Whether to write a strict GWAS-SSF file for each component too, beside `out`.
+        executor: A `concurrent.futures.Executor` or a Dask client to do the work.
+        checkpoint: A folder that keeps finished work, so that the same call can resume.
+        memory: The memory budget of each device, in bytes or as text such as "4GB".
+        progress: Whether to show progress. By default it shows in a terminal or notebook.
 
     Returns:
-        A DataFrame with a row for each marker, or the path `out`. The effects of a marker with a
-        p-value under 1e-4 are those of `refit_markers`.
+        A DataFrame with a row for each marker in file order, or the path `out`. Its main columns
+        are `marker`, `chromosome`, `base_pair_location`, `effect_allele`,
+        `effect_allele_frequency`, `n`, `statistic`, `df`, `p_value`, the Benjamini-Hochberg
+        `q_value`, and a `note` with any caution or the reason why a marker was not tested. Each
+        component has columns such as `beta[1->2]` and `standard_error[1->2]`, for the log hazard or
+        odds ratio of one allele. Those are approximate, except that markers with a p-value under
+        1e-4 are refitted unless they are very rare.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit, genotypes = jm.datasets.cohort_fit(), jm.datasets.path("genotypes.bed")
+        >>> hits = jm.screen(fit, genotypes, on="1->2")
+        >>> print(hits.nsmallest(1, "p_value")[["marker", "effect_allele", "beta[1->2]"]].round(2))
+            marker effect_allele  beta[1->2]
+        100  rs100             G         0.7
     """
     if not isinstance(test, str) or test not in TESTS:
         raise InputError(f"test={test!r} is unknown. {choices(test, TESTS)}")

@@ -15,7 +15,30 @@ from jaxmsm.studies._study import Study
 
 
 class CaseControlStudy(Study):
-    """A `Study` that can also choose its share of cases, and compare itself with a cohort."""
+    """A `Study` of cases and controls, as `case_control_study` returns it.
+
+    Besides the methods of any study, it can find the best share of cases, and compare itself with a
+    prospective cohort. The constructor is that of `Study`.
+
+    Args:
+        model: A `CaseControl` model.
+        truth: The true value of every free label, on the scale of `fit.coef`.
+        protocol: A `Protocol` with a count of visits.
+        population: The shares of controls and cases, as in `{"diseased": {0: 0.5, 1: 0.5}}`.
+        initial: Leave this out, since `truth` gives the initial distribution.
+        shapes: Leave this out, since time goes in steps.
+        draws: The number of subjects simulated for `test="lr"`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> moves = [[0.85, 0.15], [0.05, 0.95]]
+        >>> study = jm.case_control_study(
+        ...     incidence=[0.005, 0.01], initial=[0.5, 0.5], before=moves, after=moves,
+        ...     lookback=5, visits=3, case_share=0.5,
+        ... )
+        >>> round(study.power("log_or[1]", n=500), 2)
+        0.7
+    """
 
     def _with_share(self, share: float, **changes: Any) -> "CaseControlStudy":
         name = cast(CaseControl, self.model).diseased
@@ -29,7 +52,24 @@ class CaseControlStudy(Study):
             return 0.0
 
     def best_case_share(self, labels: Labels = "log_or[1]") -> float:
-        """The share of cases that gives one label its least variance, or several the most power."""
+        """Find the share of cases with least variance for one label, or most power for several.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+
+        Returns:
+            The proportion of the subjects who should be cases.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> moves = [[0.85, 0.15], [0.05, 0.95]]
+            >>> study = jm.case_control_study(
+            ...     incidence=[0.005, 0.01], initial=[0.5, 0.5], before=moves, after=moves,
+            ...     lookback=5, visits=3, case_share=0.5,
+            ... )
+            >>> round(study.best_case_share("log_or[1]"), 2)
+            0.63
+        """
         from scipy.optimize import minimize_scalar
 
         controls, cases = (self._with_share(share)._information for share in (0.0, 1.0))
@@ -45,7 +85,24 @@ class CaseControlStudy(Study):
         )
 
     def cohort(self, *, visits: int | None = None) -> "CaseControlStudy":
-        """The prospective study of healthy subjects from the start of the lookback."""
+        """Make the prospective study that follows healthy subjects from the start of the lookback.
+
+        Args:
+            visits: The number of visits after visit 0. By default it is that of this study.
+
+        Returns:
+            A study with the same true parameters, no cases at entry and a lookback of 0.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> moves = [[0.85, 0.15], [0.05, 0.95]]
+            >>> study = jm.case_control_study(
+            ...     incidence=[0.005, 0.01], initial=[0.5, 0.5], before=moves, after=moves,
+            ...     lookback=5, visits=3, case_share=0.5,
+            ... )
+            >>> round(study.cohort().variance("log_or[1]") / study.variance("log_or[1]"), 1)
+            5.4
+        """
         protocol = (
             self.protocol
             if visits is None
@@ -55,7 +112,28 @@ class CaseControlStudy(Study):
         return self._with_share(0.0, model=model, protocol=protocol)
 
     def cohort_visits(self, labels: Labels = "log_or[1]", *, max_visits: int = 1000) -> int:
-        """The fewest visits with which a cohort of the same size would do as well."""
+        """Find the fewest visits with which a cohort of the same size would be as precise.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            max_visits: The most visits to try.
+
+        Returns:
+            The number of visits after visit 0.
+
+        Raises:
+            InputError: If `max_visits` visits are not enough.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> moves = [[0.85, 0.15], [0.05, 0.95]]
+            >>> study = jm.case_control_study(
+            ...     incidence=[0.005, 0.01], initial=[0.5, 0.5], before=moves, after=moves,
+            ...     lookback=5, visits=3, case_share=0.5,
+            ... )
+            >>> study.cohort_visits("log_or[1]")
+            22
+        """
         most, cohort = whole_number(max_visits, "max_visits", 1, MOST_VISITS), self.cohort()
         wanted = self._ranking_test(labels, 0.0).strength(self._information) * (1 - 1e-9)
         visits = 1 + bisect_left(
@@ -79,15 +157,34 @@ def case_control_study(
     case_share: float,
     dropout_rate: float = 0.0,
 ) -> CaseControlStudy:
-    """A study of a marker with levels 0, 1 and so on. All probabilities are for one step.
+    """Make a case-control study with follow-up, from probabilities.
+
+    The marker has the levels 0, 1 and so on, and the model is `CaseControl`. All probabilities are
+    for one step between visits, and must lie strictly between 0 and 1.
 
     Args:
-        incidence: Of onset, at each level.
-        initial: The levels' shares at the start of the lookback.
-        before, after: The transition matrices of the level, while healthy and once diseased.
-        visits: Those after visit 0.
-        case_share: With 0, and a lookback of 0, the study is a prospective cohort.
-        dropout_rate: Per step.
+        incidence: The probability of onset at each level.
+        initial: The share of each level at the start of the lookback.
+        before: The transition probability matrix of the level while healthy.
+        after: The transition probability matrix of the level once diseased.
+        lookback: The number of steps before visit 0 at which everyone was healthy.
+        visits: The number of visits after visit 0.
+        case_share: The proportion of the subjects who are cases. With 0, and a lookback of 0, the
+            study is a prospective cohort.
+        dropout_rate: The rate at which subjects are lost, per step.
+
+    Returns:
+        A `CaseControlStudy`, in which `log_or[1]` is the log odds ratio of level 1 against level 0.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> moves = [[0.85, 0.15], [0.05, 0.95]]
+        >>> study = jm.case_control_study(
+        ...     incidence=[0.005, 0.01], initial=[0.5, 0.5], before=moves, after=moves,
+        ...     lookback=5, visits=3, case_share=0.5,
+        ... )
+        >>> study.sample_size("log_or[1]")
+        633
     """
     size = max(np.size(incidence), 2)
     tables = (

@@ -27,17 +27,37 @@ def illness_death_study(
     false_positive: float = 0.0,
     false_negative: float = 0.0,
 ) -> Study:
-    """A study of states 0 (well), 1 (ill) and 2 (dead), with a binary covariate x on 0->1.
+    """Make an illness-death study from probabilities rather than rates.
+
+    The states are 0 (well), 1 (ill) and 2 (dead), and times of death are exact. A binary covariate
+    x acts on 0->1, with the label `0->1:x`.
 
     Args:
         p_ill: The probability of falling ill by `end`, at x = 0.
         p_dead: The probability of dying by `end`, ill or not, at x = 0.
-        p_seen_dead: The probability of dying before both `end` and dropping out, at x = 0.
+        p_seen_dead: The probability of dying before both `end` and dropping out, at x = 0. Make it
+            equal to `p_dead` for a study without dropout.
         death_ratio: The death rate of the ill over that of the well.
-        hazard_ratio: The effect of x on falling ill.
+        hazard_ratio: The hazard ratio of x for falling ill.
         prevalence: The probability that x = 1.
-        visits, end: As for `Protocol`.
-        false_positive, false_negative: The known probabilities of misreading states 0 and 1.
+        visits: The number of visits or their times, as for `Protocol`.
+        end: The length of follow-up.
+        false_positive: The known probability that a well subject is recorded as ill.
+        false_negative: The known probability that an ill subject is recorded as well.
+
+    Returns:
+        A `Study` with the rates and the dropout that give those probabilities.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.illness_death_study(
+        ...     p_ill=0.25, p_dead=0.25, p_seen_dead=0.2, death_ratio=1.1,
+        ...     hazard_ratio=0.75, prevalence=0.25, visits=5,
+        ... )
+        >>> study.truth.round(2).to_dict()
+        {'0->1': -1.09, '0->2': -1.26, '1->2': -1.17, '0->1:x': -0.29}
+        >>> study.sample_size("0->1:x")
+        3290
     """
     probability(p_ill, "p_ill")
     probability(p_dead, "p_dead")

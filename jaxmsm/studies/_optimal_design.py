@@ -26,10 +26,31 @@ ByVisits = Callable[[int], Information]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Design:
-    """The best number of visits, with its sample size, expected cost and power.
+    """The best numbers of visits and subjects, from `Study.cheapest` or `Study.most_powerful`.
 
     Attributes:
-        table: The same for every number of visits tried.
+        visits: The number of evenly spaced visits after entry.
+        n: The number of subjects.
+        cost: The expected cost.
+        power: The power of the test.
+        table: A DataFrame indexed by the numbers of visits tried, with the columns `n`, `cost`,
+            `power`, `expected_visits`, `relative_cost` and `relative_error`. `relative_cost` is the
+            cost of equal power over that of the best design, before `n` is rounded.
+            `relative_error` is its relative Monte Carlo error.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+        ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+        ... )
+        >>> best = study.cheapest("1->2:x", recruit_cost=100, visit_cost=2, max_visits=8)
+        >>> print(best.table[["n", "relative_cost"]].head(3).round(2))
+                  n  relative_cost
+        visits
+        1       227           1.05
+        2       215           1.00
+        3       212           1.00
     """
 
     visits: int

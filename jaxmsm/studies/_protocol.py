@@ -50,10 +50,22 @@ def highest(given: Any) -> float:
 
 @dataclass(frozen=True)
 class PoissonVisits:
-    """Visits at the times of a Poisson process, `mean` of them on average over the whole study.
+    """Visits at the random times of a Poisson process, for a `Protocol`.
 
-    With a dict, the rate follows the true state. Each value is then the mean for a subject who
-    stayed in that state throughout.
+    Args:
+        mean: The mean number of visits over the whole study. With a dict by state, the rate of
+            visits follows the true state, so they are informative. Each value is then the mean for
+            a subject who stayed in that state throughout.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2", "2->1"]),
+        ...     truth={"1->2": -1.0, "2->1": -1.0},
+        ...     protocol=jm.Protocol(jm.PoissonVisits(4), end=2),
+        ... )
+        >>> round(study.simulate(1000).n_rows / 1000)  # entry, and 4 visits on average
+        5
     """
 
     mean: Any
@@ -71,7 +83,29 @@ class PoissonVisits:
 
 @dataclass(frozen=True)
 class VisitsByState:
-    """Visits of which each is planned at the one before, after the gap for the state recorded."""
+    """Visits whose spacing depends on the state last recorded, for a `Protocol`.
+
+    Each visit is planned at the one before, so the visits are not informative.
+
+    Args:
+        gaps: A dict of the time to the next visit, for each state that is not absorbing.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2", "2->1"]),
+        ...     truth={"1->2": 0.0, "2->1": -1.0},
+        ...     protocol=jm.Protocol(jm.VisitsByState({1: 2.0, 2: 0.5}), end=4),
+        ... )
+        >>> print(study.simulate(200).frame.query("subject == 1"))
+           subject  time  state
+        0        1   0.0      1
+        1        1   2.0      2
+        2        1   2.5      2
+        3        1   3.0      2
+        4        1   3.5      2
+        5        1   4.0      2
+    """
 
     gaps: Mapping[Any, float]
 
@@ -84,18 +118,32 @@ class VisitsByState:
 
 @dataclass(frozen=True)
 class Protocol:
-    """How a study follows its subjects from their entry, at which the state is known.
+    """The plan of visits and follow-up in a `Study`.
+
+    Subjects are followed from their entry, at which the state is known. Entry is not counted as a
+    visit. `CaseControl` and `TransitionGLM` take only a count of visits, one `end` and one
+    `dropout_rate`.
 
     Args:
-        visits: A count, evenly spaced with the last at `end`; a list of times; `PoissonVisits`;
-            or `VisitsByState`.
-        end: The length of follow-up for deaths: a number, or a distribution from which each
-            subject's is drawn. By default, the last of a list of times.
-        dropout_rate: The rate at which subjects are lost, or a dict of rates by true state.
+        visits: A count of visits, evenly spaced with the last at `end`; a list of times; a
+            `PoissonVisits`; or a `VisitsByState`.
+        end: The length of follow-up, during which deaths are recorded. It is a number, or a
+            distribution from which each subject's is drawn. By default it is the last of a list of
+            times.
+        dropout_rate: The rate at which subjects are lost, or a dict of rates by true state, in
+            which any other state has 0.
         jitter: The standard deviation of each visit about its planned time.
         entry: The column of the population that has each subject's time of entry, such as their
             age. By default everyone enters at time 0. `visits` and `end` count from entry.
-        attendance: The probability that a visit takes place, or a dict of those by true state.
+        attendance: The probability that a visit takes place, or a dict of those by true state, in
+            which any other state has 1.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> jm.Protocol(4, end=2, dropout_rate=0.1).times.tolist()
+        [0.5, 1.0, 1.5, 2.0]
+        >>> jm.Protocol([0.5, 1, 3]).end
+        3.0
     """
 
     visits: Any
@@ -159,13 +207,13 @@ class Protocol:
 
     @cached_property
     def ends(self) -> Float[np.ndarray, " quantile"] | None:
-        """Evenly spread quantiles of `end`, if that is a distribution."""
+        """Evenly spread quantiles of `end` if that is a distribution, and otherwise None."""
         drawn = isinstance(self.end, Mapping) or any(hasattr(self.end, x) for x in ("ppf", "law"))
         return quantile_table("end", self.end) if drawn else None
 
     @property
     def times(self) -> Float[np.ndarray, " visit"] | None:
-        """The planned visit times of a subject who is followed longest, if any are planned."""
+        """The planned visit times of a subject who is followed longest, or None if not planned."""
         if isinstance(self.visits, numbers.Integral):
             return np.linspace(0, latest_end(self), int(self.visits) + 1)[1:]
         return np.array(self.visits, dtype=float) if isinstance(self.visits, tuple) else None

@@ -32,23 +32,36 @@ _MOST_SUBJECTS = 10**15  # in a formula
 
 
 class Study:
-    """The design formulas and the simulations come from this one object, so each checks the other.
+    """A planned study, for calculations of power and sample size and for simulation.
+
+    A study is a model, its true parameters, a protocol of visits and a population. The design
+    formulas, such as `power`, need independent subjects and a model that describes the data. With
+    `shapes`, informative follow-up or random effects shared by groups, use `replicate`.
 
     Args:
         model: Any model but a `SubjectLikelihood`.
-        truth: The true value of every free label.
-        protocol: When subjects are seen.
-        population: A distribution for each covariate, or a DataFrame of rows to draw from. One
-            that changes at each visit is a function of (key, times, covariates so far).
-        initial: The state at time 0, or a dict of probabilities. By default the first state named,
-            or a hidden model's own distribution. For a `TransitionGLM`, the first outcomes: a
-            number, a distribution, or a function as in `population`.
-        shapes: A Weibull shape k for some transitions. After a time u in the state, the cumulative
-            hazard of each is then its rate times u ** k, so the truth is not Markov.
-        draws: The subjects simulated where the information cannot be exact.
+        truth: The true value of every free label, on the scale of `fit.coef`.
+        protocol: A `Protocol`, which says when subjects are seen.
+        population: A dict of independent distributions by covariate, or a DataFrame of rows to draw
+            from. A distribution is a `Bernoulli`, `Binomial`, `Normal` or `Poisson` with numbers, a
+            frozen SciPy distribution, a dict of values and probabilities, or a number. A covariate
+            that changes at each visit is an `Autoregressive`, or a JAX function of
+            `(key, times, covariates so far)`.
+        initial: The state at entry, or a dict of probabilities. By default it is the first state
+            named, or a hidden model's own distribution. For a `TransitionGLM` it gives the first
+            outcomes, as a number, a distribution, or a function as in `population`.
+        shapes: A Weibull shape k for some transitions, as in `{"1->2": 1.5}`. After a time u in the
+            state, the cumulative hazard is then the rate times u ** k, so the truth is not Markov.
+        draws: The number of subjects simulated where the information cannot be exact.
 
-    Attributes:
-        model: With the censored code "alive" for the last row of those who outlive their follow-up.
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+        ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+        ... )
+        >>> study.sample_size("1->2:x", power=0.8)
+        211
     """
 
     def __init__(
@@ -78,22 +91,43 @@ class Study:
 
     @property
     def model(self) -> Model:
+        """The model to fit to simulated data, with any censored code "alive" that they need."""
         return self._prepared.model
 
     @property
     def protocol(self) -> Protocol:
+        """The protocol, which says when subjects are seen."""
         return self._prepared.protocol
 
     @property
     def truth(self) -> pd.Series:
+        """The true value of every parameter, by label, on the scale of `fit.coef`."""
         return self._prepared.truth.copy()
 
     @property
     def shapes(self) -> dict[str, float]:
+        """The Weibull shape of each transition that was given one."""
         return dict(self._prepared.context.shapes or {})
 
     def replace(self, **changes: Any) -> Self:
-        """The study with other arguments. A new `truth` needs only the labels that change."""
+        """Make a copy of the study with some arguments changed.
+
+        Args:
+            **changes: New values for any arguments of `Study`. A new `truth` needs only the labels
+                that change, unless the model changes too.
+
+        Returns:
+            A new study.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.replace(truth={"1->2:x": 0.25}).truth.to_dict()
+            {'1->2': -1.0, '1->2:x': 0.25}
+        """
         for name in changes.keys() - self._given.keys():
             raise InputError(f"A study has no argument {name!r}. {choices(name, self._given)}")
         if hasattr(changes.get("truth"), "items") and "model" not in changes:
@@ -115,13 +149,25 @@ class Study:
         shapes: Mapping[str, Any] | None = None,
         **protocol: Any,
     ) -> Grid:
-        """The study at every combination of some values, as in `grid(n=[200, 500], visits=[3, 5])`.
+        """Make the scenarios of a simulation study, from every combination of some values.
 
         Args:
-            n: The sample sizes.
-            truth: For some labels, a list of their true values.
-            shapes: For some transitions, a list of their Weibull shapes.
-            protocol: For any argument of `Protocol`, a list of values or a dict that names them.
+            n: The sample sizes, which must be given.
+            truth: A dict from some labels to lists of their true values.
+            shapes: A dict from some transitions to lists of their Weibull shapes.
+            **protocol: For any argument of `Protocol`, a list of values or a dict that names them.
+
+        Returns:
+            A `Grid` of up to 10,000 scenarios. Whatever is not varied stays as in this study.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.grid(n=[100, 200], visits=[2, 4], truth={"1->2:x": [0, 0.5]})
+            Grid(8 scenarios; n: 100, 200; visits: 2, 4; 1->2:x: 0.0, 0.5)
         """
         axes = axes_of(self._prepared, n, truth, shapes, protocol)
         scenarios = Scenarios(self._prepared, self.replace, axes)
@@ -132,19 +178,71 @@ class Study:
 
     @property
     def exact(self) -> bool:
-        """Whether the information is exact, rather than simulated."""
+        """Whether the expected information is exact, rather than simulated."""
         return self._prepared.information(self.protocol).parts is None
 
     def information(self) -> pd.DataFrame:
-        """The expected information of one subject, in the free parameters."""
+        """Compute the expected Fisher information of one subject.
+
+        For a model that is fitted by estimating equations, it is the inverse of the sandwich
+        variance.
+
+        Returns:
+            A DataFrame with a row and a column for each free label.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> print(study.information().round(2))
+            label   1->2  1->2:x
+            label
+            1->2    0.61    0.35
+            1->2:x  0.35    0.35
+        """
         return self._labelled(in_free_parameters(self._parameters, self._information).matrix)
 
     def information_error(self) -> pd.DataFrame:
-        """The Monte Carlo standard errors of `information`; zero where it is exact."""
+        """Compute the Monte Carlo standard errors of `information`.
+
+        Returns:
+            A DataFrame with a row and a column for each free label. It is zero where the
+            information is exact.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.exact, float(study.information_error().loc["1->2:x", "1->2:x"])
+            (True, 0.0)
+        """
         return self._labelled(in_free_parameters(self._parameters, self._information).error)
 
     def variance(self, labels: Labels) -> Any:
-        """The asymptotic variance for one subject; for a list of labels, their covariance."""
+        """Compute the asymptotic variance of an estimate, for one subject.
+
+        Divide it by n for a study of n subjects.
+
+        Args:
+            labels: One label, or a list of them.
+
+        Returns:
+            A number for one label. For a list, their covariance matrix as a DataFrame with a row
+            and a column for each.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> round((study.variance("1->2:x") / 200) ** 0.5, 2)  # the SE with 200 subjects
+            0.18
+        """
         gradients, names = self._gradients(labels)
         matrix = self._information.solve(gradients, names) @ gradients.T
         return (
@@ -152,26 +250,93 @@ class Study:
         )
 
     def variance_error(self, label: str) -> float:
-        """The Monte Carlo standard error of one label's `variance`; zero where it is exact."""
+        """Compute the Monte Carlo standard error of `variance`.
+
+        Args:
+            label: One label.
+
+        Returns:
+            The standard error, which is zero where the information is exact. More `draws` make it
+            smaller.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.exact, study.variance_error("1->2:x")
+            (True, 0.0)
+        """
         return self._information.quadratic_error(
             self._information.solve(*self._gradients([label]))[0]
         )
 
     def expected_visits(self) -> float:
-        """The mean number of visits that a subject attends."""
+        """Compute the mean number of visits that a subject attends.
+
+        Returns:
+            The mean, which does not count entry.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> protocol = jm.Protocol(4, end=2, dropout_rate=0.2)
+            >>> round(study.replace(protocol=protocol).expected_visits(), 2)
+            2.33
+        """
         return self._prepared.information(self.protocol).visits
 
     def cost(self, n: int, *, recruit_cost: float, visit_cost: float) -> float:
-        """The expected cost of recruiting `n` subjects and of the visits that they attend."""
+        """Compute the expected cost of the study.
+
+        Args:
+            n: The number of subjects.
+            recruit_cost: The cost of recruiting one subject.
+            visit_cost: The cost of one visit after entry.
+
+        Returns:
+            The cost of recruiting `n` subjects and of the visits that they are expected to attend.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> round(study.cost(200, recruit_cost=100, visit_cost=20))
+            31573
+        """
         each = self._prepared.information(self.protocol)
         return _size(n) * _optimal_design.subject_cost(each, recruit_cost, visit_cost)
 
     def power(
         self, labels: Labels, *, n: int, alpha: float = 0.05, null: Null = 0.0, test: str = "wald"
     ) -> float:
-        """The power of a two-sided test of a label, or of the joint test of a list of them.
+        """Compute the power of a two-sided test, from its asymptotic distribution.
 
-        `test` is "wald", or "lr" for the likelihood-ratio test, here and in the searches below.
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            n: The number of subjects.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            test: "wald", or "lr" for the likelihood-ratio test. The two can differ widely for large
+                effects, rare exposures and a small `alpha`, where "lr" is the better guide.
+
+        Returns:
+            The probability of rejecting the null hypothesis.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> round(study.power("1->2:x", n=200), 2)
+            0.78
         """
         planned = self._test(labels, null, alpha, test)
         return planned.power(_size(n) * planned.strength(self._information))
@@ -185,7 +350,27 @@ class Study:
         null: Null = 0.0,
         test: str = "wald",
     ) -> int:
-        """The fewest subjects with whom the test has this power."""
+        """Find the fewest subjects with whom a two-sided test has a given power.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            power: The power to reach.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            The total number of subjects.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.sample_size("1->2:x", power=0.9)
+            283
+        """
         return self._test(labels, null, alpha, test).subjects(self._information, power)
 
     def detectable_effect(
@@ -198,9 +383,31 @@ class Study:
         null: Null = 0.0,
         test: str = "wald",
     ) -> Any:
-        """The value nearest `null`, on the side of the truth, that has this power.
+        """Find the smallest effect that a two-sided test detects with a given power.
 
-        For a list of labels, a Series in the same proportions as their true effects.
+        The other parameters keep their true values, so centre any continuous covariate.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            n: The number of subjects.
+            power: The power to reach.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            The value nearest `null`, on the side of the truth, that has this power. It is on the
+            scale of `fit.coef`. For a list of labels, a Series by label, in the same proportions as
+            their true effects.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> round(study.detectable_effect("1->2:x", n=500), 2)  # a log hazard ratio
+            0.33
         """
         planned = self._test(labels, null, alpha, test)
         values = _optimal_design.detectable_effect(planned, self._prepared, _size(n), power)
@@ -217,7 +424,32 @@ class Study:
         max_visits: int = 60,
         test: str = "wald",
     ) -> int:
-        """The fewest evenly spaced visits with which `n` subjects have this power."""
+        """Find the fewest evenly spaced visits with which a two-sided test has a given power.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            n: The number of subjects.
+            power: The power to reach.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            max_visits: The most visits to try.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            The number of visits after entry.
+
+        Raises:
+            InputError: If `max_visits` visits do not reach that power.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.visits_needed("1->2:x", n=215)
+            2
+        """
         most, n = whole_number(max_visits, "max_visits", 1, MOST_VISITS), _size(n)
         return _optimal_design.fewest_visits(
             self._test(labels, null, alpha, test), self._with_visits, most, n, power
@@ -235,7 +467,31 @@ class Study:
         max_visits: int = 60,
         test: str = "wald",
     ) -> Design:
-        """The numbers of subjects and evenly spaced visits that reach this power at least cost."""
+        """Find the numbers of subjects and evenly spaced visits that reach a power at least cost.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            power: The power to reach.
+            recruit_cost: The cost of recruiting one subject.
+            visit_cost: The cost of one visit after entry.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            max_visits: The most visits to try. There is a `DesignWarning` if that many are best.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            A `Design`, with the best `visits` and `n`, and their `cost` and `power`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> best = study.cheapest("1->2:x", recruit_cost=100, visit_cost=2, max_visits=8)
+            >>> best.visits, best.n
+            (2, 215)
+        """
         own, costs = self._test(labels, null, alpha, test), (recruit_cost, visit_cost)
         return _optimal_design.best_design(
             own, self._with_visits, max_visits, costs, lambda found, _: own.subjects(found, power)
@@ -253,7 +509,33 @@ class Study:
         max_visits: int = 60,
         test: str = "wald",
     ) -> Design:
-        """The numbers of subjects and evenly spaced visits with most power for an expected cost."""
+        """Find the numbers of subjects and evenly spaced visits with most power for a budget.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            budget: The most that the study may be expected to cost.
+            recruit_cost: The cost of recruiting one subject.
+            visit_cost: The cost of one visit after entry.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            max_visits: The most visits to try. There is a `DesignWarning` if that many are best.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            A `Design`, with the best `visits` and `n`, and their `cost` and `power`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> best = study.most_powerful(
+            ...     "1->2:x", budget=20_000, recruit_cost=100, visit_cost=2, max_visits=8
+            ... )
+            >>> best.visits, best.n, round(best.power, 2)
+            (2, 193, 0.76)
+        """
         own, costs = self._test(labels, null, alpha, test), (recruit_cost, visit_cost)
         found = _optimal_design.best_design(
             own, self._with_visits, max_visits, costs, _optimal_design.affordable(budget)
@@ -263,14 +545,51 @@ class Study:
         return found
 
     def best_times(self, labels: Labels, *, null: Null = 0.0, test: str = "wald") -> "Study":
-        """The study with its visits moved to the times that give this test the most power."""
+        """Move the visits to the times that give a test the most power.
+
+        The optimum is a local one. The information must be `exact`, and the model must be in
+        continuous time.
+
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            null: The value under the null hypothesis, or a list with one for each label.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            A new study with the same number of visits, whose times are in `protocol.times`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> study.best_times("1->2:x").protocol.times.round(1).tolist()
+            [0.4, 0.9, 1.4, 2.0]
+        """
         times = _optimal_design.best_times(self._ranking_test(labels, null, test), self._prepared)
         return self.replace(protocol=replace(self.protocol, visits=times))
 
     def efficiency(self) -> pd.DataFrame:
-        """For a linear `TransitionGLM`: each `variance`, its `bound`, and their ratio.
+        """Compare the variances of a `TransitionGLM` with their semiparametric efficiency bounds.
 
-        The bound is semiparametric, for a true covariate that is normal, and is simulated.
+        It is for the gaussian family with r = 1, and a true covariate that is normal. The variances
+        and the bounds are simulated.
+
+        Returns:
+            A DataFrame indexed by label, with the columns `variance` and `bound` for one subject,
+            and `efficiency`, which is the bound over the variance.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.TransitionGLM(noisy="w", error_variance=0.5),
+            ...     truth={"intercept": 0.0, "y[-1]": 0.5, "w": 1.0, "variance": 1.0},
+            ...     protocol=jm.Protocol(4, end=4),
+            ...     population={"w": jm.Autoregressive(0, 0.5, 1, first_variance=1)},
+            ... )
+            >>> round(float(study.efficiency().loc["w", "efficiency"]), 2)
+            0.98
         """
         prepared, labels = self._prepared, self.information().index.tolist()
         prepared.plan.require_bound(self.protocol.dropout_rate)
@@ -283,15 +602,60 @@ class Study:
     # Simulation
 
     def simulate(self, n: int, *, seed: int = 0, replicate: int = 0) -> Panel:
-        """One data set, with the columns subject, time and state and the covariates."""
+        """Simulate one data set.
+
+        Args:
+            n: The number of subjects.
+            seed: The seed of the random numbers.
+            replicate: Which data set to draw. It is the one with this number in `Study.replicate`,
+                for the same `n` and `seed`.
+
+        Returns:
+            A `Panel` with the columns `subject`, `time` and `state`, and the covariates. Fit it
+            with the study's `model`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> print(study.simulate(200, seed=1).frame.head(3))
+               subject  time  state  x
+            0        1   0.0      1  1
+            1        1   0.5      1  1
+            2        1   1.0      1  1
+        """
         number, n = checked_seed(replicate, "replicate", 32), subject_count(n, self.protocol)
         return self._prepared.panel(checked_seed(seed), number, n)
 
     def paths(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
-        """The true paths behind `simulate`, up to each subject's end as if nobody dropped out.
+        """Simulate the true paths behind the data of `simulate`, with the exact times of transitions.
 
-        There is a row for entry, for each jump and each change of a covariate, and for the end
-        unless the state by then is never left. Its `state` holds from its `time` on.
+        Each path runs to the end of the subject's planned follow-up, as if nobody dropped out.
+
+        Args:
+            n: The number of subjects.
+            seed: The seed of the random numbers.
+            replicate: The number of the data set, as for `simulate`.
+
+        Returns:
+            A DataFrame with the columns `subject`, `time` and `state`, and the covariates. There is
+            a row for entry, for each transition and each change of a covariate, and for the end
+            unless the state by then is absorbing. A row's `state` holds from its `time` on.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> print(study.paths(200, seed=1).head(4).round(2))
+               subject  time  state  x
+            0        1  0.00      1  1
+            1        1  1.09      2  1
+            2        2  0.00      1  0
+            3        2  2.00      1  0
         """
         number, n = checked_seed(replicate, "replicate", 32), subject_count(n, self.protocol)
         return whole_paths(self._prepared, checked_seed(seed), number, n)
@@ -312,17 +676,41 @@ class Study:
         memory: int | str | None = None,
         progress: bool | None = None,
     ) -> StudyReplicates:
-        """Simulate and fit many data sets of `n` subjects. Each depends only on seed and number.
+        """Simulate many data sets, and fit a model to each.
+
+        Each data set depends only on the seed and its own number.
 
         Args:
-            analysis: Another model to fit than the true one. For several, see `grid`.
+            n: The number of subjects in each data set.
+            replicates: The number of data sets.
+            seed: The seed of the random numbers.
+            analysis: A model to fit in place of the true one. For several, see `Grid.replicate`.
             variance: "observed" or "robust". The default is that of `fit`.
-            estimands: By name, functions that give an `Estimate` from a fit, such as
+            estimands: A dict, by name, of functions that give an `Estimate` from a fit, such as
                 `lambda fit: fit.sojourn()`. The summary compares each with its true value.
             lr_tests: Labels to test against 0 by the likelihood ratio, where an inner list is one
-                joint test. Or a dict of labels and their null values.
-            statistic: A pure function of a replicate's data and fit, giving a number or a dict.
-            executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
+                joint test; or a dict of labels and their null values.
+            statistic: A JAX function `statistic(data, fit)` that gives a number or a dict of them
+                for each replicate. `data` is a dict of arrays such as `time`, `state` and `seen`,
+                and `fit` is a dict of `coef`, `se`, `loglik` and `status`.
+            executor: A `concurrent.futures.Executor` or a Dask client to do the work.
+            checkpoint: A folder that keeps finished work, so that the same call can resume.
+            memory: The memory budget of each device, in bytes or as text such as "4GB".
+            progress: Whether to show progress. By default it shows in a terminal or notebook.
+
+        Returns:
+            A `StudyReplicates`, whose `summary` gives the bias, coverage and rate of rejection.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.replicate(200, 100, seed=1)
+            >>> row = runs.summary().loc["1->2:x"]
+            >>> row[["truth", "coverage", "rejection"]].round(2).to_dict()
+            {'truth': 0.5, 'coverage': 0.94, 'rejection': 0.82}
         """
         n, seed = subject_count(n, self.protocol), checked_seed(seed)
         count = replicate_count(replicates, len(self._parameters.labels))

@@ -27,14 +27,34 @@ _QUANTILES = 4096
 
 
 class Autoregressive(eqx.Module):
-    """A covariate process: intercept + Σ slopes · its past values + Σ effects · covariates + noise.
+    """An autoregressive covariate for the population of a `Study`, drawn anew at each visit.
+
+    Each value is intercept + Σ slopes · past values + Σ effects · covariates + noise.
 
     Args:
-        slopes: On its value one visit back, two back and so on. Before time 0 it is as at time 0.
-        variance: The square of what multiplies the noise.
-        first, first_variance: Its mean and variance at time 0, where it is normal.
-        effects: By the name of a covariate that comes before it in the population.
-        noise: Standard "normal" or "gumbel", or "mixture": standard normal, plus or minus 0.5.
+        intercept: The constant term.
+        slopes: The coefficient of the value one visit back, or a list for one, two and more visits
+            back. Values before time 0 equal that at time 0.
+        variance: The noise is multiplied by the square root of this.
+        first: The mean at time 0, where the covariate is normal.
+        first_variance: The variance at time 0.
+        effects: The coefficients of other covariates, by name. Each must come before this one in
+            the population.
+        noise: The distribution of the noise: standard "normal", standard "gumbel", or "mixture",
+            which is standard normal plus or minus 0.5.
+
+    Examples:
+        Without noise, this covariate halves its distance from 2 at each visit.
+
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2", "2->1"], covariates={"1->2": "x"}),
+        ...     truth={"1->2": -1.0, "2->1": -1.0, "1->2:x": 0.5},
+        ...     protocol=jm.Protocol(3, end=3),
+        ...     population={"x": jm.Autoregressive(intercept=1, slopes=0.5, variance=0)},
+        ... )
+        >>> study.simulate(200).frame.query("subject == 1")["x"].tolist()
+        [0.0, 1.0, 1.5, 1.75]
     """
 
     intercept: Float[Any, ""]

@@ -213,7 +213,20 @@ class Model(Specification):
         )
 
     def replace(self, **changes: Any) -> Self:
-        """The model with other arguments."""
+        """Make a copy of the model with some arguments changed.
+
+        Args:
+            **changes: New values for any arguments of the model's constructor.
+
+        Returns:
+            A new model of the same class.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.Markov(["1->2", "2->3"], covariates="age")
+            >>> model.replace(covariates=None, deaths=[3])
+            Markov(transitions=['1->2', '2->3'], deaths=['3'])
+        """
         arguments = self.arguments()
         for name in changes.keys() - arguments.keys():
             raise InputError(f"The model has no argument {name!r}. {choices(name, arguments)}")

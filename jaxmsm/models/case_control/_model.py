@@ -33,20 +33,37 @@ _MOST_LOOKBACK = 200
 
 @dataclass(frozen=True, init=False, repr=False)
 class CaseControl(Model):
-    """Cases with known onsets and controls, whose marker levels are followed for a few visits.
+    """The model of Won, Wu, Lee and Lu for a case-control study with a short follow-up.
 
-    The panel's state is the marker's level, and its time is the visit, from 0.
+    Cases with known times of onset, and controls, have a marker read at a few evenly spaced visits.
+    The panel's state is the marker's level, and its time is the visit, from 0. A Markov chain
+    carries the levels back to a time when everyone was healthy, which gives the marker's
+    prospective odds ratio.
+
+    All probabilities are for one step between visits. The label `incidence` is the logit of onset
+    at the reference level, and `log_or[1]` is the log odds ratio of level 1. `initial[1]` is that
+    level's logit at the start of the lookback. `before[0->1]` and `after[0->1]` are the logits of a
+    move against staying, while healthy and once diseased.
 
     Args:
-        lookback: The steps before visit 0 at which everyone was healthy; 0 for a cohort.
-        onset: A column with each case's step of onset, from 1 to `lookback`, which is visit 0.
-        diseased: A column that is 1 on the rows where the subject has the disease.
-        levels: Their order, the reference first. By default numbers are sorted.
-        cuts: Makes the state a measurement, to be cut here into levels 0, 1 and so on.
-        descending: With `cuts`, level 0 has the highest values.
-        change_at_onset: The model keeps the level on the step of onset. A control whose level
-            changes then is an "error", or with "ignore" that change is left unexplained.
-        equal, fixed: As for `Markov`.
+        lookback: The number of steps before visit 0 at which everyone was healthy; 0 for a cohort.
+        onset: The column with each case's step of onset, from 1 to `lookback`, which is visit 0. It
+            is blank for controls.
+        diseased: The column that is 1 on the rows where the subject has the disease.
+        levels: The marker's levels, with the reference first. By default numbers are sorted.
+        cuts: Values at which to cut a continuous marker into the levels 0, 1 and so on. A value at
+            a cut goes with those above it.
+        descending: With `cuts`, whether level 0 has the highest values.
+        change_at_onset: The model assumes that the level does not change on the step of onset. With
+            "error" such a change is refused. With "ignore" the onset counts at the earlier level.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit = jm.fit(jm.CaseControl(lookback=5), jm.datasets.case_control())
+        >>> round(float(fit.coef["log_or[1]"]), 2)
+        0.87
     """
 
     discrete_time = True
@@ -111,13 +128,30 @@ class CaseControl(Model):
         )
 
     def count_panel(self, *, controls: Any, cases: Any = None, transitions: Any = None) -> Panel:
-        """A panel to fit, from tables of counts.
+        """Make a panel to fit from tables of counts, such as those in a paper.
 
         Args:
-            controls: By level at visit 0.
-            cases: By level at visit 0 (rows) and onset (columns).
+            controls: The number of controls at each level at visit 0.
+            cases: The numbers of cases, by level at visit 0 (rows) and step of onset (columns).
             transitions: Everyone's moves between consecutive visits, from rows to columns. The
-                states are the levels while healthy, then the levels once diseased.
+                states are the levels while healthy, and then the levels once diseased.
+
+        Returns:
+            A panel whose subjects are the cells of the tables, weighted by their counts. Its fit
+            has no robust variance.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.CaseControl(lookback=2)
+            >>> panel = model.count_panel(controls=[60, 40], cases=[[20, 15], [35, 30]])
+            >>> print(panel.frame[["cell", "level", "count"]].to_string(index=False))
+                   cell  level  count
+            cases[0][0]      0   20.0
+            cases[0][1]      0   15.0
+            cases[1][0]      1   35.0
+            cases[1][1]      1   30.0
+            controls[0]      0   60.0
+            controls[1]      1   40.0
         """
         if self.cuts:
             raise InputError("Counts are by level, so the model must have no cuts=.")

@@ -38,19 +38,38 @@ _SHIFTS, _SPREADS = (0.5, 1.5, 0.0, 1.0), (0.8, -0.8, 2.0, -2.0)
 
 @dataclass(frozen=True, init=False, repr=False)
 class Mixture(Multistate):
-    """Each subject belongs to one latent class, in which only some transitions are open.
+    """A latent class model, in which each class allows only some of the transitions.
+
+    Each subject belongs to one class, which is not observed. The label `class[mover]` is the log
+    odds of the class "mover" against the first, and `Fit.classes` gives each subject's posterior
+    probabilities.
 
     Args:
         model: A `Markov`, `Custom` or `Hidden` model with every transition.
-        classes: The open transitions of each class. The first class is the reference.
-        membership: One formula, or a dict of formulas by class, for the multinomial logits. It is
-            evaluated on each subject's first row.
-        separate: Transitions, or any other labels of `model`, that take a value for each class.
-            The rest are shared.
-        initial_time: The time at which the classes had these probabilities, and everyone was in the
-            first state named, or as a hidden model's `initial` says. Subjects are in the data only
-            if they were still alive at their first row.
-        equal, fixed: As for `Markov`, on any labels.
+        classes: A dict from the name of each class to the transitions that it allows. The first
+            class is the reference.
+        membership: One formula, or a dict of formulas by class, for the multinomial logits of the
+            classes. It is evaluated on each subject's first row.
+        separate: The transitions, or any other labels of `model`, that take a value in each class,
+            as `1->2[mover]` does. The rest are shared.
+        initial_time: A time at which the classes had these probabilities, and everyone was in the
+            first state named, or as a hidden model's `initial` says. The likelihood is then
+            conditional on being alive at the first row.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        In a mover-stayer model, one class has no transitions.
+
+        >>> import jaxmsm as jm
+        >>> import pandas as pd
+        >>> histories = [[1, 2]] * 40 + [[1, 1, 2]] * 20 + [[1, 1, 1]] * 40
+        >>> rows = [(i, t, s) for i, seen in enumerate(histories) for t, s in enumerate(seen)]
+        >>> visits = pd.DataFrame(rows, columns=["id", "t", "state"])
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="state")
+        >>> model = jm.Mixture(jm.Markov(["1->2"]), classes={"stayer": [], "mover": ["1->2"]})
+        >>> jm.fit(model, panel).classes().mean().round(2).to_dict()
+        {'stayer': 0.2, 'mover': 0.8}
     """
 
     model: Multistate

@@ -64,10 +64,12 @@ class Multistate(Model):
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states, sorted if they are numbers and otherwise as first named."""
         return self.space.states
 
     @property
     def transitions(self) -> tuple[str, ...]:
+        """The transitions that the model allows, each written as "from->to"."""
         return self.space.transitions
 
     @property

@@ -35,21 +35,33 @@ _START_SD = 0.6
 
 @dataclass(frozen=True, init=False, repr=False)
 class RandomEffects(Multistate):
-    """Each subject, or each group of subjects, has normal effects of its own on some log rates.
+    """A model with normal random effects on some log rates, for each subject or each group.
 
-    The labels are `random_log_sd[1->2]` and `random_atanh_corr[1->2,2->3]`. The other labels are
-    those of a subject whose effects are 0.
+    The label `random_log_sd[1->2]` is the log of an effect's standard deviation, and
+    `random_atanh_corr[1->2,2->3]` is Fisher's z of a correlation. The other labels describe a
+    subject whose effects are 0.
 
     Args:
         model: A `Markov`, `Custom` or `Hidden` model.
         on: Up to three effects, which are correlated. Each is a transition, or a list of
             transitions that share it.
         by: The column of groups, such as centres. By default each subject is a group.
-        nodes: The points of quadrature for each effect. By default, a fit takes as many as leave
-            its log-likelihood within 1e-4 of the integral.
-        initial_time: As for `Mixture`. Subjects whose own effects made them die before their first
-            row are then known to be missing from the data.
-        equal, fixed: As for `Markov`, on any labels.
+        nodes: The number of quadrature points for each effect. By default, a fit takes more until
+            its log-likelihood stops changing.
+        initial_time: A time at which everyone was in the first state named, or as a hidden model's
+            `initial` says. The likelihood then allows for frail subjects being scarcer among those
+            who enter late.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        Here each subject has one effect, which both transitions share.
+
+        >>> import jaxmsm as jm
+        >>> model = jm.RandomEffects(jm.Markov(["1->2", "2->1"]), on=[["1->2", "2->1"]])
+        >>> truth = {"1->2": -1.0, "2->1": -1.0, "random_log_sd[1->2+2->1]": -0.5}
+        >>> jm.Study(model, truth=truth, protocol=jm.Protocol(5, end=5)).truth.index.tolist()
+        ['1->2', '2->1', 'random_log_sd[1->2+2->1]']
     """
 
     model: Multistate

@@ -27,26 +27,45 @@ _TRANSFORMS = ("log1p", "log", "sqrt", "arcsinh")
 
 @dataclass(frozen=True, init=False, repr=False)
 class TransitionGLM(Model):
-    """A regression of each outcome on the last q outcomes and the last r values of covariates.
+    """A regression of repeated outcomes on their past values and on a covariate read with error.
 
-    The panel's state is the outcome. Nothing is assumed of the noisy covariate's true values.
+    The panel's state is the outcome, which depends on the last q outcomes and the last r values of
+    the covariates. Pan, Zeng and Lin's conditional score removes the bias from the errors, and
+    assumes nothing about the covariate's true values. It is not a likelihood, so the variance is
+    the sandwich and `loglik` is NaN.
+
+    For an outcome `y` and a covariate `w`, the labels are `intercept`, `y[-1]`, `w`, `w[-1]` and so
+    on. The gaussian family also has `variance`.
 
     Args:
-        covariates: A formula of those that are read exactly.
+        covariates: A formula of the covariates that are read exactly.
         noisy: The column that is read with independent normal errors.
-        error_variance: Their variance; 0 gives an ordinary GLM.
+        error_variance: The variance of those errors; 0 gives an ordinary GLM. Give exactly one of
+            this, `replicates` and `validation`.
         family: "gaussian", "binomial" or "poisson", each with its canonical link.
-        order: (q, r). A covariate that never changes within a subject enters once.
-        lag_transform: A JAX function of past outcomes, or a name such as "log1p".
-        step: The time between consecutive visits.
-        error_variance_se: If `error_variance` was estimated from other data, its standard error.
-        replicates, validation: In place of `error_variance`, estimate it from columns that repeat
-            the reading, or from a column of true values. Either may be blank on most rows.
-        score: "pseudo" for the paper's equations, or "linear" for ones that are linear in the
-            outcome's residual, which are far more precise for counts above about 3.
-        structural: Fit by maximum likelihood, with the true covariate a normal first-order
-            autoregression. For the gaussian family, with r = 1 and a known error variance.
-        equal, fixed: As for `Markov`.
+        order: The pair (q, r). A covariate that never changes within a subject enters once.
+        lag_transform: A transformation of the past outcomes: "log1p", "log", "sqrt", "arcsinh" or a
+            JAX function.
+        step: The time between consecutive visits. A lag never reaches across a missed visit.
+        error_variance_se: The standard error of `error_variance`, if it is an estimate from other
+            data.
+        replicates: Columns that repeat the reading, from which the error variance is estimated.
+            They may be blank on most rows.
+        validation: A column of true values, from which the error variance is estimated. It may be
+            blank on most rows.
+        score: "pseudo" for the paper's equations, or "linear" for Stefanski and Carroll's, which
+            are far more precise for mean counts above about 3.
+        structural: Whether to fit by maximum likelihood, taking the true covariate as a normal
+            first-order autoregression. It needs the gaussian family, r = 1 and a known error
+            variance.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.TransitionGLM("z", noisy="w", error_variance=0.5, family="binomial")
+        >>> jm.fit(model, jm.datasets.noisy_covariate()).coef[["z", "w"]].round(2).to_dict()
+        {'z': 0.71, 'w': 1.05}
     """
 
     discrete_time = True
@@ -142,7 +161,23 @@ class TransitionGLM(Model):
         } | own.constraints.arguments()
 
     def replace(self, **changes: Any) -> Self:
-        """A new source of the error variance takes the place of the old, and of its SE."""
+        """Make a copy of the model with some arguments changed.
+
+        Args:
+            **changes: New values for any arguments of `TransitionGLM`. One of `error_variance`,
+                `replicates` and `validation` takes the place of the others. `error_variance_se` is
+                kept only with an `error_variance` above 0.
+
+        Returns:
+            A new model.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> model = jm.TransitionGLM("z", noisy="w", replicates=["w2"])
+            >>> naive = model.replace(error_variance=0)
+            >>> naive == jm.TransitionGLM("z", noisy="w", error_variance=0)
+            True
+        """
         sources = dict.fromkeys(("error_variance", "replicates", "validation"))
         if all(changes.get(name) is None for name in sources):
             return super().replace(**changes)

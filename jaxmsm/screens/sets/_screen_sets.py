@@ -62,16 +62,21 @@ def screen_sets(
     memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Test the rare variants of each gene, or other set, together, against a fit with none.
+    """Test the rare variants of each gene, or other set, together.
 
-    Each set gets a burden test, SKAT and ACAT-V, and `p_value` is their Cauchy combination. The
-    arguments that are not described here are those of `screen`.
+    Each set gets a burden test, SKAT and ACAT-V, against a fit with no markers. `p_value` is their
+    Cauchy combination.
 
     Args:
+        fit: The fit of the model without any marker.
+        genotypes: The genotype files or table, as for `screen`.
+        on: The transitions or classes to test, as for `screen`. With several, the test is of an
+            effect on any.
         sets: A dict from each set's name to its variants' IDs, or to regions such as
-            "19:11089000-11134000"; a file of IDs or of regions; or regenie's set list.
-        max_frequency: The largest minor allele frequency of a variant that is tested. With several,
-            each set is tested under each, and the results are combined.
+            "19:11089000-11134000"; a file of IDs or of regions; regenie's set list; or a DataFrame
+            with the columns `set` and `marker`, or `set`, `chromosome`, `start` and `end`.
+        max_frequency: The largest minor allele frequency of a variant that is tested. With a list,
+            each set is tested under each value, and the results are combined.
         annotations: regenie's annotation file, or a dict from a variant's ID to its category.
         masks: regenie's mask file, or a dict from a mask's name to the categories that it takes.
             Each set is tested under each mask, and the results are combined.
@@ -81,11 +86,36 @@ def screen_sets(
         by: "set" gives a row for each set, "mask" one for each set, mask and frequency, and
             "variant" one for each variant of each set, with its own test.
         only: The names of the only sets to test.
-        min_count: Leave a mask untested if its variants have fewer minor alleles in all.
+        adjust_for: The transitions or classes that a variant may also act on under the null
+            hypothesis, as for `screen`.
+        kinship: Who is related, as for `screen`.
+        condition: The IDs of variants to adjust for. They are left out of their sets.
+        keep: The IDs of the only subjects to use, or a file of them, as for `screen`.
+        sex: The column of the panel that says who is male, as for `screen`.
+        sample: The .sample file of a BGEN file, if it is not the one of the same name.
+        min_count: The fewest minor alleles, over all its variants, in a mask that is tested.
+        max_missing: The largest share of missing calls in a variant that is used.
+        min_info: The lowest imputation quality of a variant that is used.
+        out: A file to write in place of returning the rows. It is gzipped if it ends in .gz.
+        executor: A `concurrent.futures.Executor` or a Dask client to do the work.
+        checkpoint: A folder that keeps finished work, so that the same call can resume.
+        memory: The memory budget of each device, in bytes or as text such as "4GB".
+        progress: Whether to show progress. By default it shows in a terminal or notebook.
 
     Returns:
-        A DataFrame, or the path `out`. The effects are those of the weighted count of minor
-        alleles. Where the burden's p-value is under 1e-4, they come from a refit of the model.
+        A DataFrame, or the path `out`. With a row for each set, its main columns are `set`,
+        `n_variants`, `minor_allele_count`, `burden_p`, `skat_p`, `acat_p`, `p_value`, `q_value` and
+        `note`. Each component has columns such as `beta[1->2]`, `standard_error[1->2]` and
+        `hazard_ratio[1->2]`, for one minor allele of weight 1. They come from a refit of the model
+        where `burden_p` is under 1e-4, and are otherwise approximate.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> fit, genotypes = jm.datasets.cohort_fit(), jm.datasets.path("genotypes.bed")
+        >>> genes = jm.screen_sets(fit, genotypes, on="1->2", sets=jm.datasets.path("genes.txt"))
+        >>> print(genes.nsmallest(1, "p_value")[["set", "n_variants"]])
+             set  n_variants
+        0  GENE1          14
     """
     how, filters = Dispatch(progress, executor, checkpoint, memory), (max_missing, min_info)
     weighting, annotated = Weights.of(weights), Annotations.of(annotations, masks, weights)

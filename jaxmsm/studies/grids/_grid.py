@@ -28,7 +28,24 @@ from jaxmsm.studies.replicates._runs import Outputs, Run, require_testable
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid:
-    """The scenarios of a simulation study, as `Study.grid` returns them."""
+    """The scenarios of a simulation study, as `Study.grid` returns them.
+
+    `len(grid)` is the number of scenarios. `power` applies the design formula to each, and
+    `replicate` simulates each.
+
+    Attributes:
+        axes: A dict of the values that vary, by the names of their columns in the tables.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+        ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+        ... )
+        >>> grid = study.grid(n=[100, 200], truth={"1->2:x": [0.25, 0.5]})
+        >>> len(grid), grid.axes
+        (4, {'n': [100, 200], '1->2:x': [0.25, 0.5]})
+    """
 
     _scenarios: Scenarios
 
@@ -41,20 +58,59 @@ class Grid:
 
     @property
     def axes(self) -> dict[str, list[Any]]:
-        """The values of each axis, as the tables show them."""
+        """The values of each axis, by name, as the tables show them."""
         return self._scenarios.columns
 
     def study(self, where: Mapping[str, Any] | None = None, /, **more: Any) -> Any:
-        """The `Study` of one scenario, as in `study({"0->1:x": 0}, visits=3)`."""
+        """Get the study of one scenario.
+
+        Args:
+            where: A dict of values by axis, for names such as "1->2:x" that cannot be keywords.
+            **more: The values of the other axes. `n` is not needed, since a study has no size.
+
+        Returns:
+            A `Study`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> grid = study.grid(n=[200], visits=[2, 4], truth={"1->2:x": [0, 0.5]})
+            >>> grid.study({"1->2:x": 0}, visits=2).protocol.times.tolist()
+            [1.0, 2.0]
+        """
         given = {"n": self.axes["n"][0]} | dict(where or {}) | more
         return self._scenarios.study(one_of(self.axes, given))
 
     def power(
         self, labels: Labels, *, alpha: float = 0.05, null: Null = 0.0, test: str = "wald"
     ) -> pd.DataFrame:
-        """`Study.power` in each scenario: a table of the axes, `label` and `power`.
+        """Compute the power of a two-sided test in each scenario, as `Study.power` does.
 
-        Where the formula does not apply, the power is NaN and a `DesignWarning` says why.
+        Args:
+            labels: The label to test, or a list of labels for their joint test.
+            alpha: The significance level.
+            null: The value under the null hypothesis, or a list with one for each label.
+            test: "wald", or "lr" for the likelihood-ratio test.
+
+        Returns:
+            A DataFrame with a row for each scenario. Its columns are the axes, `label` and `power`.
+            Where the formula does not apply, the power is NaN and a `DesignWarning` says why. If it
+            applies nowhere, that is an `InputError`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> print(study.grid(n=[100, 200, 400]).power("1->2:x").round(2))
+                 n   label  power
+            0  100  1->2:x   0.49
+            1  200  1->2:x   0.78
+            2  400  1->2:x   0.97
         """
         scenarios, found, refusals = self._scenarios, {}, []
         label = joint_label(scenarios.base.plan.parameters, labels)
@@ -93,15 +149,40 @@ class Grid:
     ) -> GridReplicates:
         """Simulate each scenario many times, and fit every analysis to the same data sets.
 
-        A scenario's results are those of its own `Study.replicate` with this seed, so they do not
-        depend on the rest of the grid.
+        A scenario's results are those of its own `Study.replicate` with this seed. They do not
+        depend on the rest of the grid, but the scenarios' Monte Carlo errors are correlated.
 
         Args:
-            analyses: Models by name. By default the study's own, under the name "true".
-            variance: "observed" or "robust", or a dict of those by analysis.
-            estimands, lr_tests, statistic: As for `Study.replicate`. An analysis leaves out the
-                tests of labels that it lacks.
-            executor, checkpoint, memory, progress: As for `Fit.bootstrap`.
+            replicates: The number of data sets in each scenario.
+            seed: The seed of the random numbers.
+            analyses: A dict of the models to fit, by name. By default it has the study's own, under
+                the name "true".
+            variance: "observed" or "robust", or a dict of those by analysis. The default is that of
+                `fit`.
+            estimands: A dict of functions of a fit, by name, as for `Study.replicate`.
+            lr_tests: Labels to test by the likelihood ratio, as for `Study.replicate`. An analysis
+                leaves out the tests of labels that it lacks.
+            statistic: A JAX function of a replicate's data and fit, as for `Study.replicate`.
+            executor: A `concurrent.futures.Executor` or a Dask client to do the work.
+            checkpoint: A folder that keeps finished work, so that the same call can resume.
+            memory: The memory budget of each device, in bytes or as text such as "4GB".
+            progress: Whether to show progress. By default it shows in a terminal or notebook.
+
+        Returns:
+            A `GridReplicates`, whose `summary` is one table of all scenarios and analyses.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.grid(n=[200], truth={"1->2:x": [0, 0.5]}).replicate(100, seed=1)
+            >>> table = runs.summary().query("label == '1->2:x'")
+            >>> print(table[["1->2:x", "rejection"]].round(2))
+               1->2:x  rejection
+            1     0.0       0.07
+            3     0.5       0.82
         """
         scenarios, seed = self._scenarios, checked_seed(seed)
         models = _analyses(analyses, variance, scenarios.base.model)

@@ -17,7 +17,26 @@ ByAnalysis = dict[str, StudyReplicates]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GridReplicates:
-    """What `Grid.replicate` returns. Each table has a column for each axis, and then `analysis`."""
+    """The fits of every scenario and analysis, as `Grid.replicate` returns them.
+
+    Each of its tables has a column for each axis, and then the column `analysis`.
+
+    Attributes:
+        axes: A dict of the values of each axis, and of the names of the analyses.
+        counts: A DataFrame of the number of fits with each status.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+        ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+        ... )
+        >>> runs = study.grid(n=[200], truth={"1->2:x": [0, 0.5]}).replicate(100, seed=1)
+        >>> print(runs.counts[["n", "1->2:x", "analysis", "converged"]])
+             n  1->2:x analysis  converged
+        0  200     0.0     true        100
+        1  200     0.5     true        100
+    """
 
     _scenarios: Scenarios
     _runs: dict[Cell, ByAnalysis]
@@ -32,9 +51,26 @@ class GridReplicates:
         return self._scenarios.columns | {"analysis": [*self._first]}
 
     def cell(self, where: Mapping[str, Any] | None = None, /, **more: Any) -> StudyReplicates:
-        """The replicates of one scenario and analysis, as in `cell(n=200, analysis="naive")`.
+        """Get the replicates of one scenario and analysis.
 
-        An axis whose name is no Python name goes in a dict, as in `cell({"0->1:x": 0}, n=200)`.
+        Args:
+            where: A dict of values by axis, for names such as "1->2:x" that cannot be keywords.
+            **more: The values of the other axes, and `analysis`. An axis with only one value may be
+                left out.
+
+        Returns:
+            A `StudyReplicates`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.grid(n=[200], truth={"1->2:x": [0, 0.5]}).replicate(100, seed=1)
+            >>> cell = runs.cell({"1->2:x": 0.5})
+            >>> round(float(cell.coef["1->2:x"].mean()), 2)
+            0.52
         """
         *cell, analysis = one_of(self.axes, dict(where or {}) | more)
         return self._runs[tuple(cell)][analysis]
@@ -54,7 +90,28 @@ class GridReplicates:
         return self._table(lambda own, _: pd.DataFrame([own.counts]))
 
     def estimates(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each scenario, analysis, replicate and label."""
+        """List the estimates from every fit.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A DataFrame with a row for each scenario, analysis, replicate and label. Its columns are
+            the axes, `analysis`, and those of `StudyReplicates.estimates`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.grid(n=[200], truth={"1->2:x": [0, 0.5]}).replicate(100, seed=1)
+            >>> table = runs.estimates()
+            >>> print(table[["1->2:x", "replicate", "label", "estimate"]].head(2).round(2))
+               1->2:x  replicate   label  estimate
+            0     0.0          0    1->2     -1.12
+            1     0.0          0  1->2:x     -0.06
+        """
         return self._table(lambda own, _: own.estimates(level=level))
 
     def summary(
@@ -65,10 +122,33 @@ class GridReplicates:
         truth: Mapping[str, float] | None = None,
         reference: str | None = None,
     ) -> pd.DataFrame:
-        """A row for each scenario, analysis and label, with the columns of one run's summary.
+        """Summarise the performance of each analysis in each scenario.
 
-        `relative_precision` is the variance of the `reference` analysis, by default the first,
-        over that of each. The other arguments are as for `StudyReplicates.summary`.
+        Args:
+            level: The confidence level of the intervals. Tests have a size of 1 - `level`.
+            null: The null value of the Wald test behind `rejection`, or a dict of them by label.
+            truth: A dict of true values for labels that the true model lacks, or to override its
+                own.
+            reference: The name of the analysis to compare with, by default the first.
+                `relative_precision` is its variance over that of each analysis.
+
+        Returns:
+            A DataFrame with a row for each scenario, analysis and label. Its columns are the axes,
+            `analysis`, `label`, and those of `StudyReplicates.summary`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.grid(n=[200], truth={"1->2:x": [0, 0.5]}).replicate(100, seed=1)
+            >>> print(runs.summary()[["1->2:x", "label", "coverage"]].round(2))
+               1->2:x   label  coverage
+            0     0.0    1->2      0.94
+            1     0.0  1->2:x      0.93
+            2     0.5    1->2      0.94
+            3     0.5  1->2:x      0.94
         """
         reference = next(iter(self._first)) if reference is None else reference
         if reference not in self._first:

@@ -18,7 +18,30 @@ _UNSHOWN = "^(mse|relative_se_error|bias_eliminated_coverage|lr_null)"  # in the
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudyReplicates(Replicates):
-    """The fits of simulated data sets, one row each. None is left out, whatever its status."""
+    """The fits of simulated data sets, as `Study.replicate` returns them.
+
+    Every replicate is kept, whatever its status.
+
+    Attributes:
+        coef: A DataFrame of estimates, with a row for each replicate and a column for each label.
+        se: Their standard errors, in the same form.
+        loglik: The log-likelihood of each fit.
+        status: The status of each fit.
+        converged: Whether each fit converged.
+        counts: The number of fits with each status.
+        statistics: A DataFrame of what `statistic=` returned for each replicate.
+        lr_p_values: A DataFrame of each replicate's p-values for the `lr_tests`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> study = jm.Study(
+        ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+        ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+        ... )
+        >>> runs = study.replicate(200, 100, seed=1)
+        >>> runs.coef.mean().round(2).to_dict()
+        {'1->2': -1.01, '1->2:x': 0.52}
+    """
 
     _statistics: dict[str, np.ndarray]
     _panel: Callable[[int], Panel]
@@ -28,16 +51,33 @@ class StudyReplicates(Replicates):
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """What `statistic=` returned for each replicate."""
+        """A table of what `statistic=` returned, with a row for each replicate."""
         return pd.DataFrame(self._statistics, self._index, copy=True)
 
     @property
     def lr_p_values(self) -> pd.DataFrame:
-        """The p-value of each of the `lr_tests`. It is NaN where either fit stopped short."""
+        """The p-values of the `lr_tests` by replicate, which are NaN where either fit stopped."""
         return pd.DataFrame(self._p_values, self._index, copy=True)
 
     def panel(self, replicate: int) -> Panel:
-        """The data of one replicate."""
+        """Draw the data of one replicate again, for example to look into a fit that failed.
+
+        Args:
+            replicate: The number of the replicate, from 0.
+
+        Returns:
+            The `Panel` that was fitted.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.replicate(200, 100, seed=1)
+            >>> runs.panel(3).n_subjects
+            200
+        """
         if whole_number(replicate, "replicate", 0) >= len(self):
             raise InputError(
                 f"There is no replicate {replicate}. They are numbered 0 to {len(self) - 1}."
@@ -52,9 +92,28 @@ class StudyReplicates(Replicates):
         return own if self._estimands is None else own.beside(self._estimands)
 
     def estimates(self, *, level: float = 0.95) -> pd.DataFrame:
-        """A row for each replicate and label, with the limits of its interval and its `z`.
+        """List the estimates from every fit, with their confidence intervals.
 
-        `z` is the distance from the truth in standard errors, on the scale of the interval.
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A DataFrame with a row for each replicate and label. Its columns are `replicate`,
+            `label`, `status`, `truth`, `estimate`, `se`, `lower`, `upper`, `z`, and with `lr_tests`
+            also `lr_p_value`. `z` is the distance from the truth in standard errors, on the scale
+            of the interval.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.replicate(200, 100, seed=1)
+            >>> print(runs.estimates()[["replicate", "label", "estimate", "se"]].head(2).round(2))
+               replicate   label  estimate    se
+            0          0    1->2     -1.12  0.14
+            1          0  1->2:x      0.47  0.19
         """
         own = self._estimates
         lower, upper = own.limits(confidence_level(level))
@@ -78,13 +137,39 @@ class StudyReplicates(Replicates):
         truth: Mapping[str, float] | None = None,
         reference: "StudyReplicates | None" = None,
     ) -> pd.DataFrame:
-        """A row per label, with Monte Carlo errors, from the fits in which it is estimable.
+        """Compute the performance measures of Morris, White and Crowther (2019).
+
+        Each label's measures use the fits in which it is estimable.
 
         Args:
-            level: That of the intervals. Tests have a size of 1 - `level`.
-            null: The value that the Wald test behind `rejection` tests, or a dict by label.
-            truth: Values for labels that the true model lacks, or to override its own.
-            reference: Another analysis of the same data sets, for `relative_precision`.
+            level: The confidence level of the intervals. Tests have a size of 1 - `level`.
+            null: The null value of the Wald test behind `rejection`, or a dict of them by label.
+            truth: A dict of true values for labels that the true model lacks, or to override its
+                own.
+            reference: The replicates of another analysis of the same data sets. The column
+                `relative_precision` is then its variance over that of this one.
+
+        Returns:
+            A DataFrame indexed by label, with any estimands after the parameters. It has the
+            columns `truth` and `mean`, and the measures `bias`, `empirical_se`, `model_se`,
+            `coverage`, `rejection`, `mse`, `relative_se_error` and `bias_eliminated_coverage`. Each
+            measure has its Monte Carlo standard error in a column such as `bias_mcse`. `n_used` and
+            `n_failed` count the fits that were and were not used, and `n_converged` and the like
+            count each status. With `lr_tests` there are also `lr_null`, `lr_rejection` and
+            `lr_n_failed`.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> study = jm.Study(
+            ...     jm.Markov(["1->2"], covariates="x"), truth={"1->2": -1.0, "1->2:x": 0.5},
+            ...     protocol=jm.Protocol(4, end=2), population={"x": jm.Bernoulli(0.5)},
+            ... )
+            >>> runs = study.replicate(200, 100, seed=1)
+            >>> print(runs.summary()[["bias", "empirical_se", "model_se", "coverage"]].round(2))
+                    bias  empirical_se  model_se  coverage
+            label
+            1->2   -0.01          0.13      0.14      0.94
+            1->2:x  0.02          0.19      0.18      0.94
         """
         own, limit = self._estimates, normal_quantile(confidence_level(level))
         true = _by_label(own.truth, {} if truth is None else truth, "truth")

@@ -179,7 +179,25 @@ def bind_location_scale(
 
 
 class Normal(Distribution):
-    """A normal measurement, with covariates on its mean. Labels: `mean[1]`, `log_sd[1]`."""
+    """A normal measurement in a `Hidden` model, or a normal covariate in a `Study`.
+
+    `Normal()` or `Normal("age")` is a measurement whose parameters are estimated. In state 1 its
+    labels are `mean[1]` and `log_sd[1]`, and an effect on the mean is `mean[1]:age`.
+    `Normal(60, 10)` is a covariate's distribution.
+
+    Args:
+        mean: The mean of a covariate. A string here is taken as `covariates`.
+        sd: The standard deviation of a covariate.
+        covariates: A formula for the mean of a measurement, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Normal(), 2: jm.Normal()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'mean[1]', 'log_sd[1]', 'mean[2]', 'log_sd[2]')
+    """
 
     _SCIPY = "norm"
 
@@ -206,7 +224,24 @@ class Normal(Distribution):
 
 
 class Poisson(Distribution):
-    """A count, with covariates on its log mean. Label: `log_mean[1]`."""
+    """A Poisson count in a `Hidden` model, or a Poisson covariate in a `Study`.
+
+    `Poisson()` or `Poisson("age")` is a measurement whose parameters are estimated. In state 1 its
+    label is `log_mean[1]`, and an effect is `log_mean[1]:age`. `Poisson(2.5)` is a covariate's
+    distribution.
+
+    Args:
+        mean: The mean of a covariate. A string here is taken as `covariates`.
+        covariates: A formula for the log mean of a measurement, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [0, 4, 1, 6]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Poisson(), 2: jm.Poisson()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'log_mean[1]', 'log_mean[2]')
+    """
 
     _SCIPY = "poisson"
 
@@ -233,7 +268,24 @@ class Poisson(Distribution):
 
 
 class Bernoulli(Distribution):
-    """A measurement of 0 or 1, with covariates on its logit. Label: `logit[1]`."""
+    """A measurement of 0 or 1 in a `Hidden` model, or a binary covariate in a `Study`.
+
+    `Bernoulli()` or `Bernoulli("age")` is a measurement whose parameters are estimated. In state 1
+    its label is `logit[1]`, and an effect is `logit[1]:age`. `Bernoulli(0.25)` is a covariate's
+    distribution.
+
+    Args:
+        p: The probability that a covariate is 1. A string here is taken as `covariates`.
+        covariates: A formula for the logit of a measurement, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [0, 1, 0, 1]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Bernoulli(), 2: jm.Bernoulli()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'logit[1]', 'logit[2]')
+    """
 
     _SCIPY = "bernoulli"
 
@@ -261,10 +313,24 @@ class Bernoulli(Distribution):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Binomial(Distribution):
-    """The number of successes in so many trials.
+    """A binomial count in a `Hidden` model, or a binomial covariate in a `Study`.
 
-    `Binomial(2, 0.3)` is a covariate's distribution, such as that of the copies of an allele.
-    `Binomial(trials=10)` is an emission, with any covariates on its logit. Label: `logit[1]`.
+    `Binomial(10)` or `Binomial(10, "age")` is a measurement whose parameters are estimated. In
+    state 1 its label is `logit[1]`, and an effect is `logit[1]:age`. `Binomial(2, 0.3)` is a
+    covariate's distribution, such as that of the copies of an allele.
+
+    Args:
+        trials: The number of trials, from 1 to 1,000.
+        p: The probability of success for a covariate. A string here is taken as `covariates`.
+        covariates: A formula for the logit of a measurement, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1, 7, 2, 9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Binomial(10), 2: jm.Binomial(10)})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'logit[1]', 'logit[2]')
     """
 
     trials: int
@@ -301,7 +367,23 @@ class Binomial(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class Exactly(Emission):
-    """A state that always records this value, such as 999 for a death."""
+    """A measurement that always has one value in a state of a `Hidden` model.
+
+    It has no parameters, and is the counterpart of msm's `hmmIdent`. Use it for a state in the
+    model's `deaths`. No other state then produces that value.
+
+    Args:
+        value: The value that is recorded, such as 999 for a death.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 999, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> markov = jm.Markov(["1->2"], deaths=[2])
+        >>> model = jm.Hidden(markov, {1: jm.Normal(), 2: jm.Exactly(999)})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'mean[1]', 'log_sd[1]')
+    """
 
     value: Any
 
@@ -321,13 +403,31 @@ class Exactly(Emission):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Density(Emission):
-    """A measurement with a log density of your own.
+    """A measurement in a `Hidden` model, with a log density of your own.
+
+    JAX differentiates the function, so write it with `jax.numpy`, without side effects, and with
+    `jnp.where` in place of `if`.
 
     Args:
-        log_density: `log_density(params, y, x)`, a pure JAX function; `x` maps each of `columns` to
-            its value on the measured row.
-        params: Any pytree of starting values. In state 1, the leaf `shape` is `shape[1]`.
-        sample: `sample(key, params, x)` draws one measurement. Only a `Study` needs it.
+        log_density: A function `log_density(params, y, x)` of one measurement `y`. `x` maps each of
+            `columns` to its value on the measured row.
+        params: The starting values, as a dict of numbers and arrays or any other nested container
+            (a JAX pytree). Give each state its own. In state 1, the entry `shape` has the label
+            `shape[1]`.
+        columns: The numeric columns of the panel that the functions need.
+        sample: A function `sample(key, params, x)` that draws one measurement, where `key` is the
+            seed for `jax.random`. It is needed only for simulation.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> from jax.scipy.stats import logistic
+        >>> def log_density(params, y, x):
+        ...     return logistic.logpdf(y - params["centre"])
+        >>> low, high = (jm.Density(log_density, {"centre": start}) for start in (1.0, 3.0))
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: low, 2: high})
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> jm.likelihood(model, jm.Panel(visits, subject="id", time="t", state="y")).names
+        ('1->2', 'centre[1]', 'centre[2]')
     """
 
     user: StaticById

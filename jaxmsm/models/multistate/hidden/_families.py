@@ -106,7 +106,22 @@ def _variation(value: float, spread: float) -> float:
 
 
 class LogNormal(_Family):
-    """A positive measurement whose logarithm is normal. Labels: `log_median[1]`, `log_sd[1]`."""
+    """A positive measurement in a `Hidden` model, whose logarithm is normal.
+
+    In state 1 the labels are `log_median[1]`, which is the mean of the logarithm, and `log_sd[1]`,
+    which is the log of its standard deviation.
+
+    Args:
+        covariates: A formula for the log median, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.LogNormal(), 2: jm.LogNormal()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'log_median[1]', 'log_sd[1]', 'log_median[2]', 'log_sd[2]')
+    """
 
     _DENSITY = densities.LogNormalDensity
     _LOCATION = ("log_median", _positive("median"), _ratio("median"))
@@ -118,7 +133,21 @@ class LogNormal(_Family):
 
 
 class Exponential(_Family):
-    """An exponential measurement. Label: `log_mean[1]`."""
+    """An exponential measurement in a `Hidden` model.
+
+    In state 1 the label is `log_mean[1]`, which is minus the log of the rate.
+
+    Args:
+        covariates: A formula for the log mean, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Exponential(), 2: jm.Exponential()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'log_mean[1]', 'log_mean[2]')
+    """
 
     _DENSITY = densities.ExponentialDensity
     _LOCATION = ("log_mean", _positive("positive mean"), RATIO)
@@ -128,7 +157,21 @@ class Exponential(_Family):
 
 
 class Gamma(_Family):
-    """A gamma measurement. Labels: `log_mean[1]`, `log_shape[1]`."""
+    """A gamma measurement in a `Hidden` model, with the variance mean²/shape.
+
+    In state 1 the labels are `log_mean[1]` and `log_shape[1]`.
+
+    Args:
+        covariates: A formula for the log mean, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Gamma(), 2: jm.Gamma()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'log_mean[1]', 'log_shape[1]', 'log_mean[2]', 'log_shape[2]')
+    """
 
     _DENSITY = densities.GammaDensity
     _LOCATION = ("log_mean", _positive("positive mean"), RATIO)
@@ -139,7 +182,21 @@ class Gamma(_Family):
 
 
 class Weibull(_Family):
-    """A Weibull measurement. Labels: `log_scale[1]`, `log_shape[1]`."""
+    """A Weibull measurement in a `Hidden` model, with P(Y > y) = exp(-(y / scale) ** shape).
+
+    In state 1 the labels are `log_scale[1]` and `log_shape[1]`.
+
+    Args:
+        covariates: A formula for the log scale, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Weibull(), 2: jm.Weibull()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'log_scale[1]', 'log_shape[1]', 'log_scale[2]', 'log_shape[2]')
+    """
 
     _DENSITY = densities.WeibullDensity
     _LOCATION = ("log_scale", _positive("scale"), _ratio("scale"))
@@ -150,7 +207,22 @@ class Weibull(_Family):
 
 
 class NegativeBinomial(_Family):
-    """A count with the variance mean + mean²/size. Labels: `log_mean[1]`, `log_size[1]`."""
+    """An overdispersed count in a `Hidden` model, with the variance mean + mean²/size.
+
+    In state 1 the labels are `log_mean[1]` and `log_size[1]`.
+
+    Args:
+        covariates: A formula for the log mean, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [0, 4, 1, 6]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> emission = jm.NegativeBinomial()
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: emission, 2: emission})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'log_mean[1]', 'log_size[1]', 'log_mean[2]', 'log_size[2]')
+    """
 
     _DENSITY = densities.NegativeBinomialDensity
     _LOCATION = ("log_mean", COUNT, RATIO)
@@ -161,9 +233,21 @@ class NegativeBinomial(_Family):
 
 
 class Beta(_Family):
-    """A measurement between 0 and 1. Labels: `logit[1]` of its mean, `log_precision[1]`.
+    """A measurement between 0 and 1 in a `Hidden` model, with a beta distribution.
 
+    In state 1 the labels are `logit[1]`, which is the logit of the mean, and `log_precision[1]`.
     The precision is the sum of the two shapes.
+
+    Args:
+        covariates: A formula for the logit of the mean, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [0.1, 0.7, 0.2, 0.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.Beta(), 2: jm.Beta()})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'logit[1]', 'log_precision[1]', 'logit[2]', 'log_precision[2]')
     """
 
     _DENSITY: ClassVar[Any] = densities.BetaDensity
@@ -176,7 +260,24 @@ class Beta(_Family):
 
 
 class BetaBinomial(Beta):
-    """Successes in so many trials, whose chance varies as a `Beta` does, and with its labels."""
+    """An overdispersed number of successes in a `Hidden` model.
+
+    The probability of success has a beta distribution. In state 1 the labels are `logit[1]`, which
+    is the logit of its mean, and `log_precision[1]`. The precision is the sum of its two shapes.
+
+    Args:
+        trials: The number of trials, from 2 to 1,000.
+        covariates: A formula for the logit of the mean, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1, 7, 2, 9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> emission = jm.BetaBinomial(10)
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: emission, 2: emission})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'logit[1]', 'log_precision[1]', 'logit[2]', 'log_precision[2]')
+    """
 
     _DENSITY = densities.BetaBinomialDensity
 
@@ -188,7 +289,22 @@ class BetaBinomial(Beta):
 
 
 class StudentT(_EmissionRegression):
-    """A measurement with heavy tails, and `df` known. Labels: `mean[1]`, `log_scale[1]`."""
+    """A measurement with heavy tails in a `Hidden` model, with Student's t distribution.
+
+    In state 1 the labels are `mean[1]` and `log_scale[1]`.
+
+    Args:
+        df: The degrees of freedom, which are not estimated.
+        covariates: A formula for the mean, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: jm.StudentT(df=4), 2: jm.StudentT(df=4)})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'mean[1]', 'log_scale[1]', 'mean[2]', 'log_scale[2]')
+    """
 
     def __init__(self, df: float = 4.0, covariates: str | None = None) -> None:
         if finite_number(df, "df") <= 0:
@@ -209,7 +325,25 @@ class StudentT(_EmissionRegression):
 
 
 class TruncatedNormal(_EmissionRegression):
-    """A normal measurement within known limits. Labels: `mean[1]` and `log_sd[1]`, untruncated."""
+    """A normal measurement in a `Hidden` model, truncated at known limits.
+
+    In state 1 the labels are `mean[1]` and `log_sd[1]`. They describe the normal distribution
+    before it is truncated.
+
+    Args:
+        lower: The lower limit. By default there is none.
+        upper: The upper limit. By default there is none.
+        covariates: A formula for the mean before truncation, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1.2, 3.4, 0.8, 2.9]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> emission = jm.TruncatedNormal(0, 5)
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: emission, 2: emission})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'mean[1]', 'log_sd[1]', 'mean[2]', 'log_sd[2]')
+    """
 
     def __init__(
         self, lower: float | None = None, upper: float | None = None, covariates: str | None = None
@@ -241,7 +375,23 @@ class TruncatedNormal(_EmissionRegression):
 
 
 class Categorical(_EmissionRegression):
-    """One of some numbered levels. Label: `logit_3[1]`, for level 3 against the first."""
+    """A categorical measurement in a `Hidden` model, with multinomial logits.
+
+    In state 1 the label `logit_3[1]` is the log odds of the level 3 against the first level.
+
+    Args:
+        levels: From 2 to 50 numbers that the measurement can take. The first is the reference.
+        covariates: A formula for every logit, evaluated on the measured row.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [1, 3, 2, 3]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="y")
+        >>> emission = jm.Categorical([1, 2, 3])
+        >>> model = jm.Hidden(jm.Markov(["1->2"]), {1: emission, 2: emission})
+        >>> jm.likelihood(model, panel).names
+        ('1->2', 'logit_2[1]', 'logit_3[1]', 'logit_2[2]', 'logit_3[2]')
+    """
 
     def __init__(self, levels: Iterable[float], covariates: str | None = None) -> None:
         listed = as_list(levels, "levels", "[0, 1, 2]", _MOST_LEVELS)

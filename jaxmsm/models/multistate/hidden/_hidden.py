@@ -36,20 +36,32 @@ _RATE_SHIFTS = (0.0, -1.0, 0.5, -0.5)  # of each start from the crude log rates
 
 @dataclass(frozen=True, init=False, repr=False)
 class Hidden(Multistate):
-    """A `Markov` or `Custom` model whose states are not seen directly.
+    """A hidden Markov model, whose states are misclassified or seen only through measurements.
 
     Args:
-        model: The model of the true states.
-        emissions: A `Misclassification`, or a dict that gives each state an emission such as
+        model: The `Markov` or `Custom` model of the true states.
+        emissions: A `Misclassification`, or a dict that gives each state a distribution such as
             `Normal()`. With a dict, the panel's state column holds the measurements. For a panel
-            with several outcomes, each state has a dict of emissions by outcome.
-        initial: The distribution at each subject's first row: a dict of known probabilities, or a
-            list of states whose probabilities are estimated. By default, the first state named.
-        initial_covariates: One formula, or a dict of formulas by state, for the logits of those
-            probabilities against the first. It is evaluated on each subject's first row.
-        initial_time: A time at which `initial` held, in place of each subject's first row. Subjects
-            are then in the data only if they were still alive at that row.
-        equal, fixed: As for `Markov`, on any labels.
+            with several outcomes, each state has a dict of distributions by outcome.
+        initial: The distribution of the state at each subject's first row. Give a dict of known
+            probabilities, or a list of states whose probabilities are estimated as logits against
+            the first, with labels such as `initial[2]`. By default everyone begins in the first
+            state named.
+        initial_covariates: One formula, or a dict of formulas by state, for those logits. It is
+            evaluated on each subject's first row.
+        initial_time: A time at which `initial` held, in place of each subject's first row. The
+            likelihood is then conditional on being alive at that row.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> markov = jm.Markov(["1->2", "1->4", "2->1", "2->3", "2->4", "3->4"], deaths=[4])
+        >>> errors = jm.Misclassification(["1->2", "2->1", "2->3", "3->2"])
+        >>> model = jm.Hidden(markov, errors, initial=[1, 2])
+        >>> fit = jm.fit(model, jm.datasets.cohort(state="misread"), starts=1)
+        >>> fit.error_matrix().value[0].round(2).tolist()  # how state 1 is recorded
+        [0.96, 0.04, 0.0, 0.0]
     """
 
     model: IntensityModel

@@ -36,12 +36,28 @@ _START_ODDS = (0.08, 0.2, 0.02, 0.1)
 
 @dataclass(frozen=True, init=False, repr=False)
 class Misclassification(ObservationModel):
-    """The ways in which a true state can be recorded as another, as "true->recorded".
+    """The ways in which a true state can be recorded as another, for a `Hidden` model.
+
+    It does the work of msm's `ematrix`. An error that is estimated has a label such as
+    `error[1->2]`, which is its log odds against a correct reading.
 
     Args:
-        errors: A list of those to estimate, or a dict of their known probabilities.
-        covariates: One formula, or a dict of formulas by error, for the logits against a correct
-            reading. They are taken from the row that is read.
+        errors: A list of the errors to estimate, each written as "true->recorded", or a dict of
+            their known probabilities. No error may involve a state in the model's `deaths`.
+        covariates: One formula, or a dict of formulas by error, for those log odds. The covariates
+            come from the row that is read.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> visits = {"id": [1, 1, 1, 2, 2], "t": [0, 1, 2, 0, 1], "state": [1, 2, 1, 1, 2]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="state")
+        >>> markov = jm.Markov(["1->2"])
+        >>> estimated = jm.Hidden(markov, jm.Misclassification(["1->2", "2->1"]))
+        >>> jm.likelihood(estimated, panel).names
+        ('1->2', 'error[1->2]', 'error[2->1]')
+        >>> known = jm.Hidden(markov, jm.Misclassification({"1->2": 0.02, "2->1": 0.1}))
+        >>> jm.likelihood(known, panel).names
+        ('1->2',)
     """
 
     pairs: tuple[tuple[str, str], ...]

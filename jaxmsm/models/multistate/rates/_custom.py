@@ -52,15 +52,38 @@ _MOST_SCALED = 50  # a larger model, such as a network, keeps its own scales
 
 @dataclass(frozen=True, init=False, repr=False)
 class Custom(IntensityModel):
-    """A multistate model whose rates are any pure JAX function. It stands wherever a `Markov` does.
+    """A multistate model whose rates come from a function of your own.
+
+    It can be used wherever a `Markov` can. JAX differentiates the function, so write it with
+    `jax.numpy`, without side effects, and with `jnp.where` in place of `if`. Rates that a formula
+    can express are much quicker to fit with `Markov`.
 
     Args:
-        transitions, deaths, censored, equal, fixed: As for `Markov`.
-        rates: `rates(params, x, t)` gives one rate per transition, in their order. `x` maps each of
-            `columns` to its value on the interval's earlier row, and `t` is the time.
-        params: Any pytree of starting values. Its floats are fitted, under the paths of its leaves.
-        step: Rates that use `t` are integrated in steps no longer than this. By default it is a
-            32nd of the range of times in the data.
+        transitions: The transitions allowed, such as `["well->ill", "ill->dead"]`.
+        rates: A function `rates(params, x, t)` that gives one rate for each transition, as a list
+            or array in their order or as a dict. `x` maps each of `columns` to its value on the
+            interval's earlier row, and `t` is the time.
+        params: The starting values, as a dict of numbers and arrays or any other nested container
+            (a JAX pytree). They are fitted without bounds, under labels such as `slope` and
+            `weights[0,1]`.
+        columns: The numeric columns of the panel that `rates` needs.
+        deaths: The absorbing states whose time of entry is exact.
+        censored: Codes in the state column that stand for sets of states, as in `{99: [1, 2]}`.
+        step: The longest step of integration, if the rates use `t`. By default it is a 32nd of the
+            range of times in the data.
+        equal: Lists of labels that share one value.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> import jax.numpy as jnp
+        >>> def gompertz(params, x, t):
+        ...     return [jnp.exp(params["level"] + params["slope"] * t)]
+        >>> model = jm.Custom(["1->2"], gompertz, {"level": -1.0, "slope": 0.0})
+        >>> visits = {"id": [1, 1, 2, 2], "t": [0, 1, 0, 2], "state": [1, 1, 1, 2]}
+        >>> panel = jm.Panel(visits, subject="id", time="t", state="state")
+        >>> jm.likelihood(model, panel).names
+        ('level', 'slope')
     """
 
     space: TransitionStructure
@@ -98,6 +121,7 @@ class Custom(IntensityModel):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the columns that the function `rates` is given."""
         return self.function.columns
 
     def edges_using(self, column: str) -> np.ndarray:
@@ -111,7 +135,23 @@ class Custom(IntensityModel):
         return _Integrated(self.space.graph, size, rates, _uses_time(rates), np.eye(size))
 
     def unflatten(self, values: Any) -> Any:
-        """The pytree `params` with new values: `fit.coef`, or a vector in label order."""
+        """Put a vector of parameters back into the structure of `params`.
+
+        Args:
+            values: `fit.coef`, or a vector in the order of the labels.
+
+        Returns:
+            A copy of `params` that holds those values.
+
+        Examples:
+            >>> import jaxmsm as jm
+            >>> import jax.numpy as jnp
+            >>> def gompertz(params, x, t):
+            ...     return [jnp.exp(params["level"] + params["slope"] * t)]
+            >>> model = jm.Custom(["1->2"], gompertz, {"level": -1.0, "slope": 0.0})
+            >>> float(model.unflatten([-9.0, 0.09])["slope"])
+            0.09
+        """
         return self.start.unflatten(values)
 
     def arguments(self) -> dict[str, Any]:

@@ -28,23 +28,39 @@ HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
 
 @dataclass(frozen=True, init=False, repr=False)
 class Markov(IntensityModel):
-    """A continuous-time Markov model with rates exp(log rate + effects · covariates).
+    """A continuous-time Markov model whose transition rates are log-linear in covariates.
+
+    A model is immutable and holds no data: give it to `fit` with a `Panel`. Each parameter has a
+    label. `1->2` is the log rate of that transition with all covariates at zero, and `1->2:age` is
+    a log hazard ratio.
 
     Args:
-        transitions: The jumps allowed, such as `["well->ill", "ill->dead"]`.
-        covariates: One formula for every transition, or a dict of formulas by transition. An
-            interval takes its covariates from its earlier row.
-        deaths: Absorbing states whose time of entry is exact, the state just before unknown.
-        censored: Codes in the state column that stand for sets of states.
-        cuts: Times at which every rate may change, or a dict of them by transition. In a formula,
-            `period` is then a factor, so that an effect can change too.
-        advancing: Covariates that go on growing inside an interval, such as age: a name, a list,
-            or a dict of their changes in a unit of time. A change of 0 holds one on purpose.
-        equal: Lists of labels that share one value.
-        fixed: Values to hold labels at.
-        phases: For some states, the number of phases of their sojourn time.
-        initial_time: A time at which everyone was in the first state named. Subjects are then in
-            the data only if they were still alive at their first row, whose state counts too.
+        transitions: The transitions allowed, such as `["well->ill", "ill->dead"]`.
+        covariates: One formula for every transition, such as "age + sex", or a dict of formulas by
+            transition. An interval takes its covariates from its earlier row.
+        deaths: The absorbing states whose time of entry is exact, while the state just before is
+            unknown. This is msm's `deathexact`.
+        censored: Codes in the state column that stand for sets of states, as in `{99: [1, 2]}`.
+        cuts: Times at which every rate may change, like msm's `pci`, or a dict of them by
+            transition. In a formula, `period` is then a factor, so that an effect can change too.
+        advancing: Covariates that go on growing between visits, such as age. Give a name, a list,
+            or a dict of their changes in a unit of time. A change of 0 holds one constant.
+        equal: Lists of labels that share one value, as in `[["1->2:age", "2->3:age"]]`.
+        fixed: A dict of labels and the values to hold them at, on the scale of `fit.coef`.
+        phases: For some states, the number of phases of a Coxian sojourn time, as in `{1: 2}`.
+        initial_time: A time at which everyone was in the first state named. The likelihood is then
+            conditional on being alive at the first row, rather than on the state there.
+
+    Examples:
+        >>> import jaxmsm as jm
+        >>> model = jm.Markov(
+        ...     ["1->2", "1->4", "2->1", "2->3", "2->4", "3->4"],
+        ...     covariates={"1->2": "age + treated + site", "2->3": "treated"},
+        ...     deaths=[4],
+        ... )
+        >>> fit = jm.fit(model, jm.datasets.cohort())
+        >>> fit.coef[["1->2:treated", "2->3:treated"]].round(2).to_dict()
+        {'1->2:treated': -0.33, '2->3:treated': -0.49}
     """
 
     space: TransitionStructure
@@ -97,6 +113,7 @@ class Markov(IntensityModel):
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the columns that the formulas use."""
         return columns_of(self.formulas)
 
     @property
