@@ -630,7 +630,7 @@ class Study:
         return self._prepared.panel(checked_seed(seed), number, n)
 
     def paths(self, n: int, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
-        """Simulate the true paths behind the data of `simulate`, with the exact times of transitions.
+        """Simulate the true paths behind `simulate`, with the exact times of transitions.
 
         Each path runs to the end of the subject's planned follow-up, as if nobody dropped out.
 
