@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench reproduce notebooks check-notebooks check-install check-lowest clean
+.PHONY: demo test test-slow lint docs bench reproduce notebooks check-notebooks check-install check-lowest clean
 .PHONY: gpu-report check-gpu gpu-budget
 
 demo: $(VENV)/.package
@@ -20,6 +20,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, in build/site. A broken link or a docstring that cannot be parsed is an error.
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # Needs R with msm. ONLY="kernel bootstrap" picks benchmarks by name.
 bench: $(VENV)/.dev

@@ -1,9 +1,11 @@
 """The code in the README and the manual runs."""
 
+import inspect
 import re
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import jaxmsm as jm
 from jaxmsm.cli import _cache, main
@@ -26,10 +28,14 @@ LONG += ("posteriors.md", "random-effects.md")
     "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in LONG)) for p in PAGES]
 )
 @pytest.mark.optimised
-def test_python(page, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
+def test_python(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
-    assert capsys.readouterr().out
+    pyplot.close("all")
+    printed = " ".join(capsys.readouterr().out.split())
+    assert printed
+    for shown in re.findall(r"```\n\n```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        assert " ".join(shown.split()) in printed
 
 
 def test_toml(tmp_path, monkeypatch, capsys):
@@ -53,3 +59,20 @@ def test_the_reference_has_every_public_name():
     lines = (ROOT / "docs/reference.md").read_text(encoding="utf-8").splitlines()
     names = re.findall(r"`(\w+)`", " ".join(x.split("|")[1] for x in lines if x.startswith("|")))
     assert sorted(names) == sorted(jm.__all__)
+
+
+def reference():
+    """Each name that the reference has, with those of its members."""
+    text = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/reference/*.md"))
+    found = re.findall(r"::: jaxmsm\.(\w+)\n(?:.*members: \[(.*)\])?", text)
+    return {name: re.findall(r"\w+", members) for name, members in found}
+
+
+def test_every_public_function_class_and_method_has_an_example():
+    assert sorted(listed := reference()) == sorted(jm.__all__)
+    for module in ("plot", "datasets"):
+        assert sorted(listed[module]) == getattr(jm, module).__all__
+    named = {name: getattr(jm, name) for name in listed}
+    named |= {f"{x}.{y}": getattr(named[x], y, None) for x in listed for y in listed[x]}
+    lacking = (x for x, own in named.items() if ">>> " not in (inspect.getdoc(own) or ""))
+    assert [name for name in lacking if callable(named[name])] == []

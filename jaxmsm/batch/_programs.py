@@ -87,10 +87,21 @@ class _Program(NamedTuple):
 
         del flat.__wrapped__
         with compiling():
-            found = jax.jit(flat).lower(*leaves).compile(_known(self.options))
+            found = _compile(jax.jit(flat).lower(*leaves), _known(self.options))
         if place and key:
             _program_cache.store(place, key, found)
         return found
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA makes one kernel of a loop over very few numbers, and fails if that has a barrier."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" not in str(error):
+            raise
+    passes = f"{options['xla_disable_hlo_passes']},small-while-loop-hoisting"
+    return lowered.compile(options | {"xla_disable_hlo_passes": passes})
 
 
 class _ExecutableSlot:

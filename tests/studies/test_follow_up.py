@@ -254,3 +254,14 @@ def test_combinations_that_make_no_sense_are_refused():
         )
     with pytest.raises(jm.InputError, match="no jitter, entry or attendance"):
         study(jm.Protocol(3, end=3, attendance=0.5), jm.CaseControl(1, levels=[0, 1]))
+
+
+def test_a_study_of_two_subjects_with_a_covariate_that_changes():
+    """Its loops are small enough for XLA to compile them in another way."""
+    study = jm.Study(
+        jm.Markov(["1->2", "2->1"], covariates={"1->2": "x"}),
+        truth={"1->2": -1.0, "2->1": -1.0, "1->2:x": 0.5},
+        protocol=jm.Protocol(3, end=3),
+        population={"x": jm.Autoregressive(1, 0.5, 1)},
+    )
+    assert study.simulate(2).frame["time"].tolist() == [0, 1, 2, 3] * 2

@@ -33,6 +33,12 @@ class ChiSquareTest(NamedTuple):
     df: int
     p_value: float
 
+    def __repr__(self) -> str:
+        return (
+            f"ChiSquareTest(statistic={self.statistic:.5g}, df={self.df}, "
+            f"p_value={self.p_value:.3g})"
+        )
+
     @classmethod
     def of(cls, statistic: float, df: int) -> "ChiSquareTest":
         return cls(float(statistic), df, float(chdtrc(df, statistic)))
