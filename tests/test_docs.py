@@ -69,7 +69,8 @@ def reference():
 
 
 def test_every_public_function_class_and_method_has_an_example():
-    assert sorted(listed := reference()) == sorted(jm.__all__)
+    listed = reference()
+    assert sorted(listed) == sorted(jm.__all__)
     for module in ("plot", "datasets"):
         assert sorted(listed[module]) == getattr(jm, module).__all__
     named = {name: getattr(jm, name) for name in listed}

@@ -43,7 +43,7 @@ def _points_on(start: Points, end: Points) -> Complex[np.ndarray, "arrow along"]
 def _faults(places: Points, lines: Pairs, box: complex) -> tuple[int, int, int, float]:
     """The boxes that anything meets, the crossings, the sharp angles, and the total length."""
     start, end = places[lines.T]
-    met = (_outside(_points_on(start, end)[..., None] - places, box) < 3 * _APART).any(axis=1)
+    met = _outside(_points_on(start, end)[..., None] - places, box).min(axis=1) < 3 * _APART
     met[np.arange(len(lines))[:, None], lines] = False
     room = box + _SPACE - _GAP * (1 + 1j)
     crowded = (_outside(places[:, None] - places, 2 * room) < 0).sum() - len(places)

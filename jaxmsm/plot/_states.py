@@ -101,7 +101,7 @@ def _box(ax: Axes, centre: complex, size: complex) -> None:
     from matplotlib.patches import FancyBboxPatch
 
     corner, shape = centre - size / 2, "round,pad=0,rounding_size=0.08"
-    colours = {"facecolor": "#E3F0F8", "edgecolor": colour(0)}
+    colours: dict[str, Any] = {"facecolor": "#E3F0F8", "edgecolor": colour(0)}
     ax.add_patch(FancyBboxPatch((corner.real, corner.imag), size.real, size.imag, shape, **colours))
 
 
