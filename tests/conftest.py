@@ -11,6 +11,7 @@ import shutil
 import tempfile
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
@@ -41,6 +42,11 @@ _SHIPPED, _programs._CPU_OPTIONS[_LEVEL] = _programs._CPU_OPTIONS[_LEVEL], 0
 def optimisation(request, monkeypatch):
     if request.node.get_closest_marker("optimised"):
         monkeypatch.setitem(_programs._CPU_OPTIONS, _LEVEL, _SHIPPED)
+
+
+def pytest_collection_modifyitems(items):
+    """The manual and the docstrings come first, so that no deadline skips them."""
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
 
 
 def pytest_runtest_setup(item):

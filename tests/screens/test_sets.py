@@ -1,4 +1,4 @@
-"""The tests of sets, against dense formulas, exact tails, R's SKAT and simulation."""
+"""The tests of sets, against dense formulas, exact tails and simulation."""
 
 import numpy as np
 import pandas as pd
