@@ -39,7 +39,7 @@ class Encoding:
 
     Attributes:
         names: The columns' names, such as `sex:age` or `diagnosis[IHD]`.
-        levels: The levels of each factor; the first is the reference.
+        levels: The levels of each factor, of which the first is the reference by default.
         typical: For each covariate its mean, or its reference level.
     """
 
@@ -185,10 +185,21 @@ def encode(
     levels = {n: tuple(c.cat.categories) for n, c in frame.items() if c.dtype == "category"}
     weights = panel.subject_weight[panel.row_subject[both[complete]]]
     typical = {
-        n: levels[n][0] if n in levels else float(np.average(c, weights=weights))
+        n: _reference(n, levels[n], names) if n in levels else float(np.average(c, weights=weights))
         for n, c in frame.items()
     }
     return Encoding(formula, names, levels, typical, spec), matrix
+
+
+def _reference(name: str, levels: tuple[Any, ...], columns: tuple[str, ...]) -> Any:
+    """The one level that has no column of its own, which contrasts can choose; else the first."""
+    factor = rf"(^|:)({re.escape(name)}|C\(`?{re.escape(name)}`?[,)][^:]*)"
+    lacking = [
+        level
+        for level in levels
+        if not any(re.search(factor + re.escape(f"[{level}]"), column) for column in columns)
+    ]
+    return lacking[0] if len(lacking) == 1 else levels[0]
 
 
 def _covariate(formula: Formula, panel: Panel, name: str, rows: np.ndarray, used: int) -> Any:

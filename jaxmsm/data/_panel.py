@@ -459,11 +459,24 @@ class Panel:
             early = values[0] < starts
             early[early] = self.column(self.origin)[early].map(_dates.has_short_year)
             self.refuse(early, self.origin, "That is after this visit. Write the year in full.")
+            self._warn_of_rows_before(values[0] < starts)
         elif column.dtype.kind == "m":
             starts = 0 * starts
         times = (values[0] - starts) / (_dates.unit_seconds(self.unit) if dated else 1.0)
         self._frame[self.time] = times
         return times
+
+    def _warn_of_rows_before(self, early: Bool[np.ndarray, " row"]) -> None:
+        """Where most subjects have rows before their origin, that is the design of the study."""
+        count = len(np.unique(self.row_subject[early]))
+        if 0 < count < self.n_subjects / 2:
+            warn(
+                f"{counted(count, 'subject')} of {self.n_subjects:,} had rows before their "
+                f"{self.origin}, which get negative times. The first: "
+                f"{self.where(int(early.argmax()))}. Unless that is meant, correct the dates: a "
+                "spreadsheet may have put a year of two digits in the wrong century.",
+                DataWarning,
+            )
 
     def _require_unit(self, dated: bool) -> bool:
         if dated and self.unit is None:

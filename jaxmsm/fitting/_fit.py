@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm._errors import FitWarning, InputError, choices, listing, warn, whole_number
+from jaxmsm._errors import DataWarning, FitWarning, InputError, choices, listing, warn, whole_number
 from jaxmsm.batch import one_blas_thread
 from jaxmsm.data import MOST_STARTS, Panel
 from jaxmsm.fitting._likelihood import bind_pilot, require_incomplete
@@ -25,7 +25,7 @@ from jaxmsm.fitting.solving._variances import (
     estimator_for,
 )
 from jaxmsm.inference import Problem
-from jaxmsm.models import BoundModel, Model
+from jaxmsm.models import BoundModel, Model, Sample
 
 _METHODS = ("newton", "scoring", "em")
 
@@ -97,6 +97,7 @@ def fit(
         problem = Problem(bound.objective, bound.sample.weights, shrinkage, np.eye(size))
         return Search(bound, problem, _solver(method, bound, problem, limit), limit)
 
+    _warn_of_copies(bound.sample, variance)
     search = search_for(bound)
     if bound.adaptive:
         search, attempts = adapted_search(search, search_for, start, starts, retried)
@@ -113,6 +114,21 @@ def fit(
     if problems:
         warn(" ".join(problems), FitWarning)
     return Fit(model, variance, attempts.maxima(), history, fitted, problems)
+
+
+def _warn_of_copies(sample: Sample, variance: str) -> None:
+    if (
+        sample.grouped
+        and variance == "robust"
+        and sample.whole_weights
+        and sample.weights.max() > 1
+    ):
+        warn(
+            "Within the groups of a random effect, whole-number weights count copies of a subject, "
+            "even with a robust variance. If they are sampling weights, scale them so that they "
+            "are not all whole, as by dividing them by their mean.",
+            DataWarning,
+        )
 
 
 def refitted(fitted: Fitted, weights: np.ndarray, start: Any) -> Fitted:

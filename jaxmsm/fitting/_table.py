@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, choices, whole_number
 from jaxmsm._files import inert
-from jaxmsm.models import Parameters, split_labels
+from jaxmsm.models import Parameters, plain_term, split_labels
 
 _DIGITS, _MOST_DIGITS = 2, 6
 _WORDS = {"boundary": "on the boundary", "stopped": "not converged"}
@@ -59,8 +59,8 @@ class Table(pd.DataFrame):
     def to_latex(self, *args: Any, escape: bool = True, **options: Any) -> Any:
         """Write a `tabular` for the LaTeX package booktabs, as `DataFrame.to_latex` does.
 
-        Special characters are escaped and `->` becomes an arrow, unless `escape` is false. A
-        `caption` is your own LaTeX, and is written as it is.
+        Special characters are escaped and `->` becomes an arrow, also in any `caption`, unless
+        `escape` is false.
 
         Examples:
             >>> import jaxmsm as jm
@@ -68,6 +68,8 @@ class Table(pd.DataFrame):
             & 1$\\rightarrow$2 \\\\
         """
         frame = self._converted(_latex) if escape else pd.DataFrame(self)
+        if escape and "caption" in options:
+            options["caption"] = _latex(options["caption"])
         return frame.to_latex(*args, escape=False, **options)
 
     def to_csv(self, *args: Any, **options: Any) -> Any:
@@ -121,7 +123,8 @@ def table(rows: pd.DataFrame, parameters: Parameters, digits: int | None, p_valu
     for label, row in rows.iterrows():
         outcome, term = parts[label]
         cell = effect_text(row, digits) + (_p_value(row["p_value"]) if p_values else "")
-        columns.setdefault(outcome or row["kind"], {})[term] = cell
+        column, plain = columns.setdefault(outcome or row["kind"], {}), plain_term(term)
+        column[term if plain in column else plain] = cell
     terms = list(dict.fromkeys(term for column in columns.values() for term in column))
     return Table(columns, index=terms).fillna("")
 

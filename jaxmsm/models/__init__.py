@@ -50,7 +50,7 @@ from jaxmsm.models.base._study_model import (
     StudyStates,
     VisitSchedule,
 )
-from jaxmsm.models.base._terms import labels_of_term, split_labels
+from jaxmsm.models.base._terms import labels_of_term, plain_term, split_labels
 from jaxmsm.models.base._traced_function import TracedFunction
 from jaxmsm.models.base._user_functions import StaticById
 from jaxmsm.models.case_control._likelihood import chain_labels, chain_values
@@ -203,6 +203,7 @@ __all__ = [
     "is_process",
     "labels_of_term",
     "outline",
+    "plain_term",
     "population_weights",
     "restored",
     "split_labels",

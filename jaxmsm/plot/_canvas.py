@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 from jaxmsm._errors import InputError, extra
+from jaxmsm.fitting import Fitted, Pooled, converged_state
 
 Axes = Any  # matplotlib is optional
 T = TypeVar("T")
@@ -13,7 +14,7 @@ T = TypeVar("T")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
-_LINE = 34  # characters of an entry in a legend
+_LINE = 40  # characters of an entry in a legend
 GREY = "#777777"
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # for a legend
 
@@ -22,8 +23,9 @@ def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def dashes(index: int) -> str:
-    return _DASHES[index // len(_COLOURS) % len(_DASHES)]
+def dashes(index: int, shift: int = 0) -> str:
+    """Solid, until the colours begin again."""
+    return _DASHES[(index // len(_COLOURS) + shift) % len(_DASHES)]
 
 
 def marker(index: int) -> str:
@@ -54,11 +56,18 @@ def axis(ax: Axes, size: tuple[float, float] = (6, 4), **settings: Any) -> Axes:
     return ax
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any], **how: Any) -> None:
+def legend(
+    ax: Axes, handles: Sequence[Any], labels: Iterable[Any], joint: str = "", **how: Any
+) -> None:
     """The texts are set afterwards, since a legend leaves out labels that begin with _."""
     drawn = ax.legend(handles, ["label"] * len(handles), frameon=False, **how)
     for entry, label in zip(drawn.get_texts(), labels, strict=True):
-        entry.set_text(text("\n".join(wrapped(label, _LINE, "->"))))
+        entry.set_text(text("\n".join(wrapped(label, _LINE, joint))))
+
+
+def state_of(fit: Any) -> Fitted:
+    """That of a fit, or of the first of those that were pooled."""
+    return converged_state(fit.fits[0] if isinstance(fit, Pooled) else fit, "drawing it")
 
 
 def required(given: Any, kind: type[T], what: str) -> T:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import InputError, choices, finite_number
-from jaxmsm.fitting import Estimate, Fit, converged_state
+from jaxmsm.fitting import Estimate, Fit, Pooled
 from jaxmsm.models import as_list
 from jaxmsm.plot._canvas import (
     BESIDE,
@@ -18,12 +18,17 @@ from jaxmsm.plot._canvas import (
     legend,
     marker,
     required,
+    state_of,
     text,
 )
 
 _POINTS = 101
 _REACH = 10  # the factor by which an axis of rates may pass its curves
 _ZERO = 1e-7  # a rate that is this share of the largest is left off that axis
+
+
+def _predicting(fit: Any) -> Fit | Pooled:
+    return fit if isinstance(fit, Pooled) else required(fit, Fit, "a fit")
 
 
 def _times(end: float, options: dict[str, Any]) -> np.ndarray:
@@ -51,11 +56,11 @@ def _curve(ax: Axes, found: Estimate, column: Any, index: int) -> Any:
     return _band(ax, index, times, found.value[column], found.lower[column], found.upper[column])
 
 
-def occupancy(fit: Fit, end: float, *, ax: Axes = None, **options: Any) -> Axes:
+def occupancy(fit: Fit | Pooled, end: float, *, ax: Axes = None, **options: Any) -> Axes:
     """Draw the probability of each state against time, with pointwise confidence bands.
 
     Args:
-        fit: The fitted model.
+        fit: A fit, or the result of `jm.pool`.
         end: The last time to draw.
         ax: The matplotlib axis to draw on. By default a new figure is made.
         **options: Those of `Fit.occupancy`, such as `at`, `state` and `start`.
@@ -68,7 +73,7 @@ def occupancy(fit: Fit, end: float, *, ax: Axes = None, **options: Any) -> Axes:
         >>> fit = jm.datasets.cohort_fit()
         >>> ax = jm.plot.occupancy(fit, 10, at={"age": 70})
     """
-    found = required(fit, Fit, "a fit").occupancy(_times(end, options), **options)
+    found = _predicting(fit).occupancy(_times(end, options), **options)
     ax = axis(ax, (7.5, 4), xlabel="Time", ylabel=_quantity("Probability", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
@@ -76,13 +81,15 @@ def occupancy(fit: Fit, end: float, *, ax: Axes = None, **options: Any) -> Axes:
     return ax
 
 
-def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **options: Any) -> Axes:
+def survival(
+    fit: Fit | Pooled, end: float, *, label: Any = None, ax: Axes = None, **options: Any
+) -> Axes:
     """Draw the probability of being alive against time, with a pointwise confidence band.
 
     Each call on the same axis adds a curve in a new colour.
 
     Args:
-        fit: The fitted model.
+        fit: A fit, or the result of `jm.pool`.
         end: The last time to draw.
         label: The curve's name in the legend.
         ax: The matplotlib axis to draw on. By default a new figure is made.
@@ -97,7 +104,7 @@ def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **opti
         >>> ax = jm.plot.survival(fit, 10, at={"treated": 0}, label="Untreated")
         >>> ax = jm.plot.survival(fit, 10, at={"treated": 1}, label="Treated", ax=ax)
     """
-    found = required(fit, Fit, "a fit").survival(_times(end, options), **options)
+    found = _predicting(fit).survival(_times(end, options), **options)
     ax = axis(ax, xlabel="Time", ylabel=_quantity("Survival", options))
     _curve(ax, found, np.s_[:], len(ax.lines)).set_gid(None if label is None else str(label))
     if options.get("versus") is None:
@@ -108,7 +115,7 @@ def survival(fit: Fit, end: float, *, label: Any = None, ax: Axes = None, **opti
 
 
 def rates(
-    fit: Fit,
+    fit: Fit | Pooled,
     end: float,
     *,
     start: float = 0.0,
@@ -119,7 +126,7 @@ def rates(
     """Draw each transition's rate against time on a log scale, with pointwise confidence bands.
 
     Args:
-        fit: The fitted model.
+        fit: A fit, or the result of `jm.pool`.
         end: The last time to draw.
         start: The first time to draw.
         transitions: Those to draw. By default all are drawn.
@@ -136,7 +143,7 @@ def rates(
         >>> fit = jm.fit(model, jm.datasets.ageing())
         >>> ax = jm.plot.rates(fit, 90, start=60)
     """
-    found = required(fit, Fit, "a fit").rates(time=_times(end, {"start": start}), **options)
+    found = _predicting(fit).rates(time=_times(end, {"start": start}), **options)
     states = found.axes["from"]
     places = {
         f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if i != j
@@ -163,17 +170,17 @@ def rates(
             f"{name} (about 0)" if zero else name for name, zero in zip(names, unseen, strict=True)
         ]
         ax.yaxis.set_major_formatter("{x:g}")
-    legend(ax, lines, names, title="Transition", **BESIDE)
+    legend(ax, lines, names, "->", title="Transition", **BESIDE)
     return ax
 
 
 def life_expectancy(
-    fit: Fit, end: float, *, start: float = 0.0, ax: Axes = None, **options: Any
+    fit: Fit | Pooled, end: float, *, start: float = 0.0, ax: Axes = None, **options: Any
 ) -> Axes:
     """Draw the mean time left in each living state and in total against age, with bands.
 
     Args:
-        fit: The fitted model.
+        fit: A fit, or the result of `jm.pool`.
         end: The last age to draw.
         start: The first age to draw.
         ax: The matplotlib axis to draw on. By default a new figure is made.
@@ -190,7 +197,7 @@ def life_expectancy(
         >>> ax = jm.plot.life_expectancy(fit, 90, start=60)
     """
     times = _times(end, {"start": start})[::4]
-    found = required(fit, Fit, "a fit").life_expectancy(times, **options)
+    found = _predicting(fit).life_expectancy(times, **options)
     ax = axis(ax, (7.5, 4), xlabel=_time_label(fit), ylabel=_quantity("Life expectancy", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
@@ -200,8 +207,8 @@ def life_expectancy(
     return ax
 
 
-def _time_label(fit: Fit) -> str:
-    name = converged_state(fit, "drawing it").predictor.time_name
+def _time_label(fit: Fit | Pooled) -> str:
+    name = state_of(fit).predictor.time_name
     return text(name[:1].upper() + name[1:])
 
 

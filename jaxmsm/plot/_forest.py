@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, choices
-from jaxmsm.fitting import Fit, Pooled, converged_state, effect_text
-from jaxmsm.models import as_list
-from jaxmsm.plot._canvas import GREY, Axes, axis, colour, text, wrapped
+from jaxmsm.fitting import Fit, Pooled, effect_text
+from jaxmsm.models import as_list, labels_of_term, plain_term
+from jaxmsm.plot._canvas import GREY, Axes, axis, colour, state_of, text, wrapped
 
 _WIDEST_RATIO = np.log(300)  # of an interval that the axis makes room for
 _WIDEST_DIFFERENCE = 100  # the same, as a multiple of the median width
@@ -29,8 +29,8 @@ def forest(
 
     Args:
         fit: A fit, or the result of `jm.pool`.
-        labels: The parameters to draw. By default they are the ratios, or if the model has none,
-            its other effects.
+        labels: The parameters to draw, or whole terms such as "site". By default they are the
+            ratios, or if the model has none, its other effects.
         level: The confidence level.
         ax: The matplotlib axis to draw on. By default a new figure is made.
 
@@ -43,11 +43,15 @@ def forest(
         >>> ax.get_xlabel()
         'Hazard ratio, with 95% interval'
     """
-    if not isinstance(fit, Pooled):
-        converged_state(fit, "drawing its effects")
-    rows, log = _chosen(fit.summary(level=level), labels)
+    fitted = state_of(fit)
+    chosen = None
+    if labels is not None:
+        own, given = fitted.parameters, as_list(labels, "labels", '["1->2:age"]')
+        whole = ([] if own.has(name) else labels_of_term(own, str(name)) for name in given)
+        chosen = [x for name, found in zip(given, whole, strict=True) for x in found or [name]]
+    rows, log = _chosen(fit.summary(level=level), chosen)
     notes = rows["note"].map(lambda note: note and f" ({note})")
-    names = [wrapped(name + note, _LINE, ":") for name, note in notes.items()]
+    names = [wrapped(plain_term(name) + note, _LINE, ":") for name, note in notes.items()]
     longest, lines = max(len(line) for name in names for line in name), max(map(len, names))
     ax = axis(
         ax,
@@ -67,12 +71,11 @@ def forest(
     return ax
 
 
-def _chosen(table: pd.DataFrame, labels: Sequence[str] | str | None) -> tuple[pd.DataFrame, bool]:
+def _chosen(table: pd.DataFrame, names: list[str] | None) -> tuple[pd.DataFrame, bool]:
     """The rows of the summary to draw, and whether they are ratios."""
     ratios, logged = table["kind"].str.contains("ratio"), table["estimate"] != table["coef"]
-    if labels is None:
-        labels = table.index[ratios if ratios.any() else table["z"].notna()].tolist()
-    names = as_list(labels, "labels", '["1->2:age"]')
+    if names is None:
+        names = table.index[ratios if ratios.any() else table["z"].notna()].tolist()
     for name in names:
         if name not in table.index:
             raise InputError(f"There is no parameter {name!r}. {choices(name, table.index)}")

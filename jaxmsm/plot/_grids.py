@@ -25,7 +25,7 @@ from jaxmsm.plot._canvas import (
 from jaxmsm.studies import Grid, GridReplicates, StudyReplicates, require_values
 
 _BAR = normal_quantile(0.95)  # Monte Carlo errors on each side of a point
-_SPREAD = 0.4  # of the space between two values of the axis, over which points are moved apart
+_SPREAD = 0.25  # of the space between two values of the axis, over which points are moved apart
 _CURVE = 40  # sample sizes along a curve of power
 _NAMES = {
     "mse": "Mean squared error",
@@ -113,9 +113,17 @@ def performance(
     ax = axis(ax, (7.5, 4), xlabel=text(x), ylabel=name, title=text(label))
     ax.set_xticks(range(len(axes[x])), [text(value) for value in axes[x]])
     lines, drawn = dict(_series(table, [name for name in varying if name != x])), {}
+    # Each scenario has a colour, and each analysis a dash and a marker.
+    analyses = 1 if x == "analysis" else table["analysis"].nunique()
     for index, (entry, rows) in enumerate(lines.items()):
         places = rows[x].map(axes[x].index) + _SPREAD * ((index + 0.5) / len(lines) - 0.5)
-        style = {"color": colour(index), "linestyle": dashes(index), "marker": marker(index)}
+        scenario, analysis = divmod(index, analyses)
+        own = scenario if len(lines) > analyses else analysis
+        style = {
+            "color": colour(own),
+            "linestyle": dashes(own, analysis),
+            "marker": marker(analysis),
+        }
         errors = _BAR * rows[f"{measure}_mcse"].to_numpy()
         drawn[entry] = ax.errorbar(places, rows[measure].to_numpy(), errors, linewidth=1, **style)
     level = options.get("level", 0.95)

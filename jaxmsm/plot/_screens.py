@@ -50,7 +50,7 @@ def qq(hits: Any, *, level: float = 0.95, ax: Axes = None) -> Axes:
         >>> hits = jm.screen(fit, jm.datasets.path("genotypes.bed"), on="1->2")
         >>> ax = jm.plot.qq(hits)
     """
-    tail, table = (1 - confidence_level(level)) / 2, _tested(hits, "p_value")
+    tail, table = (1 - confidence_level(level)) / 2, _tested(hits, "p_value", "burden_p")
     observed, count = np.sort(table[_HEIGHT].to_numpy())[::-1], len(table)
     expected = -np.log10(np.arange(1, count + 1) / (count + 1))
     ax = axis(ax, (4.5, 4.5), xlabel=f"Expected {_LABEL}", ylabel=f"Observed {_LABEL}")
@@ -60,7 +60,8 @@ def qq(hits: Any, *, level: float = 0.95, ax: Axes = None) -> Axes:
     ax.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linewidth=0.8)
     kept = _distinct(expected, observed)
     ax.plot(expected[kept], observed[kept], ".", color=colour(0), markersize=5)
-    ax.set_title(f"Genomic inflation {genomic_inflation(table):.3f}", fontsize="medium")
+    if "burden_p" not in table:  # the median of combined p-values says nothing of inflation
+        ax.set_title(f"Genomic inflation {genomic_inflation(table):.3f}", fontsize="medium")
     return ax
 
 

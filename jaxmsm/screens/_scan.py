@@ -185,13 +185,15 @@ class Scan:
     def _remarks(self, counts: Counts, found: Found, odd: dict[str, np.ndarray]) -> np.ndarray:
         frequency, copies, missing = self._shares(counts)
         large = (np.abs(found.result.beta) > _LARGE_EFFECT).any(axis=0) & ~found.refitted
+        few = f"caution: minor allele count under {FEW_COPIES}"
         return first_reason(
             {
                 self.singular: np.isnan(found.plain),
                 "the saddlepoint was not found": np.isnan(found.result.statistic),
                 **found.failures,
                 "caution: values outside 0 to 2, so no frequency": np.isnan(frequency),
-                f"caution: minor allele count under {FEW_COPIES}": copies < FEW_COPIES,
+                f"{few}; an effect is too large to approximate": large & (copies < FEW_COPIES),
+                few: copies < FEW_COPIES,
                 f"caution: over {_MANY_MISSING:.0%} of calls imputed": missing > _MANY_MISSING,
                 **odd,
                 "caution: an effect is too large to approximate, so refit it": large,

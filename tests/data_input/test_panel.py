@@ -276,3 +276,21 @@ def test_a_power_outside_i_and_conditions_that_are_joined():
         cohort.model(covariates="age + age^2")
     for formula in ("(age + x)^2", "I((age > 60) ^ (dose > 1))", "I(~(age > 60) & (dose > 1))"):
         assert len(jm.likelihood(cohort.model(covariates=formula), cohort.panel()).names) > 6
+
+
+def test_a_birth_in_the_wrong_century_is_warned_of():
+    born = pd.to_datetime(["1935-06-15", "2025-06-15", "1940-01-01"]).repeat(2)
+    rows = {
+        "id": [1, 1, 2, 2, 3, 3],
+        "seen": ["2005-01-01", "2007-01-01"] * 3,
+        "born": born,
+        "s": 1,
+    }
+    with pytest.warns(jm.DataWarning, match="1 subject of 3 had rows before their born.*Subject 2"):
+        jm.Panel(rows, subject="id", time="seen", state="s", unit="years", origin="born")
+
+
+def test_a_bad_time_in_a_wide_table_is_named_by_its_own_column():
+    people = {"id": [1, 2], "t0": [0, 0], "t1": [2, None], "s0": [1, 1], "s1": [2, 1]}
+    with pytest.raises(jm.InputError, match=r"Subject 2, row 1 \(t1\): time is missing"):
+        jm.panel_from_wide(people, subject="id", times=["t0", "t1"], states=["s0", "s1"])

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 import jaxmsm as jm
-from tests.support import ageing
+from tests.support import ageing, cohort
 from tests.support.ageing import MODEL, TRUTH, gompertz, life_expectancy, panel
 
 FRAME = ageing.cohort(gompertz(TRUTH), 400, seed=0)
@@ -196,3 +196,9 @@ def test_a_table_overrides_an_age_that_all_share_and_takes_a_contrast():
     np.testing.assert_allclose(gap.value, fit.occupancy(5, at=AT, versus={"x": 0}).value)
     with pytest.warns(jm.FitWarning, match="not as a value of age"):
         fit.life_expectancy(20)
+
+
+def test_an_age_is_not_taken_for_a_time_since_entry():
+    model = cohort.model(covariates={"1->4": "time"}, advancing="time")
+    with pytest.warns(jm.FitWarning, match="from time = 65, far beyond the data"):
+        jm.fit(model, cohort.panel()).rates(time=65)

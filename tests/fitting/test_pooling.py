@@ -90,3 +90,16 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     )
     found = json.loads(capsys.readouterr().out)["se"]
     np.testing.assert_allclose([*found.values()], np.array(MICE["labels"])[:, 1], rtol=1e-5)
+
+
+def test_only_fits_with_one_penalty_and_one_variance_are_pooled():
+    model = cohort.model(covariates={"1->2": "dose"})
+    panels = [
+        cohort.panel(cohort.frame().assign(dose=lambda x, k=k: x["dose"] * k)) for k in (1, 2)
+    ]
+    fits = [jm.fit(model, panel, penalty={"1->2:dose": (0.1, 0.2)}) for panel in panels]
+    assert jm.pool(fits).coef.equals(((fits[0].coef + fits[1].coef) / 2).rename("coef"))
+    with pytest.raises(jm.InputError, match="penalties differ"):
+        jm.pool([fits[0], jm.fit(model, panels[1], penalty={"1->2:dose": (0.1, 0.3)})])
+    with pytest.raises(jm.InputError, match="observed in one and robust in the other"):
+        jm.pool([jm.fit(model, panels[0], variance=x) for x in ("observed", "robust")])

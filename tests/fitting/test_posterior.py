@@ -103,6 +103,28 @@ def test_sampling_weights_give_the_spread_of_the_sandwich():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.parametrize("form", ["normal", "function"])
+def test_a_prior_counts_against_the_clusters_and_not_their_members(form):
+    """Each cluster is ten copies of one subject, so the posterior is that of the subjects."""
+    once = visits([150, 60, 40]).frame
+    copies = pd.concat(once.assign(id=once["id"] * 10 + k, family=once["id"]) for k in range(10))
+    priors = {
+        "normal": {"0->1": (-0.8, 0.1), "0->2": (-1.6, 1.0)},
+        "function": lambda c: -(((c["0->1"] + 0.8) / 0.1) ** 2 + (c["0->2"] + 1.6) ** 2) / 2,
+    }
+    found, expected = (
+        jm.fit(MODEL, panel).sample(2000, chains=2, prior=priors[x]).summary()
+        for panel, x in (
+            (frail.panel(copies, cluster="family"), form),
+            (frail.panel(once), "normal"),
+        )
+    )
+    np.testing.assert_allclose(found["mean"], expected["mean"], atol=0.015)
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jaxmsm.FitWarning")
 @pytest.mark.parametrize(
     "kind", ["misread", "mixture", "ageing", "effects", "subjects", "case_control"]

@@ -320,3 +320,12 @@ def test_beyond_the_range_of_a_spline():
     clipped = {"1->2": "bs(`donor age`, df=3, extrapolation='clip')"}
     fit = jm.fit(model.replace(covariates=clipped), cohort.panel(frame))
     np.testing.assert_allclose(*(fit.rates(at={"donor age": x}).value for x in (100, high)))
+
+
+@pytest.mark.parametrize("coding", ["contr.treatment('west')", "levels=['west', 'east', 'north']"])
+def test_a_factor_that_is_left_out_takes_the_reference_level_of_its_contrasts(coding, tmp_path):
+    fit = jm.fit(cohort.model(covariates={"1->2": f"C(site, {coding})"}), cohort.panel())
+    fit.save(tmp_path / "fit.json")
+    for rates in (fit.rates(), jm.load(tmp_path / "fit.json").rates()):
+        assert rates.at == {"site": "west"}
+        assert rates.value[0, 1] == pytest.approx(np.exp(fit.coef["1->2"]))

@@ -26,6 +26,7 @@ def fit():
 def test_cells_are_hazard_ratios_with_their_limits(fit, tmp_path):
     table, z = fit.table(level=0.9, digits=3), stats.norm.ppf(0.95)
     assert table.columns.tolist() == ["1->2", "2->3"]
+    assert (table.loc["site[west]"] != "").all()
     assert (table != "").sum(axis=None) == sum(":" in label for label in fit.coef.index)
     for (term, transition), cell in table.stack().items():
         if (label := f"{transition}:{term}") in fit.coef:
@@ -91,6 +92,7 @@ def test_users_text_stays_text(tmp_path):
     latex = table.to_latex()
     assert r"=1+1$\rightarrow$\textless{}b\textgreater{}a\_b" in latex
     assert r"\& 50\%" in latex
+    assert r"\caption{95\% limits}" in table.to_latex(caption="95% limits")
     assert r"\textbackslash{}input\{z\}" in latex
     assert r"site{[}w{]}\$x\$\#{]}" in latex
     table.to_excel(tmp_path / "table.xlsx")

@@ -10,6 +10,7 @@ import pytest
 import jaxmsm as jm
 from jaxmsm.cli import _cache, main
 from jaxmsm.screens.sets import _job, _members
+from jaxmsm.screens.sets._definitions import Sets
 from tests.support import genotypes, illness
 
 N = 2000
@@ -250,3 +251,10 @@ def test_the_command_line(screen, tmp_path, monkeypatch, capsys):
     ):
         assert main([*command, *flags]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_ids_that_begin_with_a_chromosome_are_not_taken_for_one(tmp_path):
+    ids = [f"chr1:{k}00:A:G" for k in (1, 2, 3)]
+    assert (
+        Sets.of(written(tmp_path / "sets", [" ".join(["A", *ids])]), None).ids["id"].tolist() == ids
+    )

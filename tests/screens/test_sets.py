@@ -191,3 +191,22 @@ def test_the_level(name):
     """At 0.01 the Monte Carlo error of 20,000 sets is 7% of the rate."""
     found, _ = set_levels.null_p_values(set_levels.SETTINGS[name], 20_000)
     np.testing.assert_allclose((found < 0.01).mean(axis=1) / 0.01, 1, atol=0.4)
+
+
+def test_a_burden_that_acts_on_an_adjusted_transition_gets_a_likelihood_ratio_test():
+    """Up to the ratio of the scores' variance to their information, which is near 1."""
+    rng, copies = np.random.default_rng(0), TABLE[SETS["g1"]].sum(axis=1).to_numpy()
+    rows = illness.rows(rng, np.outer(copies, [0.3, 0, 1.8]))
+    options = OPTIONS | {"weights": (1, 1), "collapse": 0}
+    null = illness.fit(rows)
+    found = jm.screen_sets(null, TABLE, **options).set_index("set").loc["g1"]
+    assert "acts on an adjusted transition" in found["note"]
+    panel = jm.Panel(rows.assign(g=copies[rows["id"]]), subject="id", time="time", state="state")
+    full, held = (
+        jm.fit(null.model.replace(covariates=dict.fromkeys(edges, "g")), panel)
+        for edges in (illness.EDGES, illness.EDGES[1:])
+    )
+    statistic = stats.chi2.isf(found["burden_p"], 1)
+    assert statistic == pytest.approx(full.lr_test(held).statistic, rel=0.1)
+    alone = jm.screen_sets(null, TABLE, adjust_for=[], **options)
+    assert not alone["note"].str.contains("adjusted").any()

@@ -1,5 +1,6 @@
 """Panels from tables with a row for each subject."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -83,7 +84,7 @@ def panel_from_wide(
         for kind, columns in ((_DEATH, deaths), (_LAST_SEEN, last_seen))
         for state, column in columns.items()
     ]
-    rows = source.stacked(visits + ends)
+    rows, given = source.stacked(visits + ends), dict(options)
     dated = np.repeat(
         [isinstance(time, str) for time in times] + [True] * len(ends), len(source.frame)
     )
@@ -92,7 +93,16 @@ def panel_from_wide(
         raise InputError(
             f"Row {source.frame.index[place]} has no visit. Fill one in, or remove it."
         )
-    timed = with_times(rows[held], subject, options)
+    try:
+        timed = with_times(rows[held], subject, options)
+    except InputError:  # raised again, with the user's own column beside the row
+        names = np.repeat(
+            [*map(str, times), *deaths.values(), *last_seen.values()], len(source.frame)
+        )
+        labels = [f"{row} ({name})" for row, name in zip(rows.index, names, strict=True)]
+        with warnings.catch_warnings(action="ignore"):
+            with_times(rows.set_axis(labels)[held.to_numpy()], subject, given)
+        raise
     return finished(timed, _with_ends(timed, list(lists)[1:]), options)
 
 

@@ -59,6 +59,9 @@ def _opened(
             return source(path)
     if path.suffix.lower() in (".bim", ".fam", ".pvar", ".psam", ".sample", ".ped", ".map"):
         raise InputError(f"Name the .bed, .pgen or .bgen file itself, not {path}.")
+    for whole in (Path(f"{path}{ending}") for ending in _FORMATS if not path.exists()):
+        if whole.is_file():
+            raise InputError(f"There is no file {path}. Give its whole name, as in {whole}.")
     return GenotypeTable(
         table_from(path, Roles((subject,)), Reading()), subject, dosages_only, path
     )

@@ -22,7 +22,12 @@ def _used(fitted: Fitted, what: str) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     fitted.require_converged(what)
     sample = fitted.bound.sample
     scores, moves = jax.device_get(_by_subject(fitted.problem, fitted.solution))
-    return sample.subjects[np.flatnonzero(sample.used)], scores[sample.used], moves[sample.used]
+    used = np.flatnonzero(sample.used)
+    if sample.groups is None:
+        return sample.subjects[used], scores[used], moves[used]
+    # A group's random effect makes up for the loss of one subject, so whole groups are the units.
+    sums = [pd.DataFrame(x[used]).groupby(sample.groups[used]).sum() for x in (scores, moves)]
+    return sums[0].index, sums[0].to_numpy(), sums[1].to_numpy()
 
 
 def score_residuals(fitted: Fitted) -> pd.DataFrame:

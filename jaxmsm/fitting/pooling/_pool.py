@@ -284,7 +284,18 @@ def _difference(first: Fit, second: Fit) -> str:
             return f"{name} is {given.get(name)!r} in one and {other.get(name)!r} in the other"
     if not own.equals(theirs):
         return "their factors have their levels in different orders"
-    return "only one has a penalty" if first.penalised != second.penalised else ""
+    if first.variance != second.variance:
+        return f"the variance is {first.variance} in one and {second.variance} in the other"
+    if first.penalised != second.penalised:
+        return "only one has a penalty"
+    return "" if np.allclose(_penalty(first), _penalty(second)) else "their penalties differ"
+
+
+def _penalty(fit: Fit) -> np.ndarray:
+    """The slopes of its residuals in `coef`, and their values where `coef` is 0."""
+    own, penalty = fit._fitted.parameters, fit._fitted.penalty
+    origin = -own.scaling @ own.values.offset[own.free]
+    return np.append(np.diag(penalty.matrix @ own.scaling), penalty(origin))
 
 
 def _complete_df(fit: Fit) -> float:

@@ -21,6 +21,7 @@ from jaxmsm.fitting.solving._variances import covariance_of
 from jaxmsm.inference import CONVERGED, Affine, Problem, Solution
 
 _LEAST_DRAWS, _MOST_CHAINS = 10, 4096
+_LEAST_INFORMATION = 1e-6  # in effective parameters
 
 
 class Sampling(NamedTuple):
@@ -54,7 +55,7 @@ def sample(fitted: Fitted, how: Sampling, given: Any, progress: bool | None) -> 
     how, prior = how.checked(len(labels)), Prior.of(fitted, given)
     _require_posterior(fitted)
     problem = fitted.problem._replace(weights=_weights(fitted), penalty=prior.residuals)
-    mode = _mode(fitted, problem, prior)
+    problem, mode = _mode(fitted, problem, prior)
     bound = fitted.bound.adapted(np.asarray(mode.position))
     whitening = Affine(np.asarray(mode.cov_factor), np.asarray(mode.position))
     chains = _chains(
@@ -91,9 +92,18 @@ def _require_posterior(fitted: Fitted) -> None:
 
 
 def _weights(fitted: Fitted) -> Float[np.ndarray, " subject"]:
-    """Sampling weights are scaled to a mean of 1, so that the prior counts as it should."""
-    weights = np.asarray(fitted.problem.weights)
-    return weights / weights[weights > 0].mean() if fitted.robust else weights
+    """With a robust variance they are divided by the mean design effect.
+
+    The likelihood then counts against the prior for as much as the data are worth.
+    """
+    weights, root = np.asarray(fitted.problem.weights), np.asarray(fitted.solution.cov_factor)
+    if not fitted.robust:
+        return weights
+    inverse = np.linalg.pinv(root)
+    information = np.trace(inverse @ root) - ((fitted.penalty.matrix @ root) ** 2).sum()
+    spread = np.trace(inverse @ fitted.covariance @ inverse.T)
+    known = information > _LEAST_INFORMATION and spread > 0
+    return weights / (spread / information if known else weights[weights > 0].mean())
 
 
 @compiled()
@@ -101,8 +111,8 @@ def _prior_expansion(prior: Prior, position: Any) -> tuple:
     return prior(position), jax.grad(prior)(position), -jax.hessian(prior)(position)
 
 
-def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> Solution:
-    """A prior of the user's own is replaced by a normal one with its slope and its curvature."""
+def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> tuple[Problem, Solution]:
+    """A prior of the user's own is replaced in the problem by a normal one of the same shape."""
     start = fitted.restart() if fitted.status != "stopped" else fitted.parameters.starts[0]
     found = newton(problem, start[None], ITERATIONS).best()[0]
     if prior.own is not None:
@@ -115,14 +125,14 @@ def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> Solution:
         sizes, axes = np.linalg.eigh(curvature)
         matrix = np.sqrt(np.maximum(sizes, SPREAD**-2))[:, None] * axes.T
         offset = -matrix @ found.position - np.linalg.solve(matrix.T, slope)
-        near = problem._replace(penalty=Affine(matrix, offset))
-        found = newton(near, np.asarray(found.position)[None], ITERATIONS).best()[0]
+        problem = problem._replace(penalty=Affine(matrix, offset))
+        found = newton(problem, np.asarray(found.position)[None], ITERATIONS).best()[0]
     if found.status != CONVERGED:
         raise InputError(
             "The posterior has no mode that could be found, even with the prior. Narrow the prior "
             "of any label that the fit's problems name, or simplify the model."
         )
-    return found
+    return problem, found
 
 
 def _chains(target: Target, how: Sampling, progress: bool | None) -> Chains:

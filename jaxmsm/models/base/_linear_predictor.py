@@ -139,7 +139,7 @@ class Linear:
         """A value for each covariate. One that any formula takes as a factor gets a level."""
         encodings = [basis.encoding for basis in self.bases]
         means = {name: value for e in encodings for name, value in e.typical.items()}
-        return means | {name: levels[0] for e in encodings for name, levels in e.levels.items()}
+        return means | {name: e.typical[name] for e in encodings for name in e.levels}
 
     def features(
         self, covariates: pd.DataFrame, extra: Float[np.ndarray, "row extra"] | None = None

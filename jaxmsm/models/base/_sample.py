@@ -35,7 +35,8 @@ class Sample:
         fingerprint: Equal for two samples whose likelihoods can be compared.
         people_in_tables: If the "subjects" are cells of tables of counts, the people behind them.
         weights_column: The name of the panel's column of weights.
-        grouped: Whether the likelihood ties subjects together. Each cluster holds whole groups.
+        groups: The name of each subject's group, if the likelihood ties subjects together. Each
+            cluster holds whole groups.
     """
 
     subjects: pd.Index
@@ -46,7 +47,7 @@ class Sample:
     fingerprint: str
     people_in_tables: float | None = None
     weights_column: Any = None
-    grouped: bool = False
+    groups: pd.Index | None = None
 
     @classmethod
     def of(
@@ -67,14 +68,18 @@ class Sample:
             weights_column=panel.weights,
         )
 
-    def in_groups(self, group: Int[np.ndarray, " subject"]) -> "Sample":
+    def in_groups(self, group: Int[np.ndarray, " subject"], names: pd.Index) -> "Sample":
         """For subjects who share random effects. Clusters that share a group become one."""
         from scipy.sparse import coo_array, csgraph
 
         size, used = len(self.weights), np.flatnonzero(self.used)
         links = (np.ones(len(used)), (self.cluster[used], size + group[used]))
         joined = csgraph.connected_components(coo_array(links, (size + group.max() + 1,) * 2))[1]
-        return replace(self, cluster=joined[self.cluster].astype(int), grouped=True)
+        return replace(self, cluster=joined[self.cluster].astype(int), groups=names[group])
+
+    @property
+    def grouped(self) -> bool:
+        return self.groups is not None
 
     @property
     def used(self) -> Bool[np.ndarray, " subject"]:

@@ -35,6 +35,11 @@ def split_labels(parameters: Parameters) -> dict[str, tuple[str, str]]:
     return {label: split(label) for label in kinds if label not in baselines}
 
 
+def plain_term(term: str) -> str:
+    """Without the coding of its factors: "C(site, contr.sum)[west]" is "site[west]"."""
+    return re.sub(r"(^|:)C\(`?([^,()`]+)`?(,[^:]*)?\)(?=\[)", r"\1\2", term)
+
+
 def _pattern(term: str) -> re.Pattern[str]:
     """It matches each column of the term, which may name a column for a function of it."""
     cuts = [-1, *_colons(term), len(term)]

@@ -177,7 +177,8 @@ class ModelParts(NamedTuple):
         kind: Any = BoundMultistate
         if self.random is not None:
             kind = partial(BoundRandomEffects, points=self.random.points)
-            sample = sample if self.random.by is None else sample.in_groups(self.random.group)
+            if self.random.by is not None:
+                sample = sample.in_groups(self.random.group, self.random.groups)
         return kind(
             parameters,
             sample,

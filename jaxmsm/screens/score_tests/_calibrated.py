@@ -206,8 +206,7 @@ class CalibratedTest(ScoreTest):
         rarer = sums.counts.mean < (sums.counts.low + sums.counts.high) / 2
         above = (scores > 0) == rarer[:, None]
         z, skew = np.abs(scores) / np.sqrt(squares), np.where(above, *tails) / np.sqrt(squares)
-        deviance = 2 * ((1 + skew * z) * np.log1p(skew * z) - skew * z) / skew**2
-        deviance = np.maximum(deviance.sum(axis=1), 0.0)
+        deviance = skewed_deviance(z, skew)
         large = (z**2 / (spreads * np.sqrt(squares))).sum(axis=1) > _SECOND_ORDER
         return np.where(large, log_chi_square_tail(deviance, len(spreads)), 0.0)
 
@@ -269,6 +268,12 @@ def _covariates(
     white, factor = whiten(np.hstack([baseline, added]))
     kept, first = np.asarray(white.any(axis=0)), white.shape[1] - others.shape[1]
     return white[:, kept], np.diag(factor)[1:][first:][kept[first:]]
+
+
+def skewed_deviance(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """That of Poisson counts with these z-scores and skewnesses, summed along the second axis."""
+    each = 2 * ((1 + skew * z) * np.log1p(skew * z) - skew * z) / skew**2
+    return np.maximum(each.sum(axis=1), 0.0)
 
 
 def orthonormal(

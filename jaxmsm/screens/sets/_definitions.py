@@ -154,7 +154,7 @@ def _layout(fields: list[str]) -> str:
         return "name first"
     if _are_positions(fields[1:3]) and (not second or (first and _may_be_range(fields))):
         return "name last"
-    return "set list" if second else "ids"
+    return "set list" if second and ":" not in fields[1] else "ids"
 
 
 def _may_be_range(fields: list[str]) -> bool:

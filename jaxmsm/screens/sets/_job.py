@@ -15,6 +15,7 @@ from jaxmsm.screens.refitting._second_stage import SecondStage
 from jaxmsm.screens.sets._efficient_score import EfficientScore, efficient_scores
 from jaxmsm.screens.sets._members import SetBlock
 from jaxmsm.screens.sets._minor_alleles import AlleleReader, MinorAlleles
+from jaxmsm.screens.sets._retest import Retest
 from jaxmsm.screens.sets._rows import BlockTests, SetOptions, effect_columns
 
 ROWS = {"set": BlockTests.by_set, "mask": BlockTests.by_mask, "variant": BlockTests.by_variant}
@@ -35,9 +36,11 @@ class SetScreening(Job):
     conditioned: tuple[str, ...]
     second: SecondStage
     scores: list[EfficientScore] | None = None
+    retest: Retest | None = None
 
     def placed(self) -> Self:
-        return replace(self, scores=efficient_scores(self.null))
+        retest = Retest.of(self.null, self.second)
+        return replace(self, scores=efficient_scores(self.null), retest=retest)
 
     def size(self, budget: int) -> int:
         """The variants to read as dosages at once."""
@@ -45,10 +48,13 @@ class SetScreening(Job):
 
     def __call__(self, block: SetBlock, size: int) -> dict[str, Any]:
         assert self.scores is not None
+        assert self.retest is not None
         parts = [part for piece in block.pieces for part in self.reader(piece, size)]
         variants, dosages = MinorAlleles.joined(parts)
         members = self._weighted(block.members.join(variants, on="variant"))
-        tests = BlockTests(self.scores, self.null.names, self.options, members, dosages)
+        tests = BlockTests(
+            self.scores, self.retest, self.null.names, self.options, members, dosages
+        )
         return {"rows": self._refitted(*ROWS[self.options.by](tests))}
 
     def _weighted(self, members: pd.DataFrame) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from jaxmsm.kernels import log_cauchy_combination
 from jaxmsm.screens._filters import first_reason
 from jaxmsm.screens.score_tests._calibrated import FEW_COPIES
 from jaxmsm.screens.sets._efficient_score import EfficientScore
+from jaxmsm.screens.sets._retest import Retest
 from jaxmsm.screens.sets._set_tests import MOST_TERMS, SetTerms, combined, set_tests, single_tests
 
 TESTS = ("burden_p", "skat_p", "acat_p")
@@ -44,6 +45,7 @@ class BlockTests(NamedTuple):
     """`members` have the columns of their variants, and `dosages` a row for each `variant`."""
 
     scores: list[EfficientScore]
+    retest: Retest
     names: tuple[str, ...]
     options: SetOptions
     members: pd.DataFrame
@@ -126,6 +128,8 @@ class BlockTests(NamedTuple):
         terms = SetTerms.of(self.dosages, number[kept], variants, weights, collapsed, len(sets))
         burdens = terms.burdens()
         found = set_tests(self.scores, len(self.names), terms, burdens)
+        burden, cautions = self.retest(burdens, found.burden, copies >= FEW_COPIES)
+        found = found._replace(burden=burden)
         log_p = combined(np.array(found[:3]))
         notes = {
             "no variant passed the filters": sizes == 0,
@@ -136,7 +140,8 @@ class BlockTests(NamedTuple):
         }
         table = {"set": sets, "n_variants": sizes, "minor_allele_count": copies.round(3) * 1.0}
         table |= dict(zip(TESTS, found[:3], strict=True)) | effect_columns(self.names, *found[3:])
-        return pd.DataFrame(table | {"p_value": log_p, "note": first_reason(notes)}), burdens
+        note = with_caution(first_reason(notes), cautions)
+        return pd.DataFrame(table | {"p_value": log_p, "note": note}), burdens
 
     def _about_sets(self) -> pd.DataFrame:
         """By set, the place of its first variant, and `remarks` on any that were odd."""

@@ -167,6 +167,8 @@ def _options(
     for name, count in {"collapse": collapse, "min_count": min_count}.items():
         if isinstance(count, bool) or finite_number(count, name) < 0:
             raise InputError(f"{name} must be a minor allele count of 0 or more, not {count!r}.")
+    if by == "variant" and min_count:
+        raise InputError('min_count is for a whole mask. Leave it out with by="variant".')
     masks = None if annotated is None else annotated.masks
     return SetOptions(tuple(cutoffs), masks, weights.shapes, float(collapse), float(min_count), by)
 

@@ -124,6 +124,27 @@ def test_correlated_effects(on, targets, step):
 
 
 @pytest.mark.slow
+def test_influence_is_that_of_leaving_out_a_whole_centre():
+    frame = frail.rows(2, 600, [0.6, 0, 0], centres=60)
+    fit = jm.fit(CENTRES, frail.panel(frame))
+    found = fit.influence()
+    assert found.index.tolist() == sorted(set(frame["centre"]))
+    centre = found["1->2"].abs().idxmax()
+    change = fit.coef - jm.fit(CENTRES, frail.panel(frame[frame["centre"] != centre])).coef
+    assert found["1->2"][centre] == pytest.approx(change["1->2"], rel=0.25)
+    with pytest.warns(jm.DataWarning, match="count copies of a subject"):
+        jm.fit(CENTRES, frail.panel(frame.assign(w=2), weights="w"), variance="robust")
+
+
+@pytest.mark.slow
+def test_the_column_of_groups_can_also_be_a_covariate():
+    model = CENTRES.replace(model=MARKOV.replace(covariates={"2->3": "centre"}))
+    fit = jm.fit(model, frail.panel(ROWS["centre"]))
+    expected = np.exp(fit.coef["2->3"] + fit.coef["2->3:centre[c003]"])
+    assert fit.rates(at={"centre": "c003"}).value[1, 2] == pytest.approx(expected)
+
+
+@pytest.mark.slow
 def test_late_entry_allows_for_the_frail_who_died():
     frame = frail.rows(6, 1500, ALL)
     frame = frame[frame["time"] >= frame["id"] % 3]

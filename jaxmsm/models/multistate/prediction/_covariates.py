@@ -58,7 +58,8 @@ class Timing(NamedTuple):
             if not np.isclose(value, start, 1e-9, 1e-12):
                 raise InputError(
                     f"{clock.name} is the time, so it cannot be {value:g} at time {start:g}. Leave "
-                    f"it out of at= and versus=, and give start={value:g} (or time=, for rates)."
+                    f"it out of at= and versus=, and give start={value:g} (or time=, for rates and "
+                    "life expectancies)."
                 )
         return {name: value for name, value in values.items() if name not in given}
 

@@ -218,10 +218,14 @@ class MultistatePredictor(Predictor):
         )
 
     def _effects(self, at: dict[str, Any], origin: Any) -> Chosen:
-        """Those that `at` asks for, whose keys are taken out of it. A forecast has its own."""
+        """Those that `at` asks for, whose keys leave it unless they are also covariates.
+
+        A forecast has its own.
+        """
         if self.random is None:
             return Chosen(None, {})
         chosen = self.random.chosen(at, len(self.position))
+        at |= {key: x for key, x in chosen.shown.items() if key in self.intensity.typical}
         if origin is not None and chosen.shown:
             raise InputError(
                 f"A forecast uses the subject's own effects. Leave out {listing(chosen.shown)}."
@@ -273,6 +277,17 @@ class MultistatePredictor(Predictor):
                 f"This prediction is from {clock.name} = 0, and the data run from "
                 f"{clock.first:.6g} to {clock.last:.6g}. Give start= (or time=, for rates and "
                 "life expectancies).",
+                FitWarning,
+            )
+        if (
+            clock
+            and clock.name in self.intensity.advancing
+            and spec.start > 2 * clock.last - clock.first
+        ):
+            warn(
+                f"This prediction is from {clock.name} = {spec.start:g}, far beyond the data, "
+                f"which run from {clock.first:.6g} to {clock.last:.6g}. If that is an age, make "
+                "age the panel's time, as with origin= for a date of birth.",
                 FitWarning,
             )
         free = [name for name in covariates.slopes if clock and not clock.is_time(name)]
