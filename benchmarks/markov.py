@@ -105,7 +105,9 @@ def own_jit() -> None:
     for name, model in {"Markov": markov, "hidden": misread}.items():
         lik = jm.likelihood(model, as_panel(cav(), known="firstobs"))
         for work, function in works.items():
-            ways = [jax.jit(function), compiled()(function)]
+            jax.clear_caches()  # or the two would share what the first of them traced
+            ways = [jax.jit(function).lower(lik.start, lik).compile(), compiled()(function)]
+            jax.clear_caches()
             results, seconds = [way(lik.start, lik) for way in ways], np.zeros((40, 2))
             for turn, way in np.ndindex(seconds.shape):
                 began = time.perf_counter()

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from jaxmsm._errors import InputError
 
@@ -26,6 +26,10 @@ _SAYS_BROKEN = re.compile(
 
 class DamageError(Exception):
     """A reader has found that a file breaks the rules of its format. The message says how."""
+
+
+def is_path(given: Any) -> TypeGuard[str | os.PathLike[str]]:
+    return isinstance(given, str | os.PathLike)
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
@@ -86,6 +90,6 @@ def inert(cell: Any) -> Any:
 
 
 def saved_path(given: Any) -> Path:
-    if not isinstance(given, str | os.PathLike):
+    if not is_path(given):
         raise InputError(f'Give a path such as "fit.json", not {type(given).__name__}.')
     return expanded(given)

@@ -32,6 +32,8 @@ class Tuning(NamedTuple):
         breadth: The factor by which the small calls of predictions and of error control are
             enlarged, in directions or rows.
         block_bytes: About the most that one block of genotypes takes.
+        drops_barriers: Whether the compiler ignores optimisation barriers, as a CPU's does under a
+            user's own `jit`.
     """
 
     batch_size: int
@@ -45,6 +47,7 @@ class Tuning(NamedTuple):
     marker_batch: int
     breadth: int
     block_bytes: int
+    drops_barriers: bool = False
 
     @property
     def in_step(self) -> bool:
@@ -126,4 +129,5 @@ def _cpu() -> Tuning:
         marker_batch=1,
         breadth=1,
         block_bytes=2**24,
+        drops_barriers=not _barriers_kept.get(),
     )

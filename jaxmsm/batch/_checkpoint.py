@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn
-from jaxmsm._files import expanded, replacing
+from jaxmsm._files import expanded, is_path, replacing
 from jaxmsm._plain import read_json, write_json
 
 _FORMAT, _VERSION = "jaxmsm checkpoint", 1
@@ -39,7 +39,7 @@ def alike(a: Any, b: Any) -> bool:
 
 def saved_fingerprint(folder: Any) -> dict[str, Any]:
     """That of the job which this folder is the checkpoint of; empty if it is none."""
-    if not isinstance(folder, str | os.PathLike):
+    if not is_path(folder):
         return {}
     if not os.path.isfile(job := expanded(folder) / _JOB):
         return {}
@@ -55,7 +55,7 @@ class Checkpoint:
     """
 
     def __init__(self, folder: Any, fingerprint: Mapping[str, Any], layout: Any = None) -> None:
-        if not isinstance(folder, str | os.PathLike):
+        if not is_path(folder):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
         self.folder, self.layout = expanded(folder), layout
         names, job = self._names(), self.folder / _JOB

@@ -46,6 +46,7 @@ from jaxmsm.data._values import (
     label_text,
     state_column,
 )
+from jaxmsm.data.tables._streams import within_limits
 from jaxmsm.data.tables._text import decode
 
 __all__ = [
@@ -99,4 +100,5 @@ __all__ = [
     "steady_growth",
     "with_advanced",
     "with_new_subject",
+    "within_limits",
 ]

@@ -1,6 +1,5 @@
 """A table with a row for each subject, such as a file of covariates, matched to a panel."""
 
-import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, choices, counted, listing, warn
+from jaxmsm._files import is_path
 from jaxmsm.data._values import as_pandas, find_label_text, label_text, without_blanks
 from jaxmsm.data.tables import Reading, Roles, table_from
 
@@ -21,7 +21,7 @@ def by_subject(
     """The table's columns but for its IDs, with a row for each of the `subjects` in turn."""
     names = [subjects.name, "IID"] if on is None else [on]
     names += [f"#{name}" for name in names]
-    if isinstance(given, str | os.PathLike):
+    if is_path(given):
         roles = Roles([*names, *_PLINK_IDS])
         table, title = table_from(given, roles, Reading(missing=missing)), str(given)
     elif missing is not None:

@@ -19,7 +19,14 @@ from jaxmsm.kernels._graph import Graph, total
 from jaxmsm.kernels._interval_derivatives import Expansion, Vectors, expand
 from jaxmsm.kernels._sequences import Rates, Sequences, Smoothed, columns, smooth
 from jaxmsm.kernels._series import Matrices
-from jaxmsm.kernels._uniformisation import barrier, product, take, transposed, vecmat
+from jaxmsm.kernels._uniformisation import (
+    barrier,
+    product,
+    strict_barrier,
+    take,
+    transposed,
+    vecmat,
+)
 
 Inputs = tuple[Rates, Vectors]  # the rates and `seen`, or derivatives in them
 Shares = Float[Array, " row"]
@@ -79,19 +86,23 @@ def _forward_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tupl
     (rates, seen), row, found = _in_logs(graph, 2, *primals)
     at, layout, (shares, (by_rate, by_seen), by_matrix) = row.at, sequences.layout, found
     forward, backward, curvature = _second_derivatives(graph, sequences, row)
-    shrink, linked = barrier(at.shrink)[None], jnp.where(layout.first, 0.0, 1.0)[None]
-    d_weights = d_seen - barrier(total(barrier(at.reached * at.after) * d_seen, 0))[None]
-    source = vecmat(d_rates, barrier(rates[:, None] * forward * (seen * shrink)[None]))
+    shrink, linked = strict_barrier(at.shrink)[None], jnp.where(layout.first, 0.0, 1.0)[None]
+    d_weights = (
+        d_seen - strict_barrier(total(strict_barrier(at.reached * at.after) * d_seen, 0))[None]
+    )
+    source = vecmat(d_rates, strict_barrier(rates[:, None] * forward * (seen * shrink)[None]))
     d_before, d_next = layout.accumulate(
-        at.steps * (shrink * linked)[None], source + barrier(at.reached * shrink) * d_weights
+        at.steps * (shrink * linked)[None], source + strict_barrier(at.reached * shrink) * d_weights
     )
     weighted = weights[None] * rates
     curvature = weighted[:, None] * rates[None] * curvature
     curvature += np.eye(len(rates))[:, :, None] * by_rate[None]
     backward = transposed(backward) * (2 * linked * weighted)[None]
-    d_by_rate = vecmat(d_rates, barrier(curvature)) + vecmat(d_before, barrier(backward))
-    onward = barrier(2 * weights[None] * total(at.reached, 0)[None] * at.after)
-    d_by_seen = d_next * onward - barrier(by_seen) * d_weights
+    d_by_rate = vecmat(d_rates, strict_barrier(curvature)) + vecmat(
+        d_before, strict_barrier(backward)
+    )
+    onward = strict_barrier(2 * weights[None] * total(at.reached, 0)[None] * at.after)
+    d_by_seen = d_next * onward - strict_barrier(by_seen) * d_weights
     return found, (jnp.zeros_like(shares), (d_by_rate, d_by_seen), jnp.zeros_like(by_matrix))
 
 
@@ -130,13 +141,13 @@ def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[t
     (sequences, (rates, seen)), (d_rates, d_seen) = primals, tangents[1]
     row, layout = _Row.of(graph, 2, sequences, rates, seen), sequences.layout
     at, (by_rate, by_seen) = row.at, row.gradient
-    forward, backward, curvature = barrier(_second_derivatives(graph, sequences, row))
-    d_log_seen = barrier(total(by_seen * d_seen, 0))[None]
+    forward, backward, curvature = strict_barrier(_second_derivatives(graph, sequences, row))
+    d_log_seen = strict_barrier(total(by_seen * d_seen, 0))[None]
     d_weights, d_closed = d_seen - d_log_seen * seen, product(d_rates, forward)
     ahead = jnp.where(layout.last, 0.0, at.shrink)[None]
     back = jnp.where(layout.first, 0.0, jnp.roll(at.shrink, layout.owner.shape[1]))[None]
-    d_end, moves_back = barrier(d_weights * at.after), transposed(at.moves)
-    centred = barrier(backward - by_rate[:, None] * product(row.weighted, moves_back)[None])
+    d_end, moves_back = strict_barrier(d_weights * at.after), transposed(at.moves)
+    centred = strict_barrier(backward - by_rate[:, None] * product(row.weighted, moves_back)[None])
     d_before, d_after = layout.sweep(
         lambda carried, step, source: vecmat(carried, step) + source,
         (at.steps * ahead[None], (d_closed * seen + at.closed * d_weights) * ahead),
@@ -149,7 +160,7 @@ def _with_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tuple[t
     d_by_rate += product(d_after * seen + d_end, transposed(forward))
     d_by_seen = (vecmat(d_before, at.moves) + d_closed) * at.after + at.closed * d_after
     d_gradient = (d_by_rate + vecmat(d_rates, curvature), d_by_seen - d_log_seen * by_seen)
-    return (at.log_p, row.gradient), (_along(row.gradient, tangents[1]), barrier(d_gradient))
+    return (at.log_p, row.gradient), (_along(row.gradient, tangents[1]), strict_barrier(d_gradient))
 
 
 class _Row(NamedTuple):

@@ -13,11 +13,14 @@ from functools import cache
 from math import lgamma
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int, Shaped
 
+from jaxmsm._tuning import tuning
 from jaxmsm.kernels._graph import total
 
 TOLERANCE = 1e-15
@@ -84,6 +87,17 @@ def product(
 def barrier(array: Any) -> Any:
     """The same array, kept in memory rather than recomputed by each user."""
     return lax.optimization_barrier(array)
+
+
+_called_barrier = jax.jit(barrier)
+
+
+def strict_barrier(array: Any) -> Any:
+    """A `barrier` that also holds where the compiler drops them, at the cost of a copy there."""
+    if not tuning().drops_barriers:
+        return barrier(array)
+    with set_xla_metadata(inlineable="false"):  # nothing is fused across a call that stays one
+        return _called_barrier(array)
 
 
 def take(array: Array, lines: Int[np.ndarray, " line"], axis: int = 0) -> Array:

@@ -1,7 +1,6 @@
 """The files of a screen: its own table, and one in strict GWAS-SSF for each component."""
 
 import gzip
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, warn
-from jaxmsm._files import expanded, inert, replacing, require_writable
+from jaxmsm._files import expanded, inert, is_path, replacing, require_writable
 from jaxmsm.data.genotypes import chromosome_code
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._multiplicity import probability
@@ -31,7 +30,7 @@ _BASES = "[ACGTacgt]+"
 
 def named_files(*arguments: Any) -> list[Path]:
     """Those of the arguments that are paths, and so must not be written over."""
-    return [Path(item) for item in arguments if isinstance(item, str | os.PathLike)]
+    return [Path(item) for item in arguments if is_path(item)]
 
 
 class Output:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmsm._errors import InputError, listing
-from jaxmsm._files import expanded
+from jaxmsm._files import expanded, is_path
 from jaxmsm.models import Components
 from jaxmsm.screens._adjustment import from_text
 
@@ -32,7 +32,7 @@ def read_hits(hits: Any, numbers: Sequence[str], optional: Sequence[str] = ()) -
     """The columns of `numbers`, and those of `optional` that there are."""
     wanted = {*numbers, *optional}
     try:
-        if isinstance(hits, str | os.PathLike):
+        if is_path(hits):
             hits = pd.concat(hits_in_chunks(hits, wanted))
         return pd.DataFrame(hits).filter(wanted).astype(dict.fromkeys(numbers, float))
     except (EOFError, KeyError, OSError, TypeError, ValueError) as error:

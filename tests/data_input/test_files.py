@@ -264,7 +264,7 @@ def test_a_row_for_each_subject():
     assert len(jm.panel_from_wide(table.assign(s2=[2, None, None]), **how, origin="d1")) == 8
     for change, message in (
         ({"seen": day[1]}, "Subject c, row 2: .* before a visit"),
-        ({"s2": 2}, "Subject b, row 1: time is missing"),
+        ({"s2": 2}, r"Subject b, row 1 \(d2\): time is missing"),
         ({"id": [*"aab"]}, "one row for each subject"),
     ):
         with pytest.raises(jm.InputError, match=message):

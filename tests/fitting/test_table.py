@@ -27,7 +27,7 @@ def test_cells_are_hazard_ratios_with_their_limits(fit, tmp_path):
     table, z = fit.table(level=0.9, digits=3), stats.norm.ppf(0.95)
     assert table.columns.tolist() == ["1->2", "2->3"]
     assert (table.loc["site[west]"] != "").all()
-    assert (table != "").sum(axis=None) == sum(":" in label for label in fit.coef.index)
+    assert (table != "").to_numpy().sum() == sum(":" in label for label in fit.coef.index)
     for (term, transition), cell in table.stack().items():
         if (label := f"{transition}:{term}") in fit.coef:
             ratios = np.exp(fit.coef[label] + fit.se[label] * np.array([0, -z, z]))

@@ -258,3 +258,10 @@ def test_ids_that_begin_with_a_chromosome_are_not_taken_for_one(tmp_path):
     assert (
         Sets.of(written(tmp_path / "sets", [" ".join(["A", *ids])]), None).ids["id"].tolist() == ids
     )
+
+
+def test_a_compressed_file_is_held_to_the_limits_while_it_is_read(screen, tmp_path, monkeypatch):
+    (path := tmp_path / "sets.gz").write_bytes(gzip.compress(b"A v1\n" * 5000))
+    monkeypatch.setattr("jaxmsm.data._limits.MOST_ROWS", 1000)
+    with pytest.raises(jm.InputError, match=r"sets\.gz.*the limit is 1,000"):
+        screen(sets=path)

@@ -1,6 +1,5 @@
 """The steps from a table of another shape to a row for each visit."""
 
-import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, choices
+from jaxmsm._files import is_path
 from jaxmsm.data._panel import Panel
 from jaxmsm.data._values import as_pandas, find_label_text, without_blanks
 from jaxmsm.data.tables import Reading, Roles, table_from
@@ -22,7 +22,7 @@ class Stackable:
     def __init__(self, table: Any, roles: Roles, options: dict[str, Any]) -> None:
         """The reader's `options` are then spent."""
         how = {name: options.pop(name) for name in Reading._fields if name in options}
-        if isinstance(table, str | os.PathLike):
+        if is_path(table):
             table = table_from(table, roles, Reading(**how))
         elif how:
             raise InputError(f"{next(iter(how))}= is for a file. Leave it out for a table.")

@@ -1,6 +1,5 @@
 """Tables of pairs of relatives, as a sparse matrix of relationships between subjects."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn
-from jaxmsm._files import expanded
+from jaxmsm._files import expanded, is_path
 from jaxmsm.data._values import as_numbers, as_pandas, label_text
 from jaxmsm.data.genotypes._matching import subject_numbers
 from jaxmsm.data.genotypes._source import reading, require_file
@@ -37,7 +36,7 @@ def relationship_matrix(given: Any, subjects: pd.Index, chosen: Int[np.ndarray, 
     """Twice the kinship of each pair of the `chosen` subjects, with zeros on the diagonal."""
     rows = []
     for item in _tables(given):
-        name = str(item) if isinstance(item, str | os.PathLike) else "the kinship table"
+        name = str(item) if is_path(item) else "the kinship table"
         rows += [_matched(_pairs(item, name), name, subjects)]
     pairs = pd.concat(rows).groupby(["low", "high"])["kinship"].agg(["min", "max"]).reset_index()
     for row in pairs[pairs["max"] - pairs["min"] > _DISAGREE].head(1).itertuples():
@@ -58,14 +57,14 @@ def relationship_matrix(given: Any, subjects: pd.Index, chosen: Int[np.ndarray, 
 def _tables(given: Any) -> list[Any]:
     """KING lists the pairs within families apart, in a .kin file beside its .kin0 file."""
     tables = list(given) if isinstance(given, list | tuple) and given else [given]
-    paths = [expanded(item) for item in tables if isinstance(item, str | os.PathLike)]
+    paths = [expanded(item) for item in tables if is_path(item)]
     within = (path.with_suffix(".kin") for path in paths if path.suffix == ".kin0")
     return tables + [path for path in within if path.exists() and path not in paths]
 
 
 def _pairs(given: Any, name: str) -> _Pairs:
     """Those of a file are only its relatives, but for its first rows, which show its IDs."""
-    if not isinstance(given, str | os.PathLike):
+    if not is_path(given):
         if not hasattr(given, "columns") and not isinstance(given, dict):
             raise InputError(f"kinship must be {_FORMS}, not {type(given).__name__}.")
         return _of_table(as_pandas(given), name)

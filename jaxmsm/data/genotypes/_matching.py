@@ -1,6 +1,5 @@
 """The subjects of a fit, matched by ID to the samples of a source."""
 
-import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
-from jaxmsm._files import expanded
+from jaxmsm._files import expanded, is_path
 from jaxmsm.data._values import label_text
 from jaxmsm.data.genotypes._source import Source, reading, require_file
 from jaxmsm.data.genotypes.formats._samples import listed_samples
@@ -74,7 +73,7 @@ def subject_numbers(
 
 
 def _kept(subjects: pd.Index, used: np.ndarray, keep: Any) -> Bool[np.ndarray, " everyone"]:
-    if isinstance(keep, str | os.PathLike):
+    if is_path(keep):
         with reading(path := require_file(expanded(keep), "keep= takes a file or a list of IDs.")):
             spellings = listed_samples(path)
     elif isinstance(keep, Iterable) and not isinstance(keep, pd.DataFrame):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmsm._errors import InputError
-from jaxmsm._files import expanded
+from jaxmsm._files import expanded, is_path
 from jaxmsm.data.genotypes._several import Several, genotype_paths
 from jaxmsm.data.genotypes._source import Source, require_file
 from jaxmsm.data.genotypes.formats._bed import Bed
@@ -44,7 +44,7 @@ def _opened(
     path: Path | None, table: Any, subject: Hashable, dosages_only: bool, sample: Any
 ) -> Source:
     if sample is not None:
-        if not isinstance(sample, str | os.PathLike):
+        if not is_path(sample):
             raise InputError(f"sample must be the path of a .sample file, not {sample!r}.")
         if path is None or path.suffix.lower() != ".bgen":
             raise InputError(

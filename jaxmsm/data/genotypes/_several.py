@@ -15,7 +15,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmsm._errors import InputError, counted, listing
-from jaxmsm._files import expanded
+from jaxmsm._files import expanded, is_path
 from jaxmsm.data._values import label_text
 from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines
 from jaxmsm.data.genotypes._selection import Selection
@@ -37,7 +37,7 @@ _RANGE = re.compile(r"(\d+)\.\.(\d+)")
 def genotype_paths(given: Any) -> list[Path] | None:
     """The files that a path, a pattern or a list of those names. None for anything else."""
     items = given if isinstance(given, list | tuple) else [given]
-    if not all(isinstance(item, str | os.PathLike) for item in items):
+    if not all(is_path(item) for item in items):
         return None
     every = (path for item in items for path in _matching(expanded(item)))
     paths = list(islice(every, _MOST_FILES + 1))

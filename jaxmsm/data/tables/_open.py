@@ -1,6 +1,5 @@
 """The one reader of tables: it tells the format, and hands the file to its library."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxmsm._errors import InputError
-from jaxmsm._files import expanded, unreadable
+from jaxmsm._files import expanded, is_path, unreadable
 from jaxmsm.data._values import find_label_text, label_text
 from jaxmsm.data.tables import _r, _text
 from jaxmsm.data.tables._cells import Roles, typed, with_typed_text
@@ -40,7 +39,7 @@ class Reading(NamedTuple):
 
 def table_from(path: Any, roles: Roles, how: Reading) -> pd.DataFrame:
     """Indexed by the rows' numbers in the file."""
-    if not isinstance(path, str | os.PathLike):
+    if not is_path(path):
         raise InputError("Give the path of a file. For a table in memory, use jm.Panel.")
     if how.decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {how.decimal!r}.')

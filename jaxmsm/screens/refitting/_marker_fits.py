@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, map_batched, tuning
-from jaxmsm.fitting import FitArrays, solve_one
+from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays, solve_one
 from jaxmsm.inference import Affine, Observed, Problem, Variance
 from jaxmsm.models import MarkerModel
 from jaxmsm.screens._null_model import Null
@@ -37,6 +37,13 @@ class Refit(NamedTuple):
     start: Float[Any, " free"]
 
 
+class Maxima(NamedTuple):
+    """Where fits ended, with a root of the inverse of their information there."""
+
+    position: Float[Any, "*fit free"]
+    cov_factor: Float[Any, "*fit free free"]
+
+
 @compiled("batch_size")
 def refits(
     marked: Any,
@@ -46,8 +53,8 @@ def refits(
     tasks: Refit,
     *,
     batch_size: int,
-) -> tuple[FitArrays, Float[Array, "fit free"]]:
-    def one(task: Refit) -> tuple[FitArrays, Array]:
+) -> tuple[FitArrays, Maxima]:
+    def one(task: Refit) -> tuple[FitArrays, Maxima]:
         own, added = len(task.start) - task.free.size, task.free.size
         free = jnp.pad(task.free.ravel(), (own, 0), constant_values=True).astype(float)
         ridge = Affine(
@@ -55,9 +62,10 @@ def refits(
             jnp.pad(penalty.offset, (0, added)),
         )
         problem = Problem(marked(task.markers), weights, ridge, jnp.diag(free))
-        found = solve_one(problem, task.start * free, estimator)
+        found = solve_one(problem, task.start * free, estimator, tolerance=BATCH_TOLERANCE)
         matrix = jnp.pad(task.values.reshape(-1, added), ((0, 0), (own, 0)))
-        return found.arrays(Affine(matrix, jnp.zeros(len(matrix)))), found.solution.position
+        maximum = Maxima(found.solution.position, found.solution.cov_factor)
+        return found.arrays(Affine(matrix, jnp.zeros(len(matrix)))), maximum
 
     return map_batched(one, tasks, batch_size)
 
@@ -134,8 +142,8 @@ class MarkerFitter:
     def start(self, members: int) -> Float[np.ndarray, " free"]:
         return np.pad(self._null_start, (0, self.components * members))
 
-    def __call__(self, tasks: list[Refit]) -> tuple[FitArrays, Float[np.ndarray, "fit free"]]:
-        """The outcomes and positions of at most `tuning().marker_batch` fits of one shape."""
+    def __call__(self, tasks: list[Refit]) -> tuple[FitArrays, Maxima]:
+        """The outcomes and maxima of at most `tuning().marker_batch` fits of one shape."""
         batch_size, members = tuning().marker_batch, len(tasks[0].markers)
         with self._lock:
             if (key := (members, jax.default_device.value)) not in self._placed:

@@ -105,7 +105,7 @@ class SecondStage:
 
     def _refitted(self, tasks: list[Refit], retested: Bool[np.ndarray, " marker"]) -> Refitted:
         count, single = len(self._terms), tasks[0].tested.sum() == len(self._terms)
-        full, positions = self.model(tasks)
+        full, maxima = self.model(tasks)
         beta = np.where(np.isnan(full.se), np.nan, full.coef)
         statistics = np.full((len(tasks), 1 + count), np.nan)
         wanted = [0] * bool(retested.any()) + list(range(1, count + 1)) * bool(count > 1 and single)
@@ -113,14 +113,14 @@ class SecondStage:
             has_fits = any((task.markers.any(axis=1) & ~task.free).any() for task in tasks)
             tasks = [
                 task._replace(free=task.free | task.markers.any(axis=1), start=start)
-                for task, start in zip(tasks, positions, strict=True)
+                for task, start in zip(tasks, maxima.position, strict=True)
             ]
             top = full
             if has_fits:
-                top, positions = self.model(tasks)
+                top, maxima = self.model(tasks)
             for test in wanted:
                 held = self.model(
-                    [self._held(*pair, test) for pair in zip(tasks, positions, strict=True)]
+                    [self._held(*each, test) for each in zip(tasks, *maxima, strict=True)]
                 )[0]
                 gain = np.maximum(2 * (top.loglik - held.loglik), 0.0) / self.dispersions()[test]
                 stopped = (top.status == STOPPED) | (held.status == STOPPED)
@@ -128,13 +128,15 @@ class SecondStage:
         se = full.se * self._error_factors
         return Refitted(np.where(retested, statistics[:, 0], np.nan), beta, se, statistics[:, 1:])
 
-    def _held(self, task: Refit, position: np.ndarray, test: int) -> Refit:
+    def _held(self, task: Refit, position: np.ndarray, root: np.ndarray, test: int) -> Refit:
         """Test 0 holds every tested effect at 0, and test k only the kth.
 
-        A fit that starts where the other ran to a boundary could stay there, so then it starts
-        afresh.
+        It starts at the maximum of the full fit's quadratic approximation. A fit that starts where
+        the other ran to a boundary could stay there, so then it starts afresh.
         """
         held = task.tested if test == 0 else task.values[test - 1] != 0
         fresh = self.model.start(len(task.markers))
-        start = position if np.abs(position - fresh).max() < _NEAR else fresh
+        start, rows = fresh, len(position) - held.size + np.flatnonzero(held)
+        if np.abs(position - fresh).max() < _NEAR and np.isfinite(root).all():
+            start = position - root @ np.linalg.lstsq(root[rows], position[rows])[0]
         return task._replace(free=task.free & ~held, start=start)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, counted, finite_number, listing, warn
+from jaxmsm._files import is_path
 from jaxmsm.data import as_numbers, label_text
 from jaxmsm.models import as_list
-from jaxmsm.screens.sets._lists import is_path, lines_of, malformed
+from jaxmsm.screens.sets._lists import lines_of, malformed
 
 UNANNOTATED = "NULL"  # regenie's category for a variant that the annotations leave out
 _MASKS = '{"lof": ["LoF"], "coding": ["LoF", "missense"]}'

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, choices
+from jaxmsm._files import is_path
 from jaxmsm.data import label_text
 from jaxmsm.data.genotypes import Selection, chromosome_code
 from jaxmsm.models import as_list
-from jaxmsm.screens.sets._lists import ListLine, is_path, lines_of, malformed
+from jaxmsm.screens.sets._lists import ListLine, lines_of, malformed
 
 _REGION = re.compile(r"([^:\s]+):([\d,]{1,24})-([\d,]{1,24})")
 _CHROMOSOME = re.compile(r"(?i)chr.+|\d\d?|X|Y|XY|MT?")

@@ -1,16 +1,13 @@
 """The files of sets, annotations, masks and weights, as lines of fields."""
 
-import gzip
 import io
-import os
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmsm._errors import InputError
 from jaxmsm._files import expanded, unreadable
-from jaxmsm.data import decode
+from jaxmsm.data import decode, within_limits
 
 _HEADING = re.compile(
     r"(?i)(set|gene|name|group|chr(om(osome)?)?|start|end|stop|pos(ition)?|variant|marker|(rs)?id"
@@ -24,17 +21,12 @@ class ListLine(NamedTuple):
     fields: list[str]
 
 
-def is_path(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike)
-
-
 def lines_of(path: Any) -> Iterator[ListLine]:
     """Split at spaces, tabs and commas, without blank lines, comments and any heading."""
     path = expanded(path)
     try:
-        content = Path(path).read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        text = decode(content, None, named_as_workbook=False)
+        with within_limits(path, text=True) as file:
+            text = decode(file.read(), None, named_as_workbook=False)
     except Exception as error:
         raise unreadable(path, error) from error
     begun = False
