@@ -103,6 +103,12 @@ def hidden(inputs: Inputs) -> Job:
     return _fit(f"a fit of {name} with misreadings", model, panel)._replace(unit="starts")
 
 
+def effects(inputs: Inputs) -> Job:
+    name, frame = _cav(inputs.simulated)
+    model = jm.RandomEffects(jm.Markov(list(_RATES), deaths=[4]), on=[list(_RATES)])
+    return _fit(f"the pilot fit of {name} with a random effect", model, markov.as_panel(frame))
+
+
 def replicates(_: Inputs) -> Job:
     study = studies.moon()
     return Job(
@@ -178,5 +184,5 @@ def permutations(_: Inputs) -> Job:
 
 JOBS: dict[str, Callable[[Inputs], Job]] = {
     job.__name__: job
-    for job in (fit, large, hidden, replicates, grid, bootstrap, screen, permutations)
+    for job in (fit, large, hidden, effects, replicates, grid, bootstrap, screen, permutations)
 }

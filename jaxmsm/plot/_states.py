@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmsm._errors import InputError
 from jaxmsm.data import Panel, label_text
-from jaxmsm.fitting import Fit
+from jaxmsm.fitting import Fit, Pooled
 from jaxmsm.models import as_list
 from jaxmsm.plot._canvas import (
     BESIDE,
@@ -18,6 +18,7 @@ from jaxmsm.plot._canvas import (
     legend,
     marker,
     required,
+    state_of,
     text,
     wrapped,
 )
@@ -31,8 +32,8 @@ _LINE = 16  # characters of a state's name
 
 def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tuple, str]]:
     """The states, and a caption for each pair of their numbers that has a transition."""
-    if isinstance(model, Fit):
-        options.setdefault("time", model._fitted.predictor.usual_time)
+    if isinstance(model, Fit | Pooled):
+        options.setdefault("time", state_of(model).predictor.usual_time)
         rates = model.rates(**options)
         if "time" in rates.axes:
             raise InputError("A diagram is of one time. For several, see jm.plot.rates.")
@@ -48,7 +49,7 @@ def diagram(model: Any, *, ax: Axes = None, **options: Any) -> Axes:
     """Draw a model's states as boxes, and its transitions as arrows.
 
     Args:
-        model: A model, or a fit, whose rates are then written beside the arrows.
+        model: A model, or a fit or pooled fits, whose rates are then written beside the arrows.
         ax: The matplotlib axis to draw on. By default a figure of the size that the diagram needs
             is made. On a smaller axis the text is made smaller.
         **options: For a fit, those of `Fit.rates`, such as `at`. If the time column advances,

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxmsm as jm
@@ -103,3 +104,12 @@ def test_only_fits_with_one_penalty_and_one_variance_are_pooled():
         jm.pool([fits[0], jm.fit(model, panels[1], penalty={"1->2:dose": (0.1, 0.3)})])
     with pytest.raises(jm.InputError, match="observed in one and robust in the other"):
         jm.pool([jm.fit(model, panels[0], variance=x) for x in ("observed", "robust")])
+
+
+def test_the_figures_show_the_pooled_estimates(fits):
+    pooled = jm.pool(fits)
+    rate = np.mean([fit.rates().value[0, 1] for fit in fits])
+    captions = [text.get_text() for text in jm.plot.diagram(pooled, ax=Figure().subplots()).texts]
+    assert f"{rate:.3g}" in captions
+    curve = jm.plot.survival(pooled, 5, ax=Figure().subplots()).lines[0].get_ydata()
+    assert curve[-1] == pytest.approx(np.mean([fit.survival([5]).value for fit in fits]))

@@ -66,6 +66,14 @@ def test_a_prediction_is_marginal_unless_the_effects_are_given(fits, tmp_path):
         fit.rates(at={"centre": "Leeds"})
 
 
+def test_a_centre_whose_rows_were_all_left_out_has_no_prediction():
+    frame = ROWS["centre"].assign(x=lambda own: own["x"].mask(own["centre"] == "c001"))
+    with pytest.warns(jm.DataWarning):
+        fit = jm.fit(CENTRES, frail.panel(frame))
+    with pytest.raises(jm.InputError, match="no rows of the centre 'c001'"):
+        fit.rates(at={"centre": "c001"})
+
+
 @pytest.mark.slow
 def test_a_large_centre_has_the_rates_of_its_own_data():
     frame = frail.rows(2, 6000, [0.8, 0, 0], centres=4)

@@ -157,7 +157,12 @@ class RandomPredictor:
                 f"{choices(name, known)}"
             )
         group, size = known.index(name), len(self.names)
-        posterior = GroupPosterior.of(
-            self.table, int((self.table.arrays.random.group == group).argmax())
-        )
+        subjects = self.table.histories.subject
+        members = subjects[self.table.arrays.random.group[subjects] == group]
+        if not len(members):
+            raise InputError(
+                f"The fit used no rows of the {self.by} {name!r}, so nothing is known of its "
+                f"effects. Leave {self.by} out of at=, for the mean over all groups."
+            )
+        posterior = GroupPosterior.of(self.table, int(members[0]))
         return Chosen(_OfGroup(posterior, np.array(free + size * group)), shown, size * (group + 1))
