@@ -22,7 +22,7 @@ Points = Complex[np.ndarray, " point"]
 Pairs = Int[np.ndarray, "arrow 2"]
 
 
-class Layout(NamedTuple):
+class DiagramLayout(NamedTuple):
     """The centres of the boxes, the two ends of each arrow, and the centres of their captions."""
 
     places: Points
@@ -126,7 +126,7 @@ def _captions_beside(
     return np.array(centres[len(places) :]), least
 
 
-def arranged(count: int, pairs: Pairs, box: complex, sizes: Sequence[complex]) -> Layout:
+def arranged(count: int, pairs: Pairs, box: complex, sizes: Sequence[complex]) -> DiagramLayout:
     """The boxes move apart, up to a limit, until captions of these sizes have room."""
     nearest = _places_of(count, pairs, box)
     for spread in np.geomspace(1, 2.5, 6):
@@ -135,4 +135,4 @@ def arranged(count: int, pairs: Pairs, box: complex, sizes: Sequence[complex]) -
         captions, room = _captions_beside(starts, ends, sizes, places, box)
         if room >= 3 * _GAP:
             break
-    return Layout(places, starts, ends, captions)
+    return DiagramLayout(places, starts, ends, captions)

@@ -99,7 +99,7 @@ def test_a_large_screen_is_thinned_and_keeps_its_peak():
     [
         (lambda f: jm.plot.occupancy(f, 0), "after start"),
         (lambda f: jm.plot.survival(f.model, 5), "of a fit, not Markov"),
-        (lambda f: jm.plot.forest(f, "age"), "no parameter 'age'"),
+        (lambda f: jm.plot.forest(f, "height"), "no parameter 'height'"),
         (lambda f: jm.plot.diagram(f.model, at={"age": 1}), "options of its fit"),
         (lambda f: jm.plot.timelines(cohort.panel(), [0.5]), "no subject 0.5"),
         (lambda f: jm.plot.qq(f.summary()), "result of jm.screen"),

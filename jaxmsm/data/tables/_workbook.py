@@ -30,7 +30,7 @@ def workbook(content: bytes, sheet: str | None, wanted: Collection[Hashable]) ->
         try:
             if name in too_large:
                 raise too_large[name]
-            sheets[name] = book.get_sheet_by_name(name)
+            sheets[name] = book.get_sheet_by_name(name, load_merged_cells=False)
         except (InputError, library.CalamineError) as error:
             failures[name] = error
             continue
