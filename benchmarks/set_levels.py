@@ -15,7 +15,7 @@ from jaxmsm.screens.sets._set_tests import SetTerms, combined, set_tests
 from tests.support import rare
 
 TESTS = ["burden_p", "skat_p", "acat_p", "p_value"]
-LEVELS = np.array([1e-2, 1e-3, 1e-4])
+LEVELS = np.array([1e-2, 1e-3, 1e-4, 1e-5])
 COMMON, RARE = -0.7, -3.35  # log hazard ratios at which about 23% and 2% are seen ill
 _AT_ONCE = 500  # sets
 
@@ -24,7 +24,6 @@ class Setting(NamedTuple):
     level: float
     families: dict[str, int]
     on: Any = "1->2"
-    share: float = 1.0  # of the sets that a run is asked for
 
 
 _RELATED = {"single": 6000, "sibship": 2000, "extended": 500}
@@ -32,10 +31,10 @@ SETTINGS = {
     "20,000 unrelated": Setting(COMMON, {"single": 20_000}),
     "20,000 unrelated, rare events": Setting(RARE, {"single": 20_000}),
     "20,000 with relatives, rare events": Setting(RARE, _RELATED),
-    "20,000 with relatives": Setting(COMMON, _RELATED, share=0.1),
-    "5,000 unrelated, rare events": Setting(RARE, {"single": 5000}, share=0.1),
-    "5,000 unrelated, 2->3": Setting(COMMON, {"single": 5000}, "2->3", 0.1),
-    "5,000 unrelated, 1->2 and 2->3": Setting(COMMON, {"single": 5000}, ["1->2", "2->3"], 0.1),
+    "20,000 with relatives": Setting(COMMON, _RELATED),
+    "5,000 unrelated, rare events": Setting(RARE, {"single": 5000}),
+    "5,000 unrelated, 2->3": Setting(COMMON, {"single": 5000}, "2->3"),
+    "5,000 unrelated, 1->2 and 2->3": Setting(COMMON, {"single": 5000}, ["1->2", "2->3"]),
 }
 
 
@@ -76,10 +75,10 @@ def null_p_values(
 
 
 def set_levels(count: int = 1_000_000, cohorts: int = 4) -> None:
-    print("Rejections over nominal at 1e-2, 1e-3 and 1e-4")
-    print(" " * 54 + "".join(f"{name:>18}" for name in TESTS))
+    print("Rejections over nominal at 1e-2, 1e-3, 1e-4 and 1e-5")
+    print(" " * 54 + "".join(f"{name:>23}" for name in TESTS))
     for name, setting in SETTINGS.items():
-        each = int(count * setting.share) // cohorts
+        each = count // cohorts
         found, ill = zip(*(null_p_values(setting, each, k) for k in range(cohorts)), strict=True)
         rates = (np.hstack(found)[:, :, None] < LEVELS).mean(axis=1) / LEVELS
         cells = "".join("   " + "".join(f"{x:5.2f}" for x in row) for row in rates)

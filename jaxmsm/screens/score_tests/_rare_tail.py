@@ -30,21 +30,26 @@ class RareTail(NamedTuple):
     variance: Float[Any, ""]
 
     @classmethod
-    def of(cls, sizes: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> "RareTail":
-        """From the subjects in each row, the sum of their scores, and the row's weight."""
+    def of(
+        cls,
+        sizes: np.ndarray,
+        scores: np.ndarray,
+        weights: np.ndarray,
+        strata: np.ndarray | None = None,
+    ) -> "RareTail":
+        """From the subjects in each row, the sum of their scores, and the row's weight.
+
+        Each of any `strata` of the rows is given its expected share of the copies.
+        """
         steps = np.sinh(np.linspace(0, 7, _TILTS + 1)[1:]) / np.sinh(7) * _LARGEST_EXPONENT
         tilts = np.concatenate([steps[::-1] / scores.min(), [0.0], steps / scores.max()])
-        size, moments = _moments(sizes, scores, weights / (weights @ sizes), tilts)
-        offset = np.zeros(len(tilts))  # which keeps the expected number of copies at 1
-        for _ in range(_NEWTON_STEPS):
-            copies = size * moments[0] * np.exp(size * offset[None])
-            offset -= np.log(copies.sum(axis=0)) * copies.sum(axis=0) / (size * copies).sum(axis=0)
-        mass, first, second = moments * np.exp(size * offset[None])
-        means, spread = first.sum(axis=0), (size**2 * mass).sum(axis=0)
-        variance = second.sum(axis=0) - (size * first).sum(axis=0) ** 2 / spread
-        half = offset + tilts * means - mass.sum(axis=0) + mass[:, _TILTS].sum()
+        strata, total = np.zeros(len(sizes)) if strata is None else strata, np.zeros((4, 1))
+        for rows in strata == np.unique(strata)[:, None]:
+            share = weights[rows] @ sizes[rows] / (weights @ sizes)
+            total = total + share * _tilted(sizes[rows], scores[rows], weights[rows], tilts)
+        means, variance, half, log_spread = total
         roots = np.sign(tilts) * np.sqrt(2 * np.maximum(half, 0.0))
-        wald = tilts * np.sqrt(np.maximum(variance, 1e-12) * spread / spread[_TILTS])
+        wald = tilts * np.sqrt(np.maximum(variance, 1e-12) * np.exp(log_spread))
         ratios = np.divide(roots, wald, out=np.ones(len(tilts)), where=roots != 0)
         return cls(tilts, np.maximum.accumulate(means), roots, np.log(ratios), variance[_TILTS])
 
@@ -91,12 +96,33 @@ def _adjusted(deviance: np.ndarray, c: np.ndarray) -> np.ndarray:
     return deviance * (1 - np.minimum(c, np.log1p(deviance)) / np.maximum(deviance, 1.0)) ** 2
 
 
+def _tilted(
+    sizes: np.ndarray, scores: np.ndarray, weights: np.ndarray, tilts: np.ndarray
+) -> Float[np.ndarray, "4 tilt"]:
+    """A copy's mean score, its variance and half its deviance.
+
+    Last comes the log of the factor by which the tilt changes the variance of the copies' number.
+    """
+    size, moments = _moments(sizes, scores, weights / (weights @ sizes), tilts)
+    offset = np.zeros(len(tilts))  # which keeps the expected number of copies at 1
+    for _ in range(_NEWTON_STEPS):
+        copies = size * moments[0] * np.exp(size * offset[None])
+        offset -= np.log(copies.sum(axis=0)) * copies.sum(axis=0) / (size * copies).sum(axis=0)
+    mass, first, second = moments * np.exp(size * offset[None])
+    means, spread = first.sum(axis=0), (size**2 * mass).sum(axis=0)
+    variance = second.sum(axis=0) - (size * first).sum(axis=0) ** 2 / spread
+    half = offset + tilts * means - mass.sum(axis=0) + mass[:, _TILTS].sum()
+    return np.stack([means, variance, half, np.log(spread / spread[_TILTS])])
+
+
 def _moments(
     sizes: np.ndarray, scores: np.ndarray, weights: np.ndarray, tilts: np.ndarray
 ) -> tuple[Float[np.ndarray, "size 1"], Float[np.ndarray, "3 size tilt"]]:
     """Σ w sᵏ exp(t s) over the rows of each size, with close scores s taken at their mean."""
     size, kind = np.unique(sizes.round(), return_inverse=True)
-    cell = kind * (_BINS + 1) + ((scores - scores.min()) / np.ptp(scores) * _BINS).astype(int)
+    cell = kind * (_BINS + 1) + ((scores - scores.min()) / (np.ptp(scores) or 1.0) * _BINS).astype(
+        int
+    )
     mass = np.bincount(cell, weights)
     cells = np.flatnonzero(mass)
     centres = np.bincount(cell, weights * scores)[cells] / mass[cells]

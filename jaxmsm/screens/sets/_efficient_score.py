@@ -3,7 +3,9 @@
 Given g, a subject's R has a variance v that is linear in their covariates. So U has the variance
 Σ v g̃², where g̃ is g less its least-squares fit on those. Its tail is that of a sum of N scores
 drawn from the cohort, with the N that gives it the kurtosis of U. For hard calls N is about the
-minor allele count. With relatives, a draw is the sum over a set of those who may share an allele.
+minor allele count. Since U is standardised by its carriers' own v, the draws are stratified by
+whether v is above its mean. With relatives, a draw is the sum over a set of those who may share an
+allele.
 """
 
 from itertools import combinations
@@ -128,6 +130,8 @@ def _efficient(
     if sharing is not None:
         sizes, totals, chances = sharing.members @ sizes, sharing.members @ score, sharing.chances
         inflation += score @ (null.relationships @ score) / total
+    summed = variances / null.copies if sharing is None else sharing.members @ variances
+    strata = summed > (1 + _EXPLAINED) * sizes
     parts = [
         copies * score,
         covariates * (copies / total)[:, None],
@@ -138,7 +142,7 @@ def _efficient(
         variances,
         copies,
         covariates.T @ parts[2],
-        RareTail.of(*(x[sizes > 0] for x in (sizes, totals, chances))),
+        RareTail.of(*(x[sizes > 0] for x in (sizes, totals, chances, strata))),
         inflation,
         copies * score @ raw / total,
     )
