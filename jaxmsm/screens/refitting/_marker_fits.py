@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, map_batched, tuning
-from jaxmsm.fitting import BATCH_TOLERANCE, FitArrays, solve_one
+from jaxmsm.fitting import FitArrays, solve_one
 from jaxmsm.inference import Affine, Observed, Problem, Variance
 from jaxmsm.models import MarkerModel
 from jaxmsm.screens._null_model import Null
@@ -62,7 +62,7 @@ def refits(
             jnp.pad(penalty.offset, (0, added)),
         )
         problem = Problem(marked(task.markers), weights, ridge, jnp.diag(free))
-        found = solve_one(problem, task.start * free, estimator, tolerance=BATCH_TOLERANCE)
+        found = solve_one(problem, task.start * free, estimator)
         matrix = jnp.pad(task.values.reshape(-1, added), ((0, 0), (own, 0)))
         maximum = Maxima(found.solution.position, found.solution.cov_factor)
         return found.arrays(Affine(matrix, jnp.zeros(len(matrix)))), maximum
