@@ -224,7 +224,7 @@ def test_version_1_opens(plain, tmp_path, computed, name):
     assert len(computed) == (name == "replicate")
     expected = plain[name].drop(columns=["info", "n_informative"], errors="ignore")
     if name == "sets":  # its blocks keep their own p-values, whose tail is not stratified
-        expected = pd.read_csv(cohort.FOLDER / "saved" / "sets.v1.expected")
+        expected = pd.read_csv(cohort.FOLDER / "saved" / "sets.v1.expected", na_filter=False)
     np.testing.assert_allclose(jobs.numbers([found]), jobs.numbers([expected]), 1e-7, 1e-9)
 
 
