@@ -120,9 +120,8 @@ def _moments(
 ) -> tuple[Float[np.ndarray, "size 1"], Float[np.ndarray, "3 size tilt"]]:
     """Σ w sᵏ exp(t s) over the rows of each size, with close scores s taken at their mean."""
     size, kind = np.unique(sizes.round(), return_inverse=True)
-    cell = kind * (_BINS + 1) + ((scores - scores.min()) / (np.ptp(scores) or 1.0) * _BINS).astype(
-        int
-    )
+    bins = (scores - scores.min()) / (np.ptp(scores) or 1.0) * _BINS
+    cell = kind * (_BINS + 1) + bins.astype(int)
     mass = np.bincount(cell, weights)
     cells = np.flatnonzero(mass)
     centres = np.bincount(cell, weights * scores)[cells] / mass[cells]

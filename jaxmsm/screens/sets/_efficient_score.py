@@ -24,6 +24,7 @@ from jaxmsm.screens.sets._minor_alleles import with_values
 _LEAST_VARIANCE = 0.05  # of a subject's score, whose mean variance is 1
 _CLEAR = 4.0  # the z-score beyond which another effect's score is believed to predict a variance
 _EXPLAINED = 1e-6  # a variance under this share of that before the fit is 0
+_ABOVE_MEAN = 1 + 1e-6  # a variance that exceeds the mean of 1 by more than rounding
 _MOST_DRAWS = 1e7
 _FEW = 3  # of a row's draws, whose variance is taken to be at least the cohort's mean
 
@@ -131,7 +132,7 @@ def _efficient(
         sizes, totals, chances = sharing.members @ sizes, sharing.members @ score, sharing.chances
         inflation += score @ (null.relationships @ score) / total
     summed = variances / null.copies if sharing is None else sharing.members @ variances
-    strata = summed > (1 + _EXPLAINED) * sizes
+    strata = summed > _ABOVE_MEAN * sizes
     parts = [
         copies * score,
         covariates * (copies / total)[:, None],
