@@ -17,7 +17,7 @@ from jaxmsm.fitting.solving._adaptive import adapted_search
 from jaxmsm.fitting.solving._multistart import Search
 from jaxmsm.fitting.solving._penalty import normal_penalty
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
-from jaxmsm.fitting.solving._solvers import Attempts, Starts
+from jaxmsm.fitting.solving._solvers import Attempts, Newton, Starts
 from jaxmsm.fitting.solving._variances import (
     VARIANCES,
     covariance_of,
@@ -94,8 +94,8 @@ def fit(
     estimator, shrinkage = estimator_for(variance, bound), normal_penalty(bound.parameters, penalty)
 
     def search_for(bound: BoundModel) -> Search:
-        problem = Problem(bound.objective, bound.sample.weights, shrinkage, np.eye(size))
-        return Search(bound, problem, _solver(method, bound, problem, limit), limit)
+        newton = Newton(Problem(bound.objective, bound.sample.weights, shrinkage, np.eye(size)))
+        return Search(bound, newton, _solver(method, bound, newton, limit), limit)
 
     _warn_of_copies(bound.sample, variance)
     search = search_for(bound)
@@ -104,7 +104,7 @@ def fit(
         estimator = estimator_for(variance, search.bound)
     else:
         attempts = search.attempts(start, starts, retried)
-    bound, problem = search.bound, search.problem
+    bound, problem = search.bound, search.newton.problem
     solution, history = attempts.best()
     covariance = covariance_of(estimator, problem, solution)
     fitted = Fitted.of(Data(bound, problem, estimator), solution, covariance)
@@ -134,7 +134,7 @@ def _warn_of_copies(sample: Sample, variance: str) -> None:
 def refitted(fitted: Fitted, weights: np.ndarray, start: Any) -> Fitted:
     """The same model solved again with these weights. `covariance` is left as it was."""
     problem = fitted.problem._replace(weights=weights)
-    solution, _ = _solvers.newton(problem, np.asarray(start)[None], ITERATIONS).best()
+    solution = Newton(problem).maximum(start)
     return fitted._replace(data=fitted.held._replace(problem=problem), solution=solution)
 
 
@@ -149,10 +149,11 @@ def _check_choices(method: Any, variance: Any) -> None:
 
 
 def _solver(
-    method: Any, bound: BoundModel, problem: Problem, limit: int
+    method: Any, bound: BoundModel, newton: Newton, limit: int
 ) -> Callable[[Starts], Attempts]:
+    problem = newton.problem
     if method == "newton":
-        return partial(_solvers.newton, problem, limit=limit)
+        return partial(newton.attempts, limit=limit)
     if not bound.objective.is_likelihood:
         raise InputError("Estimating equations have one way to be solved. Leave out method=.")
     if method == "scoring":

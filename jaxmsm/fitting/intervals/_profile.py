@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxmsm._errors import FitWarning, InputError, listing, warn
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._limits import normal_quantile
-from jaxmsm.fitting.solving._solvers import DISTINCT, newton
+from jaxmsm.fitting.solving._solvers import DISTINCT, Newton
 from jaxmsm.inference import STOPPED
 
 _LONGEST_STEP = 2.0  # in position units, so that each fit starts near its answer
@@ -60,9 +60,8 @@ class _Side:
     def __init__(self, fitted: Fitted, gradient: Float[np.ndarray, " free"], target: float) -> None:
         self.fitted, self.target, self.found_higher = fitted, target, False
         self.direction = gradient / np.linalg.norm(gradient)
-        self.problem = fitted.problem._replace(
-            free=np.eye(len(gradient)) - np.outer(self.direction, self.direction)
-        )
+        free = np.eye(len(gradient)) - np.outer(self.direction, self.direction)
+        self.newton = Newton(fitted.problem._replace(free=free))
         self.visited = {0.0: (np.asarray(fitted.solution.position), -target)}
 
     def limit(self) -> float:
@@ -88,7 +87,7 @@ class _Side:
         if distance not in self.visited:
             nearest = min(self.visited, key=lambda known: abs(known - distance))
             start = self.visited[nearest][0] + (distance - nearest) * self.direction
-            found, _ = newton(self.problem, start[None], 200).best()
+            found = self.newton.maximum(start)
             if found.status == STOPPED:
                 raise _Unfinished
             drop = float(self.fitted.solution.loglik - found.loglik)

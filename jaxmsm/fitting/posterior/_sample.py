@@ -15,8 +15,7 @@ from jaxmsm.fitting.posterior._convergence import convergence
 from jaxmsm.fitting.posterior._nuts import Chains, Target, blackjax, run_chains
 from jaxmsm.fitting.posterior._posterior import Posterior
 from jaxmsm.fitting.posterior._prior import SPREAD, Prior
-from jaxmsm.fitting.solving._solve_one import ITERATIONS
-from jaxmsm.fitting.solving._solvers import newton
+from jaxmsm.fitting.solving._solvers import Newton
 from jaxmsm.fitting.solving._variances import covariance_of
 from jaxmsm.inference import CONVERGED, Affine, Problem, Solution
 
@@ -114,7 +113,7 @@ def _prior_expansion(prior: Prior, position: Any) -> tuple:
 def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> tuple[Problem, Solution]:
     """A prior of the user's own is replaced in the problem by a normal one of the same shape."""
     start = fitted.restart() if fitted.status != "stopped" else fitted.parameters.starts[0]
-    found = newton(problem, start[None], ITERATIONS).best()[0]
+    found = Newton(problem).maximum(start)
     if prior.own is not None:
         value, slope, curvature = map(np.asarray, _prior_expansion(prior, found.position))
         if not np.isfinite(value + slope.sum() + curvature.sum()):
@@ -126,7 +125,7 @@ def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> tuple[Problem, Solu
         matrix = np.sqrt(np.maximum(sizes, SPREAD**-2))[:, None] * axes.T
         offset = -matrix @ found.position - np.linalg.solve(matrix.T, slope)
         problem = problem._replace(penalty=Affine(matrix, offset))
-        found = newton(problem, np.asarray(found.position)[None], ITERATIONS).best()[0]
+        found = Newton(problem).maximum(found.position)
     if found.status != CONVERGED:
         raise InputError(
             "The posterior has no mode that could be found, even with the prior. Narrow the prior "

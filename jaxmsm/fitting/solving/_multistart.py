@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +10,7 @@ import numpy as np
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import joined
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
-from jaxmsm.fitting.solving._solvers import (
-    DISTINCT,
-    HOPE,
-    Attempts,
-    Starts,
-    climbed,
-    distances,
-    newton,
-)
+from jaxmsm.fitting.solving._solvers import DISTINCT, HOPE, Attempts, Newton, Starts, distances
 from jaxmsm.inference import CONVERGED, STATUSES, STOPPED, Problem, Solution
 from jaxmsm.models import BoundModel
 
@@ -36,7 +27,7 @@ class Search(NamedTuple):
     """`solve` runs the chosen method to the end, for at most `limit` iterations."""
 
     bound: BoundModel
-    problem: Problem
+    newton: Newton
     solve: Callable[[Starts], Attempts]
     limit: int
 
@@ -106,7 +97,8 @@ class Search(NamedTuple):
 
     @property
     def _margin(self) -> float:
-        return _RIVAL * float(self.problem.weights[self.problem.weights > 0].mean())
+        weights = self.newton.problem.weights
+        return _RIVAL * float(weights[weights > 0].mean())
 
     def _next_centre(self, found: Attempts, searched: list[float]) -> Solution | None:
         """The highest maximum, or a rival to it, about which there has been no search."""
@@ -130,7 +122,7 @@ class Search(NamedTuple):
         for iterations, most in _STAGES:
             if not len(positions):
                 return found
-            runs: Any = climbed(self.problem, positions, iterations)
+            runs: Any = self.newton.rough_attempts(positions, iterations).solutions
             gain = np.inf if last is None else runs.loglik - last
             hopeful = runs.loglik + np.where(runs.status == STOPPED, HOPE * gain, 0.0) > least
             chosen = self._distinct(runs, hopeful, known)[:most]
@@ -171,7 +163,8 @@ def best_start(bound: BoundModel, problem: Problem) -> np.ndarray:
     """The default start of a model that has only one; else where the default search ends."""
     if len(bound.parameters.starts) == 1:
         return bound.parameters.starts[0]
-    search = Search(bound, problem, partial(newton, problem, limit=ITERATIONS), ITERATIONS)
+    newton = Newton(problem)
+    search = Search(bound, newton, newton.attempts, ITERATIONS)
     return np.asarray(search.attempts(None, None, []).best()[0].position)
 
 

@@ -12,32 +12,43 @@ _STRIDE = 12  # between the chunks of a sample
 _SAMPLE_STEPS = 12
 
 
-@one_blas_thread()
-def solve_on_host(
-    problem: Problem,
-    starts: Float[np.ndarray, "start free"],
-    tolerances: Float[np.ndarray, " start"],
-    limit: int,
-) -> Solution:
-    """`maximise` from each start, stacked. Small fits take a core each.
+class HostSolver:
+    """The data of a problem are padded and placed once, for all its runs."""
 
-    A large fit from the default start alone begins where a sample of its terms has a maximum.
-    """
-    problem = Problem(problem.objective, *jax.device_get(problem[1:]))
-    objective = CompiledObjective(problem.objective, problem.weights, len(problem.free))
-    is_default = len(starts) == 1 and not starts.any() and limit >= _SAMPLE_STEPS
-    if is_default and objective.can_sample(_STRIDE):
-        sample = problem.penalised(objective.expansion(_STRIDE))
-        rough = trust_region_on_host(sample, problem.unit, starts[0], _SAMPLE_STEPS, ROUGH)
-        starts = np.asarray(rough.position)[None] if rough.status == CONVERGED else starts
-    expand, unit = problem.penalised(objective.expansion()), problem.unit
-    error = problem.objective.value_error
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem = Problem(problem.objective, *jax.device_get(problem[1:]))
+        self._objective = CompiledObjective(problem.objective, problem.weights, len(problem.free))
+        self._expand = problem.penalised(self._objective.expansion())
 
-    def solve(numbers: range) -> Solution:
-        each = (
-            trust_region_on_host(expand, unit, starts[n], limit, tolerances[n], error)
-            for n in numbers
-        )
-        return jax.tree.map(lambda *fields: np.stack(fields), *each)
+    @one_blas_thread()
+    def __call__(
+        self,
+        starts: Float[np.ndarray, "start free"],
+        tolerances: Float[np.ndarray, " start"],
+        limit: int,
+    ) -> Solution:
+        """`maximise` from each start, stacked. Small fits take a core each."""
+        unit, error = self._problem.unit, self._problem.objective.value_error
+        is_default = len(starts) == 1 and not starts.any() and limit >= _SAMPLE_STEPS
+        if is_default and self._objective.can_sample(_STRIDE):
+            starts = self._start_from_sample(starts[0])[None]
 
-    return run_blocks(solve, len(starts), len(starts) if objective.cores else 1)
+        def solve(numbers: range) -> Solution:
+            each = (
+                trust_region_on_host(self._expand, unit, starts[n], limit, tolerances[n], error)
+                for n in numbers
+            )
+            return jax.tree.map(lambda *fields: np.stack(fields), *each)
+
+        return run_blocks(solve, len(starts), len(starts) if self._objective.cores else 1)
+
+    def _start_from_sample(self, default: np.ndarray) -> np.ndarray:
+        """The maximum of a sample of the terms, if Akaike's criterion prefers it to the default.
+
+        With many parameters, a sample's maximum can be further from that of all the data.
+        """
+        expand = self._problem.penalised(self._objective.expansion(_STRIDE))
+        found = trust_region_on_host(expand, self._problem.unit, default, _SAMPLE_STEPS, ROUGH)
+        gain = (found.loglik - expand(default).value) / _STRIDE
+        is_better = found.status == CONVERGED and gain > len(default) * self._problem.unit
+        return np.asarray(found.position) if is_better else default

@@ -1,6 +1,7 @@
 """Running a solver from several starts, and choosing among the ends."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.batch import compiled, map_batched, run_blocks, tuning
-from jaxmsm.fitting.solving._on_host import solve_on_host
+from jaxmsm.fitting.solving._on_host import HostSolver
 from jaxmsm.fitting.solving._solve_many import fits_in_step
 from jaxmsm.fitting.solving._solve_one import ITERATIONS, TOLERANCE, solve_one
 from jaxmsm.inference import (
@@ -78,73 +79,76 @@ def _newton(
     return map_batched(one, (starts, tolerances), batch_size)
 
 
-def _batch(problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int) -> Solution:
-    if problem.objective.is_likelihood and not tuning().in_step:
-        return solve_on_host(problem, starts, tolerances, limit)
-    block = fits_in_step(problem, len(starts))
-
-    def work(jobs: range) -> Solution:
-        chosen = np.resize(jobs, block)
-        return _newton(problem, starts[chosen], tolerances[chosen], limit, batch_size=block)
-
-    return run_blocks(work, len(starts), block)
-
-
-def climbed(problem: Problem, starts: Starts, limit: int) -> Solution:
-    """Each start after at most `limit` iterations, or once it is near a peak."""
-    return _batch(problem, starts, np.full(len(starts), ROUGH), limit)
-
-
-def roughly(problem: Problem, starts: Starts, limit: int) -> Attempts:
-    return Attempts(climbed(problem, starts, limit), np.zeros((len(starts), 0)))
-
-
 def distances(solution: Solution, positions: Any) -> Float[np.ndarray, "*start"]:
     """From a solution, in its standard errors."""
     scale = np.asarray(solution.cov_factor + solution.flat_factor)
     return np.linalg.norm(np.linalg.solve(scale, (positions - solution.position).T), axis=0)
 
 
-def newton(problem: Problem, starts: Starts, limit: int) -> Attempts:
-    """Later starts are first run roughly. Those that land on the first one's peak need no more."""
-    tolerances = np.where(np.arange(len(starts)) == 0, TOLERANCE, ROUGH)
-    found = _while_hopeful(problem, starts, tolerances, limit, -np.inf)
-    rough = np.flatnonzero((tolerances == ROUGH) & (found.status == CONVERGED))
-    if len(rough):
-        first = Solution(*(field[0] for field in found))
-        merged = (distances(first, found.position[rough]) < _SAME_PEAK) & (
-            first.status == CONVERGED
-        )
-        for field in found:
-            field[rough[merged]] = field[0]
-        if len(others := rough[~merged]):
-            fine, top = np.full(len(others), TOLERANCE), found.loglik.max()
-            _update(
-                found, others, _while_hopeful(problem, found.position[others], fine, limit, top)
-            )
-    return Attempts(found, np.zeros((len(starts), 0)))
+class Newton:
+    """Newton's method for one problem, which a search may run from many starts in turn."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
-def _while_hopeful(
-    problem: Problem, starts: Starts, tolerances: np.ndarray, limit: int, top: float
-) -> Any:
-    """A run that crawls along a ridge well below the `top`, or below another run, is given up."""
-    alone = len(starts) == 1 and top == -np.inf
-    done = limit if alone else min(limit, _FIRST_STRETCH)
-    found: Any = _batch(problem, starts, tolerances, done)
-    gain = np.full(len(starts), np.inf)
-    while done < limit:
-        top, before = max(top, found.loglik.max()), found.loglik.copy()
-        unfinished = (found.status == STOPPED) & (found.iterations == done)
-        with np.errstate(invalid="ignore"):  # a start with no finite likelihood
-            going = np.flatnonzero(unfinished & (before + HOPE * gain >= top - DISTINCT))
-        if not len(going):
-            break
-        more = limit - done if len(going) == 1 and before[going] >= top else _LATER_STRETCH
-        more = min(more, limit - done)
-        _update(found, going, _batch(problem, found.position[going], tolerances[going], more))
-        gain[going], done = found.loglik[going] - before[going], done + more
-    return found
+    def maximum(self, start: Any, limit: int = ITERATIONS) -> Solution:
+        return self.attempts(np.asarray(start)[None], limit).best()[0]
+
+    def attempts(self, starts: Starts, limit: int = ITERATIONS) -> Attempts:
+        """Later starts are first run roughly. Any that land on the first one's peak stop there."""
+        tolerances = np.where(np.arange(len(starts)) == 0, TOLERANCE, ROUGH)
+        found = self._while_hopeful(starts, tolerances, limit, -np.inf)
+        rough = np.flatnonzero((tolerances == ROUGH) & (found.status == CONVERGED))
+        if len(rough):
+            first = Solution(*(field[0] for field in found))
+            near = distances(first, found.position[rough]) < _SAME_PEAK
+            merged = near & (first.status == CONVERGED)
+            for field in found:
+                field[rough[merged]] = field[0]
+            if len(others := rough[~merged]):
+                fine, top = np.full(len(others), TOLERANCE), found.loglik.max()
+                finished = self._while_hopeful(found.position[others], fine, limit, top)
+                _update(found, others, finished)
+        return Attempts(found, np.zeros((len(starts), 0)))
+
+    def rough_attempts(self, starts: Starts, limit: int = ITERATIONS) -> Attempts:
+        """Each start after at most `limit` iterations, or once it is near a peak."""
+        found = self._run(starts, np.full(len(starts), ROUGH), limit)
+        return Attempts(found, np.zeros((len(starts), 0)))
+
+    @cached_property
+    def _on_host(self) -> HostSolver:
+        return HostSolver(self.problem)
+
+    def _run(self, starts: Starts, tolerances: np.ndarray, limit: int) -> Solution:
+        if self.problem.objective.is_likelihood and not tuning().in_step:
+            return self._on_host(starts, tolerances, limit)
+        block = fits_in_step(self.problem, len(starts))
+
+        def work(jobs: range) -> Solution:
+            own = np.resize(jobs, block)
+            return _newton(self.problem, starts[own], tolerances[own], limit, batch_size=block)
+
+        return run_blocks(work, len(starts), block)
+
+    def _while_hopeful(self, starts: Starts, tolerances: np.ndarray, limit: int, top: float) -> Any:
+        """A run that crawls along a ridge well below the `top`, or another run, is given up."""
+        alone = len(starts) == 1 and top == -np.inf
+        done = limit if alone else min(limit, _FIRST_STRETCH)
+        found: Any = self._run(starts, tolerances, done)
+        gain = np.full(len(starts), np.inf)
+        while done < limit:
+            top, before = max(top, found.loglik.max()), found.loglik.copy()
+            unfinished = (found.status == STOPPED) & (found.iterations == done)
+            with np.errstate(invalid="ignore"):  # a start with no finite likelihood
+                going = np.flatnonzero(unfinished & (before + HOPE * gain >= top - DISTINCT))
+            if not len(going):
+                break
+            more = limit - done if len(going) == 1 and before[going] >= top else _LATER_STRETCH
+            more = min(more, limit - done)
+            _update(found, going, self._run(found.position[going], tolerances[going], more))
+            gain[going], done = found.loglik[going] - before[going], done + more
+        return found
 
 
 def _update(found: Any, chosen: np.ndarray, later: Solution) -> None:
@@ -186,7 +190,7 @@ def em(problem: Problem, starts: Starts, limit: int) -> Attempts:
             if not np.isfinite(values[steps - 1]):
                 break
             gain = float(_remaining_gain(louis, position))
-        solution, _ = newton(louis, position[None], ITERATIONS if gain < _EM_NEAR else 0).best()
+        solution = Newton(louis).maximum(position, ITERATIONS if gain < _EM_NEAR else 0)
         return Attempts(solution._replace(iterations=solution.iterations + done), history)
 
     return _one_by_one(run, starts)
@@ -196,12 +200,8 @@ def scoring(problem: Problem, scored: Objective, starts: Starts, limit: int) -> 
     """Fisher scoring. The verdict on a maximum is left to the observed information."""
 
     def run(start: np.ndarray) -> Attempts:
-        found, history = newton(problem._replace(objective=scored), start[None], limit).best()
-        solution, _ = newton(
-            problem, np.asarray(found.position)[None], limit - int(found.iterations)
-        ).best()
-        return Attempts(
-            solution._replace(iterations=solution.iterations + found.iterations), history
-        )
+        found = Newton(problem._replace(objective=scored)).maximum(start, limit)
+        last = Newton(problem).maximum(found.position, limit - int(found.iterations))
+        return Attempts(last._replace(iterations=last.iterations + found.iterations), np.zeros(0))
 
     return _one_by_one(run, starts)
