@@ -11,6 +11,7 @@ import pandas as pd
 import jaxmsm as jm
 from benchmarks import grid as paper
 from benchmarks import markov, peer, screens, studies
+from jaxmsm.fitting.posterior import _nuts
 from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers
 from jaxmsm.models import Model
@@ -147,6 +148,19 @@ def bootstrap(inputs: Inputs) -> Job:
     )
 
 
+def sampler(inputs: Inputs) -> Job:
+    name, frame = _cav(inputs.simulated)
+    fitted = jm.fit(jm.Markov(list(_RATES), deaths=[4]), markov.as_panel(frame))
+    return Job(
+        f"4 short chains from the posterior of {name}",
+        _nuts.run_chains,
+        lambda: fitted.sample(20, warmup=20, progress=False),
+        lambda outputs: len(outputs.energy),
+        "finding the mode, and the diagnostics of the chains",
+        "chains",
+    )
+
+
 def screen(inputs: Inputs) -> Job:
     """Only the shape of the genotypes matters, so their file is sparse."""
     (fitted, people), variants = screens.cohort(20_000, 10), 200_000
@@ -184,5 +198,16 @@ def permutations(_: Inputs) -> Job:
 
 JOBS: dict[str, Callable[[Inputs], Job]] = {
     job.__name__: job
-    for job in (fit, large, hidden, effects, replicates, grid, bootstrap, screen, permutations)
+    for job in (
+        fit,
+        large,
+        hidden,
+        effects,
+        replicates,
+        grid,
+        bootstrap,
+        sampler,
+        screen,
+        permutations,
+    )
 }

@@ -15,7 +15,7 @@ from jaxmsm.kernels._graph import Graph, PathMask, total
 from jaxmsm.kernels._uniformisation import per_row, shifted, terms_for, vecmat
 
 _SERIES_NORM = 1.0  # rates are halved until no exit rate exceeds this
-_MOST_SQUARINGS = 480  # beyond rate * gap = 2**480, whose square still fits a float, all is NaN
+MOST_SQUARINGS = 480  # beyond rate * gap = 2**480, whose square still fits a float, all is NaN
 _MOST_REVERSIBLE = 64  # the same where reverse mode must apply
 _ROUNDING = 1e-13  # a row of Q that sums to less than this share of its exit rate sums to zero
 
@@ -137,7 +137,7 @@ def _exponential(
     flows = jnp.pad(jnp.concatenate([flows, leak[:, None]], axis=1), ((0, 1), (0, 0), (0, 0)))
     matrix, shift = shifted(flows, jnp.zeros_like(flows[0]))
     halvings = jnp.where(shift > _SERIES_NORM, jnp.frexp(shift / _SERIES_NORM)[1], 0)
-    most = _MOST_REVERSIBLE if reversible else _MOST_SQUARINGS
+    most = _MOST_REVERSIBLE if reversible else MOST_SQUARINGS
     step = jnp.where(halvings > most, jnp.nan, jnp.ldexp(1.0, -halvings))
     start = jnp.where(keep[:, None], np.eye(size, size + 1)[:, :, None], _last(size + 1))
     norm = _SERIES_NORM if reversible else largest(jnp.fmin(shift, _SERIES_NORM))

@@ -34,7 +34,7 @@ from jaxmsm.kernels._uniformisation import (
 
 Hazards = Float[Array, "edge row"]
 
-_STIFF_ROWS = 256  # are squared together, at the least
+STIFF_ROWS = 256  # are squared together, at the least
 _UNSET: Any = None
 
 
@@ -92,7 +92,7 @@ def _expand(
         stiff,
         (path_mask, start, hazards, end),
         (-shift, *found),
-        _STIFF_ROWS,
+        STIFF_ROWS,
     )
     return _relative(*found)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm._tuning import tuning
 from jaxmsm.kernels._batching import largest
+from jaxmsm.kernels._expm import MOST_SQUARINGS
 from jaxmsm.kernels._graph import Graph, total
 from jaxmsm.kernels._uniformisation import barrier, take, terms_for, vecmat
 
@@ -20,7 +21,6 @@ Lines = Float[Array, "line state lane"]
 Matrices = Float[Array, "step state state lane"]
 
 _ROWS = 256
-_MOST_SQUARINGS = 480  # beyond rate * gap = 2**480 all is NaN
 
 
 def step_integrals(
@@ -62,7 +62,7 @@ def _blocks(
     flows = take(flows, states, axis=1)
     shift = lax.stop_gradient(exits).max(axis=0)
     halvings = jnp.where(shift > 1, jnp.frexp(shift)[1], 0)
-    scale = jnp.where(halvings > _MOST_SQUARINGS, jnp.nan, jnp.ldexp(1.0, -halvings))
+    scale = jnp.where(halvings > MOST_SQUARINGS, jnp.nan, jnp.ldexp(1.0, -halvings))
     matrix = barrier((flows + unit * (shift[None] - exits)[None]) * scale[None, None])
     norm, terms = shift * scale, graph.depth + 1 + terms_for(largest(jnp.fmin(shift, 1.0)))
 
@@ -83,7 +83,7 @@ def _blocks(
     zeros, decay = jnp.zeros_like(matrix), jnp.exp(-norm)[None, None]
     power, integral = lax.fori_loop(0, terms, horner, (unit + zeros, zeros))
     blocks = (power * decay, integral * decay * (gap * scale)[None, None])
-    return lax.fori_loop(0, jnp.minimum(largest(halvings), _MOST_SQUARINGS), square, blocks)
+    return lax.fori_loop(0, jnp.minimum(largest(halvings), MOST_SQUARINGS), square, blocks)
 
 
 def probabilities_after(

@@ -18,7 +18,7 @@ from jaxmsm._tuning import tuning
 from jaxmsm.kernels._batching import recompute_rows
 from jaxmsm.kernels._expm import scaled_matrices
 from jaxmsm.kernels._graph import Graph, PathMask, total
-from jaxmsm.kernels._interval_derivatives import uniformised
+from jaxmsm.kernels._interval_derivatives import STIFF_ROWS, uniformised
 from jaxmsm.kernels._series import Matrices, Vectors, exponential
 from jaxmsm.kernels._uniformisation import (
     barrier,
@@ -31,7 +31,6 @@ from jaxmsm.kernels._uniformisation import (
 
 Rates = Float[Array, "edge row"]
 LEAST_OVERLAP = 1e-290
-_STIFF_ROWS = 256  # are squared together, at the least
 
 
 class SequenceLayout(NamedTuple):
@@ -250,5 +249,5 @@ def _matrices(
         stiff,
         (path_mask, hazards),
         (exponential(lines, matrix, length), -shift),
-        _STIFF_ROWS,
+        STIFF_ROWS,
     )

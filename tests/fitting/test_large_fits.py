@@ -23,6 +23,7 @@ def panel():
     x, times = rng.integers(0, 2, 700), rng.exponential(1.0, (700, 5)).cumsum(axis=1)
     who, time, state = follow(np.tile(RATES, (700, 1, 1)), rng.integers(0, 2, 700), times, rng)
     frame = pd.DataFrame({"id": who, "t": time, "s": state, "x": x[who], "w": 1 + who % 3})
+    frame = frame.assign(u=who % 5 - 2, v=who % 7 - 3)
     return jm.Panel(frame, subject="id", time="t", state="s", weights="w")
 
 
@@ -58,9 +59,8 @@ def test_all_cores_take_the_steps_of_one(panel, monkeypatch):
     np.testing.assert_allclose(shared.se, one.se, rtol=1e-10)
 
 
-@pytest.mark.parametrize("unfair", [1.0, 0.0])
-def test_a_large_fit_starts_from_a_fair_sample_of_its_terms(panel, monkeypatch, unfair):
-    plain = jm.fit(MODEL, panel)
+def fit_from_a_sample(model, panel, monkeypatch, unfair=1.0):
+    """The fit, and the start of each run of the solver."""
     monkeypatch.setattr(_on_host, "_STRIDE", 2)
     monkeypatch.setattr(_compiled_objective, "_WORK_FOR_A_CORE", 1.0)
     monkeypatch.setattr(_compiled_objective, "_LEAST_SAMPLED", 1)
@@ -69,7 +69,21 @@ def test_a_large_fit_starts_from_a_fair_sample_of_its_terms(panel, monkeypatch, 
     monkeypatch.setattr(
         _on_host, "trust_region_on_host", lambda *x: starts.append(x[2]) or solve(*x)
     )
-    large = jm.fit(MODEL, panel)
+    return jm.fit(model, panel), starts
+
+
+def test_a_sample_that_only_fits_noise_gives_no_start(panel, monkeypatch):
+    """With the rates held at the truth, the default start of each effect is its true value."""
+    truth = dict(zip(MODEL.transitions, np.log(RATES[RATES > 0]), strict=True))
+    model = MODEL.replace(covariates="x + u + v", fixed=truth)
+    fit, starts = fit_from_a_sample(model, panel, monkeypatch)
+    assert (fit.status, [start.any() for start in starts]) == ("converged", [False, False])
+
+
+@pytest.mark.parametrize("unfair", [1.0, 0.0])
+def test_a_large_fit_starts_from_a_fair_sample_of_its_terms(panel, monkeypatch, unfair):
+    plain = jm.fit(MODEL, panel)
+    large, starts = fit_from_a_sample(MODEL, panel, monkeypatch, unfair)
     assert [start.any() for start in starts] == [False] + [True] * bool(unfair)
     np.testing.assert_allclose(large.coef, plain.coef, atol=1e-9)
     np.testing.assert_allclose(large.se, plain.se, rtol=1e-5)

@@ -1,5 +1,7 @@
 """Single fits on a CPU: the host takes the Newton steps, and only the expansion is compiled."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -42,13 +44,14 @@ class HostSolver:
 
         return run_blocks(solve, len(starts), len(starts) if self._objective.cores else 1)
 
-    def _start_from_sample(self, default: np.ndarray) -> np.ndarray:
+    def _start_from_sample(self, default: Any) -> np.ndarray:
         """The maximum of a sample of the terms, if Akaike's criterion prefers it to the default.
 
         With many parameters, a sample's maximum can be further from that of all the data.
         """
         expand = self._problem.penalised(self._objective.expansion(_STRIDE))
         found = trust_region_on_host(expand, self._problem.unit, default, _SAMPLE_STEPS, ROUGH)
-        gain = (found.loglik - expand(default).value) / _STRIDE
-        is_better = found.status == CONVERGED and gain > len(default) * self._problem.unit
+        gain, weights = (found.loglik - expand(default).value) / _STRIDE, self._problem.weights
+        cost = len(default) * (weights @ weights) / weights.sum()
+        is_better = found.status == CONVERGED and gain > cost
         return np.asarray(found.position) if is_better else default

@@ -1,11 +1,11 @@
 """Checks on the shapes of models' arguments, which come from people and from TOML files."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, pairwise
 from typing import Any
 
-from jaxmsm._errors import InputError, finite_number
-from jaxmsm.data import MOST_CUTS
+from jaxmsm._errors import InputError, choices, finite_number
+from jaxmsm.data import MOST_CUTS, label_text
 
 
 def as_list(value: Any, what: str, example: str, most: int | None = None) -> list[Any]:
@@ -55,3 +55,10 @@ def as_items(value: Any, what: str, example: str) -> list[tuple[Any, Any]]:
     if not hasattr(value, "items"):
         raise InputError(f"{what} must be a dict such as {example}, not {value!r}.")
     return list(value.items())
+
+
+def find_name(name: Any, known: Sequence[str], what: str, noun: str) -> int:
+    """Its position among the `known` names of a `noun`. `what` is the argument that gave it."""
+    if label_text(name) not in known:
+        raise InputError(f"{what} names {name!r}, which is no {noun}. {choices(name, known)}")
+    return known.index(label_text(name))

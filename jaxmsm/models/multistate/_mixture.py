@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmsm._errors import InputError, choices, counted, listing
+from jaxmsm._errors import InputError, counted, listing
 from jaxmsm.data import Formula, Panel, label_text
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._arguments import as_items, as_list
+from jaxmsm.models.base._arguments import as_items, as_list, find_name
 from jaxmsm.models.base._capabilities import Capability
 from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
-from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import (
     ODDS_RATIO,
     STARTS,
@@ -24,7 +23,12 @@ from jaxmsm.models.base._parameters import (
     require_few_parameters,
 )
 from jaxmsm.models.base._rows import Missing, lacking_for_subjects
-from jaxmsm.models.multistate._model import Multistate, checked_time, require_constant
+from jaxmsm.models.multistate._model import (
+    Heterogeneous,
+    Multistate,
+    checked_time,
+    require_constant,
+)
 from jaxmsm.models.multistate._parts import MixtureParts, ModelParts
 from jaxmsm.models.multistate.histories._feasibility import impossible_rows
 from jaxmsm.models.multistate.histories._histories import Histories
@@ -37,7 +41,7 @@ _SHIFTS, _SPREADS = (0.5, 1.5, 0.0, 1.0), (0.8, -0.8, 2.0, -2.0)
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Mixture(Multistate):
+class Mixture(Heterogeneous):
     """A latent class model, in which each class allows only some of the transitions.
 
     Each subject belongs to one class, which is not observed. The label `class[mover]` is the log
@@ -90,10 +94,7 @@ class Mixture(Multistate):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(model, Multistate) or not model.can_be_wrapped:
-            raise InputError(
-                f"Mixture takes a Markov, Custom or Hidden model first, not {type(model).__name__}."
-            )
+        self._require_wrappable(model)
         items = as_items(classes, "classes", '{"stayer": [], "mover": ["1->2"]}')
         listed = {label_text(k): tuple(as_list(v, f"classes[{k!r}]", '["1->2"]')) for k, v in items}
         if len(listed) < max(len(items), 2):
@@ -123,13 +124,7 @@ class Mixture(Multistate):
         return tuple(dict(self.classes))
 
     def _find(self, name: Any) -> int:
-        others = self._names[1:]
-        if label_text(name) not in others:
-            raise InputError(
-                f"membership names {name!r}, which is no class after the first. "
-                f"{choices(name, others)}"
-            )
-        return others.index(label_text(name))
+        return find_name(name, self._names[1:], "membership", "class after the first")
 
     def _open(self) -> Bool[np.ndarray, "class edge"]:
         """Moves between the phases of a state are open wherever the state can be left."""
@@ -155,14 +150,6 @@ class Mixture(Multistate):
     def capabilities(self) -> frozenset[Capability]:
         return self.model.capabilities - {"rates"} | {"classes"}
 
-    @property
-    def can_be_wrapped(self) -> bool:
-        return False
-
-    @property
-    def outcomes(self) -> tuple[str, ...] | None:
-        return self.model.outcomes
-
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         linear = Linear.restored(saved["classes"]["linear"])
         prior = Membership(
@@ -170,13 +157,6 @@ class Mixture(Multistate):
         )
         classes = Classes(self._names, linear, prior)
         return replace(self.model.predictor(saved, position), classes=classes)
-
-    def refined(self) -> Model | None:
-        inner = self.model.refined()
-        return inner and self.replace(model=inner)
-
-    def for_study(self, initial: Any) -> Model:
-        return self.replace(model=self.model.for_study(initial))
 
     def histories(
         self, panel: Panel, since: float | None, membership: Missing | None = None

@@ -76,11 +76,6 @@ class Multistate(Model):
     def capabilities(self) -> frozenset[Capability]:
         return frozenset({"predictions", "rates", "decoding", "checks", "markers", "study"})
 
-    @property
-    def can_be_wrapped(self) -> bool:
-        """Whether a mixture or random effects can be built on it."""
-        return True
-
     @abstractmethod
     def histories(
         self, panel: Panel, since: float | None, membership: Missing | None = None
@@ -107,6 +102,38 @@ class Multistate(Model):
         panel = setting._replace(profiles=setting.profiles.assign(**drawn.scales)).panel("time")
         planned = Histories.planned(panel, self.space.graph, setting.spread)
         return self.build(planned).study_model(setting, drawn)
+
+
+class Wrapper(Multistate):
+    """A model that adds something to an inner `model`, as hidden states do."""
+
+    model: Multistate
+
+    def refined(self) -> Model | None:
+        inner = self.model.refined()
+        return inner and self.replace(model=inner)
+
+
+class Heterogeneous(Wrapper):
+    """A model whose subjects differ in a way that is not seen. Nothing can wrap it in turn."""
+
+    def _require_wrappable(self, model: Any) -> None:
+        if not isinstance(model, Multistate) or isinstance(model, Heterogeneous):
+            raise InputError(
+                f"{type(self).__name__} takes a Markov, Custom or Hidden model first, not "
+                f"{type(model).__name__}."
+            )
+
+    @property
+    def capabilities(self) -> frozenset[Capability]:
+        return self.model.capabilities
+
+    @property
+    def outcomes(self) -> tuple[str, ...] | None:
+        return self.model.outcomes
+
+    def for_study(self, initial: Any) -> Model:
+        return self.replace(model=self.model.for_study(initial))
 
 
 class IntensityModel(Multistate):

@@ -12,8 +12,6 @@ from jaxtyping import Float, Int
 from jaxmsm._errors import InputError, listing, whole_number
 from jaxmsm.data import Panel
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._capabilities import Capability
-from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import (
     RANDOM_CORRELATION,
     RANDOM_SD,
@@ -22,7 +20,7 @@ from jaxmsm.models.base._parameters import (
 )
 from jaxmsm.models.base._rows import Missing
 from jaxmsm.models.multistate._bound_effects import MOST_POINTS, PILOT_POINTS
-from jaxmsm.models.multistate._model import Multistate, checked_time
+from jaxmsm.models.multistate._model import Heterogeneous, Multistate, checked_time
 from jaxmsm.models.multistate._parts import ModelParts, RandomParts
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.likelihood._effects import Covariance
@@ -34,7 +32,7 @@ _START_SD = 0.6
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class RandomEffects(Multistate):
+class RandomEffects(Heterogeneous):
     """A model with normal random effects on some log rates, for each subject or each group.
 
     The label `random_log_sd[1->2]` is the log of an effect's standard deviation, and
@@ -82,11 +80,7 @@ class RandomEffects(Multistate):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(model, Multistate) or not model.can_be_wrapped:
-            raise InputError(
-                "RandomEffects takes a Markov, Custom or Hidden model first, not "
-                f"{type(model).__name__}."
-            )
+        self._require_wrappable(model)
         targets = Targets.of(on, model.space, ())
         count = len(targets.names)
         if count > len(MOST_POINTS) or np.linalg.matrix_rank(targets.rates[0]) < count:
@@ -122,29 +116,10 @@ class RandomEffects(Multistate):
             "initial_time": self.initial_time,
         } | self.constraints.arguments()
 
-    @property
-    def can_be_wrapped(self) -> bool:
-        return False
-
-    @property
-    def capabilities(self) -> frozenset[Capability]:
-        return self.model.capabilities
-
-    @property
-    def outcomes(self) -> tuple[str, ...] | None:
-        return self.model.outcomes
-
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         covariance = Covariance(Affine.restored(saved["random"]["lift"]), self.targets.rates[0])
         random = RandomPredictor(self.targets.names, saved["random"]["by"], covariance)
         return replace(self.model.predictor(saved, position), random=random)
-
-    def refined(self) -> Model | None:
-        inner = self.model.refined()
-        return inner and self.replace(model=inner)
-
-    def for_study(self, initial: Any) -> Model:
-        return self.replace(model=self.model.for_study(initial))
 
     def _shared_by(self, panel: Panel) -> str | None:
         own = self.by is None or panel.column(self.by, "by= names").name == panel.subject

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -46,8 +47,12 @@ SHIFT = ParameterKind("shift in mean", exponentiated=False, tested=True)
 SD = ParameterKind("standard deviation", exponentiated=True, tested=False)
 COUNT = ParameterKind("mean count", exponentiated=True, tested=False)
 RATIO = ParameterKind("ratio of means", exponentiated=True, tested=True)
-MOST_TRIALS = 1000
 ODDS = ParameterKind("odds", exponentiated=True, tested=False)
+MOST_TRIALS = 1000
+
+Location = tuple[str, ParameterKind, ParameterKind]
+"""The label of a linear predictor, and the kinds of its intercept and of its effects."""
+LOG_COUNT, LOGIT = ("log_mean", COUNT, RATIO), ("logit", ODDS, ODDS_RATIO)
 
 
 class Measured(NamedTuple):
@@ -73,11 +78,11 @@ class Emission(Specification):
     def columns(self) -> tuple[str, ...]:
         return ()
 
-    @abstractmethod
     def allows(
         self, values: Float[np.ndarray, " value"], texts: list[str]
     ) -> Bool[np.ndarray, " value"]:
         """Which of these recorded values can arise; `values` is NaN for text that is no number."""
+        return is_number(values)
 
     @abstractmethod
     def bind(self, measured: Measured) -> BoundEmission: ...
@@ -88,27 +93,87 @@ class Emission(Specification):
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Distribution(Emission):
+class EmissionRegression(Emission):
+    """An emission with a formula. `known` are its constants, by the names of their arguments."""
+
+    formula: Formula
+    known: tuple[tuple[str, Any], ...]
+
+    def __init__(self, covariates: str | None = None) -> None:
+        self._set(covariates)
+
+    def _set(self, covariates: str | None, **known: Any) -> None:
+        if not isinstance(covariates, str | None):
+            raise InputError(
+                f"{type(self).__name__} is an emission, whose parameters are estimated. It takes a "
+                f"formula, not {covariates!r}. In a population, use scipy.stats."
+            )
+        vars(self).update(formula=Formula(covariates or "1"), known=tuple(known.items()))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.formula.columns
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.known) | {"covariates": self.formula.text if self.columns else None}
+
+    def _regression(
+        self,
+        measured: Measured,
+        density: Callable[[LinearMap], StateDensity],
+        starts: Iterable[float],
+        location: Location,
+    ) -> BoundEmission:
+        """With the formula as the one linear predictor of a `density`."""
+        linear, features = Linear.on_rows([self.formula], measured.panel, measured.rows)
+        label, *kinds = location
+        block = linear.block([f"{label}[{measured.state}]"], np.array([*starts])[:, None], *kinds)
+        inputs = np.column_stack([measured.values, features])
+        return BoundEmission(density(linear.function()), inputs, block)
+
+
+class LocationScale(EmissionRegression):
+    """For a `NormalDensity` or its like. `_SCALE` is the label of the log of its scale."""
+
+    _SCALE: ClassVar[str] = "log_sd"
+
+    @abstractmethod
+    def _density(self, mean: LinearMap, scale: np.float64) -> NormalDensity: ...
+
+    def centred(self, value: float, spread: float) -> Sequence[float]:
+        return value, math.log(spread or 1.0)
+
+    def bind(self, measured: Measured) -> BoundEmission:
+        scale = measured.spread or 1.0  # so that the unit of measurement does not matter
+        starts = (group.mean() / scale for group in measured.groups)
+        density = partial(self._density, scale=np.float64(scale))
+        function, inputs, mean = self._regression(measured, density, starts, ("mean", MEAN, SHIFT))
+        mean = mean._replace(to_coefficients=Affine(*(x / scale for x in mean.to_coefficients)))
+        spreads = np.log([[max(group.std() / scale, 0.2)] for group in measured.groups])
+        label, shift = f"{self._SCALE}[{measured.state}]", Affine(np.eye(1), -np.log([scale]))
+        log_sd = ParameterBlock((label,), (SD,), shift, spreads)
+        return BoundEmission(function, inputs, ParameterBlock.join(mean, log_sd))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Distribution(EmissionRegression):
     """With a formula or nothing, an emission to estimate; with numbers, a covariate's distribution.
 
     An emission's covariates come from the measured row.
     """
 
-    formula: Formula
     numbers: tuple[tuple[str, float], ...]
     _SCIPY: ClassVar[str]
 
-    def _set(self, covariates: str | None, **numbers: Any) -> None:
+    def _set_either(self, covariates: str | None, numbers: dict[str, Any], **known: Any) -> None:
         first = next(iter(numbers))
         if isinstance(numbers[first], str) and covariates is None:
             covariates, numbers[first] = numbers[first], None
-        given = tuple(
-            (name, finite_number(x, name)) for name, x in numbers.items() if x is not None
-        )
-        vars(self).update(formula=Formula("1" if covariates is None else covariates), numbers=given)
-        if given and (
-            covariates is not None or len(given) < len(numbers) or not self._valid(**dict(given))
-        ):
+        given = {name: finite_number(x, name) for name, x in numbers.items() if x is not None}
+        formula, known = Formula("1" if covariates is None else covariates), known | given
+        vars(self).update(formula=formula, known=tuple(known.items()), numbers=tuple(given.items()))
+        complete = covariates is None and len(given) == len(numbers)
+        if given and not (complete and self._valid(**given)):
             raise InputError(
                 f"{self!r} is neither an emission, which takes a formula or nothing, nor a "
                 f"distribution, which takes a valid {' and '.join(numbers)}."
@@ -126,59 +191,10 @@ class Distribution(Emission):
                 f"In a population, {self!r} needs numbers, as in jm.Bernoulli(0.25) or "
                 "jm.Normal(60, 10)."
             )
-        return self._frozen(stats, *dict(self.numbers).values())
-
-    def _frozen(self, stats: Any, *numbers: float) -> Any:
-        return getattr(stats, self._SCIPY)(*numbers)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.formula.columns
-
-    def arguments(self) -> dict[str, Any]:
-        return dict(self.numbers) | {"covariates": self.formula.text if self.columns else None}
+        return getattr(stats, self._SCIPY)(*dict(self.known).values())
 
 
-def bind_predictor(
-    formula: Formula,
-    measured: Measured,
-    label: str,
-    starts: Iterable[float],
-    intercept: ParameterKind,
-    effect: ParameterKind,
-) -> tuple[LinearMap, np.ndarray, ParameterBlock]:
-    """One linear predictor: its function, its features on the measured rows, and its parameters."""
-    linear, features = Linear.on_rows([formula], measured.panel, measured.rows)
-    names = [f"{label}[{measured.state}]"]
-    return (
-        linear.function(),
-        features,
-        linear.block(names, np.array([*starts])[:, None], intercept, effect),
-    )
-
-
-def bind_location_scale(
-    formula: Formula, measured: Measured, label: str, density: Any, *constants: Any
-) -> BoundEmission:
-    """For a `NormalDensity` or its like. `label` is that of the log of the scale."""
-    scale = measured.spread or 1.0  # so that the unit of measurement does not matter
-    starts = (group.mean() / scale for group in measured.groups)
-    mean, features, block = bind_predictor(formula, measured, "mean", starts, MEAN, SHIFT)
-    block = block._replace(
-        to_coefficients=Affine(*(part / scale for part in block.to_coefficients))
-    )
-    spreads = np.log([[max(group.std() / scale, 0.2)] for group in measured.groups])
-    log_sd = ParameterBlock(
-        (f"{label}[{measured.state}]",), (SD,), Affine(np.eye(1), -np.log([scale])), spreads
-    )
-    function, inputs = (
-        density(mean, np.float64(scale), *constants),
-        np.column_stack([measured.values, features]),
-    )
-    return BoundEmission(function, inputs, ParameterBlock.join(block, log_sd))
-
-
-class Normal(Distribution):
+class Normal(Distribution, LocationScale):
     """A normal measurement in a `Hidden` model, or a normal covariate in a `Study`.
 
     `Normal()` or `Normal("age")` is a measurement whose parameters are estimated. In state 1 its
@@ -208,19 +224,13 @@ class Normal(Distribution):
         *,
         covariates: str | None = None,
     ) -> None:
-        self._set(covariates, mean=mean, sd=sd)
+        self._set_either(covariates, {"mean": mean, "sd": sd})
 
     def _valid(self, mean: float, sd: float) -> bool:
         return sd > 0
 
-    def centred(self, value: float, spread: float) -> Sequence[float]:
-        return value, math.log(spread or 1.0)
-
-    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
-        return is_number(values)
-
-    def bind(self, measured: Measured) -> BoundEmission:
-        return bind_location_scale(self.formula, measured, "log_sd", NormalDensity)
+    def _density(self, mean: LinearMap, scale: np.float64) -> NormalDensity:
+        return NormalDensity(mean, scale)
 
 
 class Poisson(Distribution):
@@ -246,7 +256,7 @@ class Poisson(Distribution):
     _SCIPY = "poisson"
 
     def __init__(self, mean: float | str | None = None, *, covariates: str | None = None) -> None:
-        self._set(covariates, mean=mean)
+        self._set_either(covariates, {"mean": mean})
 
     def _valid(self, mean: float) -> bool:
         return mean > 0
@@ -260,11 +270,7 @@ class Poisson(Distribution):
     def bind(self, measured: Measured) -> BoundEmission:
         floor = measured.values.mean() / 5 or 0.1
         starts = (math.log(max(group.mean(), floor)) for group in measured.groups)
-        log_mean, features, block = bind_predictor(
-            self.formula, measured, "log_mean", starts, COUNT, RATIO
-        )
-        inputs = np.column_stack([measured.values, features])
-        return BoundEmission(PoissonDensity(log_mean), inputs, block)
+        return self._regression(measured, PoissonDensity, starts, LOG_COUNT)
 
 
 class Bernoulli(Distribution):
@@ -290,7 +296,7 @@ class Bernoulli(Distribution):
     _SCIPY = "bernoulli"
 
     def __init__(self, p: float | str | None = None, *, covariates: str | None = None) -> None:
-        self._set(covariates, p=p)
+        self._set_either(covariates, {"p": p})
 
     def _valid(self, p: float) -> bool:
         return 0 <= p <= 1
@@ -303,15 +309,9 @@ class Bernoulli(Distribution):
 
     def bind(self, measured: Measured) -> BoundEmission:
         starts = (logit(0.15 + 0.7 * group.mean()) for group in measured.groups)
-        predictor, features, block = bind_predictor(
-            self.formula, measured, "logit", starts, ODDS, ODDS_RATIO
-        )
-        return BoundEmission(
-            BernoulliDensity(predictor), np.column_stack([measured.values, features]), block
-        )
+        return self._regression(measured, BernoulliDensity, starts, LOGIT)
 
 
-@dataclass(frozen=True, init=False, repr=False)
 class Binomial(Distribution):
     """A binomial count in a `Hidden` model, or a binomial covariate in a `Study`.
 
@@ -333,22 +333,21 @@ class Binomial(Distribution):
         ('1->2', 'logit[1]', 'logit[2]')
     """
 
-    trials: int
+    _SCIPY = "binom"
 
     def __init__(
         self, trials: int, p: float | str | None = None, *, covariates: str | None = None
     ) -> None:
-        vars(self)["trials"] = whole_number(trials, "trials", 1, MOST_TRIALS)
-        self._set(covariates, p=p)
+        trials = whole_number(trials, "trials", 1, MOST_TRIALS)
+        self._set_either(covariates, {"p": p}, trials=trials)
+
+    @property
+    def trials(self) -> int:
+        """The number of trials."""
+        return dict(self.known)["trials"]
 
     def _valid(self, p: float) -> bool:
         return 0 <= p <= 1
-
-    def _frozen(self, stats: Any, *numbers: float) -> Any:
-        return stats.binom(self.trials, *numbers)
-
-    def arguments(self) -> dict[str, Any]:
-        return {"trials": self.trials} | super().arguments()
 
     def centred(self, value: float, spread: float) -> Sequence[float]:
         return [logit((value + 0.25) / (self.trials + 0.5))]
@@ -358,11 +357,8 @@ class Binomial(Distribution):
 
     def bind(self, measured: Measured) -> BoundEmission:
         starts = (self.centred(group.mean(), 0.0)[0] for group in measured.groups)
-        predictor, features, block = bind_predictor(
-            self.formula, measured, "logit", starts, ODDS, ODDS_RATIO
-        )
-        inputs = np.column_stack([measured.values, features])
-        return BoundEmission(BinomialDensity(predictor, self.trials), inputs, block)
+        density = partial(BinomialDensity, trials=self.trials)
+        return self._regression(measured, density, starts, LOGIT)
 
 
 @dataclass(frozen=True, repr=False)
@@ -462,9 +458,6 @@ class Density(Emission):
             "columns": list(self.names),
             "sample": self.sample.value,
         }
-
-    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
-        return is_number(values)
 
     def bind(self, measured: Measured) -> BoundEmission:
         inputs = np.column_stack(

@@ -6,30 +6,29 @@ Each takes a formula, whose covariates act on the first of its labels.
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import logit
 
 from jaxmsm._errors import InputError, finite_number, whole_number
-from jaxmsm.data import Formula
 from jaxmsm.inference import Affine
 from jaxmsm.models.base._arguments import as_list
+from jaxmsm.models.base._linear_map import LinearMap
 from jaxmsm.models.base._linear_predictor import Linear
 from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 from jaxmsm.models.multistate.hidden import _family_densities as densities
-from jaxmsm.models.multistate.hidden._densities import is_number
 from jaxmsm.models.multistate.hidden._emissions import (
-    COUNT,
+    LOG_COUNT,
+    LOGIT,
     MOST_TRIALS,
     ODDS,
     RATIO,
     BoundEmission,
-    Emission,
+    EmissionRegression,
+    Location,
+    LocationScale,
     Measured,
-    bind_location_scale,
-    bind_predictor,
 )
 
 _OPEN = 1e100  # stands for an end that is infinite
@@ -44,37 +43,11 @@ def _ratio(name: str) -> ParameterKind:
     return ParameterKind(f"ratio of {name}s", exponentiated=True, tested=True)
 
 
-@dataclass(frozen=True, init=False, repr=False)
-class _EmissionRegression(Emission):
-    """`known` are its constants, by the names of their arguments."""
-
-    formula: Formula
-    known: tuple[tuple[str, Any], ...]
-
-    def __init__(self, covariates: str | None = None) -> None:
-        self._set(covariates)
-
-    def _set(self, covariates: str | None, **known: Any) -> None:
-        if not isinstance(covariates, str | None):
-            raise InputError(
-                f"{type(self).__name__} is an emission, whose parameters are estimated. It takes a "
-                f"formula, not {covariates!r}. In a population, use scipy.stats."
-            )
-        vars(self).update(formula=Formula(covariates or "1"), known=tuple(known.items()))
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.formula.columns
-
-    def arguments(self) -> dict[str, Any]:
-        return dict(self.known) | {"covariates": self.formula.text if self.columns else None}
-
-
-class _Family(_EmissionRegression):
+class _Family(EmissionRegression):
     """`_LOCATION` has the predictor's label and kinds, and `_SHAPE` those of any shape."""
 
     _DENSITY: ClassVar[Any]
-    _LOCATION: ClassVar[tuple[str, ParameterKind, ParameterKind]]
+    _LOCATION: ClassVar[Location]
     _SHAPE: ClassVar[tuple[str, ParameterKind] | None] = None
 
     def _density(self, linear: Any) -> densities.FamilyDensity:
@@ -88,16 +61,12 @@ class _Family(_EmissionRegression):
 
     def bind(self, measured: Measured) -> BoundEmission:
         starts = np.array([self.centred(group.mean(), group.std()) for group in measured.groups])
-        label, *kinds = self._LOCATION
-        linear, features, block = bind_predictor(
-            self.formula, measured, label, starts[:, 0], *kinds
-        )
-        if self._SHAPE is not None:
-            (label, kind), unit = self._SHAPE, Affine(np.eye(1), np.zeros(1))
-            shape = ParameterBlock((f"{label}[{measured.state}]",), (kind,), unit, starts[:, 1:])
-            block = ParameterBlock.join(block, shape)
-        inputs = np.column_stack([measured.values, features])
-        return BoundEmission(self._density(linear), inputs, block)
+        found = self._regression(measured, self._density, starts[:, 0], self._LOCATION)
+        if self._SHAPE is None:
+            return found
+        (label, kind), unit = self._SHAPE, Affine(np.eye(1), np.zeros(1))
+        shape = ParameterBlock((f"{label}[{measured.state}]",), (kind,), unit, starts[:, 1:])
+        return found._replace(block=ParameterBlock.join(found.block, shape))
 
 
 def _variation(value: float, spread: float) -> float:
@@ -225,7 +194,7 @@ class NegativeBinomial(_Family):
     """
 
     _DENSITY = densities.NegativeBinomialDensity
-    _LOCATION = ("log_mean", COUNT, RATIO)
+    _LOCATION = LOG_COUNT
     _SHAPE = ("log_size", _positive("size"))
 
     def centred(self, value: float, spread: float) -> Sequence[float]:
@@ -251,7 +220,7 @@ class Beta(_Family):
     """
 
     _DENSITY: ClassVar[Any] = densities.BetaDensity
-    _LOCATION = ("logit", ODDS, ODDS_RATIO)
+    _LOCATION = LOGIT
     _SHAPE = ("log_precision", _positive("precision"))
 
     def centred(self, value: float, spread: float) -> Sequence[float]:
@@ -288,7 +257,7 @@ class BetaBinomial(Beta):
         return logit((value + 0.25) / (dict(self.known)["trials"] + 0.5)), math.log(5.0)
 
 
-class StudentT(_EmissionRegression):
+class StudentT(LocationScale):
     """A measurement with heavy tails in a `Hidden` model, with Student's t distribution.
 
     In state 1 the labels are `mean[1]` and `log_scale[1]`.
@@ -306,25 +275,18 @@ class StudentT(_EmissionRegression):
         ('1->2', 'mean[1]', 'log_scale[1]', 'mean[2]', 'log_scale[2]')
     """
 
+    _SCALE = "log_scale"
+
     def __init__(self, df: float = 4.0, covariates: str | None = None) -> None:
         if finite_number(df, "df") <= 0:
             raise InputError(f"df must be above 0, not {df!r}.")
         self._set(covariates, df=float(df))
 
-    def centred(self, value: float, spread: float) -> Sequence[float]:
-        return value, math.log(spread or 1.0)
-
-    def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
-        return is_number(values)
-
-    def bind(self, measured: Measured) -> BoundEmission:
-        df = np.float64(dict(self.known)["df"])
-        return bind_location_scale(
-            self.formula, measured, "log_scale", densities.StudentDensity, df
-        )
+    def _density(self, mean: LinearMap, scale: np.float64) -> densities.StudentDensity:
+        return densities.StudentDensity(mean, scale, np.float64(dict(self.known)["df"]))
 
 
-class TruncatedNormal(_EmissionRegression):
+class TruncatedNormal(LocationScale):
     """A normal measurement in a `Hidden` model, truncated at known limits.
 
     In state 1 the labels are `mean[1]` and `log_sd[1]`. They describe the normal distribution
@@ -362,19 +324,14 @@ class TruncatedNormal(_EmissionRegression):
         pairs = zip(self.known, (-_OPEN, _OPEN), strict=True)
         return np.array([default if end is None else end for (_, end), default in pairs])
 
-    def centred(self, value: float, spread: float) -> Sequence[float]:
-        return value, math.log(spread or 1.0)
-
     def allows(self, values: np.ndarray, texts: list[str]) -> np.ndarray:
         return (self._ends[0] <= values) & (values <= self._ends[1])
 
-    def bind(self, measured: Measured) -> BoundEmission:
-        return bind_location_scale(
-            self.formula, measured, "log_sd", densities.TruncatedDensity, self._ends
-        )
+    def _density(self, mean: LinearMap, scale: np.float64) -> densities.TruncatedDensity:
+        return densities.TruncatedDensity(mean, scale, self._ends)
 
 
-class Categorical(_EmissionRegression):
+class Categorical(EmissionRegression):
     """A categorical measurement in a `Hidden` model, with multinomial logits.
 
     In state 1 the label `logit_3[1]` is the log odds of the level 3 against the first level.

@@ -12,12 +12,7 @@ from jaxmsm.models.base._capabilities import Capability
 from jaxmsm.models.base._model import Model
 from jaxmsm.models.base._parameters import STARTS, Constraints, ParameterBlock
 from jaxmsm.models.base._rows import Missing, lacking_for_subjects
-from jaxmsm.models.multistate._model import (
-    IntensityModel,
-    Multistate,
-    checked_time,
-    require_constant,
-)
+from jaxmsm.models.multistate._model import IntensityModel, Wrapper, checked_time, require_constant
 from jaxmsm.models.multistate._parts import HiddenParts, ModelParts
 from jaxmsm.models.multistate.hidden._emissions import Emission
 from jaxmsm.models.multistate.hidden._initial import Initial
@@ -35,7 +30,7 @@ _RATE_SHIFTS = (0.0, -1.0, 0.5, -0.5)  # of each start from the crude log rates
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Hidden(Multistate):
+class Hidden(Wrapper):
     """A hidden Markov model, whose states are misclassified or seen only through measurements.
 
     Args:
@@ -124,10 +119,6 @@ class Hidden(Multistate):
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         errors = self.observation.error_model(self.space, saved["errors"])
         return replace(self.model.predictor(saved, position), errors=errors)
-
-    def refined(self) -> Model | None:
-        inner = self.model.refined()
-        return inner and self.replace(model=inner)
 
     def for_study(self, initial: Any) -> Model:
         if initial is not None and self.initial.probabilities is None:

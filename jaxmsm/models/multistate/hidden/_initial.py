@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmsm._errors import InputError, choices
-from jaxmsm.data import Formula, label_text
+from jaxmsm._errors import InputError
+from jaxmsm.data import Formula
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._arguments import as_list
+from jaxmsm.models.base._arguments import as_list, find_name
 from jaxmsm.models.base._linear_predictor import Linear, columns_of, formula_arguments, formulas_for
 from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 from jaxmsm.models.multistate.histories._histories import Histories
@@ -54,10 +54,9 @@ class Initial:
         states = tuple(space.find(state, "initial") for state in listed)
         if not states or len(set(states)) < len(states):
             raise InputError(f"initial must name one or more states, each once, not {initial!r}.")
-        find = partial(_find, [space.states[state] for state in states[1:]])
-        formulas = formulas_for(
-            len(states) - 1, covariates, find, "initial_covariates", '{2: "age"}'
-        )
+        others, what = [space.states[state] for state in states[1:]], "initial_covariates"
+        find = partial(find_name, known=others, what=what, noun="state after the first in initial=")
+        formulas = formulas_for(len(others), covariates, find, what, '{2: "age"}')
         return cls(states, (1.0,) if len(states) == 1 else None, formulas)
 
     @property
@@ -95,12 +94,3 @@ class Initial:
         if not self.columns:
             return BoundInitial(block)
         return BoundInitial(block, linear, features[h.entry.cumsum() - 1])
-
-
-def _find(others: list[str], state: Any) -> int:
-    if label_text(state) not in others:
-        raise InputError(
-            f"initial_covariates names {state!r}, which is no state after the first in initial=. "
-            f"{choices(state, others)}"
-        )
-    return others.index(label_text(state))

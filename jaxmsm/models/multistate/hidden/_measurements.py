@@ -1,11 +1,8 @@
 """Hidden states that show through a measurement, with an emission for each state."""
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -15,7 +12,6 @@ from jaxmsm.data import Panel, distinct, label_text
 from jaxmsm.models.base._parameters import ParameterBlock
 from jaxmsm.models.base._rows import Missing, lacking_on, obstypes
 from jaxmsm.models.multistate._restarts import StateEmission
-from jaxmsm.models.multistate.hidden._densities import StateDensity
 from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
 from jaxmsm.models.multistate.hidden._guesses import guessed_states
 from jaxmsm.models.multistate.hidden._observation_model import (
@@ -25,7 +21,7 @@ from jaxmsm.models.multistate.hidden._observation_model import (
 )
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._emission_model import EmissionFunction
+from jaxmsm.models.multistate.likelihood._emission_model import JoinedEmissions
 
 
 @dataclass(frozen=True, repr=False)
@@ -186,24 +182,14 @@ def _joined(
     )
 
 
-class _Densities(EmissionFunction):
-    """`sizes` gives each function's number of coefficients and of inputs."""
+class _Densities(JoinedEmissions):
+    """A `StateDensity` for each state."""
 
-    functions: tuple[StateDensity, ...]
-    sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
     dead: Bool[Any, " state"]
 
-    def _parts(
-        self, coefficients: Array, inputs: Array
-    ) -> Iterator[tuple[StateDensity, Array, Array]]:
-        edges = itertools.pairwise(np.cumsum([(0, 0), *self.sizes], axis=0))
-        for function, (low, high) in zip(self.functions, edges, strict=True):
-            yield function, coefficients[low[0] : high[0]], inputs[low[1] : high[1]]
-
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
-        return jnp.stack(
-            [function.log_prob(*own) for function, *own in self._parts(coefficients, inputs)]
-        )
+        parts = self.parts(coefficients, inputs)
+        return jnp.stack([function.log_prob(*own) for function, *own in parts])
 
     @property
     def draws_by_row(self) -> bool:
@@ -213,20 +199,17 @@ class _Densities(EmissionFunction):
         self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
         """A state marked by text keeps its code."""
-        drawn = jnp.stack(
-            [function.sample(key, *own) for function, *own in self._parts(coefficients, inputs)]
-        )
+        parts = self.parts(coefficients, inputs)
+        drawn = jnp.stack([function.sample(key, *own) for function, *own in parts])
         value = jnp.take_along_axis(drawn, state[None], axis=0)[0]
         return jnp.where(jnp.isnan(value), state, -1), jnp.nan_to_num(value)
 
     def observe(
         self, inside: Array, code: Array, value: Array, inputs: Array
     ) -> tuple[Array, Array, Array]:
-        allowed = (
-            jnp.stack([function.support(value) for function in self.functions])
-            & ~self.dead[:, None]
-        )
-        own = (part for *_, part in self._parts(value, inputs))
+        allowed = jnp.stack([function.support(value) for function in self.functions])
+        allowed &= ~self.dead[:, None]
+        own = (part for *_, part in self.parts(value, inputs))
         filled = [
             part.at[:1].set(jnp.where(fits, value, 1.0)[None][: len(part)])
             for part, fits in zip(own, allowed, strict=True)

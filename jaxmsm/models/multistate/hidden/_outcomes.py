@@ -1,11 +1,9 @@
 """Several measurements at a visit, which are independent given the state."""
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -21,7 +19,7 @@ from jaxmsm.models.multistate.hidden._measurements import Measurements
 from jaxmsm.models.multistate.hidden._observation_model import BoundObservation, ObservationModel
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
-from jaxmsm.models.multistate.likelihood._emission_model import EmissionFunction
+from jaxmsm.models.multistate.likelihood._emission_model import JoinedEmissions
 
 
 class _Unmeasured(Exactly):
@@ -158,28 +156,13 @@ def _first_component(
     return np.sign(axis[np.abs(axis).argmax()]) * axis @ scores
 
 
-class _Product(EmissionFunction):
+class _Product(JoinedEmissions):
     """The first of each outcome's inputs says whether the row has it. Values are by outcome."""
-
-    functions: tuple[EmissionFunction, ...]
-    sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
-
-    def _parts(
-        self, coefficients: Array, inputs: Array
-    ) -> Iterator[tuple[Any, Array, Array, Array]]:
-        edges = itertools.pairwise(np.cumsum([(0, 0), *self.sizes], axis=0))
-        for function, (low, high) in zip(self.functions, edges, strict=True):
-            yield (
-                function,
-                coefficients[low[0] : high[0]],
-                inputs[low[1] + 1 : high[1]],
-                inputs[low[1]],
-            )
 
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, "state row"]:
         each = (
-            jnp.where(present[None] > 0, function.log_prob(*own), 0.0)
-            for function, *own, present in self._parts(coefficients, inputs)
+            jnp.where(rows[:1] > 0, function.log_prob(own, rows[1:]), 0.0)
+            for function, own, rows in self.parts(coefficients, inputs)
         )
         return jnp.stack([*each]).sum(axis=0)
 
@@ -191,8 +174,8 @@ class _Product(EmissionFunction):
         self, key: Array, coefficients: Array, state: Array, inputs: Array
     ) -> tuple[Array, Array]:
         """A state that any outcome shows keeps its code."""
-        pairs = zip(split(key, len(self.functions)), self._parts(coefficients, inputs), strict=True)
-        drawn = [function.sample(one, own, state, rows) for one, (function, own, rows, _) in pairs]
+        pairs = zip(split(key, len(self.functions)), self.parts(coefficients, inputs), strict=True)
+        drawn = [function.sample(one, own, state, rows[1:]) for one, (function, own, rows) in pairs]
         codes, values = map(jnp.stack, zip(*drawn, strict=True))
         return codes.max(axis=0), values
 
@@ -200,9 +183,7 @@ class _Product(EmissionFunction):
         self, inside: Array, code: Array, value: Array, inputs: Array
     ) -> tuple[Array, Array, Array]:
         allowed, filled = jnp.ones_like(inside), list[Array]()
-        for own, (function, _, rows, present) in zip(
-            value, self._parts(value, inputs), strict=True
-        ):
-            fits, _, rows = function.observe(inside, code, own, rows)
-            allowed, filled = allowed & fits, [*filled, present[None], rows]
+        for own, (function, _, rows) in zip(value, self.parts(value, inputs), strict=True):
+            fits, _, read = function.observe(inside, code, own, rows[1:])
+            allowed, filled = allowed & fits, [*filled, rows[:1], read]
         return allowed, code < 0, jnp.concatenate(filled)

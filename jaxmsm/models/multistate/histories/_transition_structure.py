@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm._errors import InputError, choices, finite_number, require_distribution, whole_number
 from jaxmsm.data import MOST_STATES, label_text
 from jaxmsm.kernels import Graph
-from jaxmsm.models.base._arguments import as_items, as_list
+from jaxmsm.models.base._arguments import as_items, as_list, find_name
 
 
 def split_arrow(text: Any) -> tuple[str, str]:
@@ -129,11 +129,7 @@ class TransitionStructure:
         return tuple(codes.items())
 
     def find(self, state: Any, what: str) -> int:
-        if label_text(state) not in self.states:
-            raise InputError(
-                f"{what} names {state!r}, which is no state. {choices(state, self.states)}"
-            )
-        return self.states.index(label_text(state))
+        return find_name(state, self.states, what, "state")
 
     @property
     def transitions(self) -> tuple[str, ...]:

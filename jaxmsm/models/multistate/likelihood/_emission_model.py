@@ -1,6 +1,8 @@
 """How hidden states show in the data: the interface of emissions, and the initial distribution."""
 
+import itertools
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -42,6 +44,18 @@ class EmissionFunction(eqx.Module):
 
         `members` are the states that each code stands for.
         """
+
+
+class JoinedEmissions(EmissionFunction):
+    """Several `functions`, whose coefficients and inputs lie end to end in these `sizes`."""
+
+    functions: tuple[Any, ...]
+    sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    def parts(self, coefficients: Array, inputs: Inputs) -> Iterator[tuple[Any, Array, Inputs]]:
+        edges = itertools.pairwise(np.cumsum([(0, 0), *self.sizes], axis=0))
+        for function, (low, high) in zip(self.functions, edges, strict=True):
+            yield function, coefficients[low[0] : high[0]], inputs[low[1] : high[1]]
 
 
 class ErrorFunction(EmissionFunction):
