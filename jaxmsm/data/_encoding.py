@@ -13,12 +13,13 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmsm._errors import DataWarning, InputError, choices, counted, listing, warn
 from jaxmsm.data._dates import holds_dates
 from jaxmsm.data._formula import MATH, Formula, Part, as_written
 from jaxmsm.data._limits import MOST_CELLS, MOST_COLUMNS, MOST_LEVELS
+from jaxmsm.data._padding import renumbered
 from jaxmsm.data._panel import Panel
 from jaxmsm.data._values import as_numbers, finite_numbers, folded, label_codes, label_text
 
@@ -213,7 +214,8 @@ def _covariate(formula: Formula, panel: Panel, name: str, rows: np.ndarray, used
         )
     if name not in formula.factors and _is_numeric(panel, name, column):
         values = as_numbers(column)
-        panel.refuse(_among(rows[:used], np.isinf(values)), name, "Covariates must be finite.")
+        infinite = panel.row_mask(rows[:used]) & np.isinf(values)
+        panel.refuse(infinite, name, "Covariates must be finite.")
         return np.where(np.isinf(values[rows]), np.nan, values[rows])
     codes, levels = pd.factorize(column.take(rows), sort=True)
     seen = np.unique(codes[:used])
@@ -223,10 +225,8 @@ def _covariate(formula: Formula, panel: Panel, name: str, rows: np.ndarray, used
             f"no effect to estimate. Remove it from the formula {formula.text!r}."
         )
     _check_levels(panel, name, levels[seen].tolist(), name in formula.factors)
-    renumbered = np.full(len(levels) + 1, -1)
-    renumbered[seen] = np.arange(len(seen))
     kept = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels[seen].tolist()]
-    return pd.Categorical.from_codes(renumbered[codes], categories=kept)
+    return pd.Categorical.from_codes(renumbered(seen, len(levels) + 1, -1)[codes], kept)
 
 
 def _check_levels(panel: Panel, name: str, levels: list[Any], declared: bool) -> None:
@@ -262,10 +262,6 @@ def _require_few_columns(formula: Formula, frame: pd.DataFrame) -> None:
         )
 
 
-def _among(rows: np.ndarray, marked: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
-    return marked & (np.bincount(rows, minlength=len(marked)) > 0)
-
-
 def _is_numeric(panel: Panel, name: str, column: pd.Series) -> bool:
     """Numbers among text, or with their units, are a mistake, and never become a factor."""
     if pd.api.types.is_numeric_dtype(column) or column.dtype == "category":
@@ -298,9 +294,7 @@ def _evaluate(formula: Formula, spec: Any, frame: pd.DataFrame) -> tuple[np.ndar
 def _require_finite(
     panel: Panel, rows: np.ndarray, names: tuple[str, ...], matrix: np.ndarray, frame: pd.DataFrame
 ) -> None:
-    bad = np.argwhere(~np.isfinite(matrix))
-    if len(bad):
-        row, column = bad[0]
+    for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
         zeros = (x for x in frame if f"log({x})" in names[column] and frame[x].iloc[row] == 0)
         advice = "".join(
             f" The log of 0 is undefined: count {name} from an earlier origin, or write "

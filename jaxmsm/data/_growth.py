@@ -19,7 +19,7 @@ _FEW_VALUES = 5  # a column with no more is a category, and its steps are no rou
 def growth_rate(panel: Panel, name: Hashable, rows: np.ndarray) -> float | None:
     """The change in a unit of time on these rows, if all share one up to rounding; else None."""
     column = panel.column(name)
-    known = column.notna().to_numpy() & (np.bincount(rows, minlength=panel.n_rows) > 0)
+    known = column.notna().to_numpy() & panel.row_mask(rows)
     subject, codes = panel.row_subject[known], pd.factorize(column[known])[0]
     if not np.diff(codes)[np.diff(subject) == 0].any():
         return 0.0

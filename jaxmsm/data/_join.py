@@ -51,10 +51,9 @@ def by_subject(
 
 
 def _chosen(columns: Any, headings: list[Any], title: str) -> list[Any]:
+    is_one = isinstance(columns, Hashable) and type(columns) is not tuple
     chosen = []
-    for name in (
-        [columns] if isinstance(columns, Hashable) and type(columns) is not tuple else columns
-    ):
+    for name in [columns] if is_one else columns:
         if (place := find_label_text(name, headings)) is None:
             raise InputError(f"There is no column {name!r} in {title}. {choices(name, headings)}")
         chosen.append(headings[place])

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError
 from jaxmsm.data._dates import holds_dates
-from jaxmsm.data._panel import Panel
+from jaxmsm.data._panel import CLOCK, Panel
 
 NEW_SUBJECT = "(new)"  # it sorts before the others' numbers
 
@@ -34,8 +34,7 @@ def with_new_subject(panel: Panel, rows: pd.DataFrame, copies: int = 1) -> Panel
     for name in new.columns.intersection(old.columns[old.dtypes == "category"]):
         levels = old[name].cat.categories.union(new[name].dropna().unique().tolist(), sort=False)
         frame[name] = pd.Categorical(frame[name], levels)
-    named = ("subject", "time", "state", "weights", "known", "true_state", "obstype")
-    joined = _Joined(frame, **{name: getattr(panel, name) for name in named})
+    joined = _Joined(frame, **panel.roles | {"cluster": None})
     return joined.holding_time() if panel.holds_time else joined
 
 
@@ -43,6 +42,6 @@ def _timed_like(panel: Panel, rows: pd.DataFrame) -> pd.DataFrame:
     """Numbers with no origin beside them are taken to be on the panel's clock."""
     if not holds_dates(rows[panel.time]) and (panel.unit is not None or panel.origin not in rows):
         return rows
-    named = ("subject", "time", "state", "unit", "origin", "day_first")
+    named = ("subject", "time", "state", *CLOCK)
     rows = rows.assign(**{str(panel.subject): NEW_SUBJECT})
     return Panel(rows, **{name: getattr(panel, name) for name in named}).frame

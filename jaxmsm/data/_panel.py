@@ -28,6 +28,8 @@ from jaxmsm.data._values import (
 
 PANEL, EXACT, DEATH = 1, 2, 3
 _OBSTYPES = {"panel": PANEL, "exact": EXACT, "death": DEATH, "1": PANEL, "2": EXACT, "3": DEATH}
+CLOCK = ("unit", "origin", "day_first")  # the arguments that turn dates into times
+_OPTIONAL_COLUMNS = ("weights", "cluster", "known", "true_state")
 _MOST_LABELS = 200
 _MOST_GROUPS = 50
 _FEW_SUBJECTS = 30
@@ -135,6 +137,12 @@ class Panel:
         """The number of rows in the table."""
         return len(self._frame)
 
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The arguments that make a panel of another table with the columns of `frame`."""
+        names = ("subject", "time", "state", *_OPTIONAL_COLUMNS, "obstype")
+        return {name: getattr(self, name) for name in names}
+
     def __len__(self) -> int:
         return self.n_rows
 
@@ -173,9 +181,13 @@ class Panel:
             same |= own.astype(str).to_numpy() == new.astype(str).to_numpy()
             remedy = "The joined table has another value. Rename its column, or choose columns=."
             self.refuse(~same & new.notna().to_numpy(), name, remedy)
+        frame = pd.concat([self._frame, added.drop(columns=known)], axis=1)
+        frame.attrs = self._frame.attrs
+        return self._replaced(_frame=frame, _cleaned=dict(self._cleaned))
+
+    def _replaced(self, **attributes: Any) -> Self:
         other = copy.copy(self)
-        other._frame = pd.concat([self._frame, added.drop(columns=known)], axis=1)
-        other._frame.attrs, other._cleaned = self._frame.attrs, dict(self._cleaned)
+        vars(other).update(attributes)
         return other
 
     def state_table(self) -> pd.DataFrame:
@@ -247,35 +259,34 @@ class Panel:
         for name in names:
             column = self.column(name)
             source = np.maximum.accumulate(np.where(column.notna(), own, 0))
-            carried = np.isin(own, rows) & (self.row_subject[source] == self.row_subject)
+            carried = self.row_mask(rows) & (self.row_subject[source] == self.row_subject)
             filled[name] = column.take(np.where(carried, source, own)).set_axis(column.index)
         return self.with_columns(filled)
 
     def with_columns(self, columns: Mapping[Any, pd.Series]) -> Self:
         """A copy whose `column` gives these."""
-        other = copy.copy(self)
-        other._cleaned = self._cleaned | dict(columns)
-        return other
+        return self._replaced(_cleaned=self._cleaned | dict(columns))
 
     def of_outcome(self, name: Hashable) -> Self:
         """A copy whose one state column is this."""
-        other = copy.copy(self)
-        other.state, other.outcomes = self._name(name), ()
+        other = self._replaced(state=self._name(name), outcomes=())
         for cached in ("_state_codes", "state_values", "row_blank"):
             vars(other).pop(cached, None)
         return other
 
     def dropping_incomplete_rows(self) -> Self:
         """A copy from which every model drops each incomplete row, as some saved fits did."""
-        other = copy.copy(self)
-        other.drops_incomplete_rows = True
-        return other
+        return self._replaced(drops_incomplete_rows=True)
 
     def holding_time(self) -> Self:
         """A copy whose time column advances in no formula unasked, as in some saved fits."""
-        other = copy.copy(self)
-        other.holds_time = True
-        return other
+        return self._replaced(holds_time=True)
+
+    def row_mask(self, rows: Any) -> Bool[np.ndarray, " row"]:
+        """True on these rows, and False on the others."""
+        mask = np.zeros(self.n_rows, bool)
+        mask[rows] = True
+        return mask
 
     def groups(
         self, name: Hashable | None, rows: Int[np.ndarray, " row"]
@@ -286,8 +297,9 @@ class Panel:
         if isinstance(name, list | set | np.ndarray):
             raise InputError("by= names one column. To group by several, join them in a new one.")
         column = self.column(name, "by= names")
-        used = np.bincount(rows, minlength=self.n_rows) > 0
-        self.refuse(used & column.isna().to_numpy(), name, "Give every such row a group.")
+        self.refuse(
+            self.row_mask(rows) & column.isna().to_numpy(), name, "Give every such row a group."
+        )
         codes, values = pd.factorize(column.take(rows), sort=True)
         if len(values) > _MOST_GROUPS:
             raise InputError(
@@ -297,9 +309,8 @@ class Panel:
 
     def numbers(self, name: Hashable, rows: Any, remedy: str) -> Float[np.ndarray, " row"]:
         """The column on these rows, on each of which it must be a finite number."""
-        values, used = as_numbers(self.column(name)), np.zeros(self.n_rows, bool)
-        used[rows] = True
-        self.refuse(used & ~np.isfinite(values), name, remedy)
+        values = as_numbers(self.column(name))
+        self.refuse(self.row_mask(rows) & ~np.isfinite(values), name, remedy)
         return values[rows]
 
     def numbers_or_blanks(self, name: Hashable, role: str) -> Float[np.ndarray, " row"]:
@@ -368,7 +379,7 @@ class Panel:
 
     @property
     def recorded_columns(self) -> tuple[Any, ...]:
-        """Those and any true state."""
+        """The state columns, and that of any true state."""
         return self.state_columns + (self.true_state,) * (self.true_state is not None)
 
     def _all_blank(self, names: Iterable[Hashable]) -> Bool[np.ndarray, " row"]:
@@ -408,15 +419,15 @@ class Panel:
     def _check_columns(self) -> None:
         """The columns that have a role take the spelling that it gives them."""
         spellings = {}
-        roles = ("subject", "time", "weights", "cluster", "known", "true_state", "origin")
-        named = [(role, getattr(self, role)) for role in roles]
-        for role, name in (*named[:2], *(("state", x) for x in self.state_columns), *named[2:]):
+        required = [("subject", self.subject), ("time", self.time)]
+        required += [("state", name) for name in self.state_columns]
+        optional = ((role, getattr(self, role)) for role in (*_OPTIONAL_COLUMNS, "origin"))
+        for role, name in (*required, *(pair for pair in optional if pair[1] is not None)):
             if not isinstance(name, Hashable):
                 raise InputError(
                     f"{role}= takes the name of a column. Add the values to the table."
                 )
-            if name is not None or role in ("subject", "time", "state"):
-                spellings[self._name(name, f"{role}= names")] = name
+            spellings[self._name(name, f"{role}= names")] = name
         if self._frame.empty:
             raise InputError("The table has no rows. It needs one row for each visit.")
         if len(self._frame) > MOST_ROWS:
@@ -442,10 +453,11 @@ class Panel:
         return codes, pd.Index(subjects, name=self.subject)
 
     def _times(self) -> Float[np.ndarray, " row"]:
-        """They also take the place of the column's dates."""
+        """The times as numbers, which also replace any dates in the table."""
         names = [self.time] + [self.origin] * (self.origin is not None)
         column = self.column(self.time)
-        dated = self._require_unit(_dates.holds_dates(column))
+        dated = _dates.holds_dates(column)
+        self._require_unit(dated)
         values = self._seconds(names) if dated else [as_numbers(self.column(n)) for n in names]
         remedy = "Times must be finite numbers or dates: correct it or remove the row."
         self.refuse(~np.isfinite(values[0]), self.time, remedy)
@@ -478,7 +490,7 @@ class Panel:
                 DataWarning,
             )
 
-    def _require_unit(self, dated: bool) -> bool:
+    def _require_unit(self, dated: bool) -> None:
         if dated and self.unit is None:
             raise InputError(
                 f'The time column {self.time!r} holds dates or durations. Give unit="years", or '
@@ -491,7 +503,6 @@ class Panel:
             )
         if self.day_first not in (None, True, False):
             raise InputError(f"day_first must be True or False, not {self.day_first!r}.")
-        return dated
 
     def _seconds(self, names: list[Hashable]) -> list[np.ndarray]:
         """Read together, so that one column can show the other's order of day and month."""
@@ -579,9 +590,8 @@ class Panel:
 def _outcome_names(state: Any) -> tuple[str, ...]:
     if not isinstance(state, list):
         return ()
-    if not all(isinstance(name, str) for name in state) or len({*map(folded, state)}) < max(
-        len(state), 1
-    ):
+    are_names = all(isinstance(name, str) for name in state)
+    if not state or not are_names or len({*map(folded, state)}) < len(state):
         raise InputError(
             "state= takes the name of a column, or a list of different names. Add any values to "
             "the table."

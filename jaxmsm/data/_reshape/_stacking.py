@@ -8,12 +8,11 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, choices
 from jaxmsm._files import is_path
-from jaxmsm.data._panel import Panel
+from jaxmsm.data._panel import CLOCK, Panel
 from jaxmsm.data._values import as_pandas, find_label_text, without_blanks
 from jaxmsm.data.tables import Reading, Roles, table_from
 
 PLACE, KIND = "<place>", "<kind>"
-_CLOCK = ("unit", "origin", "day_first")
 
 
 class Stackable:
@@ -47,7 +46,7 @@ class Stackable:
 
 def with_times(rows: pd.DataFrame, subject: Hashable, options: dict[str, Any]) -> Panel:
     """With the times as numbers. The clock's options are then spent."""
-    clock = {name: options.pop(name) for name in _CLOCK if name in options}
+    clock = {name: options.pop(name) for name in CLOCK if name in options}
     return Panel(rows, subject=subject, time="time", state="state", **clock)
 
 
