@@ -83,15 +83,17 @@ class Formula:
         parsed = _parse(self.text)
         reader = _Reader(self.text)
         terms = tuple(tuple(map(reader.part, term.factors)) for term in parsed)
-        object.__setattr__(self, "terms", terms)
-        object.__setattr__(self, "parsed", parsed)
-        object.__setattr__(self, "columns", tuple(dict.fromkeys(reader.columns)))
-        object.__setattr__(self, "factors", frozenset(reader.factors))
-        object.__setattr__(self, "adaptive", tuple(reader.adaptive))
-        object.__setattr__(self, "switches", tuple(dict.fromkeys(reader.switches)))
         smooth = (name for k, name in enumerate(reader.columns) if k not in reader.stepped)
-        object.__setattr__(self, "smooth", frozenset(smooth))
-        object.__setattr__(self, "tested", frozenset(reader.tested))
+        vars(self).update(
+            parsed=parsed,
+            terms=terms,
+            columns=tuple(dict.fromkeys(reader.columns)),
+            factors=frozenset(reader.factors),
+            adaptive=tuple(reader.adaptive),
+            switches=tuple(dict.fromkeys(reader.switches)),
+            smooth=frozenset(smooth),
+            tested=frozenset(reader.tested),
+        )
 
 
 def _parse(text: str) -> SimpleFormula:
@@ -182,12 +184,9 @@ class _Reader:
             self.tested += columns
         elif (sides := _sides(node)) and len(self.adaptive) == adaptive:
             text = " - ".join(f"1.0 * ({ast.unparse(side)})" for side in sides)
-            self.switches.append(Switch(re.sub(r"\w+", self._spelt, text), columns))
+            self.switches.append(Switch(_in_backticks(text, self.aliases), columns))
             if isinstance(node, ast.Compare):
                 self.stepped.update(range(before, len(self.columns)))
-
-    def _spelt(self, word: re.Match[str]) -> str:
-        return f"`{self.aliases[word[0]]}`" if word[0] in self.aliases else word[0]
 
     def _check(self, node: ast.expr) -> None:
         match node:
@@ -197,21 +196,8 @@ class _Reader:
                 pass
             case ast.Attribute() if ast.unparse(node) in _CONTRASTS:
                 pass
-            case ast.Call(function, arguments, keywords) if ast.unparse(function) in _CALLABLE:
-                name = ast.unparse(function).removeprefix("np.")
-                if _adapts(name, {keyword.arg for keyword in keywords}):
-                    self.adaptive.append(ast.unparse(node))
-                self._measure(name, arguments, keywords)
-                # NumPy would take a further argument as the array to write to.
-                if name in MATH and (keywords or len(arguments) != 1 + name.endswith("imum")):
-                    self._refuse(node)
-                self._visit_all([*arguments, *(keyword.value for keyword in keywords)])
-                if (
-                    ast.unparse(function) == "C"
-                    and arguments
-                    and isinstance(arguments[0], ast.Name)
-                ):
-                    self.factors.append(self.aliases.get(arguments[0].id, arguments[0].id))
+            case ast.Call(function) if ast.unparse(function) in _CALLABLE:
+                self._check_call(node, ast.unparse(function).removeprefix("np."))
             case ast.List(items) | ast.Tuple(items):
                 self._visit_all(items)
             case ast.UnaryOp(_, operand):
@@ -219,30 +205,39 @@ class _Reader:
             case ast.Compare(left, _, others):
                 self._require_parentheses(node)
                 self._visit_all([left, *others])
-            case ast.BinOp(left, ast.BitXor(), right) if not all(map(_is_condition, (left, right))):
-                raise InputError(
-                    f"In the formula {self.text!r}, ^ is not a power. Write ** for a power, as in "
-                    f"{self.text.replace('^', '**')!r}."
-                )
-            case ast.BinOp(left, _, right):
-                before = len(self.columns)
-                self._visit_all([left, right])
-                repeats = any(_is_sequence(side) for side in (left, right))
-                if repeats or (len(self.columns) == before and not _is_small(node)):
-                    self._refuse(node)
-                if (
-                    isinstance(node.op, ast.Add | ast.Sub)
-                    and _is_condition(left)
-                    and _is_condition(right)
-                ):
-                    raise InputError(
-                        f"In the formula {self.text!r}, {ast.unparse(node)} would be computed as a "
-                        "logical "
-                        'operation. To count conditions, multiply one by 1, as in "I(1*(a > 1) + '
-                        '(b > 1))".'
-                    )
+            case ast.BinOp():
+                self._check_operation(node)
             case _:
                 self._refuse(node)
+
+    def _check_call(self, node: ast.Call, name: str) -> None:
+        arguments, keywords = node.args, node.keywords
+        if _adapts(name, {keyword.arg for keyword in keywords}):
+            self.adaptive.append(ast.unparse(node))
+        self._measure(name, arguments, keywords)
+        # NumPy would take a further argument as the array to write to.
+        if name in MATH and (keywords or len(arguments) != 1 + name.endswith("imum")):
+            self._refuse(node)
+        self._visit_all([*arguments, *(keyword.value for keyword in keywords)])
+        if name == "C" and arguments and isinstance(arguments[0], ast.Name):
+            self.factors.append(self.aliases.get(arguments[0].id, arguments[0].id))
+
+    def _check_operation(self, node: ast.BinOp) -> None:
+        sides, before = [node.left, node.right], len(self.columns)
+        of_conditions = all(map(_is_condition, sides))
+        if isinstance(node.op, ast.BitXor) and not of_conditions:
+            raise InputError(
+                f"In the formula {self.text!r}, ^ is not a power. Write ** for a power, as in "
+                f"{self.text.replace('^', '**')!r}."
+            )
+        self._visit_all(sides)
+        if any(map(_is_sequence, sides)) or (len(self.columns) == before and not _is_small(node)):
+            self._refuse(node)
+        if isinstance(node.op, ast.Add | ast.Sub) and of_conditions:
+            raise InputError(
+                f"In the formula {self.text!r}, {ast.unparse(node)} would be computed as a logical "
+                'operation. To count conditions, multiply one by 1, as in "I(1*(a > 1) + (b > 1))".'
+            )
 
     def _require_parentheses(self, node: ast.Compare) -> None:
         """& and | bind more tightly than a comparison, where in R they bind less."""
@@ -297,14 +292,15 @@ def _sides(node: ast.expr) -> list[ast.expr]:
 def as_written(call: str, columns: Iterable[str]) -> tuple[str, str]:
     """A call as the formula library keys it, and its first argument, with names in backticks."""
     names = {sanitize_variable_names(f"`{name}`", {}, {}).strip(): name for name in columns}
+    aliases = {alias: name for alias, name in names.items() if alias != name}
     node: Any = ast.parse(call, mode="eval").body
+    first = ast.unparse(node.args[0] if node.args else node.keywords[0].value)
+    return _in_backticks(call, aliases), _in_backticks(first, aliases)
 
-    def spelt(text: str) -> str:
-        return re.sub(
-            r"\w+", lambda m: m[0] if names.get(m[0], m[0]) == m[0] else f"`{names[m[0]]}`", text
-        )
 
-    return spelt(call), spelt(ast.unparse(node.args[0] if node.args else node.keywords[0].value))
+def _in_backticks(code: str, aliases: dict[str, str]) -> str:
+    """The code with the column's own name in place of each of the formula library's aliases."""
+    return re.sub(r"\w+", lambda m: f"`{aliases[m[0]]}`" if m[0] in aliases else m[0], code)
 
 
 def _adapts(function: str, keywords: set[str | None]) -> bool:
