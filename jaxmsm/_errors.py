@@ -8,7 +8,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import jax
@@ -141,6 +141,11 @@ def choices(name: Any, known: Iterable[Any]) -> str:
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.75)
     guess = f"Did you mean {by_lower[close[0]]!r}? " if close else ""
     return f"{guess}Choose from: {listing(by_lower.values(), 20)}."
+
+
+def require_known(name: Any, known: Collection[Any], noun: str) -> None:
+    if name not in known:
+        raise InputError(f"There is no {noun} {name!r}. {choices(name, known)}")
 
 
 def finite_number(value: Any, what: str) -> float:

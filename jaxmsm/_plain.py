@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from jaxmsm._errors import InputError
-from jaxmsm._files import expanded, replacing
+from jaxmsm._files import expanded, replacing, unreadable
 
 _TAG = "$"
-_DTYPES = ("float64", "int64", "bool")
+_DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool"}  # by NumPy's kind
 
 
 def plain(value: Any) -> Any:
@@ -39,8 +39,7 @@ def plain(value: Any) -> Any:
     if not hasattr(value, "shape"):
         raise InputError(f"Cannot save {value!r}. Use numbers or text for labels and levels.")
     array = np.asarray(value)
-    dtype = _DTYPES["fiub".index(array.dtype.kind) - (array.dtype.kind in "ub")]
-    items = array.ravel().tolist()
+    dtype, items = _DTYPES[array.dtype.kind], array.ravel().tolist()
     items = items if np.isfinite(array).all() else plain(items)
     return {_TAG: "array", "dtype": dtype, "shape": list(array.shape), "items": items}
 
@@ -55,7 +54,7 @@ def _revived(found: dict[str, Any]) -> Any:
             return tuple(found["items"])
         case "dict":
             return dict(found["items"])
-        case "array" if found["dtype"] in _DTYPES:
+        case "array" if found["dtype"] in _DTYPES.values():
             return np.array(found["items"], found["dtype"]).reshape(found["shape"])
     raise ValueError(f"unknown kind {found[_TAG]!r}")
 
@@ -103,7 +102,7 @@ def read_json(path: Path, kind: str, version: int) -> Iterator[dict[str, Any]]:
     try:
         text = expanded(path).read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise unreadable(path, error) from None
     try:
         whole = json.loads(text)
         if not isinstance(whole, dict) or whole.get("format") != kind:

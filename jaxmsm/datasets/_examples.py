@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxmsm._errors import InputError, choices
+from jaxmsm._errors import require_known
 from jaxmsm.data import Panel, read_panel
 from jaxmsm.fitting import Fit, fit
 from jaxmsm.models import Markov
@@ -25,9 +25,7 @@ def path(name: str) -> Path:
         >>> jm.read_table(jm.datasets.path("ageing.csv")).columns.tolist()
         ['id', 'age', 'state', 'sex', 'smoker']
     """
-    names = sorted(file.name for file in _FOLDER.iterdir())
-    if name not in names:
-        raise InputError(f"There is no example file {name!r}. {choices(name, names)}")
+    require_known(name, sorted(file.name for file in _FOLDER.iterdir()), "example file")
     return _FOLDER / name
 
 

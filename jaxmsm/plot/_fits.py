@@ -31,8 +31,8 @@ def _predicting(fit: Any) -> Fit | Pooled:
     return fit if isinstance(fit, Pooled) else required(fit, Fit, "a fit")
 
 
-def _times(end: float, options: dict[str, Any]) -> np.ndarray:
-    start = finite_number(options.get("start", 0.0), "start")
+def _times(start: float, end: float) -> np.ndarray:
+    start = finite_number(start, "start")
     if finite_number(end, "end") <= start:
         raise InputError(f"end={end:g} must be after start={start:g}.")
     return np.linspace(start, end, _POINTS)
@@ -73,7 +73,7 @@ def occupancy(fit: Fit | Pooled, end: float, *, ax: Axes = None, **options: Any)
         >>> fit = jm.datasets.cohort_fit()
         >>> ax = jm.plot.occupancy(fit, 10, at={"age": 70})
     """
-    found = _predicting(fit).occupancy(_times(end, options), **options)
+    found = _predicting(fit).occupancy(_times(options.get("start", 0.0), end), **options)
     ax = axis(ax, (7.5, 4), xlabel="Time", ylabel=_quantity("Probability", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
@@ -104,7 +104,7 @@ def survival(
         >>> ax = jm.plot.survival(fit, 10, at={"treated": 0}, label="Untreated")
         >>> ax = jm.plot.survival(fit, 10, at={"treated": 1}, label="Treated", ax=ax)
     """
-    found = _predicting(fit).survival(_times(end, options), **options)
+    found = _predicting(fit).survival(_times(options.get("start", 0.0), end), **options)
     ax = axis(ax, xlabel="Time", ylabel=_quantity("Survival", options))
     _curve(ax, found, np.s_[:], len(ax.lines)).set_gid(None if label is None else str(label))
     if options.get("versus") is None:
@@ -143,7 +143,7 @@ def rates(
         >>> fit = jm.fit(model, jm.datasets.ageing())
         >>> ax = jm.plot.rates(fit, 90, start=60)
     """
-    found = _predicting(fit).rates(time=_times(end, {"start": start}), **options)
+    found = _predicting(fit).rates(time=_times(start, end), **options)
     states = found.axes["from"]
     places = {
         f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if i != j
@@ -196,7 +196,7 @@ def life_expectancy(
         >>> fit = jm.fit(model, jm.datasets.ageing())
         >>> ax = jm.plot.life_expectancy(fit, 90, start=60)
     """
-    times = _times(end, {"start": start})[::4]
+    times = _times(start, end)[::4]
     found = _predicting(fit).life_expectancy(times, **options)
     ax = axis(ax, (7.5, 4), xlabel=_time_label(fit), ylabel=_quantity("Life expectancy", options))
     states = found.axes["state"]

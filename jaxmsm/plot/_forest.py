@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError, choices
+from jaxmsm._errors import InputError, require_known
 from jaxmsm.fitting import Fit, Pooled, effect_text
 from jaxmsm.models import as_list, labels_of_term, plain_term
 from jaxmsm.plot._canvas import GREY, Axes, axis, colour, state_of, text, wrapped
@@ -77,8 +77,7 @@ def _chosen(table: pd.DataFrame, names: list[str] | None) -> tuple[pd.DataFrame,
     if names is None:
         names = table.index[ratios if ratios.any() else table["z"].notna()].tolist()
     for name in names:
-        if name not in table.index:
-            raise InputError(f"There is no parameter {name!r}. {choices(name, table.index)}")
+        require_known(name, table.index, "parameter")
     if logged[names].nunique() != 1:
         raise InputError("Give labels= one or more effects, either all ratios or all differences.")
     return table.loc[names], bool(logged[names].all())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError, choices, counted, probability
+from jaxmsm._errors import InputError, choices, counted, probability, require_known
 from jaxmsm.fitting import normal_quantile
 from jaxmsm.models import as_items, as_list
 from jaxmsm.plot._canvas import (
@@ -49,9 +49,8 @@ def _chosen(table: pd.DataFrame, axes: Mapping[str, list[Any]], where: Where) ->
 
 
 def _of_label(table: pd.DataFrame, label: str) -> pd.DataFrame:
-    if not (found := table["label"] == label).any():
-        raise InputError(f"There is no label {label!r}. {choices(label, table['label'].unique())}")
-    return table[found]
+    require_known(label, table["label"].unique().tolist(), "label")
+    return table[table["label"] == label]
 
 
 def _series(table: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -103,8 +102,7 @@ def performance(
     axes = required(runs, GridReplicates, "the replicates of a grid").axes
     table = runs.summary(**options)
     measures = [name.removesuffix("_mcse") for name in table.filter(regex="_mcse$")]
-    if measure not in measures:
-        raise InputError(f"There is no measure {measure!r}. {choices(measure, measures)}")
+    require_known(measure, measures, "measure")
     table = _of_label(_chosen(table, axes, where), label)
     varying = [name for name in axes if table[name].nunique() > 1]
     if (x := next(iter(varying), "n") if x is None else x) not in axes:

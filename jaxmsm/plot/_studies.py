@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm._errors import InputError, choices, counted
+from jaxmsm._errors import InputError, counted, require_known
 from jaxmsm.fitting import Replicates
 from jaxmsm.models import as_list
 from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, legend, required, text
@@ -105,8 +105,7 @@ def replicates(runs: Replicates, label: str, *, ax: Axes = None) -> Axes:
         >>> ax = jm.plot.replicates(study.replicate(100, 50), "0->1")
     """
     table = required(runs, Replicates, "replicates").summary()
-    if label not in runs.coef:
-        raise InputError(f"There is no parameter {label!r}. {choices(label, runs.coef)}")
+    require_known(label, runs.coef.columns, "parameter")
     values, name = runs.coef[label][runs.se[label].notna()], table.columns[0]
     centre, se = table.loc[label, [name, "model_se"]]
     title = f"{len(values):,} of {counted(len(runs), 'fit')}"
