@@ -1,11 +1,11 @@
 """Running compiled programs over blocks of work."""
 
-from jaxmsm._tuning import Tuning, tuning
+from jaxmsm._tuning import tuning
 from jaxmsm.batch._blas import one_blas_thread
 from jaxmsm.batch._checkpoint import Checkpoint, saved_fingerprint
 from jaxmsm.batch._devices import Devices, Job, ReplicateJob, call_budget, fits_in_call
 from jaxmsm.batch._jobs import Dispatch, run_replicates, stream_job, stream_replicates
-from jaxmsm.batch._platform import device_memory, map_batched, map_first, on_device
+from jaxmsm.batch._platform import device_memory, map_batched, map_first
 from jaxmsm.batch._program_cache import without_cache
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
@@ -17,7 +17,6 @@ __all__ = [
     "Dispatch",
     "Job",
     "ReplicateJob",
-    "Tuning",
     "call_budget",
     "compiled",
     "device_memory",
@@ -25,7 +24,6 @@ __all__ = [
     "joined",
     "map_batched",
     "map_first",
-    "on_device",
     "one_blas_thread",
     "progress_bar",
     "run_blocks",

@@ -39,9 +39,7 @@ def alike(a: Any, b: Any) -> bool:
 
 def saved_fingerprint(folder: Any) -> dict[str, Any]:
     """That of the job which this folder is the checkpoint of; empty if it is none."""
-    if not is_path(folder):
-        return {}
-    if not os.path.isfile(job := expanded(folder) / _JOB):
+    if not is_path(folder) or not os.path.isfile(job := expanded(folder) / _JOB):
         return {}
     with read_json(job, _FORMAT, _VERSION) as saved:
         return dict(saved["fingerprint"])
@@ -62,9 +60,8 @@ class Checkpoint:
         if job.name in names:
             with read_json(job, _FORMAT, _VERSION) as saved:
                 old, self.layout = saved["fingerprint"], saved["layout"]
-            if other := [
-                k for k in {**old, **fingerprint} if not alike(old.get(k), fingerprint.get(k))
-            ]:
+            keys = {**old, **fingerprint}
+            if other := [key for key in keys if not alike(old.get(key), fingerprint.get(key))]:
                 raise self.refusal(listing(other))
         elif names:
             raise InputError(f"{self.folder} holds other files. Give checkpoint= a new folder.")

@@ -41,17 +41,16 @@ class Dispatch:
     def opened(
         self, fingerprint: Callable[[], Mapping[str, Any]], layout: Any = None
     ) -> Checkpoint | None:
-        return (
-            None if self.checkpoint is None else Checkpoint(self.checkpoint, fingerprint(), layout)
-        )
+        if self.checkpoint is None:
+            return None
+        return Checkpoint(self.checkpoint, fingerprint(), layout)
 
 
 def _bytes(given: Any) -> int:
     size = given
     if isinstance(given, str) and (parts := _BYTES.fullmatch(given.strip())):
-        size = float(parts[1]) * (1024 if parts[3] else 1000) ** " kmgt".index(
-            (parts[2] or " ").lower()
-        )
+        power = " kmgt".index((parts[2] or " ").lower())
+        size = float(parts[1]) * (1024 if parts[3] else 1000) ** power
     if not isinstance(size, numbers.Real) or not 1000 <= float(size) < np.inf:
         raise InputError(f'memory must be a number of bytes or such as "4GB", not {given!r}.')
     return int(float(size))
@@ -89,9 +88,8 @@ def stream_job(
                 return _Submitted(span, team.submit(block), None)
             return _Submitted(span, None, Done(saved, 0, 0.0))
 
-        with closing(
-            in_order((start(*item) for item in blocks(team.lanes)), team.lanes)
-        ) as results:
+        started = itertools.starmap(start, blocks(team.lanes))
+        with closing(in_order(started, team.lanes)) as results:
             for span, done in results:
                 if checkpoint is not None and done.size:
                     checkpoint.write(span, done.result)
@@ -155,10 +153,10 @@ def run_replicates(
 
 
 def _require_repeatable(
-    local: Devices, checkpoint: Checkpoint, steady: Callable[[Any], Any]
+    local: Devices, checkpoint: Checkpoint, recheck: Callable[[Any], Any]
 ) -> None:
     for span in itertools.starmap(range, checkpoint.blocks.items()):
         if (saved := checkpoint.read(span)) is not None:
-            if not alike(steady(saved), steady(local(span).result)):
+            if not alike(recheck(saved), recheck(local(span).result)):
                 raise checkpoint.refusal("a function or a covariate process")
             return

@@ -1,4 +1,4 @@
-"""Compiled programs, and room in the process for more."""
+"""Compiled programs, and the options with which they are compiled."""
 
 import threading
 from collections import defaultdict
@@ -52,7 +52,7 @@ class _MemoryMaps:
     def measure(self) -> None:
         self.crowded = maps_used() - self.floor > _CROWDED * (1 - self.floor)
 
-    def make(self) -> None:
+    def clear_if_crowded(self) -> None:
         if self.crowded:
             self.crowded = False
             jax.clear_caches()
@@ -162,7 +162,7 @@ class CompiledFunction:
         types = tuple(map(_type, leaves))
         program = _Program(self._function, tree, types, static, self._options(), tuning())
         with _lock:
-            _memory_maps.make()
+            _memory_maps.clear_if_crowded()
             entry = _table.eval_shape().entries[program]
         with entry.lock:
             if entry.executable is None:
