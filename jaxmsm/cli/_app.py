@@ -29,6 +29,7 @@ from jaxmsm.cli import (
     _study_config,
 )
 from jaxmsm.cli._running import HERE, Running
+from jaxmsm.cli._screen_flags import NO_FLAGS, SEVERAL, Flag, ScreenFlags, tied
 from jaxmsm.data.genotypes import genotype_paths
 
 BAD_INPUT, STOPPED, DEVICE_FAILED, INTERRUPTED = 2, 3, 4, 130
@@ -39,9 +40,7 @@ app = cyclopts.App(
     version=jm.__version__,
     result_action="return_value",
 )
-Flag = Annotated[bool, cyclopts.Parameter(negative=())]
-_SEVERAL = cyclopts.Parameter(consume_multiple=True, negative=())
-_REPEATED = cyclopts.Parameter(negative=())
+Tables = Annotated[list[Path] | None, cyclopts.Parameter(negative=())]
 _GENOME_WIDE = 5e-8
 
 
@@ -51,7 +50,7 @@ def fit(
     data: Path,
     /,
     *,
-    covar: Annotated[list[Path] | None, _REPEATED] = None,
+    covar: Tables = None,
     out: Path | None = None,
     json: Flag = False,
     bootstrap: int | None = None,
@@ -89,11 +88,7 @@ def fit(
             "--seed, --workers, --scheduler, --checkpoint and --memory are for the bootstrap. Add "
             "--bootstrap N, or leave them out."
         )
-    inputs = (model, data, *(covar or ()))
-    _figures.require(plot, (*inputs, out, posterior))
-    for path, others in ((out, inputs), (posterior, (*inputs, out))):
-        if path is not None:
-            require_writable(path, others)
+    _require_outputs([model, data, *(covar or ())], [out, posterior], plot)
     config = _config.read_fit(model)
     result = jm.fit(config.model, config.panel(data, covar or ()), **config.fit)
     if out is not None:
@@ -122,7 +117,7 @@ def pool(
     model: Path,
     /,
     *data: Path,
-    covar: Annotated[list[Path] | None, _REPEATED] = None,
+    covar: Tables = None,
     json: Flag = False,
 ) -> int:
     """Fit the model in a TOML file to each of several imputations, and pool the fits.
@@ -160,7 +155,7 @@ def design(study: Path, /, *, json: Flag = False, plot: Path | None = None) -> i
     plot
         A .png, .pdf or .svg file for the power, and any search's costs.
     """
-    _figures.require(plot, [study])
+    _require_outputs([study], [], plot)
     config = _study_config.read_study(study)
     if plot is not None and not config.design:
         raise jm.InputError("--plot draws the power of a test. Add a [design] table with labels.")
@@ -209,11 +204,8 @@ def simulate(
         A .png, .pdf or .svg file for each parameter's estimates, or for a grid's measures.
     """
     running.prepare()
-    _figures.require(plot, (study, out, summary))
+    _require_outputs([study], [out, summary], plot)
     config = _study_config.read_study(study)
-    for path, others in ((out, [study]), (summary, [study, out])):
-        if path is not None:
-            require_writable(path, others)
     if (n is None) != ("n" in config.grid):
         raise jm.InputError("Give the sample size once: as --n, or as n in the file's [grid].")
     files = _simulate.Files(out, summary, plot)
@@ -236,37 +228,11 @@ def screen(
     data: Path,
     /,
     *genotypes: Path,
-    on: Annotated[list[str], _SEVERAL],
+    on: Annotated[list[str], SEVERAL],
     out: Path,
-    adjust_for: Annotated[list[str] | None, _SEVERAL] = None,
-    covar: Annotated[list[Path] | None, _REPEATED] = None,
+    covar: Tables = None,
     fit: Path | None = None,
-    kinship: str | None = None,
-    condition: Annotated[list[str] | None, _SEVERAL] = None,
-    interaction: str | None = None,
-    test: str | None = None,
-    region: str | None = None,
-    variants: Path | None = None,
-    keep: Path | None = None,
-    sex: str | None = None,
-    sample: Path | None = None,
-    min_frequency: float | None = None,
-    min_count: float | None = None,
-    max_missing: float | None = None,
-    min_info: float | None = None,
-    permutations: int | None = None,
-    strata: Annotated[list[str] | None, _SEVERAL] = None,
-    stop_after: int | None = None,
-    seed: int | None = None,
-    ssf: Flag = False,
-    sets: Path | None = None,
-    annotations: Path | None = None,
-    masks: Path | None = None,
-    weights: Path | None = None,
-    max_frequency: Annotated[list[float] | None, _SEVERAL] = None,
-    collapse: float | None = None,
-    by: str | None = None,
-    only: Annotated[list[str] | None, _SEVERAL] = None,
+    flags: ScreenFlags = NO_FLAGS,
     refit: Path | None = None,
     refit_below: float | None = None,
     json: Flag = False,
@@ -288,65 +254,10 @@ def screen(
         Classes or transitions. Those joined by commas share an effect: --on left,right both
     out
         The TSV file of results; gzipped if it ends in .gz.
-    adjust_for
-        What a marker may also act on; by default every other transition. Alone, it means none.
     covar
         As for fit, such as plink2's or regenie's file of principal components.
     fit
         The file of jaxmsm fit --out for this model and these data, to use in place of fitting.
-    kinship
-        KING's or plink2's .kin0 file, GCTA's .grm.sp file, or cluster.
-    condition
-        The IDs of variants to adjust for.
-    interaction
-        A column of the data. The test is then of its interaction with each marker.
-    test
-        calibrated (the default) or observed.
-    region
-        A chromosome, or a stretch such as 6:29000000-34000000.
-    variants
-        A file of the IDs to read.
-    keep
-        A file of the only subjects to use, as for plink2 --keep.
-    sex
-        A column of the data that says who is male, for chromosome X.
-    sample
-        The .sample file of a BGEN file, if it is not the one of the same name.
-    min_frequency
-        Leave untested a marker whose minor allele frequency is under this.
-    min_count
-        The same for its minor allele count.
-    max_missing
-        Leave untested a marker with a larger share of calls missing.
-    min_info
-        Leave untested a marker whose imputation quality is under this.
-    permutations
-        The number of permutations.
-    strata
-        Columns of the data within which to permute.
-    stop_after
-        Stop permuting a marker once so many permutations have reached its statistic.
-    seed
-        The seed of the permutations; 0 by default.
-    ssf
-        Also write a strict GWAS-SSF file for each component.
-    sets
-        A file of genes or other sets, by IDs or regions, or regenie's set list. The rare variants
-        of each are then tested together.
-    annotations
-        With --sets, regenie's file of each variant's category.
-    masks
-        With --annotations, regenie's file of the categories to test together.
-    weights
-        With --sets, a file of each variant's weight, in place of Beta(1, 25) by frequency.
-    max_frequency
-        With --sets, one or more limits on the minor allele frequency; 0.01 by default.
-    collapse
-        With --sets, the minor allele count up to which variants are tested as one; 10 by default.
-    by
-        With --sets, what has a row: set (the default), mask or variant.
-    only
-        With --sets, the names of the only sets to test.
     refit
         A TSV file for the full refits of the hits, with hazard ratios and their intervals.
     refit_below
@@ -356,52 +267,20 @@ def screen(
     plot
         A .png, .pdf or .svg file for the Manhattan and Q-Q plots.
     """
-    flags: dict[str, Any] = {
-        "adjust_for": adjust_for and _tied(adjust_for),
-        "kinship": kinship,
-        "condition": condition,
-        "interaction": interaction,
-        "test": test,
-        "region": region,
-        "variants": variants,
-        "keep": keep,
-        "sex": sex,
-        "sample": sample,
-        "min_frequency": min_frequency,
-        "min_count": min_count,
-        "max_missing": max_missing,
-        "min_info": min_info,
-        "permutations": permutations,
-        "strata": strata,
-        "stop_after": stop_after,
-        "seed": seed,
-        "ssf": ssf or None,
-        "sets": sets,
-        "annotations": annotations,
-        "masks": masks,
-        "weights": weights,
-        "max_frequency": max_frequency,
-        "collapse": collapse,
-        "by": by,
-        "only": only,
-    }
     running.prepare()
     config, out = _config.read_fit(model), expanded(out)
     if refit is None and refit_below is not None:
         raise jm.InputError("--refit-below is for --refit. Add --refit FILE, or leave it out.")
     below = probability(_GENOME_WIDE if refit_below is None else refit_below, "--refit-below")
     files = genotype_paths(genotypes) or []
-    options = config.screen | {name: value for name, value in flags.items() if value is not None}
+    options = config.screen | flags.given()
     run = _screening.chosen_screen(options, refit is not None)
     inputs = [model, data, fit, *(covar or ()), *files, *_screening.files_in(options)]
-    require_writable(out, inputs)
-    if refit is not None:
-        require_writable(refit, [*inputs, out])
-    _figures.require(plot, [*inputs, out, refit])
+    _require_outputs(inputs, [out, refit], plot)
     null = _screening.null_fit(config, config.panel(data, covar or ()), fit)
     if not null.converged:
         return STOPPED
-    options["on"] = _tied(on)
+    options["on"] = tied(on)
     with running.options() as how:
         run(null, files, out=out, **options | how)
     report = _hits.overview(out)
@@ -410,14 +289,9 @@ def screen(
         report |= {"refit": str(refit), "refitted": count}
     print(_json.dumps(report) if json else _hits.as_text(report))
     if plot is not None:
-        _figures.of_hits(
-            out, plot, 0.05 / max(report["tested"], 1) if "sets" in options else _GENOME_WIDE
-        )
+        threshold = 0.05 / max(report["tested"], 1) if "sets" in options else _GENOME_WIDE
+        _figures.of_hits(out, plot, threshold)
     return 0
-
-
-def _tied(components: list[str]) -> list[list[str]]:
-    return [names.split(",") for names in components]
 
 
 @app.command
@@ -442,6 +316,17 @@ def doctor(*, json: Flag = False, check_only: Flag = False) -> int:
     if json:
         print(_json.dumps(report))
     return 0 if report["ok"] else DEVICE_FAILED
+
+
+def _require_outputs(
+    inputs: Sequence[Path | None], results: Sequence[Path | None], plot: Path | None
+) -> None:
+    """Before the work, check that each file can be written and is none of the others."""
+    if plot is not None:
+        _figures.require(plot)
+    outputs = [path for path in (*results, plot) if path is not None]
+    for place, path in enumerate(outputs):
+        require_writable(path, [*inputs, *outputs[:place]])
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from contextlib import suppress
 from importlib import metadata
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ _FRACTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")  # JA
 _JAX_FRACTION = 0.75
 _LEAST_DRIVER = {13: 580, 12: 525}  # by the version of CUDA, from JAX's guide to installation
 _LEAST_CAPABILITY = 7.5  # for CUDA 13
-_PATIENCE = 20  # seconds, for nvidia-smi
+_TIMEOUT = 20  # seconds, for nvidia-smi
 
 
 def stop_preallocation() -> None:
@@ -56,7 +57,7 @@ def installed_cards() -> list[InstalledCard]:
         command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
         try:
             text = subprocess.check_output(
-                command, stderr=subprocess.DEVNULL, text=True, timeout=_PATIENCE
+                command, stderr=subprocess.DEVNULL, text=True, timeout=_TIMEOUT
             )
         except subprocess.CalledProcessError:
             continue
@@ -71,10 +72,8 @@ def plugins() -> dict[str, str]:
     """The versions of JAX's CUDA plugins that are installed."""
     found = {}
     for name in (f"jax-cuda{cuda}-plugin" for cuda in _LEAST_DRIVER):
-        try:
+        with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
     return found
 
 

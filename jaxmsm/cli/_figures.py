@@ -1,6 +1,6 @@
 """The figure that each command draws for --plot."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 
 import jaxmsm as jm
 from jaxmsm._errors import extra
-from jaxmsm._files import replacing, require_writable
+from jaxmsm._files import replacing
 from jaxmsm.cli._design import test_options
 from jaxmsm.screens import read_hits
 
@@ -17,13 +17,11 @@ _FORMATS = (".png", ".pdf", ".svg")
 _MEASURES = ("bias", "coverage", "rejection")
 
 
-def require(path: Path | None, others: Iterable[Path | None]) -> None:
-    """Checked before the work."""
-    if path is not None:
-        if path.suffix.lower() not in _FORMATS:
-            raise jm.InputError(f"--plot takes a file that ends in {', '.join(_FORMATS)}: {path}")
-        require_writable(path, others)
-        extra("matplotlib", "plot", "--plot")
+def require(path: Path) -> None:
+    """Check before the work that a figure of this format can be drawn."""
+    if path.suffix.lower() not in _FORMATS:
+        raise jm.InputError(f"--plot takes a file that ends in {', '.join(_FORMATS)}: {path}")
+    extra("matplotlib", "plot", "--plot")
 
 
 @contextmanager

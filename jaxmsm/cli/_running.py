@@ -16,7 +16,7 @@ from jaxmsm._errors import InputError, extra, whole_number
 from jaxmsm.batch import tuning
 from jaxmsm.cli import _cards
 
-_PATIENCE = 10  # seconds, for a scheduler to answer
+_TIMEOUT = 10  # seconds, for a scheduler to answer
 _LEAN = {  # monitors that nobody would read, and a setting that makes each large array slow to get
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "1s",
@@ -68,7 +68,7 @@ class Running:
         distributed = extra("distributed", "cluster", "--workers or --scheduler")
         try:
             address = self.scheduler or self._cluster(distributed, stack)
-            return stack.enter_context(distributed.Client(address, timeout=_PATIENCE))
+            return stack.enter_context(distributed.Client(address, timeout=_TIMEOUT))
         except (OSError, ValueError) as error:
             raise InputError(
                 f"Cannot reach the scheduler {self.scheduler or 'on this machine'}: {error}. "
@@ -87,7 +87,7 @@ class Running:
         def worker(*arguments: Any, name: int, **options: Any) -> Any:
             return distributed.Nanny(*arguments, name=name, **options | settings[name])
 
-        with _deaf():
+        with _ignoring_interrupts():
             cluster = distributed.LocalCluster(
                 n_workers=self.workers,
                 threads_per_worker=1,
@@ -120,7 +120,7 @@ def _worker_settings(workers: int) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def _deaf() -> Iterator[None]:
+def _ignoring_interrupts() -> Iterator[None]:
     """Processes started meanwhile ignore Ctrl-C, and leave it to the command to close them."""
     before = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:

@@ -68,13 +68,9 @@ def _study(tables: dict[str, Any]) -> jm.Study:
 
 
 def _of_protocol(name: str, given: Any) -> Any:
-    return (
-        _visits(given)
-        if name == "visits"
-        else _distribution(given, name)
-        if name == "end"
-        else given
-    )
+    if name == "visits":
+        return _visits(given)
+    return _distribution(given, name) if name == "end" else given
 
 
 def _visits(given: Any) -> Any:
