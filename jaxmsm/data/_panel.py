@@ -297,9 +297,8 @@ class Panel:
         if isinstance(name, list | set | np.ndarray):
             raise InputError("by= names one column. To group by several, join them in a new one.")
         column = self.column(name, "by= names")
-        self.refuse(
-            self.row_mask(rows) & column.isna().to_numpy(), name, "Give every such row a group."
-        )
+        blank = self.row_mask(rows) & column.isna().to_numpy()
+        self.refuse(blank, name, "Give every such row a group.")
         codes, values = pd.factorize(column.take(rows), sort=True)
         if len(values) > _MOST_GROUPS:
             raise InputError(
