@@ -97,6 +97,14 @@ def test_other_formats_whole_and_cut_short(tmp_path, ending):
         read(tmp_path, path.read_bytes()[:150], path.name)
 
 
+def test_each_labelled_column_of_states_keeps_its_codes(tmp_path):
+    coded = pd.DataFrame({"id": 1, "time": [0, 1, 2], "state": [1, 2, 3], "true": [None, 2, None]})
+    labels = dict.fromkeys(["state", "true"], {1: "well", 2: "ill", 3: "dead"})
+    pyreadstat.write_sav(coded, tmp_path / "v.sav", variable_value_labels=labels)
+    panel = jm.read_panel(tmp_path / "v.sav", **ROLES, true_state="true")
+    assert panel.states_as(["1", "2", "3"]) == ["1", "2", "3"]
+
+
 def test_value_labels_make_factors_and_states_match_by_either(tmp_path):
     coded = pd.DataFrame(
         {"id": [1, 1], "time": [0, 1], "state": [1, 2], "arm": [2, 1], "x": [3, 9]}

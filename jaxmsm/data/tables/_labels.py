@@ -20,7 +20,8 @@ def labelled(table: pd.DataFrame, roles: Roles, wanted: bool) -> pd.DataFrame:
         if len(set(own.values())) == len(codes):
             table[name] = pd.Categorical(table[name].map(own), list(own.values()))
             if name in states:
-                table.attrs[STATE_CODES] = {label_text(v): label_text(k) for k, v in own.items()}
+                by_label = {label_text(v): label_text(k) for k, v in own.items()}
+                table.attrs.setdefault(STATE_CODES, {}).update(by_label)
         elif own:
             shown = listing(f"{label_text(code)} = {text}" for code, text in own.items())
             warn(
