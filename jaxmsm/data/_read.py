@@ -121,7 +121,8 @@ def read_table(
 
     Returns:
         A DataFrame with the file's columns, indexed by the number of each row in the file. In text
-        or a workbook, that number counts the header.
+        or a workbook, that number counts the header, and every column of numbers holds floats, even
+        if all are whole. Only `identifiers` can be integers there.
 
     Examples:
         >>> import jaxmsm as jm

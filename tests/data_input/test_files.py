@@ -105,6 +105,13 @@ def test_each_labelled_column_of_states_keeps_its_codes(tmp_path):
     assert panel.states_as(["1", "2", "3"]) == ["1", "2", "3"]
 
 
+def test_whole_numbers_in_text_are_floats_unless_they_are_identifiers(tmp_path):
+    (tmp_path / "v.csv").write_text("id,state,dose\n1,2,3\n2,1,\n")
+    table = jm.read_table(tmp_path / "v.csv", identifiers="id")
+    assert table.dtypes.tolist() == [np.int64, np.float64, np.float64]
+    assert table.astype({"dose": "Int64"})["dose"].tolist() == [3, pd.NA]
+
+
 def test_value_labels_make_factors_and_states_match_by_either(tmp_path):
     coded = pd.DataFrame(
         {"id": [1, 1], "time": [0, 1], "state": [1, 2], "arm": [2, 1], "x": [3, 9]}
