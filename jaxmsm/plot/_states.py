@@ -37,7 +37,9 @@ def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tu
         rates = model.rates(**options)
         if "time" in rates.axes:
             raise InputError("A diagram is of one time. For several, see jm.plot.rates.")
-        edges = map(tuple, np.argwhere(rates.value > 0))
+        own = {name: x for name, x in options.items() if name not in ("versus", "contrast")}
+        plain = rates if own.keys() == options.keys() else model.rates(**own)
+        edges = map(tuple, np.argwhere(plain.value > 0))  # a contrast can have any sign
         return rates.axes["from"], {pair: f"{rates.value[pair]:.3g}" for pair in edges}
     if not hasattr(model, "transitions") or options:
         raise InputError("A diagram is of a continuous-time model, or with options of its fit.")

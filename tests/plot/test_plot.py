@@ -45,6 +45,13 @@ def test_the_forest_and_the_diagram(fit):
     assert texts.count("") == len(fit.model.transitions)
 
 
+def test_the_diagram_of_a_contrast_has_every_arrow(fit):
+    texts = [x.get_text() for x in jm.plot.diagram(fit, at={"age": 50}, versus={"age": 70}).texts]
+    assert texts.count("") == len(fit.model.transitions)
+    young, old = np.exp(fit.coef["1->2"] + fit.coef["1->2:age"] * np.array([50, 70]))
+    assert f"{young - old:.3g}" in texts
+
+
 def test_rates_and_life_expectancy_by_age(tmp_path, capsys):
     """The fit comes from a TOML file."""
     frame = ageing.cohort(ageing.gompertz(ageing.TRUTH), 400, seed=0)
