@@ -30,25 +30,53 @@ _PADDING = 0.35 + 0.3j
 _LINE = 16  # characters of a state's name
 
 
-def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tuple, str]]:
-    """The states, and a caption for each pair of their numbers that has a transition."""
+def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tuple, str], str]:
+    """The states, a caption for each pair of their numbers that has a transition, and a title."""
     if isinstance(model, Fit | Pooled):
-        options.setdefault("time", state_of(model).predictor.usual_time)
-        rates = model.rates(**options)
-        if "time" in rates.axes:
-            raise InputError("A diagram is of one time. For several, see jm.plot.rates.")
-        own = {name: x for name, x in options.items() if name not in ("versus", "contrast")}
-        plain = rates if own.keys() == options.keys() else model.rates(**own)
-        edges = map(tuple, np.argwhere(plain.value > 0))  # a contrast can have any sign
-        return rates.axes["from"], {pair: f"{rates.value[pair]:.3g}" for pair in edges}
+        return _rates(model, options)
     if not hasattr(model, "transitions") or options:
         raise InputError("A diagram is of a continuous-time model, or with options of its fit.")
     pairs = (tuple(map(model.states.index, name.split("->"))) for name in model.transitions)
-    return model.states, dict.fromkeys(pairs, "")
+    return model.states, dict.fromkeys(pairs, ""), ""
+
+
+def _rates(
+    fit: Fit | Pooled, options: dict[str, Any]
+) -> tuple[Sequence[str], dict[tuple, str], str]:
+    predictor: Any = state_of(fit).predictor
+    time = options.setdefault("time", predictor.usual_time)
+    rates = fit.rates(**options)
+    if "time" in rates.axes:
+        raise InputError("A diagram is of one time. For several, see jm.plot.rates.")
+    own = {name: x for name, x in options.items() if name not in ("versus", "contrast")}
+    plain = rates if own.keys() == options.keys() else fit.rates(**own)
+    edges = map(tuple, np.argwhere(plain.value > 0))  # a contrast can have any sign
+    when = {predictor.time_name: time} if predictor.intensity.settles > -np.inf else {}
+    title, where = "Rates", _values(" at", when | rates.at)
+    if options.get("versus") is not None:
+        changed = {name: x for name, x in rates.versus.items() if x != rates.at.get(name)}
+        title = f"{options.get('contrast', 'difference').capitalize()} of rates"
+        where += _values(", versus", changed)
+    return rates.axes["from"], {pair: f"{rates.value[pair]:.3g}" for pair in edges}, title + where
+
+
+def _values(opening: str, values: dict[str, Any]) -> str:
+    """Such as " at age = 59.45, site = east". Its no-break spaces keep each pair on a line."""
+
+    def shown(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.4g}" if abs(value) < 1000 else f"{value:.6g}"
+
+    pairs = (f"{name}\xa0=\xa0{shown(value)}" for name, value in values.items())
+    return f"{opening} {', '.join(pairs)}" if values else ""
 
 
 def diagram(model: Any, *, ax: Axes = None, **options: Any) -> Axes:
     """Draw a model's states as boxes, and its transitions as arrows.
+
+    For a fit, the title gives the covariate values at which the rates are taken, and the time if
+    they change with it.
 
     Args:
         model: A model, or a fit or pooled fits, whose rates are then written beside the arrows.
@@ -65,7 +93,7 @@ def diagram(model: Any, *, ax: Axes = None, **options: Any) -> Axes:
         >>> ax = jm.plot.diagram(jm.Markov(["well->ill", "well->dead", "ill->dead"]))
         >>> ax.figure.savefig("states.png")
     """
-    states, arrows = _arrows(model, options)
+    states, arrows, title = _arrows(model, options)
     names = [wrapped(state, _LINE) for state in states]
     widest = max(len(line) for name in names for line in name)
     box = complex(_LETTER.real * widest, _LETTER.imag * max(map(len, names))) + _PADDING
@@ -83,6 +111,8 @@ def diagram(model: Any, *, ax: Axes = None, **options: Any) -> Axes:
         ax.annotate("", *tips, arrowprops=head | {"mutation_scale": 13 * scale})
         if caption:
             ax.text(at.real, at.imag, caption, **style)
+    lines = wrapped(title, max(int(np.ptp(ax.get_xlim()) / _LETTER.real), _LINE))
+    ax.set_title(text("\n".join(lines).replace("\xa0", " ")), fontsize=_POINTS * scale)
     return ax
 
 

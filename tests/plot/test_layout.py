@@ -33,8 +33,9 @@ def closing():
 def test_nothing_in_a_diagram_covers_anything_else(name, size, monkeypatch):
     """The extents are those that matplotlib draws."""
     model = jm.Markov(GRAPHS[name])
-    states, arrows = _states._arrows(model, {})
-    monkeypatch.setattr(_states, "_arrows", lambda *_: (states, dict.fromkeys(arrows, "0.0123")))
+    states, arrows, _ = _states._arrows(model, {})
+    captions = dict.fromkeys(arrows, "0.0123")
+    monkeypatch.setattr(_states, "_arrows", lambda *_: (states, captions, ""))
     ax = jm.plot.diagram(model, ax=size and pyplot.subplots(figsize=size)[1])
     ax.figure.canvas.draw()
     written = [entry.get_window_extent() for entry in ax.texts if entry.get_text()]

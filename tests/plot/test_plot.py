@@ -45,6 +45,19 @@ def test_the_forest_and_the_diagram(fit):
     assert texts.count("") == len(fit.model.transitions)
 
 
+def test_the_diagram_says_where_its_rates_are(fit):
+    def title(model, **options):
+        return jm.plot.diagram(model, **options).get_title().replace("\n", " ")
+
+    assert title(fit) == f"Rates at age = {fit.rates().at['age']:.4g}, site = east"
+    assert title(fit, at={"age": 70, "site": "west"}) == "Rates at age = 70, site = west"
+    assert title(fit, at={"age": 70}, versus={"site": "west"}, contrast="ratio") == (
+        "Ratio of rates at age = 70, site = east, versus site = west"
+    )
+    assert title(fit.model) == ""
+    assert title(jm.fit(cohort.model(cuts=[3]), cohort.panel()), time=4) == "Rates at time = 4"
+
+
 def test_the_diagram_of_a_contrast_has_every_arrow(fit):
     texts = [x.get_text() for x in jm.plot.diagram(fit, at={"age": 50}, versus={"age": 70}).texts]
     assert texts.count("") == len(fit.model.transitions)
@@ -74,6 +87,7 @@ def test_rates_and_life_expectancy_by_age(tmp_path, capsys):
     np.testing.assert_allclose([line.get_ydata()[0] for line in ax.lines], expected, atol=1e-4)
     texts = [entry.get_text() for entry in jm.plot.diagram(fit).texts]
     assert f"{rates(frame['age'].mean(), 0)[0]:.3g}" in texts
+    assert jm.plot.diagram(fit).get_title() == f"Rates at age = {frame['age'].mean():.4g}"
 
 
 def test_labels_stay_text():
