@@ -99,7 +99,7 @@ def test_other_formats_whole_and_cut_short(tmp_path, ending):
 
 def test_each_labelled_column_of_states_keeps_its_codes(tmp_path):
     coded = pd.DataFrame({"id": 1, "time": [0, 1, 2], "state": [1, 2, 3], "true": [None, 2, None]})
-    labels = dict.fromkeys(["state", "true"], {1: "well", 2: "ill", 3: "dead"})
+    labels = {name: {1: "well", 2: "ill", 3: "dead"} for name in ("state", "true")}
     pyreadstat.write_sav(coded, tmp_path / "v.sav", variable_value_labels=labels)
     panel = jm.read_panel(tmp_path / "v.sav", **ROLES, true_state="true")
     assert panel.states_as(["1", "2", "3"]) == ["1", "2", "3"]
