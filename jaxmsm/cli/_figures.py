@@ -14,6 +14,7 @@ from jaxmsm.cli._design import test_options
 from jaxmsm.screens import read_hits
 
 _FORMATS = (".png", ".pdf", ".svg")
+_MOST_COLUMNS = 6
 _MEASURES = ("bias", "coverage", "rejection")
 
 
@@ -68,13 +69,23 @@ def of_replicates(runs: jm.Replicates, path: Path) -> None:
 
 
 def of_grid(runs: jm.GridReplicates, path: Path) -> None:
-    """A row for each label that has a true value."""
+    """The measures of each label that has a true value: in one row, or a row of panels each."""
     table = runs.summary()
     labels = table["label"][table["truth"].notna()].unique()
-    panels = [(label, measure) for label in labels for measure in _MEASURES]
-    with _panels(path, [6.5] * len(_MEASURES), max(len(panels), 1)) as axes:
-        for ax, (label, measure) in zip(axes, panels, strict=False):
-            jm.plot.performance(runs, label, measure, ax=ax)
+    figures, by = [(label, measure) for label in labels for measure in _MEASURES], _facet(runs)
+    each = 1 if by is None else len(runs.axes[by])
+    widths, height = ([6.5] * len(_MEASURES), 4) if by is None else ([4.5] * each, 3)
+    with _panels(path, widths, max(each * len(figures), 1), height) as axes:
+        for row, (label, measure) in enumerate(figures):
+            own = axes[row] if by is None else axes[each * row : each * (row + 1)]
+            jm.plot.performance(runs, label, measure, by=by, ax=own)
+
+
+def _facet(runs: jm.GridReplicates) -> str | None:
+    """The axis for the panels, where three or more vary. The lines go along the first."""
+    varying = [name for name, values in runs.axes.items() if len(values) > 1]
+    few = (x for x in varying[:0:-1] if x != "analysis" and len(runs.axes[x]) <= _MOST_COLUMNS)
+    return next(few, None) if len(varying) > 2 else None
 
 
 def of_hits(hits: Path, path: Path, threshold: float) -> None:

@@ -10,18 +10,8 @@ import pandas as pd
 from jaxmsm._errors import InputError, choices, counted, probability, require_known
 from jaxmsm.fitting import normal_quantile
 from jaxmsm.models import as_items, as_list
-from jaxmsm.plot._canvas import (
-    BESIDE,
-    GREY,
-    Axes,
-    axis,
-    colour,
-    dashes,
-    legend,
-    marker,
-    required,
-    text,
-)
+from jaxmsm.plot._canvas import GREY, Axes, axis, colour, dashes, marker, required, text
+from jaxmsm.plot._facets import described, facet_axes, faceted
 from jaxmsm.studies import Grid, GridReplicates, StudyReplicates, require_values
 
 _BAR = normal_quantile(0.95)  # Monte Carlo errors on each side of a point
@@ -40,11 +30,15 @@ _NAMES = {
 Where = Mapping[str, Any] | None
 
 
-def _chosen(table: pd.DataFrame, axes: Mapping[str, list[Any]], where: Where) -> pd.DataFrame:
+def _picked(axes: Mapping[str, list[Any]], where: Where) -> dict[str, Any]:
     given = dict(as_items(where, "where", '{"visits": 5}'))
     require_values(axes, given)
-    for name in given.keys() & set(table):
-        table = table[table[name] == given[name]]
+    return given
+
+
+def _having(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+    for name in values.keys() & set(table):
+        table = table[table[name] == values[name]]
     return table
 
 
@@ -59,13 +53,7 @@ def _series(table: pd.DataFrame, names: Sequence[str]) -> Iterator[tuple[str, pd
         yield "", table
         return
     for values, rows in table.groupby([*names], sort=False):
-        parts = zip(names, values, strict=True)
-        yield ", ".join(x if name == "analysis" else f"{name} = {x}" for name, x in parts), rows
-
-
-def _legend(ax: Axes, entries: Mapping[str, Any]) -> None:
-    if len(entries) > 1:
-        legend(ax, [*entries.values()], entries, fontsize="small", **BESIDE)
+        yield described(dict(zip(names, values, strict=True))), rows
 
 
 def performance(
@@ -74,6 +62,7 @@ def performance(
     measure: str = "bias",
     *,
     x: str | None = None,
+    by: Sequence[str] | str | None = None,
     where: Where = None,
     ax: Axes = None,
     **options: Any,
@@ -85,12 +74,15 @@ def performance(
         label: The parameter or estimand.
         measure: A column of the summary that has a Monte Carlo error, such as "coverage".
         x: The axis of the grid to go along. By default it is the first with several values.
+        by: Another axis, or "analysis", with a panel for each of its values. Of two, the first
+            gives the rows of panels and the second the columns. All have the same scale.
         where: One value for some other axes, or for "analysis". The rest each get a line.
-        ax: The matplotlib axis to draw on. By default a new figure is made.
+        ax: The matplotlib axis to draw on, or with `by` one for each panel. By default a new
+            figure is made.
         **options: Those of the summary, such as `level`.
 
     Returns:
-        The axis.
+        The axis, or with `by` an array of them.
 
     Examples:
         >>> import jaxmsm as jm
@@ -103,18 +95,39 @@ def performance(
     table = runs.summary(**options)
     measures = [name.removesuffix("_mcse") for name in table.filter(regex="_mcse$")]
     require_known(measure, measures, "measure")
-    table = _of_label(_chosen(table, axes, where), label)
-    varying = [name for name in axes if table[name].nunique() > 1]
+    table, panels = _of_label(_having(table, _picked(axes, where)), label), facet_axes(by, [*axes])
+    varying = [name for name in axes if table[name].nunique() > 1 and name not in panels]
     if (x := next(iter(varying), "n") if x is None else x) not in axes:
         raise InputError(f"The grid has no axis {x!r}. {choices(x, axes)}")
+    if x in panels:
+        raise InputError(f"The lines go along {x}, so leave it out of by=, or give another x=.")
+    others = [name for name in varying if name != x]
+
+    def draw(ax: Axes, own: dict[str, Any]) -> dict[str, Any]:
+        if (ideal := _ideal(measure, options.get("level", 0.95))) is not None:
+            ax.axhline(ideal, color=GREY, linestyle="--", linewidth=1, zorder=0)
+        return _points(ax, _having(table, own), measure, x, axes[x], others)
+
     name = _NAMES.get(measure, measure.replace("_", " ").capitalize())
-    ax = axis(ax, (7.5, 4), xlabel=text(x), ylabel=name, title=text(label))
-    ax.set_xticks(range(len(axes[x])), [text(value) for value in axes[x]])
-    lines, drawn = dict(_series(table, [name for name in varying if name != x])), {}
-    # Each scenario has a colour, and each analysis a dash and a marker.
+    return faceted(draw, table, panels, ax, text(label), xlabel=text(x), ylabel=name)
+
+
+def _ideal(measure: str, level: float) -> float | None:
+    ideals: dict[str, float] = {"bias": 0, "relative_se_error": 0, "relative_precision": 1}
+    ideals |= dict.fromkeys(["coverage", "bias_eliminated_coverage"], level)
+    ideals |= dict.fromkeys(["rejection", "lr_rejection"], 1 - level)
+    return ideals.get(measure)
+
+
+def _points(
+    ax: Axes, table: pd.DataFrame, measure: str, x: str, values: list[Any], others: list[str]
+) -> dict[str, Any]:
+    """Each scenario has a colour, and each analysis a dash and a marker."""
+    ax.set_xticks(range(len(values)), [text(value) for value in values])
+    lines, drawn = dict(_series(table, others)), {}
     analyses = 1 if x == "analysis" else table["analysis"].nunique()
     for index, (entry, rows) in enumerate(lines.items()):
-        places = rows[x].map(axes[x].index) + _SPREAD * ((index + 0.5) / len(lines) - 0.5)
+        places = rows[x].map(values.index) + _SPREAD * ((index + 0.5) / len(lines) - 0.5)
         scenario, analysis = divmod(index, analyses)
         own = scenario if len(lines) > analyses else analysis
         style = {
@@ -124,60 +137,68 @@ def performance(
         }
         errors = _BAR * rows[f"{measure}_mcse"].to_numpy()
         drawn[entry] = ax.errorbar(places, rows[measure].to_numpy(), errors, linewidth=1, **style)
-    level = options.get("level", 0.95)
-    ideals = {"bias": 0, "relative_se_error": 0, "relative_precision": 1}
-    ideals |= dict.fromkeys(["coverage", "bias_eliminated_coverage"], level)
-    ideals |= dict.fromkeys(["rejection", "lr_rejection"], 1 - level)
-    if (ideal := ideals.get(measure)) is not None:
-        ax.axhline(ideal, color=GREY, linestyle="--", linewidth=1, zorder=0)
-    _legend(ax, drawn)
-    return ax
+    return drawn
 
 
 def power_curves(
-    given: Grid | GridReplicates, labels: Any, n: Any, where: Where, ax: Axes, test: dict[str, Any]
+    given: Grid | GridReplicates,
+    labels: Any,
+    n: Any,
+    by: Any,
+    where: Where,
+    ax: Axes,
+    test: dict[str, Any],
 ) -> Axes:
     """The formula's power as lines, and as points that of one analysis, by default the first."""
-    scenarios, axes = given._scenarios, given.axes
-    if n is None:
-        n = np.linspace(min(axes["n"]) // 2 + 1, max(axes["n"]) * 1.1 + 1, _CURVE, dtype=int)
-    sizes = scenarios.axes[0]._replace(values={x: x for x in as_list(n, "n", "[100, 200]")})
-    if "n" in (where or {}):
+    names, picked = [*given._scenarios.columns][1:], _picked(given.axes, where)
+    if "n" in picked:
         raise InputError(
             "The curves go along n, so leave it out of where=. Give their sizes as n=."
         )
-    require_values(axes, picked := dict(as_items(where, "where", '{"visits": 5}')))
+    panels, formula = facet_axes(by, names), _along_n(given, n, picked).power(labels, **test)
+    varying = [name for name in names if formula[name].nunique() > 1 and name not in panels]
+    heading, simulated = "", None
+    if isinstance(given, GridReplicates):
+        heading = "Lines from the formula, and points from simulation"
+        picked = {"analysis": given.axes["analysis"][0], **picked}
+        measure, simulated = _rejections(given, formula["label"].iloc[0], picked, test)
+
+    def draw(ax: Axes, own: dict[str, Any]) -> dict[str, Any]:
+        drawn = {}
+        for index, (entry, rows) in enumerate(_series(_having(formula, own), varying)):
+            style = {"color": colour(index), "linestyle": dashes(index)}
+            (drawn[entry],) = ax.plot(rows["n"].to_numpy(), rows["power"].to_numpy(), **style)
+        for entry, rows in () if simulated is None else _series(_having(simulated, own), varying):
+            columns = (rows[name].to_numpy() for name in ("n", measure))
+            errors = _BAR * rows[f"{measure}_mcse"].to_numpy()
+            ax.errorbar(*columns, errors, fmt="o", markersize=4, color=drawn[entry].get_color())
+        ax.grid(visible=True, alpha=0.3)
+        return drawn
+
+    settings = {"xlabel": "Subjects", "ylabel": "Power", "ylim": (0, 1.02)}
+    return faceted(draw, formula, panels, ax, heading, **settings)
+
+
+def _along_n(given: Grid | GridReplicates, n: Any, picked: Mapping[str, Any]) -> Grid:
+    """The scenarios that were picked, at these sample sizes or at many around the grid's own."""
+    scenarios, own_sizes = given._scenarios, given.axes["n"]
+    if n is None:
+        n = np.linspace(min(own_sizes) // 2 + 1, max(own_sizes) * 1.1 + 1, _CURVE, dtype=int)
+    sizes = scenarios.axes[0]._replace(values={x: x for x in as_list(n, "n", "[100, 200]")})
     others = [
         own._replace(values={k: v for k, v in own.values.items() if picked.get(own.column, k) == k})
         for own in scenarios.axes[1:]
     ]
-    formula = Grid(replace(scenarios, axes=[sizes, *others])).power(labels, **test)
-    varying = [name for name in [*scenarios.columns][1:] if formula[name].nunique() > 1]
-    ax, drawn = axis(ax, (7.5, 4), xlabel="Subjects", ylabel="Power", ylim=(0, 1.02)), {}
-    for index, (entry, rows) in enumerate(_series(formula, varying)):
-        style = {"color": colour(index), "linestyle": dashes(index)}
-        (drawn[entry],) = ax.plot(rows["n"].to_numpy(), rows["power"].to_numpy(), **style)
-    if isinstance(given, GridReplicates):
-        where = {"analysis": axes["analysis"][0], **(where or {})}
-        measure, table = _rejections(given, formula["label"].iloc[0], where, test)
-        for entry, rows in _series(table, varying):
-            columns = (rows[name].to_numpy() for name in ("n", measure))
-            errors = _BAR * rows[f"{measure}_mcse"].to_numpy()
-            ax.errorbar(*columns, errors, fmt="o", markersize=4, color=drawn[entry].get_color())
-        ax.set_title("Lines from the formula, and points from simulation", fontsize="medium")
-    ax.grid(visible=True, alpha=0.3)
-    _legend(ax, drawn)
-    return ax
+    return Grid(replace(scenarios, axes=[sizes, *others]))
 
 
 def _rejections(
-    runs: GridReplicates, label: str, where: Where, test: Mapping[str, Any]
+    runs: GridReplicates, label: str, picked: Mapping[str, Any], test: Mapping[str, Any]
 ) -> tuple[str, pd.DataFrame]:
     """The column that has the simulated power of this test, and its rows of the summary."""
     measure = "lr_rejection" if test.get("test") == "lr" else "rejection"
     level, null = 1 - probability(test.get("alpha", 0.05), "alpha"), np.ravel(test.get("null", 0.0))
-    table = _chosen(runs.summary(level=level, null=null[0]), runs.axes, where)
-    table = table[table["label"] == label]
+    table = _having(runs.summary(level=level, null=null[0]), {**picked, "label": label})
     if measure == "lr_rejection" and measure in table:
         table = table[table["lr_null"].map(lambda own: (own == null).all()).astype(bool)]
     if measure not in table or table[measure].isna().all():

@@ -18,6 +18,7 @@ def power(
     labels: Sequence[str] | str,
     *,
     n: Sequence[int] | None = None,
+    by: Sequence[str] | str | None = None,
     where: Mapping[str, Any] | None = None,
     ax: Axes = None,
     **test: Any,
@@ -29,12 +30,15 @@ def power(
             add their rates of rejection as points.
         labels: The parameter to test, or several to test jointly.
         n: The sample sizes. For a study they go up to that for 99% power by default.
+        by: For a grid, an axis with a panel for each of its values, or two for the rows and the
+            columns of panels.
         where: For a grid, one value for some of its axes, which picks the scenarios to draw.
-        ax: The matplotlib axis to draw on. By default a new figure is made.
+        ax: The matplotlib axis to draw on, or with `by` one for each panel. By default a new
+            figure is made.
         **test: `alpha`, `null` and `test`, as for `Study.power`.
 
     Returns:
-        The axis.
+        The axis, or with `by` an array of them.
 
     Examples:
         >>> import jaxmsm as jm
@@ -43,10 +47,12 @@ def power(
         >>> ax = jm.plot.power(study, "0->1", null=-0.8)
     """
     if isinstance(study, Grid | GridReplicates):
-        return power_curves(study, labels, n, where, ax, test)
+        return power_curves(study, labels, n, by, where, ax, test)
     required(study, Study, "a study or a grid")
     if where is not None:
         raise InputError("where= picks among the scenarios of a grid. Leave it out for a study.")
+    if by is not None:
+        raise InputError("by= makes panels by an axis of a grid. Leave it out for a study.")
     if n is None:
         most = study.sample_size(labels, power=0.99, **test)
         n = np.unique(np.linspace(1, most, 100).astype(int)).tolist()

@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import jaxmsm as jm
-from jaxmsm.cli import _cache, main
+from jaxmsm.cli import _cache, _figures, main
 from jaxmsm.studies.replicates import _replicate
 from tests.support.compiles import compilations
 
@@ -260,6 +260,31 @@ def test_the_figures_hold_the_summary(runs):
         jm.plot.power(runs, EFFECT, n=[400], test="lr", null=0.2)
     with pytest.raises(jm.InputError, match="Say which value of n"):
         jm.plot.zip_plot(runs, EFFECT)
+
+
+def test_panels_by_one_or_two_axes(runs):
+    row = row_of(runs.summary(), EFFECT, "naive")
+    panels = jm.plot.performance(runs, EFFECT, "coverage", by=[EFFECT, "visits"])
+    titles = [[f"{EFFECT} = {x}, visits = {k}" for k in (2, 4)] for x in (0.0, -0.5)]
+    assert [[ax.get_title() for ax in line] for line in panels] == titles
+    assert panels[1, 1].containers[1][0].get_ydata()[1] == row["coverage"]
+    assert len({ax.get_ylim() for ax in panels.flat}) == 1
+    assert [ax.get_legend() is not None for ax in panels.flat] == [False, True, False, False]
+    own = pyplot.subplots(1, 2)[1]
+    panels = jm.plot.power(runs, EFFECT, n=[300, 400], by="visits", ax=own)
+    assert list(panels) == list(own)
+    assert own[1].lines[1].get_ydata()[1] == pytest.approx(GRID.study(CELL).power(EFFECT, n=400))
+    assert own[1].containers[1][0].get_ydata()[1] == row_of(runs.summary(), EFFECT)["rejection"]
+    assert jm.plot.performance(runs, EFFECT, by="n")[0].get_xlabel() == "visits"
+    for options, message in (
+        ({"by": "visit"}, "Did you mean 'visits'"),
+        ({"by": "n", "x": "n"}, "leave it out of by="),
+        ({"by": ["n", "visits", EFFECT]}, "one axis of the grid, or two"),
+        ({"by": "visits", "ax": own[0]}, "makes 2 panels, and ax= has 1"),
+    ):
+        with pytest.raises(jm.InputError, match=message):
+            jm.plot.performance(runs, EFFECT, **options)
+    assert _figures._facet(runs) == EFFECT
 
 
 TOML = """
