@@ -196,18 +196,5 @@ def permutations(_: Inputs) -> Job:
     )
 
 
-JOBS: dict[str, Callable[[Inputs], Job]] = {
-    job.__name__: job
-    for job in (
-        fit,
-        large,
-        hidden,
-        effects,
-        replicates,
-        grid,
-        bootstrap,
-        sampler,
-        screen,
-        permutations,
-    )
-}
+_JOBS = (fit, large, hidden, effects, replicates, grid, bootstrap, sampler, screen, permutations)
+JOBS: dict[str, Callable[[Inputs], Job]] = {job.__name__: job for job in _JOBS}
