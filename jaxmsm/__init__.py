@@ -4,79 +4,82 @@ Importing the package turns on JAX's float64 mode, and has no other global effec
 `__all__` are the public interface.
 """
 
-import jax as _jax
+from jaxmsm._importing import collector_paused as _collector_paused
 
-from jaxmsm import datasets, plot
-from jaxmsm._errors import DataWarning, DesignWarning, FitWarning, InputError
-from jaxmsm.data import Panel, panel_from_intervals, panel_from_wide, read_panel, read_table
-from jaxmsm.fitting import (
-    ChiSquareTest,
-    Estimate,
-    Fit,
-    FTest,
-    Likelihood,
-    PearsonTest,
-    Pooled,
-    Posterior,
-    Replicates,
-    Solved,
-    Table,
-    adjust_marker,
-    compare_fits,
-    compare_naive,
-    fit,
-    likelihood,
-    load,
-    markov_test,
-    minibatches,
-    pool,
-    select_order,
-    sensitivity,
-)
-from jaxmsm.inference import STATUSES
-from jaxmsm.kernels import expm
-from jaxmsm.models import (
-    Autoregressive,
-    Bernoulli,
-    Beta,
-    BetaBinomial,
-    Binomial,
-    CaseControl,
-    Categorical,
-    Custom,
-    Density,
-    Exactly,
-    Exponential,
-    Gamma,
-    Hidden,
-    LogNormal,
-    Markov,
-    Misclassification,
-    Mixture,
-    NegativeBinomial,
-    Normal,
-    Poisson,
-    RandomEffects,
-    StudentT,
-    SubjectLikelihood,
-    TransitionGLM,
-    TruncatedNormal,
-    Weibull,
-)
-from jaxmsm.screens import genomic_inflation, refit_markers, screen, screen_sets
-from jaxmsm.studies import (
-    CaseControlStudy,
-    Design,
-    Grid,
-    GridReplicates,
-    PoissonVisits,
-    Protocol,
-    Study,
-    StudyReplicates,
-    VisitsByState,
-    case_control_study,
-    illness_death_study,
-)
+with _collector_paused():
+    import jax as _jax
+
+    from jaxmsm import datasets, plot
+    from jaxmsm._errors import DataWarning, DesignWarning, FitWarning, InputError
+    from jaxmsm.data import Panel, panel_from_intervals, panel_from_wide, read_panel, read_table
+    from jaxmsm.fitting import (
+        ChiSquareTest,
+        Estimate,
+        Fit,
+        FTest,
+        Likelihood,
+        PearsonTest,
+        Pooled,
+        Posterior,
+        Replicates,
+        Solved,
+        Table,
+        adjust_marker,
+        compare_fits,
+        compare_naive,
+        fit,
+        likelihood,
+        load,
+        markov_test,
+        minibatches,
+        pool,
+        select_order,
+        sensitivity,
+    )
+    from jaxmsm.inference import STATUSES
+    from jaxmsm.kernels import expm
+    from jaxmsm.models import (
+        Autoregressive,
+        Bernoulli,
+        Beta,
+        BetaBinomial,
+        Binomial,
+        CaseControl,
+        Categorical,
+        Custom,
+        Density,
+        Exactly,
+        Exponential,
+        Gamma,
+        Hidden,
+        LogNormal,
+        Markov,
+        Misclassification,
+        Mixture,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        RandomEffects,
+        StudentT,
+        SubjectLikelihood,
+        TransitionGLM,
+        TruncatedNormal,
+        Weibull,
+    )
+    from jaxmsm.screens import genomic_inflation, refit_markers, screen, screen_sets
+    from jaxmsm.studies import (
+        CaseControlStudy,
+        Design,
+        Grid,
+        GridReplicates,
+        PoissonVisits,
+        Protocol,
+        Study,
+        StudyReplicates,
+        VisitsByState,
+        case_control_study,
+        illness_death_study,
+    )
 
 _jax.config.update("jax_enable_x64", True)
 

@@ -146,7 +146,7 @@ def _require_known_jumps(h: Histories) -> None:
     unknown = blank & _ends_in(h, EXACT) & _so_far(h, ~blank) & ~h.absorbed[before]
     unknown &= ~(stays & (after > own))
     h.panel.refuse(
-        np.bincount(h.rows[unknown], minlength=h.panel.n_rows) > 0,
+        h.panel.row_mask(h.rows[unknown]),
         h.panel.state_columns[0],
         "On an exactly timed row, that leaves unknown whether there was a jump. Fill in the state; "
         "or if the row records no jump, remove it; or else remove it and give the next row the "
@@ -279,7 +279,7 @@ def _notes(
     def note(rows: Sequence[int] | np.ndarray, text: str, noun: str = "row") -> list[str]:
         if not len(rows):
             return []
-        why = causes(lacking, np.bincount(rows, minlength=panel.n_rows) > 0)
+        why = causes(lacking, panel.row_mask(rows))
         text = text.format(count=counted(len(rows), noun), why=f" ({why})" if why else "")
         return [f"{text} The first: {panel.where(rows[0])}."]
 

@@ -121,7 +121,7 @@ class Histories:
         """
         if time is None:
             return self
-        early = np.bincount(self.rows[self.time < time], minlength=self.panel.n_rows) > 0
+        early = self.panel.row_mask(self.rows[self.time < time])
         remedy = f"That is before initial_time={time:g}. Make that earlier, or remove these rows."
         self.panel.refuse(early, self.panel.time, remedy)
         entered = self.members[self.code[self.entry & self.absorbed]].any(axis=0)
