@@ -61,10 +61,8 @@ def decode(table: SegmentTable, components: Iterable[Component]) -> pd.DataFrame
         probabilities += share[h.subject, None] * found.probabilities[chunk, :, row]
         with np.errstate(divide="ignore"):
             height = np.log(share[h.subject]) + found.log_share[chunk[first], row[first]]
-        path, highest = (
-            np.where(height > highest, found.path[chunk, row], path),
-            np.fmax(height, highest),
-        )
+        path = np.where(height > highest, found.path[chunk, row], path)
+        highest = np.fmax(height, highest)
     names = (panel.subject, panel.time, *panel.recorded_columns)
     recorded = pd.concat([panel.column(name).take(h.rows) for name in names], axis=1)
     columns = {f"p_{state}": probabilities[:, index] for index, state in enumerate(states)}
@@ -110,13 +108,8 @@ def filtered_state(table: SegmentTable, subject: int) -> FilteredState | None:
         return None
     terms, place = table.with_first_rows(h.first).whole(capacity, subject)
     chunk = jax.tree.map(lambda array: array[0], terms.chunks)
-    found: Any = _Filter(
-        terms.function, chunk, place[[0, -1]], table.arrays.for_subjects([subject], 1)
-    )
+    arrays = table.arrays.for_subjects([subject], 1)
+    found: Any = _Filter(terms.function, chunk, place[[0, -1]], arrays)
     if table.arrays.random is not None:
         found = _FilterWithEffects(found, GroupPosterior.of(table, subject))
-    return FilteredState(
-        found,
-        float(h.time[own][-1]),
-        h.rows[own & h.recorded],
-    )
+    return FilteredState(found, float(h.time[own][-1]), h.rows[own & h.recorded])

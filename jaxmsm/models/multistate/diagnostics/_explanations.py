@@ -48,7 +48,7 @@ def unused_moves(
     loss: Callable[[int], float],
     hidden: bool,
 ) -> dict[str, str]:
-    """For the labels of each move that could have been made and was not.
+    """Explain the labels of each move that could have been made and was not.
 
     `loss` gives the fall in the log-likelihood when an edge is closed.
     """
@@ -58,9 +58,8 @@ def unused_moves(
     begins = np.flatnonzero(~h.last)
     before, after = (h.members[h.code[rows]] for rows in (begins, begins + 1))
     passed = (before @ graph.reach) & (after @ graph.reach.T)
-    for edge, (name, (source, target)) in enumerate(
-        zip(space.latent.transitions, graph.edges, strict=True)
-    ):
+    for edge, name in enumerate(space.latent.transitions):
+        source, target = graph.edges[edge]
         rates = [label for label in lacking if label == name or label.startswith(f"{name}[")]
         effects = [label for label in lacking if label.startswith(f"{name}:")]
         if not rates or not passed[:, source].any() or not abs(loss(edge)) < _SAME:
@@ -90,7 +89,7 @@ def redundant_classes(
     shares: Float[np.ndarray, " class"],
     logliks: Float[np.ndarray, "class subject"],
 ) -> Mapping[str, str]:
-    """For the labels that a class which is empty, or the same as another, leaves undetermined."""
+    """Explain the labels that are undetermined because a class is empty or equals another."""
     odds = [label for label in lacking if label.startswith("class[")]
     found: dict[str, str] = {}
     remedy = "The data support fewer classes: remove one, or give the class odds a penalty=."

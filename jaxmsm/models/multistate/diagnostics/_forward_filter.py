@@ -47,7 +47,7 @@ class PackedSegments(NamedTuple):
         return in_chunks(np.concatenate([values, spare]), self.segments, len(self.segments))
 
     def by_segment(self, values: Any) -> np.ndarray:
-        """The reverse of calling it."""
+        """From an array by place, anything else, and lane back to one by segment."""
         place, lane = np.nonzero(self.segments >= 0)
         order = np.argsort(self.segments[place, lane])
         return np.moveaxis(np.asarray(values), -1, 1)[place[order], lane[order]]
@@ -56,7 +56,7 @@ class PackedSegments(NamedTuple):
 class FilterInputs(NamedTuple):
     """Segments in lanes. A subject's `first` has no length, and begins in a state of `start`.
 
-    With an initial time, `alive` has the states that are left after each segment before entry.
+    With an initial time, `alive` has the states that are left after each segment `before_entry`.
     """
 
     first: Bool[Any, "*place lane"]
@@ -66,6 +66,7 @@ class FilterInputs(NamedTuple):
     features: Float[Any, "*place feature lane"]
     error_features: Float[Any, "*place feature lane"]
     entry_features: Float[Any, "*place feature lane"]
+    before_entry: Bool[Any, "*place lane"]
     alive: Bool[Any, "*place state lane"] | None
 
 
@@ -76,6 +77,17 @@ class Visits(NamedTuple):
     noisy: Bool[np.ndarray, " row"]
     error_features: Float[np.ndarray, "row feature"]
     entry_features: Float[np.ndarray, "row feature"]
+
+    @classmethod
+    def of_starts(cls, table: SegmentTable) -> "Visits":
+        """Enough to simulate from: the states in which a history may begin on each row."""
+        h, space, inputs = table.histories, table.arrays.space, table.inputs
+        inside = (h.members @ np.eye(len(space.states), dtype=bool)[space.latent.parent])[h.code]
+        none = np.zeros((len(inside), 0))
+        if inputs is None:
+            return cls(inside, np.zeros(len(inside), bool), none, none)
+        of_entry = inputs.of_entry
+        return cls(inside, h.has_density, none, none if of_entry is None else of_entry)
 
     @classmethod
     def of(cls, table: SegmentTable, predictor: MultistatePredictor) -> "Visits":
@@ -90,16 +102,22 @@ class Visits(NamedTuple):
                 "This check takes one recorded state for each row, and the panel also has a "
                 "true_state. Put that in the state column, and mark those rows with known=."
             )
-        inside = space.members[recorded_codes(h.panel, space.codes)[h.rows]]
-        states = np.eye(len(space.states), dtype=bool)[space.latent.parent]
-        inside[h.blank] = h.members[h.code[h.blank]] @ states
-        none = np.zeros((len(inside), 0))
+        starts = cls.of_starts(table)
+        recorded = space.members[recorded_codes(h.panel, space.codes)[h.rows]]
+        inside = np.where(h.blank[:, None], starts.inside, recorded)
         if errors is None or table.inputs is None:
-            return cls(inside, np.zeros(len(inside), bool), none, none)
+            return starts._replace(inside=inside)
         noisy = ~h.panel.row_known[h.rows] & ~h.blank & (h.first | (h.how != DEATH))
         of_errors = errors.linear.features(carried(h, errors.linear.typical, noisy))
-        of_entry = table.inputs.of_entry
-        return cls(inside, noisy, of_errors, none if of_entry is None else of_entry)
+        return cls(inside, noisy, of_errors, starts.entry_features)
+
+    def in_lanes(self, table: SegmentTable) -> tuple[PackedSegments, FilterInputs]:
+        """The fit's own segments, from a table that has one for each first row."""
+        h, row, gap = table.histories, table.segments.row, table.segments.gap
+        early = (h.first_recorded | ~h.recorded)[row] & (h.origins is not None)
+        lanes = PackedSegments.of(h.subject[row], (h.graph, "pearson"))
+        features = table.features.values
+        return lanes, self.filter_inputs(lanes, h, row, h.first[row], gap, features, early)
 
     def filter_inputs(
         self,
@@ -111,7 +129,7 @@ class Visits(NamedTuple):
         features: Float[np.ndarray, "segment feature"],
         before_entry: Bool[np.ndarray, " segment"],
     ) -> FilterInputs:
-        """For segments that are read as these rows are."""
+        """The inputs of any segments, each of which is read as its `row` is."""
         return FilterInputs(
             lanes(first, True),
             lanes(h.subject[row]),
@@ -120,6 +138,7 @@ class Visits(NamedTuple):
             lanes(features, features[0]),
             lanes(self.error_features[row]),
             lanes(self.entry_features[row]),
+            lanes(before_entry),
             None if h.alive is None else lanes(h.alive | ~before_entry[:, None], True),
         )
 
@@ -170,7 +189,7 @@ class ForwardFilter(NamedTuple):
     def _n_classes(self) -> int:
         return len(self.coefficients.rates)
 
-    def nowhere(self, filter_inputs: FilterInputs) -> Filtered:
+    def zeros(self, filter_inputs: FilterInputs) -> Filtered:
         size = self.model.space.latent.graph.size
         return jnp.zeros((self._n_classes, size, filter_inputs.gap.shape[-1]))
 
@@ -185,9 +204,9 @@ class ForwardFilter(NamedTuple):
 
     def rates(self, segment: FilterInputs) -> Float[Array, "class edge lane"]:
         found = jax.vmap(self.model.rates, (0, None))(self.coefficients, segment.features)
-        return jnp.exp(
-            found if self.shifts is None else found + self.shifts[None, :, segment.subject]
-        )
+        if self.shifts is not None:
+            found += self.shifts[None, :, segment.subject]
+        return jnp.exp(found)
 
     def advance(self, filtered: Filtered, segment: FilterInputs) -> Filtered:
         graph = self.model.space.latent.graph

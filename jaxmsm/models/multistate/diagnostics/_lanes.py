@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jaxmsm.kernels import choose
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
@@ -26,14 +26,13 @@ class Lanes(NamedTuple):
 
     @classmethod
     def empty(cls, forward: ForwardFilter, segments: FilterInputs) -> "Lanes":
-        return cls(0 * segments.subject[0], 0 * segments.subject[0], forward.nowhere(segments))
+        return cls(0 * segments.subject[0], 0 * segments.subject[0], forward.zeros(segments))
 
     def through(
         self,
         forward: ForwardFilter,
         keys: Array,
         segment: FilterInputs,
-        before_entry: Bool[Array, " lane"],
         **records: Any,
     ) -> tuple["Lanes", Int[Array, " lane"], Paths]:
         """The lanes after one segment, the states in which it began, and the paths within it."""
@@ -50,5 +49,5 @@ class Lanes(NamedTuple):
         new = paths.state
         if segment.alive is not None:
             filtered = forward.advance(filtered, segment)
-            group, new = drawn(before_entry, filtered, group, new)
+            group, new = drawn(segment.before_entry, filtered, group, new)
         return Lanes(group, new, filtered), old, paths

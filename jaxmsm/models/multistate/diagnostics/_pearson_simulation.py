@@ -27,7 +27,6 @@ from jaxmsm.models.base._capabilities import (
 from jaxmsm.models.multistate.diagnostics._forward_filter import (
     FilterInputs,
     ForwardFilter,
-    PackedSegments,
     Visits,
     normalised,
 )
@@ -50,7 +49,6 @@ class _VisitDesign(NamedTuple):
     among: Bool[Any, "*place recorded lane"]
     noisy: Bool[Any, "*place lane"]
     interval: Int[Any, "*place lane"]
-    before_entry: Bool[Any, "*place lane"]
 
 
 class _Seen(NamedTuple):
@@ -86,7 +84,7 @@ class _SimulatedVisits(ParametricBootstrap):
         ) -> tuple[Lanes, _Seen]:
             own, segment, design = item
             keys = jax.random.split(own, 3)
-            after, old, paths = before.through(forward, keys[:2], segment, design.before_entry)
+            after, old, paths = before.through(forward, keys[:2], segment)
             group, new, entered = after.group, after.state, paths.entered
             readings = of_class(forward.readings(segment, design.noisy & ~dead[new]), group)
             chances = jnp.take_along_axis(readings, new[None, None], 0)[0]
@@ -128,7 +126,7 @@ class _SimulatedVisits(ParametricBootstrap):
 
     def moves(self, position: Array, seen: _Seen) -> TransitionCounts:
         forward = ForwardFilter.at(self.arrays, position)
-        start = (forward.nowhere(self.filter_inputs), 0 * self.filter_inputs.subject[0])
+        start = (forward.zeros(self.filter_inputs), 0 * self.filter_inputs.subject[0])
         items = (self.filter_inputs._replace(gap=seen.gap), self.design, seen)
         return jax.tree.map(_flat, lax.scan(partial(self._filter, forward), start, items)[1])
 
@@ -154,7 +152,7 @@ class _SimulatedVisits(ParametricBootstrap):
         trial = (design.asked | seen.died) & definite & (alive > 0)
         moves = TransitionCounts(
             design.interval,
-            jnp.where((alive > 0) & ~design.before_entry, source, -1),
+            jnp.where((alive > 0) & ~segment.before_entry, source, -1),
             seen.inside & trial[None],
             jnp.where(trial[None], chances / chances.sum(axis=0)[None], 0.0),
             seen.died,
@@ -165,7 +163,7 @@ class _SimulatedVisits(ParametricBootstrap):
 
 
 def _flat(array: Array) -> Array:
-    """With the places and lanes as one last axis."""
+    """Join the axes of places and lanes into one last axis."""
     return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * array.shape[-1])
 
 
@@ -181,37 +179,31 @@ def parametric_bootstrap(
     death = ~h.first & (h.how == DEATH)
     timed = _timed(h, visits, death, predictor.space.graph.absorbing)
     table = table.with_first_rows(h.first)
-    row, gap, features = table.segments.row, table.segments.gap, table.features.values
+    row, gap = table.segments.row, table.segments.gap
+    lanes, filter_inputs = visits.in_lanes(table)
     closes = np.diff(row, append=-1) != 0
-    read, entering = closes & ~death[row], h.first_recorded | ~h.recorded
-    before_entry = entering[row] & (h.origins is not None)
-    lanes = PackedSegments.of(h.subject[row], (h.graph, "pearson"))
+    read = closes & ~death[row]
     asked = read & (visits.inside.sum(axis=1) == 1)[row]
-    design = _VisitDesign(
-        lanes(asked),
-        lanes(visits.inside[row] | ~read[:, None], True),
-        lanes(read & visits.noisy[row]),
-        lanes(row),
-        lanes(before_entry),
-    )
+    among = lanes(visits.inside[row] | ~read[:, None], True)
+    design = _VisitDesign(lanes(asked), among, lanes(read & visits.noisy[row]), lanes(row))
     inside = np.where(closes[:, None], visits.inside[row], ~timed)
     seen = _Seen(lanes(gap), lanes(inside, ~timed), lanes(closes & death[row]))
     terms, segments = table.apart(size, capacity)
     place = np.argsort(lanes.segments.ravel(), kind="stable")[-len(row) :]
-    filter_inputs = visits.filter_inputs(lanes, h, row, h.first[row], gap, features, before_entry)
     template = replace(objective, groups=(terms, *table.conditions(size, capacity)))
-    rows = np.arange(len(h.rows))
+    rows, entering = np.arange(len(h.rows)), h.first | h.first_recorded | ~h.recorded
     intervals = ObservedIntervals(
         h.rows[rows - ~h.first],
-        np.where(h.first | entering, np.nan, np.roll(h.time, 1)),
-        np.where(h.first | entering | ~asked[closes], np.nan, np.diff(h.time, prepend=0)),
+        np.where(entering, np.nan, np.roll(h.time, 1)),
+        np.where(entering | ~asked[closes], np.nan, np.diff(h.time, prepend=0)),
         _risks(table, predictor, position)[np.searchsorted(row, rows)],
         predictor.space.states,
         timed,
     )
-    return _SimulatedVisits(
+    simulation = _SimulatedVisits(
         seen, table.arrays, filter_inputs, design, timed, template, place[segments]
-    ), intervals
+    )
+    return simulation, intervals
 
 
 @compiled()
@@ -234,12 +226,11 @@ def _timed(
 ) -> Bool[np.ndarray, " recorded"]:
     """The states whose entries are exactly timed."""
     timed = visits.inside[death].any(axis=0)
+    can_leave, may_be_dead = visits.inside @ ~absorbing, visits.inside @ timed
     faults = {
         "is an exactly timed jump": h.how == EXACT,
-        "is an exactly timed entry to a state that can be left": death
-        & (visits.inside @ ~absorbing),
-        "allows a death at an unknown time, where others are exact": ~death
-        & (visits.inside @ timed),
+        "is an exactly timed entry to a state that can be left": death & can_leave,
+        "allows a death at an unknown time, where others are exact": ~death & may_be_dead,
     }
     for fault, rows in faults.items():
         for row in np.flatnonzero(rows & ~h.first)[:1]:

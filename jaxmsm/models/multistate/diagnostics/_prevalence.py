@@ -22,6 +22,7 @@ from jaxmsm.models.multistate.diagnostics._forward_filter import (
 )
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
+from jaxmsm.models.multistate.likelihood._intensity import Intensity
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
@@ -46,10 +47,8 @@ class _ExpectedShares(eqx.Module):
             found = (filtered[:, :, None] * forward.readings(segment, share > 0)).sum(axis=(0, 1))
             return (filtered, so_far[1].at[cell].add(found.T * share[:, None])), None
 
-        start = (
-            forward.nowhere(self.filter_inputs),
-            jnp.zeros((self.cells, len(self.arrays.space.states))),
-        )
+        totals = jnp.zeros((self.cells, len(self.arrays.space.states)))
+        start = (forward.zeros(self.filter_inputs), totals)
         return lax.scan(visit, start, (self.filter_inputs, self.cell, self.share))[0][1]
 
 
@@ -108,7 +107,7 @@ def _latest_rows(h: Histories, subject: np.ndarray, time: np.ndarray) -> Int[np.
 
 
 def _slopes(h: Histories, names: Iterable[str], used: np.ndarray, until: float) -> dict[str, float]:
-    """Of the covariates that grow with time on the `used` rows. A warning names other changes."""
+    """The slopes of covariates that grow with time on the `used` rows. Warn of other changes."""
     rates = {name: growth_rate(h.panel, name, h.rows[used]) for name in names}
     if not (_visits(h) & used).any():  # a path that changes only at jumps depends on the outcome
         rates = {name: 0.0 if rate == 0 else None for name, rate in rates.items()}
@@ -130,12 +129,10 @@ def _advanced(
 ) -> pd.DataFrame:
     """The covariates of these rows, with those that advance as they are at these times."""
     frame = covariates.take(row).reset_index(drop=True)
-    for name in slopes:
-        values = pd.Series(
-            as_numbers(h.panel.column(name))[h.rows] - slopes[name] * h.panel.row_time[h.rows]
-        )
+    for name, slope in slopes.items():
+        values = pd.Series((as_numbers(h.panel.column(name)) - slope * h.panel.row_time)[h.rows])
         origins = values.groupby(h.subject).ffill().groupby(h.subject).bfill().to_numpy()[row]
-        frame[name] = np.where(np.isnan(origins), frame[name], origins + slopes[name] * time)
+        frame[name] = np.where(np.isnan(origins), frame[name], origins + slope * time)
     return frame
 
 
@@ -158,30 +155,34 @@ def _features(
     return features
 
 
+def _covariate_paths(
+    h: Histories, intensity: Intensity, times: np.ndarray
+) -> tuple[_Stops, Int[np.ndarray, " stop"], pd.DataFrame, pd.DataFrame]:
+    """The stops and their subjects, then the covariates by change and by row of the histories."""
+    until, names = times.max(), [x for x in intensity.typical if x not in intensity.advancing]
+    slopes = _slopes(h, names, ~h.last, until)
+    changes = _Changes.of(h, until, bool(slopes))
+    subject, held = h.subject[changes.row], carried(h, intensity.typical, ~h.last | h.first)
+    origins = _advanced(h, held, intensity.advancing, np.arange(len(held)), 0.0)
+    covariates = _advanced(h, origins, slopes, changes.row, changes.time)
+    profile = distinct([subject, *(x.to_numpy() for _, x in covariates.items())])
+    matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
+    matters |= h.first_recorded[changes.row]
+    stops = _Stops.of(subject, changes.time, times)
+    stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
+    return stops, subject[stops.change], covariates, origins
+
+
 def prevalence(
-    table: SegmentTable,
-    predictor: MultistatePredictor,
-    grid: PrevalenceGrid,
+    table: SegmentTable, predictor: MultistatePredictor, grid: PrevalenceGrid
 ) -> Prevalence:
     h, visits, intensity = table.histories, Visits.of(table, predictor), predictor.intensity
     if predictor.errors is None:  # a subject enters the counts with their first definite state
         definite = (_carried_state(h, visits) >= 0) | ~h.recorded
         h, visits = h.only(definite), Visits(*(field[definite] for field in visits))
     errors, until = predictor.errors and predictor.errors.linear, grid.times.max()
-    slopes = _slopes(
-        h, [x for x in intensity.typical if x not in intensity.advancing], ~h.last, until
-    )
-    changes = _Changes.of(h, until, bool(slopes))
-    held = carried(h, intensity.typical, ~h.last | h.first)
-    origins = _advanced(h, held, intensity.advancing, np.arange(len(held)), 0.0)
-    covariates = _advanced(h, origins, slopes, changes.row, changes.time)
-    profile = distinct([h.subject[changes.row], *(x.to_numpy() for _, x in covariates.items())])
-    matters = (np.diff(profile, prepend=-1) != 0) & ((changes.time < until) | h.entry[changes.row])
-    matters |= h.first_recorded[changes.row]
-    stops = _Stops.of(h.subject[changes.row], changes.time, grid.times)
-    stops = _Stops(*(part[(stops.which >= 0) | matters[stops.change]] for part in stops))
-    row = _latest_rows(h, h.subject[changes.row[stops.change]], stops.time)
-    subject, cells = h.subject[row], len(grid.times) * (grid.group.max() + 1)
+    stops, subject, covariates, origins = _covariate_paths(h, intensity, grid.times)
+    row, cells = _latest_rows(h, subject, stops.time), len(grid.times) * (grid.group.max() + 1)
     cell = grid.group[subject] * len(grid.times) + stops.which.clip(0)
     weight = h.panel.subject_weight[subject] * (stops.which >= 0) * h.recorded[row]
     entered = np.bincount(cell, weight, cells)
@@ -200,9 +201,8 @@ def prevalence(
     if errors and (slopes := _slopes(h, errors.typical, visits.noisy, until)):
         read = carried(h, errors.typical, visits.noisy)
         frame = _advanced(h, read, slopes, segment_row, spans.end)
-        filter_inputs = filter_inputs._replace(
-            error_features=lanes(_features(errors.features, frame, read))
-        )
+        of_errors = lanes(_features(errors.features, frame, read))
+        filter_inputs = filter_inputs._replace(error_features=of_errors)
     expected = _ExpectedShares(
         table.arrays, filter_inputs, lanes(cell[spans.interval]), lanes(share), int(cells)
     )

@@ -42,7 +42,7 @@ def simulated_panel(
     row, state, jump = (lines[name].to_numpy() for name in ("row", "state", "jump"))
     dead = (timed & space.graph.absorbing)[state]
     censored = np.where(jump, -1, _censored_codes(h, space, timed)[row])
-    ended = (~h.first & (h.how == DEATH) & h.absorbed & ~h.panel.row_blank[h.rows])[row]
+    ended = (_deaths(h) & ~h.panel.row_blank[h.rows])[row]
     blank = ~jump & ~ended & (h.panel.state_codes()[0][h.rows[row]] < 0)
     code, value, final = state, np.zeros(len(row)), space.graph.absorbing[state]
     known, labels = h.panel.row_known[h.rows[row]] & ~jump, [*space.codes]
@@ -60,18 +60,12 @@ def simulated_panel(
     kept = (pd.Series(final).groupby(h.subject[row]).cumsum() - final == 0).to_numpy()
     true = _confirmed(h, space, row, state, ~jump & ~ended)
     if h.panel.outcomes:
-        true, known = (
-            np.where(blank | (shown < 0), true, np.where(coarse, censored, shown)),
-            np.zeros_like(known),
-        )
-        absent = (h.panel.column(name).isna().to_numpy()[h.rows[row]] & ~ended for name in outcomes)
-        cells = (
-            np.where(lacks | (shown >= 0), np.nan, x)
-            for x, lacks in zip(value.T, absent, strict=True)
-        )
-        states = pd.DataFrame(
-            {h.panel.column(name).name: x for name, x in zip(outcomes, cells, strict=True)}
-        )[kept]
+        true = np.where(blank | (shown < 0), true, np.where(coarse, censored, shown))
+        known, states = np.zeros_like(known), pd.DataFrame()
+        for name, values in zip(outcomes, value.T, strict=True):
+            column = h.panel.column(name)
+            absent = column.isna().to_numpy()[h.rows[row]] & ~ended
+            states[column.name] = np.where(absent | (shown >= 0), np.nan, values)[kept]
     else:
         column = state_column(code[kept], value.ravel()[kept], labels).mask(blank[kept])
         states = pd.DataFrame({h.panel.state: column})
@@ -81,10 +75,14 @@ def simulated_panel(
     return _as_panel(h, lines[kept], states, true_states, how[kept], known[kept], slopes)
 
 
+def _deaths(h: Histories) -> Bool[np.ndarray, " row"]:
+    return ~h.first & (h.how == DEATH) & h.absorbed
+
+
 def _confirmed(
     h: Histories, space: TransitionStructure, row: np.ndarray, state: np.ndarray, visit: np.ndarray
 ) -> Int[np.ndarray, " line"]:
-    """At the visits that have a true state, the simulated one or a censored code. Else -1."""
+    """The simulated state or a censored code at each visit with a true state, and elsewhere -1."""
     if h.panel.true_state is None:
         return np.full(len(row), -1)
     own = recorded_codes(h.panel.of_outcome(h.panel.true_state), space.codes)[h.rows[row]]
@@ -107,7 +105,7 @@ def _warn_of_limits(h: Histories) -> None:
 
 
 def _timed_states(h: Histories, space: TransitionStructure) -> Bool[np.ndarray, " state"]:
-    """Those whose entries are exactly timed. The panel's obstype overrides the model's deaths."""
+    """The states with exactly timed entries. The panel's obstype overrides the model's deaths."""
     if h.panel.obstype is None:
         return np.isin(space.states, space.deaths)
     entered = h.members[h.code[~h.first & (h.how == DEATH)]].any(axis=0)
@@ -123,7 +121,7 @@ def _censored_codes(
     living = ~(timed & space.graph.absorbing)
     alive = next((x for x in places.values() if (space.members[x] == living).all()), -1)
     own = by_label[h.panel.state_codes()[0][h.rows]]
-    return np.where(~h.first & (h.how == DEATH) & h.absorbed, alive, own)
+    return np.where(_deaths(h), alive, own)
 
 
 def _readable(table: SegmentTable, measured: Collection[str]) -> Bool[np.ndarray, " row"]:
@@ -131,10 +129,8 @@ def _readable(table: SegmentTable, measured: Collection[str]) -> Bool[np.ndarray
     h, space = table.histories, table.arrays.space
     if not table.emission_columns or table.arrays.emission_model is None:
         return np.ones(len(h.rows), bool)
-    entries = space.latent.phase == 0
-    possible = h.members[h.code][:, entries] | np.outer(
-        h.first, ~table.arrays.emission_model.initial
-    )
+    entries, initial = space.latent.phase == 0, table.arrays.emission_model.initial
+    possible = h.members[h.code][:, entries] | np.outer(h.first, ~initial)
     return h.blank | (h.has_density & possible[:, np.isin(space.states, [*measured])].all(axis=1))
 
 
@@ -171,7 +167,7 @@ def _as_panel(
     for name, slope in slopes.items():
         column = panel.column(name).take(source)
         frame[column.name] = as_numbers(column) + slope * (time - panel.row_time[source])
-    frame[panel.time], frame[list(states)] = time, states.reset_index(drop=True)
+    frame[panel.time], frame[list(states)] = time, states
     named = ("subject", "time", "state", "weights", "cluster", "known", "true_state", "obstype")
     roles: dict[str, Any] = {name: getattr(panel, name) for name in named}
     if panel.true_state is not None or true_states.notna().any():

@@ -7,18 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
 from jaxmsm.data import EXACT, MOST_ROWS, rounded_up
 from jaxmsm.kernels import split
-from jaxmsm.models.multistate.diagnostics._forward_filter import (
-    FilterInputs,
-    ForwardFilter,
-    PackedSegments,
-    Visits,
-)
+from jaxmsm.models.multistate.diagnostics._forward_filter import FilterInputs, ForwardFilter, Visits
 from jaxmsm.models.multistate.diagnostics._lanes import Lanes
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
@@ -42,24 +37,21 @@ def _draw(
     position: Array,
     key: Array,
     segments: FilterInputs,
-    before_entry: Bool[Array, "place lane"],
     timed: Bool[Array, "place edge lane"],
     *,
     room: int,
 ) -> tuple[Array, Array, Jumps]:
     """The class and the state after each segment, and up to so many timed jumps within it."""
-    forward, none = (
-        ForwardFilter.for_simulation(arrays, position, key),
-        Jumps.empty(room, timed.shape[-1]),
-    )
+    forward = ForwardFilter.for_simulation(arrays, position, key)
+    none = Jumps.empty(room, timed.shape[-1])
 
     def step(before: Lanes, item: tuple) -> tuple[Lanes, tuple[Array, Array, Jumps]]:
-        key, segment, early, edges = item
+        key, segment, edges = item
         own = _TimedJumps(none, edges)
-        after, _, paths = before.through(forward, split(key, 2), segment, early, timed=own)
+        after, _, paths = before.through(forward, split(key, 2), segment, timed=own)
         return after, (after.group, after.state, paths.records["timed"].jumps)
 
-    items = (split(key, len(timed)), segments, before_entry, timed)
+    items = (split(key, len(timed)), segments, timed)
     return lax.scan(step, Lanes.empty(forward, segments), items)[1]
 
 
@@ -74,13 +66,10 @@ def simulated_paths(
     h, latent = table.histories, table.arrays.space.latent
     table = table.with_first_rows(h.first)
     row, gap = table.segments.row, table.segments.gap
-    early = (h.first_recorded | ~h.recorded)[row] & (h.origins is not None)
+    lanes, segments = Visits.of_starts(table).in_lanes(table)
     edges = (h.how[row] == EXACT)[:, None] | timed[latent.parent[latent.graph.targets]]
-    edges &= ~latent.graph.is_inner & ~early[:, None]
-    lanes = PackedSegments.of(h.subject[row], (h.graph, "pearson"))
-    features = table.features.values
-    segments = _starts(table).filter_inputs(lanes, h, row, h.first[row], gap, features, early)
-    given, room = (table.arrays, position, key, segments, lanes(early), lanes(edges)), 1
+    edges = lanes(edges & ~latent.graph.is_inner) & ~segments.before_entry[:, None]
+    given, room = (table.arrays, position, key, segments, edges), 1
     while True:
         group, state, jumps = jax.tree.map(lanes.by_segment, _draw(*given, room=room))
         if (most := int(jumps.count.max())) <= room:
@@ -93,7 +82,8 @@ def simulated_paths(
         room = rounded_up(most)
     closing = np.flatnonzero(np.diff(row, append=-1) != 0)
     segment, number = np.nonzero(np.arange(room) < jumps.count[:, None])
-    times = _segment_starts(h.time, row, gap)[segment] + jumps.time[segment, number]
+    starts = h.time[row - 1] + pd.Series(gap).groupby(row).cumsum().to_numpy() - gap
+    times = starts[segment] + jumps.time[segment, number]
     targets = latent.graph.targets[jumps.edge[segment, number]]
     place = np.append(segment, closing)
     columns: dict[str, Any] = {
@@ -104,20 +94,3 @@ def simulated_paths(
         "jump": np.arange(len(place)) < len(segment),
     }
     return pd.DataFrame(columns).take(np.argsort(place, kind="stable")).reset_index(drop=True)
-
-
-def _starts(table: SegmentTable) -> Visits:
-    """What the filter needs of each row: the states in which a history may begin there."""
-    h, space = table.histories, table.arrays.space
-    inside = h.members[h.code] @ np.eye(len(space.states), dtype=bool)[space.latent.parent]
-    none = np.zeros((len(inside), 0))
-    if table.inputs is None:
-        return Visits(inside, np.zeros(len(inside), bool), none, none)
-    of_entry = table.inputs.of_entry
-    return Visits(inside, h.has_density, none, none if of_entry is None else of_entry)
-
-
-def _segment_starts(
-    times: Float[np.ndarray, " row"], row: Int[np.ndarray, " segment"], gap: np.ndarray
-) -> Float[np.ndarray, " segment"]:
-    return times[row - 1] + pd.Series(gap).groupby(row).cumsum().to_numpy() - gap
