@@ -99,7 +99,10 @@ class Conditional(Equations):
     def _given(
         self, own: _RegressionCoefficients, noisy: Array, error: Any
     ) -> Float[Array, " row"]:
-        """Less log y!. An `error` of None is 0. A gaussian's other parameters absorb it."""
+        """The log density of y given `noisy`, without the term in log y!.
+
+        An `error` of None is 0. A gaussian's other parameters absorb it.
+        """
         y, predictor = self.rows.outcome, own.predictor(self.rows, noisy)
         if self.family == "gaussian":
             return log_normal(y - predictor, own.variance)
@@ -138,7 +141,7 @@ class Conditional(Equations):
         return log_normal(moved, own.variance + own.spread(error))
 
     def _terms(self, densities: Array, position: Array) -> list[tuple[Array, Array]]:
-        """With their subjects. Squared errors enter as if normal, which gives their mean."""
+        """The terms and their subjects. Squared errors count as normal, which gives their mean."""
         terms = [(densities, self.rows.subject)]
         if (errors := self.errors) is not None:
             deviation = errors.square - self._coefficients(position).error / errors.scale
@@ -157,14 +160,12 @@ class Conditional(Equations):
         return jnp.stack([jax.ops.segment_sum(*pair, self.subjects) for pair in terms]).sum(axis=0)
 
     def by_subject(self, position: Array) -> Float[Array, " subject"]:
-        return self._by_subject(
-            self._densities(position, lax.stop_gradient(position), 1.0), position
-        )
+        densities = self._densities(position, lax.stop_gradient(position), 1.0)
+        return self._by_subject(densities, position)
 
     def equations(self, position: Array, share: ArrayLike, weights: Array) -> Array:
-        return jax.grad(lambda at: self._total(self._densities(at, position, share), at, weights))(
-            position
-        )
+        slope = jax.grad(lambda at: self._total(self._densities(at, position, share), at, weights))
+        return slope(position)
 
     def likelihood(self, weights: Array) -> QuadraticFn:
         constant = self._constant()
@@ -189,7 +190,7 @@ class Conditional(Equations):
         return self.error_se / jnp.where(self.error > 0, self.error, 1.0)
 
     def perturbed(self, deviate: Array) -> "Conditional":
-        """Log-normal, with the error variance's mean and standard error."""
+        """Draw the error variance from a log-normal with its mean and standard error."""
         spread = jnp.log1p(self.share_error() ** 2)
         return replace(self, error=self.error * jnp.exp(jnp.sqrt(spread) * deviate - spread / 2))
 

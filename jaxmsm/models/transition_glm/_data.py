@@ -1,6 +1,4 @@
-"""A transition model's settings, and the rows of a panel that have all the lags it needs."""
-
-from typing import Any, NamedTuple
+"""The rows of a panel that have all the lags that a transition model needs, and its errors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,73 +7,18 @@ from jaxtyping import Bool, Int
 
 from jaxmsm._errors import DataWarning, InputError, counted, listing, warn
 from jaxmsm.data import Formula, Panel, encode
-from jaxmsm.models.base._parameters import Constraints, Parameters
 from jaxmsm.models.transition_glm._conditional_score import Errors
-from jaxmsm.models.transition_glm._regression import Assembler, Lagged, LagTerms, prepare
+from jaxmsm.models.transition_glm._regression import Lagged, LagSettings, LagTerms
 
 _ROUNDING = 1e-6  # of a time, in steps
 _FEW_SOURCES = 10
 
 
-class LagSettings(NamedTuple):
-    """The arguments of a `TransitionGLM`. `error` is the error variance and its standard error."""
-
-    formula: Formula
-    noisy: str
-    error: tuple[float, float]
-    family: str
-    order: tuple[int, int]
-    transform: Any
-    step: float
-    replicates: tuple[str, ...]
-    validation: str | None
-    score: str
-    structural: bool
-    constraints: Constraints
-
-    @property
-    def estimated(self) -> bool:
-        return bool(self.replicates) or self.validation is not None
-
-    @property
-    def has_likelihood(self) -> bool:
-        return self.structural or not (self.estimated or self.error[0])
-
-    def prepare(
-        self, terms: LagTerms, rows: Lagged, error: tuple[float, float]
-    ) -> tuple[Parameters, Assembler]:
-        if self.structural and (rows.opens.all() or not terms.depth):
-            raise InputError(
-                "structural=True needs q of 1 or more, and subjects with two consecutive visits "
-                "after their first q."
-            )
-        return prepare(
-            terms,
-            rows,
-            self.family,
-            error,
-            linear=self.score == "linear",
-            estimated=self.estimated,
-            structural=self.structural,
-            constraints=self.constraints,
-        )
-
-    def require_signal(self, error: float, readings: np.ndarray) -> None:
-        if 0 < error >= readings.var(ddof=min(len(readings) - 1, 1)):
-            raise InputError(
-                f"The error variance, {error:.4g}, is at or above the variance of {self.noisy} "
-                f"itself, {readings.var():.4g}, which would leave nothing of its true values. "
-                "error_variance must be a smaller variance, in that column's units squared."
-            )
-
-
 def _outcomes(panel: Panel, own: LagSettings) -> tuple[np.ndarray, np.ndarray]:
-    """As they are, and as they enter later rows."""
+    """The outcomes as they are, and as they enter later rows."""
     y = panel.numbers_or_blanks(panel.state, "state= names")
     if own.family == "binomial":
-        panel.refuse(
-            (y != 0) & (y != 1) & ~np.isnan(y), panel.state, "A binomial outcome must be 0 or 1."
-        )
+        panel.flags(panel.state, "state= names", "A binomial outcome must be 0 or 1.")
     if own.family == "poisson":
         remedy = "A poisson outcome must be a whole number, 0 or more."
         panel.refuse((y < 0) | (y > np.floor(y)), panel.state, remedy)
@@ -119,11 +62,8 @@ def _covariates(
     values = np.full((raw.shape[1], panel.n_rows), np.nan)
     values[:, rows] = raw.T
     changes = np.diff(raw, axis=0)[np.diff(panel.row_subject[rows]) == 0]
-    return (
-        encoding.names,
-        values,
-        tuple((np.abs(changes) > 1e-12 * np.abs(raw).max(axis=0)).any(axis=0).tolist()),
-    )
+    varying = (np.abs(changes) > 1e-12 * np.abs(raw).max(axis=0)).any(axis=0)
+    return encoding.names, values, tuple(varying.tolist())
 
 
 def read_lags(panel: Panel, own: LagSettings) -> tuple[LagTerms, Int[np.ndarray, " row"], Lagged]:
@@ -135,9 +75,8 @@ def read_lags(panel: Panel, own: LagSettings) -> tuple[LagTerms, Int[np.ndarray,
     (y, past), w = _outcomes(panel, own), panel.numbers_or_blanks(own.noisy, "noisy= names")
     names, covariates, varying = _covariates(panel, own.formula)
     terms = LagTerms(str(panel.state), names, varying, own.noisy, own.order)
-    deep = (run_lengths(panel, own.step) >= terms.depth) & (panel.subject_weight > 0)[
-        panel.row_subject
-    ]
+    weighted = (panel.subject_weight > 0)[panel.row_subject]
+    deep = (run_lengths(panel, own.step) >= terms.depth) & weighted
     exact, noisy = terms.columns(np.roll, past, covariates, w) if deep.any() else ([], [w])
     previous = np.roll(w, 1) if own.structural else w
     complete = deep & ~np.isnan([y, previous, *exact, *noisy]).any(axis=0)
@@ -157,19 +96,9 @@ def read_lags(panel: Panel, own: LagSettings) -> tuple[LagTerms, Int[np.ndarray,
     _warn_of_losses(panel, own, deep, complete)
     rows = np.flatnonzero(complete)
     opens = np.diff(rows, prepend=-2) != 1
-    exact_rows = np.reshape(exact, (len(exact), panel.n_rows))[:, rows]
-    return (
-        terms,
-        rows,
-        Lagged(
-            y[rows],
-            exact_rows,
-            np.array(noisy)[:, rows],
-            previous[rows],
-            opens,
-            panel.row_subject[rows],
-        ),
-    )
+    exact_rows, noisy_rows = (np.reshape(x, (-1, panel.n_rows))[:, rows] for x in (exact, noisy))
+    lagged = Lagged(y[rows], exact_rows, noisy_rows, previous[rows], opens, panel.row_subject[rows])
+    return terms, rows, lagged
 
 
 def _warn_of_losses(

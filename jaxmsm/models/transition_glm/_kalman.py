@@ -12,7 +12,7 @@ from jaxmsm.models.transition_glm._conditional_score import Regression, log_norm
 
 
 class Structural(Objective):
-    """By a Kalman filter along each subject's rows.
+    """The log-likelihood, by a Kalman filter along each subject's rows.
 
     The coefficients are the regression's, with its variance. Then come the true covariate's slopes
     and log variance where a run of visits opens, and the same for its later steps, whose last slope

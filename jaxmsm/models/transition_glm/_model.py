@@ -18,8 +18,14 @@ from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import StudyModel
 from jaxmsm.models.transition_glm._conditional_score import FAMILIES, SCORES, Conditional, Errors
-from jaxmsm.models.transition_glm._data import LagSettings, read_errors, read_lags, run_lengths
-from jaxmsm.models.transition_glm._regression import Assembler, Lagged, LagTerms
+from jaxmsm.models.transition_glm._data import read_errors, read_lags, run_lengths
+from jaxmsm.models.transition_glm._regression import (
+    Assembler,
+    Lagged,
+    LagSettings,
+    LagTerms,
+    prepare,
+)
 from jaxmsm.models.transition_glm._study_model import transition_study_model
 
 _TRANSFORMS = ("log1p", "log", "sqrt", "arcsinh")
@@ -91,10 +97,8 @@ class TransitionGLM(Model):
         equal: Iterable[Iterable[str]] | None = None,
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        formula, repeats = (
-            Formula(covariates or "1"),
-            tuple(as_list(replicates, "replicates", '["w2"]')),
-        )
+        formula = Formula(covariates or "1")
+        repeats = tuple(as_list(replicates, "replicates", '["w2"]'))
         if family not in FAMILIES:
             raise InputError(f"family={family!r} is unknown. {choices(family, FAMILIES)}")
         if score not in SCORES[: 1 if structural else None]:
@@ -190,15 +194,11 @@ class TransitionGLM(Model):
         errors = read_errors(panel, own)
         error = own.error if errors is None else (float(errors.scale), 0.0)
         own.require_signal(error[0], rows.noisy[0])
-        parameters, assembler = own.prepare(terms, rows, error)
+        parameters, assembler = prepare(own, terms, rows, error)
         if errors is not None:
             used = np.union1d(used, panel.first_rows()[np.setdiff1d(errors.subject, rows.subject)])
-        sample = Sample.of(
-            panel,
-            used,
-            np.append(rows.outcome, rows.noisy[0] if own.structural else []),
-            own.family,
-        )
+        outcomes = np.append(rows.outcome, rows.noisy[0] if own.structural else [])
+        sample = Sample.of(panel, used, outcomes, own.family)
         return BoundTransitions(
             parameters, sample, Predictor(), terms, rows, errors, assembler, own.has_likelihood
         )

@@ -1,4 +1,4 @@
-"""A transition model's regression on its lags, the same for a panel and for simulated data."""
+"""A transition model's settings and its regression on lags, for panels and simulated data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm._errors import InputError
+from jaxmsm.data import Formula
 from jaxmsm.inference import Affine, Objective
 from jaxmsm.models.base._linear_predictor import whiten
 from jaxmsm.models.base._parameters import Constraints, ParameterBlock, ParameterKind, Parameters
@@ -18,6 +20,39 @@ _RATIOS = {"gaussian": "coefficient", "binomial": "odds ratio", "poisson": "rate
 _BASELINES = {"gaussian": "coefficient", "binomial": "odds", "poisson": "rate"}
 _VARIANCE = ParameterKind("variance", exponentiated=False, tested=False)
 _OF_COVARIATE = ParameterKind("true covariate", exponentiated=False, tested=False)
+
+
+class LagSettings(NamedTuple):
+    """The arguments of a `TransitionGLM`. `error` is the error variance and its standard error."""
+
+    formula: Formula
+    noisy: str
+    error: tuple[float, float]
+    family: str
+    order: tuple[int, int]
+    transform: Any
+    step: float
+    replicates: tuple[str, ...]
+    validation: str | None
+    score: str
+    structural: bool
+    constraints: Constraints
+
+    @property
+    def estimated(self) -> bool:
+        return bool(self.replicates) or self.validation is not None
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.structural or not (self.estimated or self.error[0])
+
+    def require_signal(self, error: float, readings: np.ndarray) -> None:
+        if 0 < error >= readings.var(ddof=min(len(readings) - 1, 1)):
+            raise InputError(
+                f"The error variance, {error:.4g}, is at or above the variance of {self.noisy} "
+                f"itself, {readings.var():.4g}, which would leave nothing of its true values. "
+                "error_variance must be a smaller variance, in that column's units squared."
+            )
 
 
 def lag_label(name: Any, lag: int) -> str:
@@ -79,7 +114,7 @@ class LagTerms(NamedTuple):
     def columns(
         self, back: Callable[[Any, int], Any], past: Any, covariates: Any, noisy: Any
     ) -> tuple[list, list]:
-        """The exact and the noisy ones. `back(values, lag)` gives the rows' values so long ago."""
+        """The exact and the noisy columns. `back(values, lag)` gives values `lag` visits back."""
         exact = [back(past, lag + 1) for lag in range(self.order[0])]
         exact += [back(covariates[j], lag) for j, lag in self.covariate_lags]
         return exact, [back(noisy, lag) for lag in range(self.order[1])]
@@ -107,11 +142,9 @@ class Assembler(eqx.Module):
         self, rows: Lagged, subjects: int, order: Any, errors: Errors | None = None
     ) -> Objective:
         count = len(rows.exact)
-        exact, noisy = (
-            rows.exact - self.centres[:count, None],
-            rows.noisy - self.centres[count:, None],
-        )
+        exact = rows.exact - self.centres[:count, None]
         if not self.opening:
+            noisy = rows.noisy - self.centres[count:, None]
             regression = Regression(rows.outcome, exact, noisy, rows.subject)
             return Conditional(
                 self.lift,
@@ -137,7 +170,7 @@ class Assembler(eqx.Module):
         )
 
 
-def _linear(
+def _least_squares(
     labels: list[str], kinds: list[ParameterKind], raw: np.ndarray, target: np.ndarray
 ) -> tuple[ParameterBlock, float]:
     """A least-squares start, in units of the residuals' standard deviation, and their variance."""
@@ -147,9 +180,8 @@ def _linear(
     variance = float(np.mean((target - white @ start) ** 2))
     variance = variance if variance > 1e-20 * np.mean(target**2) else 1.0
     scale = np.sqrt(variance)
-    return ParameterBlock(
-        tuple(labels), tuple(kinds), Affine(factor / scale, 0 * start), start[None] / scale
-    ), variance
+    scaling = Affine(factor / scale, 0 * start)
+    return ParameterBlock(tuple(labels), tuple(kinds), scaling, start[None] / scale), variance
 
 
 def _single(label: str, kind: ParameterKind, start: float, unit: float) -> ParameterBlock:
@@ -163,39 +195,29 @@ def _regression(terms: LagTerms, family: str, rows: Lagged) -> list[ParameterBlo
     kinds = [ParameterKind(_BASELINES[family], exponentiated, tested=not exponentiated)]
     kinds += [ParameterKind(_RATIOS[family], exponentiated, tested=True)] * len(raw)
     if not exponentiated:
-        block, variance = _linear(terms.labels, kinds, raw, rows.outcome)
+        block, variance = _least_squares(terms.labels, kinds, raw, rows.outcome)
         return [block, _single("variance", _VARIANCE, variance, 2 * variance)]
     mean = (rows.outcome.sum() + 0.5) / (len(rows.outcome) + 1)
-    start = np.pad(
-        [[np.log(mean / (1 - mean) if family == "binomial" else mean)]], ((0, 0), (0, len(raw)))
-    )
-    return [
-        ParameterBlock(
-            tuple(terms.labels), tuple(kinds), Affine(whiten(raw.T)[1], 0 * start[0]), start
-        )
-    ]
+    start = np.zeros((1, 1 + len(raw)))
+    start[0, 0] = np.log(mean / (1 - mean) if family == "binomial" else mean)
+    scaling = Affine(whiten(raw.T)[1], 0 * start[0])
+    return [ParameterBlock(tuple(terms.labels), tuple(kinds), scaling, start)]
 
 
 def _autoregression(
     terms: LagTerms, rows: Lagged, error: float
 ) -> tuple[list[ParameterBlock], list[tuple[int, ...]]]:
     """A run's first value may depend on all that came before it, and later ones on covariates."""
-    columns, names = (
-        np.vstack([rows.exact, rows.previous]),
-        [*terms.exact_labels, lag_label(terms.noisy, 1)],
-    )
+    columns = np.vstack([rows.exact, rows.previous])
+    names = [*terms.exact_labels, lag_label(terms.noisy, 1)]
     blocks, chosen = [], []
     for prefix, among, skipped in (("first", rows.opens, 0), ("next", ~rows.opens, terms.order[0])):
         candidates = np.arange(skipped, len(columns))
-        kept = candidates[
-            whiten(columns[candidates][:, among].T)[0].any(axis=0)
-            | ((candidates == candidates[-1]) & (prefix == "next"))
-        ]
-        labels = [
-            f"{prefix}[{terms.noisy}]",
-            *(f"{prefix}[{terms.noisy}]:{names[j]}" for j in kept),
-        ]
-        block, variance = _linear(
+        varies = whiten(columns[candidates][:, among].T)[0].any(axis=0)
+        always = (candidates == candidates[-1]) & (prefix == "next")  # the previous value
+        kept, name = candidates[varies | always], f"{prefix}[{terms.noisy}]"
+        labels = [name, *(f"{name}:{names[j]}" for j in kept)]
+        block, variance = _least_squares(
             labels, [_OF_COVARIATE] * len(labels), columns[kept][:, among], rows.noisy[0][among]
         )
         start = np.log(max(variance - error, variance / 10))
@@ -205,29 +227,26 @@ def _autoregression(
 
 
 def prepare(
-    terms: LagTerms,
-    rows: Lagged,
-    family: str,
-    error: tuple[float, float],
-    *,
-    linear: bool,
-    estimated: bool,
-    structural: bool,
-    constraints: Constraints,
+    own: LagSettings, terms: LagTerms, rows: Lagged, error: tuple[float, float]
 ) -> tuple[Parameters, Assembler]:
-    """Scaled to suit these rows. `error` is the error variance, or its start, and its SE."""
-    blocks = _regression(terms, family, rows)
+    """Scale the parameters to these rows. `error` is the error variance or its start, and an SE."""
+    if own.structural and (rows.opens.all() or not terms.depth):
+        raise InputError(
+            "structural=True needs q of 1 or more, and subjects with two consecutive visits after "
+            "their first q."
+        )
+    blocks = _regression(terms, own.family, rows)
     chosen: list[tuple[int, ...]] = [(), ()]
     centres = np.vstack([rows.exact, rows.noisy]).mean(axis=1)
-    if estimated:
+    if own.estimated:
         blocks.append(_single("error_variance", _VARIANCE, error[0], error[0]))
-    if structural:
+    if own.structural:
         more, chosen = _autoregression(terms, rows, error[0])
         blocks, centres[-1] = blocks + more, 0.0
-    parameters = Parameters.of(ParameterBlock.join(*blocks), constraints)
+    parameters = Parameters.of(ParameterBlock.join(*blocks), own.constraints)
     centring = np.eye(len(parameters.labels))
     centring[0, 1 : 1 + len(centres)] = centres
     lift = Affine(*(centring @ part for part in parameters.values))
-    return parameters, Assembler(
-        lift, centres, np.float64(error[0]), np.float64(error[1]), family, linear, *chosen
-    )
+    variance, se = map(np.float64, error)
+    linear = own.score == "linear"
+    return parameters, Assembler(lift, centres, variance, se, own.family, linear, *chosen)

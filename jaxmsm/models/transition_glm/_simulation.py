@@ -25,7 +25,7 @@ class LagSimulator(Simulator):
     """`values` gives the regression's labels and any variance.
 
     Attributes:
-        table: The columns of the formula by profile. Those named in `drawn` are processes.
+        table: The columns of the formula by profile. That of a process is not used.
         user_code: Any functions of the user's as they were, so that a change in a value that they
             capture makes another program.
     """
@@ -38,7 +38,6 @@ class LagSimulator(Simulator):
     step: Float[Any, ""]
     assembler: Any
     terms: LagTerms = eqx.field(static=True)
-    drawn: tuple[str, ...] = eqx.field(static=True)
     family: str = eqx.field(static=True)
     transform: Any = eqx.field(static=True)
     user_code: Any = eqx.field(static=True, default=None)
@@ -53,8 +52,9 @@ class LagSimulator(Simulator):
     def _columns(
         self, profile: Array, columns: Mapping[str, Array], past: BySlot, noisy: BySlot
     ) -> tuple[list, list]:
+        drawn = self.covariates.processes
         covariates = [
-            columns[name] if name in self.drawn else jnp.broadcast_to(line[profile], past.shape)
+            columns[name] if name in drawn else jnp.broadcast_to(line[profile], past.shape)
             for name, line in zip(self.terms.covariates, jnp.asarray(self.table), strict=True)
         ]
         return self.terms.columns(self._back, past, covariates, noisy)
@@ -87,17 +87,15 @@ class LagSimulator(Simulator):
             values, (follow.profile, columns, true), first[:depth], respond, noise
         )
         reading = true + jnp.sqrt(self.error) * jax.random.normal(keys[2], true.shape)
-        columns = {name: columns[name] for name in self.covariates.processes} | {
-            noisy: reading,
-            f"true_{noisy}": true,
-        }
+        columns = {name: columns[name] for name in self.covariates.processes}
+        columns |= {noisy: reading, f"true_{noisy}": true}
         time = jnp.broadcast_to(self.step * jnp.arange(len(seen))[:, None], seen.shape)
         return SimulatedData(
             follow.profile, time, jnp.full(seen.shape, -1), outcomes, seen, columns
         )
 
     def lagged(self, records: SimulatedData) -> Lagged:
-        """Visit by visit. A visit that was not attended has a subject past the last."""
+        """The rows in order of visit. One that was not attended has a subject past the last."""
         reading, seen = records.columns[self.terms.noisy], self._back(records.seen, 0)
         exact, noisy = self._columns(
             records.profile, records.columns, self._past(records.value), reading
@@ -125,11 +123,8 @@ class LagSimulator(Simulator):
         It takes the true covariate at its linear regression on those statistics, which is exact if
         it is normal. The score is quadratic in the residuals, so a few points give its mean.
         """
-        truth, known, name = (
-            self.values(position),
-            (records.profile, records.columns),
-            self.terms.noisy,
-        )
+        truth, name = self.values(position), self.terms.noisy
+        known = (records.profile, records.columns)
         slope, variance, depth = truth[-2], truth[-1], self.terms.depth
         reading, first = records.columns[name], records.value[:depth]
         total = variance + slope**2 * self.error
@@ -164,8 +159,7 @@ def _responses(family: str, key: Array, shape: tuple[int, int], variance: Array)
 
     def count(predictor: Array, key: Array) -> Array:
         mean = jnp.exp(predictor)
-        return jnp.where(
-            mean < _LARGEST, jax.random.poisson(key, jnp.fmin(mean, _LARGEST)), jnp.inf
-        )
+        counts = jax.random.poisson(key, jnp.fmin(mean, _LARGEST))
+        return jnp.where(mean < _LARGEST, counts, jnp.inf)
 
     return count, jax.random.split(key, shape[0])

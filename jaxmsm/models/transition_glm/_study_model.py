@@ -13,14 +13,12 @@ from jaxmsm._errors import InputError, counted, finite_number, listing
 from jaxmsm.batch import compiled
 from jaxmsm.data import Formula, encode
 from jaxmsm.inference import Affine
-from jaxmsm.models.base._arguments import as_items
 from jaxmsm.models.base._covariate_processes import Processes, initial_process
 from jaxmsm.models.base._parameters import find_label
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import FollowUp, SimulatedData, StudyModel
 from jaxmsm.models.base._traced_function import TracedFunction
-from jaxmsm.models.transition_glm._data import LagSettings
-from jaxmsm.models.transition_glm._regression import LagTerms
+from jaxmsm.models.transition_glm._regression import LagSettings, LagTerms, prepare
 from jaxmsm.models.transition_glm._simulation import LagSimulator
 
 _TRIAL = 2000  # subjects
@@ -49,13 +47,8 @@ class _TransitionStudyModel(StudyModel):
 
     def require_bound(self, dropout_rate: float) -> None:
         own = self.own
-        if (
-            own.family != "gaussian"
-            or own.order[1] != 1
-            or own.transform
-            or own.structural
-            or dropout_rate
-        ):
+        linear = own.family == "gaussian" and own.order[1] == 1 and not own.transform
+        if not linear or own.structural or dropout_rate:
             super().require_bound(dropout_rate)
 
 
@@ -79,7 +72,6 @@ def transition_study_model(context: StudyContext, own: LagSettings) -> StudyMode
         np.float64(own.step),
         None,
         terms,
-        tuple(name for name in terms.covariates if name in covariates.processes),
         own.family,
         own.transform,
     )
@@ -87,9 +79,8 @@ def transition_study_model(context: StudyContext, own: LagSettings) -> StudyMode
     if own.transform or any(isinstance(f, jax.tree_util.Partial) for f in functions):
         visits = np.ones((context.visits, 1))
         calls = partial(_user_calls, covariates, simulator.initial, own.transform)
-        simulator = replace(
-            simulator, user_code=TracedFunction(calls, visits, differentiated=False)
-        )
+        code = TracedFunction(calls, visits, differentiated=False)
+        simulator = replace(simulator, user_code=code)
     trial = _trial(context, own, simulator) if context.trial is None else context.trial
     rows = jax.device_get(_lagged(simulator, trial))
     if not all(np.isfinite(field).all() for field in rows):
@@ -97,7 +88,7 @@ def transition_study_model(context: StudyContext, own: LagSettings) -> StudyMode
             "At the true values the outcomes or covariates are not finite. Counts explode when "
             'past ones enter as they are: use lag_transform="log1p".'
         )
-    parameters, assembler = own.prepare(terms, rows, own.error)
+    parameters, assembler = prepare(own, terms, rows, own.error)
     simulator = jax.device_put(replace(simulator, values=parameters.values, assembler=assembler))
     return _TransitionStudyModel(parameters, simulator, (), (), False, True, own, terms.outcome)
 
@@ -141,10 +132,7 @@ def _trial(context: StudyContext, own: LagSettings, simulator: LagSimulator) -> 
         )
     labels = (*simulator.terms.labels, *["variance"] * (own.family == "gaussian"))
     values = np.full(len(labels), np.nan)
-    for label, value in (
-        *own.constraints.fixed,
-        *as_items(context.truth, "truth", '{"intercept": -1}'),
-    ):
+    for label, value in (*own.constraints.fixed, *context.truth.items()):
         values[find_label(labels, label, "truth")] = finite_number(value, f"truth[{label!r}]")
     for group in own.constraints.equal:
         tied = [find_label(labels, label, "equal") for label in group]
@@ -155,17 +143,14 @@ def _trial(context: StudyContext, own: LagSettings, simulator: LagSimulator) -> 
         )
     if own.family == "gaussian" and values[-1] <= 0:
         raise InputError(f"The true variance must be above 0, not {values[-1]:g}.")
-    profile = np.random.default_rng(0).choice(
-        len(context.drawing), _TRIAL, p=context.drawing / context.drawing.sum()
-    )
+    shares = context.drawing / context.drawing.sum()
+    profile = np.random.default_rng(0).choice(len(shares), _TRIAL, p=shares)
     times = np.linspace(0, context.horizon, context.visits + 1)[1:, None].repeat(_TRIAL, axis=1)
     fixed = replace(simulator, values=Affine(np.zeros((len(values), 0)), values))
     key = jax.random.key(0, impl="threefry2x32")
     trial = _simulate(fixed, key, np.zeros(0), FollowUp(profile, times, np.full(_TRIAL, np.inf)))
     y = np.asarray(trial.value[: simulator.terms.depth])
-    if (
-        own.family != "gaussian"
-        and ((y < 0) | (y != y.round()) | ((y > 1) & (own.family == "binomial"))).any()
-    ):
+    impossible = (y < 0) | (y != y.round()) | ((y > 1) & (own.family == "binomial"))
+    if own.family != "gaussian" and impossible.any():
         raise InputError(f"initial gives outcomes that the {own.family} family cannot have.")
     return trial
