@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 
 from jaxmsm._errors import InputError, choices, listing
 from jaxmsm.data import Panel, as_numbers, label_text
-from jaxmsm.models.base._rows import lacking_on, usable_rows
+from jaxmsm.models.base._rows import usable_rows
 
 _LAST_VISIT = 1000
 _MOST_LEVELS = 12
@@ -48,17 +48,13 @@ class OnsetRows(NamedTuple):
     @property
     def converts(self) -> Bool[np.ndarray, " row"]:
         """The first diseased row of a control."""
-        return (
-            self.diseased
-            & ~self.given
-            & np.where(self.first, self.onset == 0, ~np.roll(self.diseased, 1))
-        )
+        was_healthy = np.where(self.first, self.onset == 0, ~np.roll(self.diseased, 1))
+        return self.diseased & ~self.given & was_healthy
 
     @property
     def moves_at_onset(self) -> Bool[np.ndarray, " row"]:
-        return (
-            self.converts & ~self.first & (self.steps == 1) & (self.level != np.roll(self.level, 1))
-        )
+        moves = self.level != np.roll(self.level, 1)
+        return self.converts & ~self.first & (self.steps == 1) & moves
 
 
 def read_levels(
@@ -67,11 +63,8 @@ def read_levels(
     """Each row's level, or -1 where there is none, and the levels from the reference up."""
     codes, texts = panel.state_codes()
     if cuts:
-        values = panel.state_values
-        panel.refuse(
-            (codes >= 0) & ~np.isfinite(values), panel.state, "cuts needs a finite number."
-        )
-        level = np.searchsorted(cuts, values, side="right")
+        panel.numbers(panel.state, codes >= 0, "cuts needs a finite number.")
+        level = np.searchsorted(cuts, panel.state_values, side="right")
         names = levels or tuple(map(str, range(len(cuts) + 1)))
         return np.where(codes < 0, -1, len(cuts) - level if descending else level), names
     names = levels or _in_order(panel, texts)
@@ -110,7 +103,6 @@ def read_visits(
     later = np.diff(panel.row_subject, prepend=-1) == 0
     panel.refuse(later & (time == np.roll(time, 1)), panel.time, "Keep one row for each visit.")
     status = panel.flags(diseased, "diseased= names", "Use 1 for the disease, else 0.")
-    everywhere = np.ones(panel.n_rows, bool)
     began = _onsets(panel, onset, lookback)
     given = ~later & getattr(panel, "moves", np.zeros(panel.n_subjects, bool))[panel.row_subject]
     panel.refuse(
@@ -130,7 +122,7 @@ def read_visits(
         f"A subject with a value of {onset} is a case, diseased from visit 0. Leave it blank for "
         "every control, also one who falls ill in follow-up.",
     )
-    lacking = [(str(panel.state), level < 0), *lacking_on(panel, [diseased], everywhere)]
+    lacking = [(str(panel.state), level < 0), (diseased, np.isnan(status))]
     rows = usable_rows(panel, lacking, least=1)
     fields = (panel.row_subject, time.astype(int), level, status == 1, began, given)
     return OnsetRows(rows, *(field[rows] for field in fields))
@@ -179,9 +171,7 @@ def _counts(given: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
         counts = np.zeros(shape) if given is None else np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         counts = np.array(np.nan)
-    if (
-        counts.shape != shape
-        or not (np.isfinite(counts) & (counts >= 0) & (counts == counts.round())).all()
-    ):
+    whole = np.isfinite(counts) & (counts >= 0) & (counts == counts.round())
+    if counts.shape != shape or not whole.all():
         raise InputError(f"{name} must be whole numbers, 0 or more, in a table of shape {shape}.")
     return counts

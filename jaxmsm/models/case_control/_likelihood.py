@@ -24,11 +24,11 @@ from jaxmsm.inference import (
     weighted_sum,
 )
 from jaxmsm.kernels import logarithm
-from jaxmsm.models.base._parameters import ParameterBlock, ParameterKind
+from jaxmsm.models.base._parameters import ODDS_RATIO, ParameterBlock, ParameterKind
 
 _KINDS = {
     "incidence": ParameterKind("odds of onset", exponentiated=True, tested=False),
-    "log_or": ParameterKind("odds ratio", exponentiated=True, tested=True),
+    "log_or": ODDS_RATIO,
     "initial": ParameterKind("initial odds", exponentiated=True, tested=False),
     "before": ParameterKind("odds of a move", exponentiated=True, tested=False),
     "after": ParameterKind("odds of a move", exponentiated=True, tested=False),
@@ -122,19 +122,14 @@ class Chain(eqx.Module):
         step, entries = self.matrices(lift(position))
         group = np.stack([np.arange(len(entries)) == 0, np.arange(len(entries)) > 0]) * 1.0
         later = _powers(group @ entries, step, exposure.shape[1] - 2)
-        sources = jnp.concatenate(
-            [
-                jnp.einsum("gtk,tgs->ks", exposure[:, 1:], later),
-                exposure[:, 0].T @ group,
-            ],
-            axis=1,
-        )
+        from_rows = jnp.einsum("gtk,tgs->ks", exposure[:, 1:], later)
+        sources = jnp.concatenate([from_rows, exposure[:, 0].T @ group], axis=1)
         counts = (sources[:, :, None] * self.table(lift(position))).ravel()
         return quadratic(lambda at: weighted_sum(self(lift(at)), counts), position).information
 
 
 class ScoredChain(SumOfTerms):
-    """With the information expected of each subject's group and visits.
+    """The likelihood, with the information expected of each subject's group and visits.
 
     Attributes:
         rows: Terms whose cells are those of an exposure with this many `origins`.

@@ -121,11 +121,8 @@ class CaseControl(Model):
 
     def arguments(self) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "constraints"}
-        return (
-            own
-            | {"levels": self.levels and list(self.levels), "cuts": list(self.cuts)}
-            | self.constraints.arguments()
-        )
+        own |= {"levels": self.levels and list(self.levels), "cuts": list(self.cuts)}
+        return own | self.constraints.arguments()
 
     def count_panel(self, *, controls: Any, cases: Any = None, transitions: Any = None) -> Panel:
         """Make a panel to fit from tables of counts, such as those in a paper.
@@ -182,18 +179,10 @@ class CaseControl(Model):
         _warn_of_gaps(visits, levels, weights > 0)
         sample = Sample.of(panel, visits.rows, cells, chain)
         if isinstance(panel, CountPanel):
-            sample = replace(
-                sample, people_in_tables=float(panel.subject_weight[~panel.moves].sum())
-            )
-        return _BoundCaseControl(
-            Parameters.of(chain_block(levels, start), self.constraints),
-            sample,
-            Predictor(),
-            chain,
-            panel,
-            visits,
-            cells,
-        )
+            people = float(panel.subject_weight[~panel.moves].sum())
+            sample = replace(sample, people_in_tables=people)
+        parameters = Parameters.of(chain_block(levels, start), self.constraints)
+        return _BoundCaseControl(parameters, sample, Predictor(), chain, panel, visits, cells)
 
     def for_study(self, initial: Any) -> Model:
         if initial is not None or self.cuts:
@@ -205,9 +194,8 @@ class CaseControl(Model):
 
     def plan(self, setting: StudyContext) -> StudyModel:
         setting.require_constant_covariates()
-        named = (str(label).strip() for label in setting.truth)
-        others = [label[7:-1] for label in named if label.startswith("log_or[")]
-        levels = self.levels or tuple(map(str, range(max(len(others), 1) + 1)))
+        ratios = sum(str(label).strip().startswith("log_or[") for label in setting.truth)
+        levels = self.levels or tuple(map(str, range(max(ratios, 1) + 1)))
         block = chain_block(levels, np.zeros(2 * len(levels) ** 2 - 1))
         parameters = Parameters.of(block, self.constraints)
         return case_control_study_model(
@@ -233,7 +221,7 @@ def _warn_of_gaps(visits: OnsetRows, levels: tuple[str, ...], counted: np.ndarra
 
 
 def _start(counts: np.ndarray, size: int) -> np.ndarray:
-    """From the counts of each cell, as if every move took one step. Half a count keeps off zero."""
+    """A start from the cells' counts, as if each move took one step. Half a count avoids zeros."""
     cells = counts.sum(axis=0) / min(1.0, counts[counts > 0].mean())
     healthy, diseased = cells[:size], cells[size : 2 * size, size:]
     controls = cells[2 * size, :size] + 0.5

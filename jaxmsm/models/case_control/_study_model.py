@@ -87,9 +87,8 @@ class _CaseControlStudyModel(StudyModel):
             exposure = np.zeros((rounded_up(len(times) + 1, 16), 2))
             exposure[0, 0], exposure[1 : len(times) + 1, 1] = 1.0, attending
             exposure = np.array([1 - own.share, own.share])[:, None, None] * exposure
-            return ExactInformation(
-                np.asarray(_information(own.chain, own.lift, position, exposure)), attending.sum()
-            )
+            matrix = _information(own.chain, own.lift, position, exposure)
+            return ExactInformation(np.asarray(matrix), attending.sum())
 
         return evaluate
 
@@ -103,11 +102,9 @@ def case_control_study_model(
     diseased: str,
 ) -> StudyModel:
     profiles = context.profiles
-    status = (
-        as_numbers(profiles[diseased])
-        if diseased in profiles
-        else np.full(len(profiles), np.nan if lookback else 0.0)
-    )
+    status = np.full(len(profiles), np.nan if lookback else 0.0)
+    if diseased in profiles:
+        status = as_numbers(profiles[diseased])
     if not np.isin(status, (0, 1)).all():
         raise InputError(
             f'Give the share of cases as population={{"{diseased}": jm.Bernoulli(0.5)}}.'
