@@ -18,7 +18,7 @@ from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 
 def _smooth(population: PopulationModel) -> Bool[np.ndarray, " code"]:
-    """Not a death that some state has no jump to, whose density can vanish with the gap."""
+    """All codes but deaths that some state cannot jump to, whose density vanishes with the gap."""
     latent = population.space.latent
     direct = latent.graph.adjacent[~latent.graph.absorbing].all(axis=0)
     return ~population.dead | (population.space.members[:, latent.parent] @ direct)
@@ -50,9 +50,8 @@ class Exits(NamedTuple):
         group = jnp.where(large, (fresh & large).cumsum() - 1, groups)
         low = jax.ops.segment_min(time, group, groups + 1)[group]
         span = jax.ops.segment_max(time, group, groups + 1)[group] - low
-        weights = chebyshev_weights(
-            (time - low) / jnp.where(span > 0, span, 1.0), group, groups, nodes
-        )
+        point = (time - low) / jnp.where(span > 0, span, 1.0)
+        weights = chebyshev_weights(point, group, groups, nodes)
         node = jnp.minimum(rank, nodes - 1)
         moved = jnp.where(large, low + span * jnp.asarray(chebyshev_nodes(nodes))[node], time)
         weight = jnp.where(large, weights[group, node] * (rank < nodes), 1.0)
@@ -64,6 +63,6 @@ class Exits(NamedTuple):
         )
 
     def error(self, loglik: Float[Array, " subject"]) -> Float[Array, ""]:
-        """In the weighted sum of these log-likelihoods."""
+        """The error that pooling leaves in the weighted sum of these log-likelihoods."""
         tails = chebyshev_tail(loglik[self.members])
         return jnp.where(self.counts > 0.5, self.counts * tails, 0.0).sum()

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.batch import compiled
+from jaxmsm.data import padded
 from jaxmsm.inference import with_jacobian
 from jaxmsm.kernels import transition_matrices
 from jaxmsm.models.base._study_model import ExactInformation
@@ -27,6 +28,8 @@ from jaxmsm.models.multistate.simulation._population import PopulationModel
 # Nodes taken at once, and room for all of them. Each size is one compiled program.
 _SIZES = ((8, 2**11), (256, 2**14), (1024, 2**18 + 2**15))
 BATCH_SIZE = 16  # profiles under one vmap, where the tree is small
+
+_Carry = tuple[Array, ExactInformation]  # the nodes, and the sums so far
 
 
 class PathTree(NamedTuple):
@@ -40,7 +43,7 @@ class PathTree(NamedTuple):
     child: Int[Any, "chunk member reading"]
 
 
-def living(population: PopulationModel) -> Int[np.ndarray, " reading"]:
+def _living(population: PopulationModel) -> Int[np.ndarray, " reading"]:
     return np.flatnonzero(~population.dead[: len(population.space.states)])
 
 
@@ -56,18 +59,10 @@ def grow(
     Level 0 has a node for each state. Histories that leave one state possible share a node.
     """
     latent, size = population.space.latent, population.space.latent.graph.size
-    readings = (sources & np.isin(np.arange(len(sources)), living(population)))[living(population)][
-        :, latent.parent
-    ]
+    alive, emissions = ~population.dead[latent.parent], population.emission_model
+    readings = sources[_living(population)][:, latent.parent] & alive
     goes_on = (readings & ~latent.graph.absorbing).any(axis=1)
-    starts = (
-        np.asarray(
-            population.initial
-            if population.emission_model is None
-            else population.emission_model.initial
-        )
-        > 0
-    )
+    starts = np.asarray(population.initial if emissions is None else emissions.initial) > 0
     supports = np.diag(starts[latent.parent] & (latent.phase == 0))
     children = []
     for _ in range(visits):
@@ -86,10 +81,7 @@ def grow(
             table = np.full((room, len(readings)), room, np.int32)
             for level, low, high in zip(children, bounds * width, bounds[1:] * width, strict=False):
                 table[low : low + len(level)] = np.where(level < 0, room, high + level)
-            return PathTree(
-                np.pad(bounds, (0, levels + 1 - len(bounds))),
-                table.reshape(-1, width, len(readings)),
-            )
+            return PathTree(padded(bounds, levels + 1), table.reshape(-1, width, len(readings)))
     return None
 
 
@@ -119,7 +111,7 @@ def information(
 def divergence(
     given: InformationInputs, times: Array, other: Array, *, points: int, slopes: bool
 ) -> tuple[Float[Array, ""], Array]:
-    """With its gradient in the times if `slopes` are wanted, and else in the `other` position."""
+    """The divergence, and its gradient: in the times for `slopes`, and else in `other`."""
 
     def total(times: Array, other: Array) -> Array:
         return _total(given, LogRatios(jnp.stack([given.position, other])), points, times)[0]
@@ -153,9 +145,7 @@ def _of_profile(
     roots = sums.certain(jnp.diag(initial[0] * ~population.rates.graph.absorbing))
     nodes = jnp.zeros((chunks * width, len(initial), size)).at[:size].set(roots)
 
-    def level(
-        index: Array, state: tuple[Array, ExactInformation]
-    ) -> tuple[Array, ExactInformation]:
+    def level(index: Array, state: _Carry) -> _Carry:
         start, end, last = edges[index], edges[index + 1], index == given.visits
         times, lengths = _quadrature(start, end, given.cuts, points)
         moved, exits = sums.stacked(
@@ -166,9 +156,7 @@ def _of_profile(
         alive = (rate * staying).at[-1].set(followed * last)
         exit_weights = jnp.concatenate([alive, jnp.tile(staying, len(population.space.deaths))])
 
-        def visit(
-            chunk: Array, state: tuple[Array, ExactInformation]
-        ) -> tuple[Array, ExactInformation]:
+        def visit(chunk: Array, state: _Carry) -> _Carry:
             nodes, so_far = state
             here = jnp.moveaxis(lax.dynamic_slice_in_dim(nodes, chunk * width, width), 0, -1)
             arrived = sums.product(here, moved)
@@ -177,9 +165,8 @@ def _of_profile(
             gain += sums.gain(chances, jnp.full(chances.shape[1], followed * ~last))
             children = sums.children(arrived, readings, chances).transpose(3, 2, 0, 1)
             nodes = nodes.at[tree.child[chunk]].add(children, mode="drop")
-            return nodes, ExactInformation(
-                so_far.information + gain, so_far.visits + followed * ~last * chances[0].sum()
-            )
+            visits = followed * ~last * chances[0].sum()
+            return nodes, ExactInformation(so_far.information + gain, so_far.visits + visits)
 
         return lax.fori_loop(tree.bounds[index], tree.bounds[index + 1], visit, state)
 
@@ -198,11 +185,8 @@ def _constants(
     population: PopulationModel, profile: Array, position: Array
 ) -> tuple[Array, Float[Array, "state reading"]]:
     """The initial probabilities, and the chance of each reading in each latent state."""
-    coefficients, latent, codes = (
-        population.first_class(position),
-        population.space.latent,
-        jnp.asarray(living(population)),
-    )
+    coefficients, latent = population.first_class(position), population.space.latent
+    codes = jnp.asarray(_living(population))
     initial = population.initial_probabilities(coefficients, profile[None])[latent.parent, 0]
     initial *= latent.phase == 0
     first, emissions = jnp.zeros(codes.shape, bool), population.emission_model
@@ -221,20 +205,14 @@ def _interval(
 ) -> tuple[Float[Array, "state state"], Float[Array, "state exit"]]:
     """The matrix to the last time; and to each time, survival and each death's density."""
     graph, latent = population.rates.graph, population.space.latent
-    features, gaps = population.segments(
-        jnp.full(times.shape, profile), jnp.full(times.shape, start), times
-    )
-    log_rates = jax.vmap(population.rates, (None, 0), 1)(population.first_class(position), features)
+    profiles, starts = jnp.full(times.shape, profile), jnp.full(times.shape, start)
+    log_rates, gaps = population.log_rates(position, profiles, starts, times)
     hazards = (jnp.exp(log_rates) * gaps[None]).reshape(len(log_rates), -1)
-    segments = (
-        transition_matrices(graph, hazards)
-        .reshape(graph.size, graph.size, *gaps.shape)
-        .transpose(2, 3, 0, 1)
-    )
+    matrices = transition_matrices(graph, hazards).reshape(graph.size, graph.size, *gaps.shape)
+    segments = matrices.transpose(2, 3, 0, 1)
     moved = lax.scan(lambda so_far, segment: (so_far @ segment, None), segments[0], segments[1:])[0]
     dead = population.dead[latent.parent]
-    deaths = jnp.einsum(
-        "tab,bdt->adt", moved, graph.matrix(jnp.exp(log_rates[:, -1]))[:, np.flatnonzero(dead)]
-    )
+    death_rates = graph.matrix(jnp.exp(log_rates[:, -1]))[:, np.flatnonzero(dead)]
+    deaths = jnp.einsum("tab,bdt->adt", moved, death_rates)
     alive = (moved @ (~dead).astype(float)).T
     return moved[-1], jnp.concatenate([alive[:, None], deaths], axis=1).reshape(graph.size, -1)

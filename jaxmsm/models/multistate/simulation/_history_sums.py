@@ -21,12 +21,12 @@ Children = Float[Array, "stack state reading node"]
 
 
 def _inverse(chances: Array) -> Array:
-    """0 for an outcome that cannot happen."""
+    """One over each chance, or 0 for an outcome that cannot happen."""
     return reciprocal(jnp.where(chances > 1e-150, chances, 0.0))
 
 
 class ScoreProducts(NamedTuple):
-    """For the information, Σ ∇p ∇p'/p. The rest of a stack holds the derivatives."""
+    """The sum for the information, Σ ∇p ∇p'/p. The rest of a stack holds the derivatives."""
 
     position: Float[Array, " free"]
 
@@ -60,7 +60,7 @@ class ScoreProducts(NamedTuple):
 
 
 class LogRatios(NamedTuple):
-    """For the Kullback-Leibler divergence from the truth to another position, Σ p log(p/q).
+    """The sum for the Kullback-Leibler divergence from the truth to another position, Σ p log(p/q).
 
     The second of a stack holds the filter at that position, times the history's true probability.
     """

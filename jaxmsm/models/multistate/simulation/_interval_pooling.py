@@ -42,11 +42,10 @@ def possible_pairs(population: PopulationModel) -> Int[np.ndarray, " pair"]:
 
 
 def _fewest_jumps(population: PopulationModel) -> Float[np.ndarray, " pair"]:
-    """For each possible pair, before the last instant of its interval."""
+    """The fewest jumps that each possible pair needs before the last instant of its interval."""
     shapes, graph = pair_shapes(population), population.rates.graph
-    before_end = (shapes.seen & shapes.stay[:, None]) | (
-        shapes.event @ np.eye(graph.size, dtype=bool)[graph.sources]
-    )
+    leaving = shapes.event @ np.eye(graph.size, dtype=bool)[graph.sources]
+    before_end = (shapes.seen & shapes.stay[:, None]) | leaving
     jumps = np.where(before_end, graph.distance[shapes.start.argmax(axis=1)], np.inf).min(axis=1)
     return jumps[possible_pairs(population)]
 
@@ -134,7 +133,7 @@ def _pool(
 
 
 def _log(x: Float[Array, " row"]) -> Float[Array, " row"]:
-    """Of positive numbers, by the series of artanh. XLA's own is not vectorised on a CPU."""
+    """The log of positive numbers, by the series of artanh. XLA's is not vectorised on a CPU."""
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     near_one = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)

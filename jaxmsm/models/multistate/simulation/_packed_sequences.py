@@ -51,25 +51,23 @@ class PackedSequences(NamedTuple):
         begins = lax.cummax(jnp.where(slot == 0, np.arange(height)[:, None], 0))
         term = (lane // width * height + begin) * parts * width + lane % width
         used = -(-lanes.sum() // width)
-        return cls(
-            subject, slot, begins, jnp.zeros_like(term).at[order].set(term), used, parts, width
-        )
+        by_subject = jnp.zeros_like(term).at[order].set(term)
+        return cls(subject, slot, begins, by_subject, used, parts, width)
 
     @property
     def first(self) -> Bool[Array, "place lane"]:
         return self.slot == 0
 
     def chunked(self, array: Array) -> Array:
-        """From an array by part of an interval, then anything, then place and lane together."""
+        """Cut into chunks an array by part of an interval, anything else, and place with lane."""
         middle, chunks = array.shape[1:-1], self.slot.shape[1] // self.width
         array = array.reshape(self.parts, *middle, len(self.slot), chunks, self.width)
         array = jnp.moveaxis(array, (-2, 0), (0, -2))
         return array.reshape(len(array), *middle, len(self.slot) * self.parts * self.width)
 
     def layout(self, rows: int) -> SequenceLayout:
-        owner = (
-            self.begin * self.parts * self.width + np.arange(self.slot.shape[1])[None] % self.width
-        )
+        lane = np.arange(self.slot.shape[1])[None] % self.width
+        owner = self.begin * self.parts * self.width + lane
         owner = self.chunked(jnp.broadcast_to(owner.ravel(), (self.parts, owner.size)))
         owner = owner.reshape(len(owner), -1, self.width)
         size = owner[0].size

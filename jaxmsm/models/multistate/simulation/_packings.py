@@ -130,7 +130,7 @@ def _rows(block: Packing, demands: Demands) -> int:
 def _pieces(
     population: PopulationModel, demands: Demands, longest: float, rates: np.ndarray
 ) -> list[Pieces]:
-    """The fewest that suit the true rates, then finer ones. None if pooling would gain nothing."""
+    """The fewest pieces that suit the true rates, then finer ones; none if pooling cannot help."""
     graph = population.rates.graph
     terms = population.segments.profiles * len(possible_pairs(population)) * _NODES
     if terms > np.clip(demands.subjects, _ALWAYS_POOLED, _MOST_POOLED):

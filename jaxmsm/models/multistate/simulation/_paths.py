@@ -179,7 +179,7 @@ def _visit_by_visit(cohort: Cohort, keys: Array, paths: Paths) -> tuple[Paths, R
 def whole_paths(
     population: PopulationModel, key: Array, position: Array, follow: FollowUp, room: int
 ) -> SimulatedPaths:
-    """With room for so many jumps. A move between phases repeats the state."""
+    """The paths, with `room` for so many jumps. A move between phases repeats the state."""
     empty, latent = Jumps.empty(room, len(follow.exit)), population.space.latent
     cohort, paths, _ = followed(population, key, position, follow, jumps=empty)
     time, edge, count = paths.records["jumps"]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -36,6 +37,13 @@ class PopulationModel(ModelArrays):
 
     def first_class(self, position: Array) -> Coefficients:
         return self.coefficients.of_class(0)(position)
+
+    def log_rates(
+        self, position: Array, profile: Array, start: Array, end: Array, whole: bool = False
+    ) -> tuple[Float[Array, "edge segment row"], Float[Array, "segment row"]]:
+        """The first class's log rates in the segments of these intervals, and their lengths."""
+        features, gaps = self.segments(profile, start, end, whole)
+        return jax.vmap(self.rates, (None, 0), 1)(self.first_class(position), features), gaps
 
     @property
     def dead(self) -> Bool[np.ndarray, " code"]:

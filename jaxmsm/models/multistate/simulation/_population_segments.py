@@ -54,7 +54,7 @@ class PopulationSegments(eqx.Module):
         whole: bool = False,
         values: Mapping[str, Array] | None = None,
     ) -> tuple[Float[Array, "segment feature row"], Float[Array, "segment row"]]:
-        """As `FixedSegments`. A process with no `values` is in the middle of its range."""
+        """Each segment's features and length. With no `values`, a process is at mid-range."""
         if self.line is None:
             return self.fixed(profile, start, end, whole)
         shares = [

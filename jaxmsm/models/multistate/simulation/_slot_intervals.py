@@ -1,6 +1,5 @@
 """The intervals between simulated rows, for a model in which each is one segment."""
 
-import itertools
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -50,7 +49,7 @@ class SlotIntervals(NamedTuple):
 def pair_shapes(population: PopulationModel) -> SegmentMasks:
     """The shape of an interval from each state to each code."""
     members = population.space.members
-    old, new = np.array([*itertools.product(range(members.shape[1]), range(len(members)))]).T
+    old, new = np.divmod(np.arange(members.size), len(members))
     how = np.where(population.dead[new], DEATH, PANEL)
     return segment_masks(
         population.rates.graph, members[old], members[new], how, np.ones(len(old), bool)

@@ -1,5 +1,6 @@
 """A multistate model in a study: which way of simulating, fitting and designing suits it."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError
 from jaxmsm.batch import compiled
-from jaxmsm.data import padded
+from jaxmsm.data import padded, rounded_up
 from jaxmsm.models.base._capabilities import Predictor
 from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._study_context import StudyContext
@@ -38,27 +39,19 @@ def _hazards(
 ) -> Float[Array, "edge profile"]:
     """Each edge's rate, integrated over the whole study."""
     profiles = jnp.arange(population.segments.profiles)
-    features, gaps = population.segments(
-        profiles, jnp.zeros(profiles.shape), jnp.full(profiles.shape, horizon), whole=True
-    )
-    rates = jnp.exp(
-        jax.vmap(population.rates, (None, 0), 1)(population.first_class(position), features)
-    )
-    return (rates * gaps[None]).sum(axis=1)
+    start, end = jnp.zeros(profiles.shape), jnp.full(profiles.shape, horizon)
+    log_rates, gaps = population.log_rates(position, profiles, start, end, whole=True)
+    return (jnp.exp(log_rates) * gaps[None]).sum(axis=1)
 
 
 @dataclass(frozen=True)
 class MultistateStudyModel(StudyModel):
-    """`sources` has the true states behind each recorded one, if readings can be enumerated.
-
-    `cuts` are the times at which the rates may jump.
-    """
+    """`sources` has the true states behind each recorded one, if readings can be enumerated."""
 
     simulator: MultistateSimulator
     population: PopulationModel
     context: StudyContext
     sources: Bool[np.ndarray, "recorded state"] | None
-    cuts: tuple[float, ...]
     slopes: Mapping[str, float]
     means: Mapping[str, float]
     predictions: Predictor
@@ -77,8 +70,6 @@ class MultistateStudyModel(StudyModel):
         predictor: Predictor,
         outcomes: tuple[str, ...],
     ) -> "MultistateStudyModel":
-        edges = population.segments.fixed.edges.tolist()
-        cuts = tuple(cut for cut in edges if 0 < cut < context.horizon)
         population, codes = jax.device_put(population), population.space.codes
         return cls(
             parameters,
@@ -90,7 +81,6 @@ class MultistateStudyModel(StudyModel):
             population=population,
             context=context,
             sources=sources if population.prior is None and population.random is None else None,
-            cuts=cuts,
             slopes=slopes,
             means=means,
             predictions=predictor,
@@ -122,7 +112,7 @@ class MultistateStudyModel(StudyModel):
         return self.predictions.at(position)
 
     def _mean_rates(self, hazards: np.ndarray) -> Float[np.ndarray, "edge profile"]:
-        """Those of the profiles that can be drawn."""
+        """The mean rates over the study, for the profiles that can be drawn."""
         return hazards[:, self.context.drawing > 0] / self.context.horizon
 
     def _fastest(self, hazards: np.ndarray) -> float:
@@ -135,9 +125,8 @@ class MultistateStudyModel(StudyModel):
         return rate
 
     def _hazards(self, position: np.ndarray) -> Float[np.ndarray, "edge profile"]:
-        return np.minimum(
-            np.asarray(_hazards(self.population, position, self.context.horizon)), 1e100
-        )
+        hazards = _hazards(self.population, position, self.context.horizon)
+        return np.minimum(np.asarray(hazards), 1e100)
 
     def check(self, position: np.ndarray) -> None:
         self._fastest(self._hazards(position))
@@ -189,10 +178,9 @@ class MultistateStudyModel(StudyModel):
             return None
         gap = np.diff([0, *table.visits, table.end]).max()
         norm = (self._fastest(hazards) + table.dropout_rate) * gap
-        points = int(
-            min(_POINTS * 2 ** np.ceil(np.log2(max(norm / _NORM_PER_POINTS, 1))), _MOST_POINTS)
-        )
-        points //= 4 if len(self.cuts) > _MANY_CUTS else 1
+        cuts = [cut for cut in segments.fixed.edges.tolist() if 0 < cut < self.context.horizon]
+        points = min(_POINTS * rounded_up(math.ceil(max(norm / _NORM_PER_POINTS, 1))), _MOST_POINTS)
+        points //= 4 if len(cuts) > _MANY_CUTS else 1
         given = _expected_information.InformationInputs(
             self.population,
             position,
@@ -201,7 +189,7 @@ class MultistateStudyModel(StudyModel):
             tree,
             visits,
             table.dropout_rate,
-            np.array(self.cuts),
+            np.array(cuts),
         )
 
         def run(program: Any, times: np.ndarray, *more: Any, slopes: bool) -> Any:
