@@ -45,7 +45,7 @@ class CaseControlStudy(Study):
         return self.replace(population={name: {0: 1 - share, 1: share}}, **changes)
 
     def _strength(self, labels: Labels, information: Information) -> float:
-        """The noncentrality; for one label, of an effect of 1."""
+        """One subject's noncentrality. A single label is taken to have an effect of 1."""
         try:
             return self._ranking_test(labels, 0.0).strength(information)
         except Unidentified:
@@ -78,11 +78,10 @@ class CaseControlStudy(Study):
             return cases._replace(matrix=share * cases.matrix + (1 - share) * controls.matrix)
 
         self._ranking_test(labels, 0.0).direction(mixed(0.5))
-        return float(
-            minimize_scalar(
-                lambda x: -self._strength(labels, mixed(x)), bounds=(0, 1), options={"xatol": 1e-7}
-            ).x
+        best = minimize_scalar(
+            lambda x: -self._strength(labels, mixed(x)), bounds=(0, 1), options={"xatol": 1e-7}
         )
+        return float(best.x)
 
     def cohort(self, *, visits: int | None = None) -> "CaseControlStudy":
         """Make the prospective study that follows healthy subjects from the start of the lookback.
@@ -103,13 +102,10 @@ class CaseControlStudy(Study):
             >>> round(study.cohort().variance("log_or[1]") / study.variance("log_or[1]"), 1)
             5.4
         """
-        protocol = (
-            self.protocol
-            if visits is None
-            else self._prepared.with_visits(whole_number(visits, "visits", 1))
-        )
-        model = self.model.replace(lookback=0)
-        return self._with_share(0.0, model=model, protocol=protocol)
+        protocol = self.protocol
+        if visits is not None:
+            protocol = self._prepared.with_visits(whole_number(visits, "visits", 1))
+        return self._with_share(0.0, model=self.model.replace(lookback=0), protocol=protocol)
 
     def cohort_visits(self, labels: Labels = "log_or[1]", *, max_visits: int = 1000) -> int:
         """Find the fewest visits with which a cohort of the same size would be as precise.
@@ -136,11 +132,12 @@ class CaseControlStudy(Study):
         """
         most, cohort = whole_number(max_visits, "max_visits", 1, MOST_VISITS), self.cohort()
         wanted = self._ranking_test(labels, 0.0).strength(self._information) * (1 - 1e-9)
-        visits = 1 + bisect_left(
-            range(1, most + 1),
-            wanted,
-            key=lambda count: cohort._strength(labels, cohort._with_visits(count)),
-        )
+
+        def strength(visits: int) -> float:
+            prepared = cohort._prepared
+            return cohort._strength(labels, prepared.information(prepared.with_visits(visits)))
+
+        visits = 1 + bisect_left(range(1, most + 1), wanted, key=strength)
         if visits > most:
             raise InputError(f"No cohort of up to max_visits={most} visits matches this study.")
         return visits

@@ -14,7 +14,7 @@ from jaxmsm._errors import InputError
 DivergenceFn = Callable[[np.ndarray], tuple[Any, Any]]
 """Gives the divergence to a position, or independent estimates of it, and its gradient."""
 
-_FLAT = 1e-11  # share of the largest eigenvalue below which there is no information
+FLAT = 1e-11  # share of the largest eigenvalue below which there is no information
 _SLOPE = 1e-5  # of the scaled divergence, which is then within about its square of the least
 
 
@@ -26,7 +26,7 @@ class Nearest(NamedTuple):
 
 
 class Divergence:
-    """That from one truth under one protocol. Its function is made only when it is needed."""
+    """The divergence from one truth under one protocol. Its function is made only when needed."""
 
     def __init__(self, position: np.ndarray, function: Callable[[], DivergenceFn]) -> None:
         self.position, self.function = position, function
@@ -38,7 +38,7 @@ class Divergence:
         gradients: Float[np.ndarray, "label free"],
         step: Float[np.ndarray, " free"],
     ) -> Nearest:
-        """The null fixes the labels that have these `gradients`. It holds a `step` back."""
+        """The null fixes the labels with these `gradients`, and holds at the truth less `step`."""
         if not step.any():
             return Nearest(self.position, np.zeros(1))
         if (key := gradients.tobytes() + step.tobytes()) not in self._known:
@@ -48,13 +48,13 @@ class Divergence:
     def _minimised(
         self, information: np.ndarray, gradients: np.ndarray, step: np.ndarray
     ) -> Nearest:
-        """By BFGS, on scales at which a quadratic divergence would have unit curvature."""
+        """Minimise by BFGS, on scales at which a quadratic divergence would have unit curvature."""
         from scipy.linalg import null_space
         from scipy.optimize import minimize
 
         function, free, size = self.function(), null_space(gradients), step @ information @ step
         values, axes = np.linalg.eigh(free.T @ information @ free)
-        kept = values > _FLAT * values.max(initial=0.0)
+        kept = values > FLAT * values.max(initial=0.0)
         basis, start = free @ axes[:, kept] * np.sqrt(size / values[kept]), self.position - step
 
         def loss(moves: np.ndarray) -> tuple[float, np.ndarray]:

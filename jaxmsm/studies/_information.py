@@ -11,18 +11,17 @@ from jaxtyping import Array, Float
 from jaxmsm._errors import InputError, listing
 from jaxmsm.batch import compiled, device_memory, run_blocks
 from jaxmsm.models import Packer, Parameters
-from jaxmsm.studies._divergence import Divergence, DivergenceFn
+from jaxmsm.studies._divergence import FLAT, Divergence, DivergenceFn
 from jaxmsm.studies._sampling import Sampler
 
 _BLOCK = 2500  # subjects simulated at once
 _ROW_BYTES = 512  # about the most that a simulated row needs, with its scores
 _SEED = 2**40  # apart from the seeds that people choose for their own replicates
-_FLAT = 1e-11  # share of the largest eigenvalue below which there is no information
 LEAST_DRAWS = 10 * _BLOCK
 
 
 class Information(NamedTuple):
-    """Per subject, in the position. If simulated, `parts` holds independent estimates of it.
+    """One subject's information in the position. If simulated, `parts` are independent estimates.
 
     It is the curvature of the `divergence` at the truth.
     """
@@ -41,7 +40,7 @@ class Information(NamedTuple):
     ) -> Float[np.ndarray, "label free"]:
         """The gradients times the inverse, if the design identifies those labels."""
         values, axes = np.linalg.eigh(self.matrix)
-        flat, along = values <= _FLAT * max(values.max(), 1e-3), gradients @ axes
+        flat, along = values <= FLAT * max(values.max(), 1e-3), gradients @ axes
         lost = np.linalg.norm(along[:, flat], axis=1) > 1e-5 * np.linalg.norm(along, axis=1)
         if lost.any():
             raise Unidentified(
@@ -120,7 +119,7 @@ def _block_means(program: Any, model: TrueModel, draws: int, *more: Any) -> list
 
 def _godambe(outer: np.ndarray, slopes: np.ndarray) -> Float[np.ndarray, "part free free"]:
     """A' B⁻¹ A, to first order in each block's A and B."""
-    ratio = np.linalg.pinv(outer.mean(axis=0), _FLAT, hermitian=True) @ slopes.mean(axis=0)
+    ratio = np.linalg.pinv(outer.mean(axis=0), FLAT, hermitian=True) @ slopes.mean(axis=0)
     crossed = ratio.T @ slopes
     return crossed + crossed.swapaxes(1, 2) - ratio.T @ outer @ ratio
 
@@ -151,7 +150,7 @@ def simulated_divergence(model: TrueModel, shares: np.ndarray, draws: int) -> Di
 
 
 def with_bound(model: TrueModel, draws: int) -> list[Information]:
-    """That of the estimating equations, then that of the efficient scores.
+    """The information of the estimating equations, then that of the efficient scores.
 
     The equations' slopes are their covariance with those scores, so the two share their errors.
     """

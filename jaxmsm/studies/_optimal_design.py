@@ -14,14 +14,12 @@ from jaxmsm.data import MOST_VISITS
 from jaxmsm.models import VisitSchedule
 from jaxmsm.studies._divergence import Divergence
 from jaxmsm.studies._information import Information, Unidentified
-from jaxmsm.studies._power import PlannedTest, free_labels
+from jaxmsm.studies._power import PlannedTest, tested_indices
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._protocol import visit_schedule
 
 _LEAST_GAP = 1e-4  # between visits, as a share of the study's length
 _FURTHEST = 8.0  # the largest effect searched, in standardised units
-
-ByVisits = Callable[[int], Information]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,11 +63,11 @@ class Design:
 
 
 def _identified(
-    test: PlannedTest, by_visits: ByVisits, most: int
+    test: PlannedTest, prepared: PreparedStudy, most: int
 ) -> Iterator[tuple[int, Information]]:
     """Too few visits may leave a label unidentified. That is an error only if the most do too."""
-    for visits in range(1, most + 1):
-        information = by_visits(visits)
+    for visits in range(1, whole_number(most, "max_visits", 1, MOST_VISITS) + 1):
+        information = prepared.information(prepared.with_visits(visits))
         try:
             test.direction(information)
         except Unidentified:
@@ -89,21 +87,21 @@ def subject_cost(information: Information, recruit_cost: float, visit_cost: floa
 
 def best_design(
     test: PlannedTest,
-    by_visits: ByVisits,
+    prepared: PreparedStudy,
     most: int,
     costs: tuple[float, float],
-    size: Callable[[Information, float], int],
+    budget: float | None = None,
+    power: float = 0.8,
 ) -> Design:
     """The design that buys the most noncentrality for its cost, before rounding the sample size.
 
-    `size` gives the sample size from the information and the cost of a subject.
+    It has as many subjects as a `budget` pays for, or without one the fewest that reach `power`.
     """
-    most = whole_number(most, "max_visits", 1, MOST_VISITS)
     test.require_effect()
     rows: dict[int, dict[str, Any]] = {}
-    for visits, information in _identified(test, by_visits, most):
+    for visits, information in _identified(test, prepared, most):
         each, strength = subject_cost(information, *costs), test.strength(information)
-        n = size(information, each)
+        n = test.subjects(information, power) if budget is None else max(int(budget / each), 0)
         rows[visits] = {
             "n": n,
             "cost": n * each,
@@ -127,14 +125,11 @@ def best_design(
     return Design(best, rows[best]["n"], rows[best]["cost"], rows[best]["power"], table)
 
 
-def affordable(budget: float) -> Callable[[Information, float], int]:
-    budget = finite_number(budget, "budget")
-    return lambda _information, each: max(math.floor(budget / each), 0)
-
-
-def fewest_visits(test: PlannedTest, by_visits: ByVisits, most: int, n: int, power: float) -> int:
+def fewest_visits(
+    test: PlannedTest, prepared: PreparedStudy, most: int, n: int, power: float
+) -> int:
     needed, reached = test.needed(power), 0.0
-    for visits, information in _identified(test, by_visits, most):
+    for visits, information in _identified(test, prepared, most):
         reached = max(reached, n * test.strength(information))
         if reached >= needed:
             return visits
@@ -150,7 +145,7 @@ def detectable_effect(
     """The values of the labels, in the proportions of their true effects, that have this power."""
     parameters = prepared.plan.parameters
     direction = test.effect if test.effect.any() else np.ones(len(test.effect))
-    move = parameters.scaling[:, parameters.slot[free_labels(parameters, test.labels)]]
+    move = parameters.scaling[:, parameters.slot[tested_indices(parameters, test.labels)]]
 
     def noncentrality(scale: float) -> float:
         truth = prepared.position + move @ (scale * direction - test.effect)
@@ -167,6 +162,9 @@ def _smallest_scale(
     """The first multiple of an effect to have this power. A very large one can have less again."""
     from scipy.optimize import brentq
 
+    def excess(scale: float) -> float:
+        return math.sqrt(noncentrality(scale)) - math.sqrt(needed)
+
     needed, near = test.needed(power), furthest / 1000
     reached = noncentrality(near)
     near, far, best = 0.0, min(near * math.sqrt(needed / reached), furthest / 8), reached
@@ -176,11 +174,7 @@ def _smallest_scale(
         except InputError:  # so extreme that nothing can be estimated
             break
         if reached >= needed:
-            return float(
-                brentq(
-                    lambda x: math.sqrt(noncentrality(x)) - math.sqrt(needed), near, far, rtol=1e-6
-                )
-            )
+            return float(brentq(excess, near, far, rtol=1e-6))
         near, far, best = far, 1.3 * far, max(best, reached)
     raise InputError(
         f"A power of {power} cannot be reached for {listing(test.labels)} at any size of effect: "
@@ -214,7 +208,7 @@ def _by_times(
 
 
 def best_times(test: PlannedTest, prepared: PreparedStudy) -> Float[np.ndarray, " visit"]:
-    """By L-BFGS on the log of the noncentrality, from the planned times and from early ones."""
+    """Maximise the log noncentrality by L-BFGS, from the planned times and from early ones."""
     from scipy.optimize import minimize
 
     if prepared.model.discrete_time:

@@ -41,7 +41,7 @@ def whole_paths(prepared: PreparedStudy, seed: int, number: int, subjects: int) 
 
 
 def _rows(drawn: SimulatedPaths, states: StudyStates) -> pd.DataFrame:
-    """Those of entry, of each change of state or of a covariate, and of the end."""
+    """The rows of entry, of each change of state or of a covariate, and of the end."""
     everyone = np.arange(len(drawn.length))
     changed = np.diff(drawn.state, axis=0, prepend=-1) != 0
     place, subject = np.nonzero(changed & (np.arange(len(changed))[:, None] < drawn.length))

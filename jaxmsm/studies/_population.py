@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from jaxmsm._errors import InputError, finite_number, require_distribution
-from jaxmsm.data import as_pandas, finite_numbers
+from jaxmsm.data import as_numbers, as_pandas, finite_numbers
 from jaxmsm.models import Distribution
 
 _POOL = 2**16  # profiles from which subjects are drawn, if a covariate is continuous
@@ -31,11 +31,8 @@ class Population(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> "Population":
-        found = (
-            _of_distributions(given or {})
-            if given is None or isinstance(given, Mapping)
-            else _of_rows(given)
-        )
+        has_rows = given is not None and not isinstance(given, Mapping)
+        found = _of_rows(given) if has_rows else _of_distributions(given or {})
         for name in set(found.profiles) & set(_RESERVED):
             raise InputError(
                 f"Simulated data have a column {name!r} of their own. Rename that covariate, or "
@@ -43,8 +40,13 @@ class Population(NamedTuple):
             )
         return found
 
+    @property
+    def numeric(self) -> dict[str, Float[np.ndarray, " profile"]]:
+        columns = self.profiles.select_dtypes(["number", "bool"])
+        return {name: as_numbers(column) for name, column in columns.items()}
+
     def drawn_only(self) -> "Population":
-        """Without the profiles that serve only to integrate, which reach far into the tails."""
+        """Drop the profiles that serve only to integrate, which reach far into the tails."""
         kept = self.drawing > 0
         shares = self.drawing[kept]
         return Population(self.profiles[kept].reset_index(drop=True), shares, shares)
@@ -66,9 +68,8 @@ def _of_rows(given: Any) -> Population:
         )
     group = frame.groupby(list(frame), sort=False, observed=True).ngroup().to_numpy()
     shares = np.bincount(group) / len(frame)
-    return Population(
-        frame.take(np.unique(group, return_index=True)[1]).reset_index(drop=True), shares, shares
-    )
+    profiles = frame.take(np.unique(group, return_index=True)[1]).reset_index(drop=True)
+    return Population(profiles, shares, shares)
 
 
 class _Margin(NamedTuple):
@@ -89,9 +90,8 @@ def _margin(name: str, given: Any) -> _Margin:
             [finite_number(p, f"The probability of {name} = {v!r}") for v, p in given.items()]
         )
         require_distribution(chances, f"of {name}")
-        return _Margin(
-            pd.Series(list(given)).to_numpy()[chances > 0], chances[chances > 0] / chances.sum()
-        )
+        values, kept = pd.Series(list(given)).to_numpy(), chances > 0
+        return _Margin(values[kept], chances[kept] / chances.sum())
     if isinstance(given, int | float | np.number):
         return _Margin(np.array([given]), np.ones(1))
     if isinstance(given, list | tuple | range) and len(given):
@@ -117,9 +117,8 @@ def _margin(name: str, given: Any) -> _Margin:
     if not hasattr(law, "pmf") or high - low >= _MOST_VALUES:
         return _Margin(law.ppf, None)
     values = low + np.arange(round(high - low) + 1)
-    return _Margin(
-        values.astype(int) if low.is_integer() else values, law.pmf(values) / law.pmf(values).sum()
-    )
+    chances = law.pmf(values)
+    return _Margin(values.astype(int) if low.is_integer() else values, chances / chances.sum())
 
 
 def _of_distributions(given: Mapping[str, Any]) -> Population:
@@ -132,11 +131,8 @@ def _of_distributions(given: Mapping[str, Any]) -> Population:
     if not continuous and size <= _POOL:
         table, weights = _grid(margins, points)
         return Population(table, weights, weights)
-    table, weights = (
-        _grid(margins, points)
-        if size <= _SOBOL and continuous in _GRIDS
-        else _scatter(margins, _SOBOL)
-    )
+    on_grid = size <= _SOBOL and continuous in _GRIDS
+    table, weights = _grid(margins, points) if on_grid else _scatter(margins, _SOBOL)
     pool, shares = _scatter(margins, _POOL)
     both = pd.concat([pool, table], ignore_index=True)
     return Population(both, np.append(shares, 0 * weights), np.append(0 * shares, weights))
@@ -151,11 +147,9 @@ def _grid(margins: Mapping[str, _Margin], points: int) -> tuple[pd.DataFrame, np
         for m in margins.values()
     ]
     index = np.array([*itertools.product(*(range(len(axis.values)) for axis in axes))], dtype=int).T
-    columns = {
-        name: axis.values[line] for name, axis, line in zip(margins, axes, index, strict=True)
-    }
-    weights = np.ones(index.shape[1])
-    for axis, line in zip(axes, index, strict=True):
+    columns, weights = {}, np.ones(index.shape[1])
+    for name, axis, line in zip(margins, axes, index, strict=True):
+        columns[name] = axis.values[line]
         weights *= np.asarray(axis.chances)[line]
     return pd.DataFrame(columns, index=range(len(weights))), weights
 

@@ -20,7 +20,12 @@ _MOST_SUBJECTS = 1e10
 _KINDS = ("wald", "lr")
 
 
-def free_labels(parameters: Parameters, labels: Any) -> list[int]:
+def free_labels(parameters: Parameters) -> list[str]:
+    """The first label of each free parameter."""
+    return [parameters.labels[index] for index in parameters.free]
+
+
+def tested_indices(parameters: Parameters, labels: Any) -> list[int]:
     names = [labels] if isinstance(labels, str) or not hasattr(labels, "__iter__") else list(labels)
     indices = [parameters.find(label, "The test") for label in names]
     if not indices or parameters.fixed[indices].any():
@@ -29,8 +34,8 @@ def free_labels(parameters: Parameters, labels: Any) -> list[int]:
 
 
 def joint_label(parameters: Parameters, labels: Any) -> str:
-    """The name of their test in a table."""
-    return "+".join(parameters.labels[index] for index in free_labels(parameters, labels))
+    """The name that a table gives to the joint test of these labels."""
+    return "+".join(parameters.labels[index] for index in tested_indices(parameters, labels))
 
 
 class PlannedTest(NamedTuple):
@@ -58,7 +63,7 @@ class PlannedTest(NamedTuple):
     ) -> "PlannedTest":
         if kind not in _KINDS:
             raise InputError(f"test={kind!r} is unknown. {choices(kind, _KINDS)}")
-        indices = np.array(free_labels(parameters, labels))
+        indices = np.array(tested_indices(parameters, labels))
         nulls = null_values(null, len(indices), "labels")
         _, kept, copies = np.unique(
             parameters.slot[indices], return_index=True, return_inverse=True

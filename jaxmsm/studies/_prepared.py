@@ -31,6 +31,7 @@ from jaxmsm.studies._information import (
     simulated_divergence,
 )
 from jaxmsm.studies._population import Population
+from jaxmsm.studies._power import free_labels
 from jaxmsm.studies._protocol import (
     PoissonVisits,
     Protocol,
@@ -60,11 +61,8 @@ class PreparedStudy:
         self.given_model = model
         given = population if isinstance(population, Mapping) else {}
         processes = {name: law for name, law in given.items() if is_process(law)}
-        self.population = Population.of(
-            {name: law for name, law in given.items() if name not in processes}
-            if given
-            else population
-        )
+        constant = {name: law for name, law in given.items() if name not in processes}
+        self.population = Population.of(constant if given else population)
         if protocol.entry is not None:
             self.population = self.population.drawn_only()
         self.context = StudyContext(
@@ -83,7 +81,7 @@ class PreparedStudy:
             require_steps(protocol)
         self.plan = self.model.plan(self.context)
         self._check_follow_up()
-        self.position, self.truth = _true_values(self.plan.parameters, truth)
+        self.position, self.truth = _true_values(self.plan.parameters, self.context.truth)
         self.plan.check(self.position)
         self._known: dict[Protocol, Information] = {}
 
@@ -118,19 +116,16 @@ class PreparedStudy:
         return self.true_model(self.protocol, self.position).sampler
 
     def fingerprint(self) -> dict[str, Any]:
-        """For a checkpoint."""
+        """What a checkpoint must agree with."""
         population, shapes = self.population, self.context.shapes
         columns = {str(name): _digest(column) for name, column in population.profiles.items()}
+        shares = _digest(pd.Series(population.drawing))
         return {
             "kind": "replicate",
             "model": outline(self.model),
             "truth": {label: f"{value:.12g}" for label, value in self.truth.items()},
             "protocol": protocol_fingerprint(self.protocol),
-            "population": [
-                columns,
-                _digest(pd.Series(population.drawing)),
-                [*self.context.processes],
-            ],
+            "population": [columns, shares, [*self.context.processes]],
             "initial": outline(self.context.initial),
         } | ({"shapes": shapes} if shapes else {})
 
@@ -190,22 +185,19 @@ class PreparedStudy:
 
     def information_at(self, protocol: Protocol, position: np.ndarray) -> Information:
         table = visit_schedule(protocol)
-        exact = None if table is None else self.exact(table, position)
-        if table is None or exact is None:
-            found = simulated(self.true_model(protocol, position, multiple=8), self.draws)
-        else:
+        divergence = Divergence(position, partial(self._divergence, protocol, position))
+        if table is not None and (exact := self.exact(table, position)):
             matrix, visits = exact(table.visits, False)
-            found = Information(matrix, float(visits))
-        function = partial(self._divergence, protocol, position)
-        return found._replace(divergence=Divergence(position, function))
+            return Information(matrix, float(visits), None, divergence)
+        found = simulated(self.true_model(protocol, position, multiple=8), self.draws)
+        return found._replace(divergence=divergence)
 
     def _divergence(self, protocol: Protocol, position: np.ndarray) -> DivergenceFn:
         table = visit_schedule(protocol)
-        exact = None if table is None else self.exact_divergence(table, position)
-        if table is None or exact is None:
-            model = self.true_model(protocol, position, multiple=8)
-            return simulated_divergence(model, self.population.drawing, self.draws)
-        return lambda other: exact(table.visits, other, False)
+        if table is not None and (exact := self.exact_divergence(table, position)):
+            return lambda other: exact(table.visits, other, False)
+        model = self.true_model(protocol, position, multiple=8)
+        return simulated_divergence(model, self.population.drawing, self.draws)
 
     def information(self, protocol: Protocol) -> Information:
         if protocol not in self._known:
@@ -213,7 +205,7 @@ class PreparedStudy:
         return self._known[protocol]
 
     def with_visits(self, count: int) -> Protocol:
-        """Evenly spaced over the same time; for a model in steps, with the same spacing."""
+        """The protocol with so many visits in the same time. A model in steps keeps its step."""
         protocol = self.protocol
         if self.model.discrete_time:
             return replace(protocol, visits=count, end=count * longest_gap(protocol))
@@ -242,16 +234,11 @@ def _entry_times(profiles: pd.DataFrame, name: str | None) -> np.ndarray | None:
     return None if name is None else finite_numbers(profiles[name], name)
 
 
-def _true_values(parameters: Parameters, truth: Any) -> tuple[np.ndarray, pd.Series]:
+def _true_values(parameters: Parameters, truth: Mapping[str, Any]) -> tuple[np.ndarray, pd.Series]:
     """The position, and the value of every label."""
     position = parameters.position(truth, "truth")
-    given = {
-        parameters.slot[parameters.find(k, "truth")]: float(v)
-        for k, v in dict({} if truth is None else truth).items()
-    }
-    absent = [
-        parameters.labels[index] for index in parameters.free if parameters.slot[index] not in given
-    ]
+    given = {parameters.slot[parameters.find(k, "truth")]: float(v) for k, v in truth.items()}
+    absent = [label for slot, label in enumerate(free_labels(parameters)) if slot not in given]
     if absent:
         raise InputError(
             f"truth lacks {listing(absent)}. Give every parameter its true value; rates are on the "

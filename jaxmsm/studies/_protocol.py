@@ -20,7 +20,7 @@ JITTER_LIMIT = 6.0  # standard deviations
 
 
 class _HashableDict(dict[Any, float]):
-    """So that a protocol can be the key of its information."""
+    """A dict with a hash, so that a protocol can be the key of its information."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
@@ -44,7 +44,7 @@ def _within(given: Any, what: str, most: float) -> Any:
 
 
 def highest(given: Any) -> float:
-    """Of one number, or of those in a dict by state."""
+    """The number itself, or the largest in a dict by state."""
     return float(max(given.values()) if isinstance(given, Mapping) else given)
 
 
@@ -228,7 +228,7 @@ def horizon(protocol: Protocol) -> float:
 
 
 def usual_visits(protocol: Protocol) -> int:
-    """About the number that one subject has, in the state in which they are most frequent."""
+    """About how many visits a subject has, in the state in which they are most frequent."""
     if isinstance(protocol.visits, VisitsByState):
         return math.ceil(min(latest_end(protocol) / min(protocol.visits.gaps.values()), 1e18))
     times = protocol.times
@@ -258,7 +258,7 @@ def needing_states(protocol: Protocol) -> list[str]:
 
 
 def visit_schedule(protocol: Protocol) -> VisitSchedule | None:
-    """None if visit times or ends differ between subjects, or dropout depends on the state."""
+    """The common schedule, or None if visits, ends or dropout differ between subjects."""
     times = protocol.times
     if times is None or protocol.jitter or protocol.ends is not None or needing_states(protocol):
         return None
@@ -289,7 +289,7 @@ def require_steps(protocol: Protocol) -> None:
 
 
 def protocol_fingerprint(protocol: Protocol) -> list[Any]:
-    """For a checkpoint."""
+    """The protocol as a checkpoint records it."""
     given, ends = protocol.visits, protocol.ends
     if isinstance(given, VisitsByState):
         visits = {"gaps": dict(given.gaps)}

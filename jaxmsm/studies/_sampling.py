@@ -49,7 +49,7 @@ class Sampler(eqx.Module):
     def _follow_up(
         self, seed: ArrayLike, number: Array, subjects: int, part: ColumnRange | None
     ) -> tuple[Array, FollowUp]:
-        """With the key that is left for the model."""
+        """The key that is left for the model, and each subject's profile, visits and exit."""
         profile_key, visits_key, model_key = split(random_key(seed, number), 3)
         levels = uniform(profile_key, (subjects,), part) * self.cumulative[-1]
         method = "compare_all" if len(self.cumulative) <= 16 else "scan"
@@ -62,7 +62,7 @@ class Sampler(eqx.Module):
     def draw(
         self, seed: ArrayLike, number: Array, subjects: int, part: ColumnRange | None = None
     ) -> SimulatedData:
-        """With a `part`, so many `subjects` of a data set that has its `total`."""
+        """Draw a data set, or with a `part` so many `subjects` of one that has its `total`."""
         return self.generator.draw(*self._follow_up(seed, number, subjects, part))
 
     def paths(self, seed: ArrayLike, number: Array, subjects: int, room: int) -> SimulatedPaths:
@@ -84,7 +84,7 @@ draw_records = compiled("subjects")(Sampler.draw)
 def simulated_records(
     sampler: Sampler, plan: StudyModel, seed: int, number: int, subjects: int
 ) -> SimulatedData:
-    """On the host. Where padding changes no draw, a program of a rounder size draws them."""
+    """Records on the host. Where padding changes no draw, a rounder size of program draws them."""
     visits = len(sampler.visit_process.times)
     width, room = rounded_up(subjects, _LEAST_SUBJECTS), rounded_up(visits, _LEAST_VISITS)
     if not (plan.draws_padded and jax.threefry_partitionable.value) or width * room > _MOST_PADDED:
@@ -111,7 +111,7 @@ def with_covariates(
 def simulated_panel(
     records: SimulatedData, plan: StudyModel, context: StudyContext, only: tuple[str, ...] = ()
 ) -> Panel:
-    """With several outcomes, or `only` some of them, the rows with a state have it apart."""
+    """With several outcomes, the panel has `only` those named, and a column of true states."""
     subject, slot = np.nonzero(records.seen.T)
     code, value = records.code[slot, subject], records.value[slot, subject]
     columns = {"subject": subject + 1, "time": records.time[slot, subject]}

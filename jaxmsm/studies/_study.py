@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError, choices, require_float64, whole_number
+from jaxmsm._errors import InputError, choices, finite_number, require_float64, whole_number
 from jaxmsm.batch import Dispatch, progress_bar
-from jaxmsm.data import MOST_DRAWS, MOST_VISITS, Panel
+from jaxmsm.data import MOST_DRAWS, Panel
 from jaxmsm.fitting import replicate_count
 from jaxmsm.models import Model
 from jaxmsm.studies import _optimal_design
 from jaxmsm.studies._information import LEAST_DRAWS, Information, in_free_parameters, with_bound
 from jaxmsm.studies._optimal_design import Design
 from jaxmsm.studies._paths import whole_paths
-from jaxmsm.studies._power import Labels, Null, PlannedTest, free_labels
+from jaxmsm.studies._power import Labels, Null, PlannedTest, free_labels, tested_indices
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._protocol import Protocol, subject_count
 from jaxmsm.studies._sampling import checked_seed
@@ -245,9 +245,9 @@ class Study:
         """
         gradients, names = self._gradients(labels)
         matrix = self._information.solve(gradients, names) @ gradients.T
-        return (
-            float(matrix[0, 0]) if isinstance(labels, str) else pd.DataFrame(matrix, names, names)
-        )
+        if isinstance(labels, str):
+            return float(matrix[0, 0])
+        return pd.DataFrame(matrix, names, names)
 
     def variance_error(self, label: str) -> float:
         """Compute the Monte Carlo standard error of `variance`.
@@ -268,9 +268,8 @@ class Study:
             >>> study.exact, study.variance_error("1->2:x")
             (True, 0.0)
         """
-        return self._information.quadratic_error(
-            self._information.solve(*self._gradients([label]))[0]
-        )
+        solved = self._information.solve(*self._gradients([label]))
+        return self._information.quadratic_error(solved[0])
 
     def expected_visits(self) -> float:
         """Compute the mean number of visits that a subject attends.
@@ -450,10 +449,8 @@ class Study:
             >>> study.visits_needed("1->2:x", n=215)
             2
         """
-        most, n = whole_number(max_visits, "max_visits", 1, MOST_VISITS), _size(n)
-        return _optimal_design.fewest_visits(
-            self._test(labels, null, alpha, test), self._with_visits, most, n, power
-        )
+        planned = self._test(labels, null, alpha, test)
+        return _optimal_design.fewest_visits(planned, self._prepared, max_visits, _size(n), power)
 
     def cheapest(
         self,
@@ -492,10 +489,8 @@ class Study:
             >>> best.visits, best.n
             (2, 215)
         """
-        own, costs = self._test(labels, null, alpha, test), (recruit_cost, visit_cost)
-        return _optimal_design.best_design(
-            own, self._with_visits, max_visits, costs, lambda found, _: own.subjects(found, power)
-        )
+        planned, costs = self._test(labels, null, alpha, test), (recruit_cost, visit_cost)
+        return _optimal_design.best_design(planned, self._prepared, max_visits, costs, power=power)
 
     def most_powerful(
         self,
@@ -536,10 +531,9 @@ class Study:
             >>> best.visits, best.n, round(best.power, 2)
             (2, 193, 0.76)
         """
-        own, costs = self._test(labels, null, alpha, test), (recruit_cost, visit_cost)
-        found = _optimal_design.best_design(
-            own, self._with_visits, max_visits, costs, _optimal_design.affordable(budget)
-        )
+        planned, costs = self._test(labels, null, alpha, test), (recruit_cost, visit_cost)
+        budget = finite_number(budget, "budget")
+        found = _optimal_design.best_design(planned, self._prepared, max_visits, costs, budget)
         if found.n == 0:
             raise InputError(f"A budget of {budget:g} does not pay for one subject.")
         return found
@@ -591,7 +585,7 @@ class Study:
             >>> round(float(study.efficiency().loc["w", "efficiency"]), 2)
             0.98
         """
-        prepared, labels = self._prepared, self.information().index.tolist()
+        prepared, labels = self._prepared, free_labels(self._parameters)
         prepared.plan.require_bound(self.protocol.dropout_rate)
         both = with_bound(prepared.true_model(self.protocol, prepared.position), prepared.draws)
         gradients, _ = self._gradients(labels)
@@ -737,7 +731,7 @@ class Study:
         return test
 
     def _ranking_test(self, labels: Labels, null: Null, kind: str = "wald") -> PlannedTest:
-        """For comparing designs. The Wald test of one label ranks them alike for any effect."""
+        """A test to compare designs by. A Wald test of one label ranks them alike at any effect."""
         test = self._test(labels, null, 0.05, kind)
         if len(test.labels) == 1 and kind == "wald":
             test = test._replace(effect=np.ones(1))
@@ -746,21 +740,17 @@ class Study:
 
     def _gradients(self, labels: Labels) -> tuple[np.ndarray, list[str]]:
         parameters = self._parameters
-        indices = free_labels(parameters, labels)
+        indices = tested_indices(parameters, labels)
         return parameters.values.matrix[indices], [parameters.labels[index] for index in indices]
 
     def _labelled(self, matrix: np.ndarray) -> pd.DataFrame:
-        parameters = self._parameters
-        names = pd.Index([parameters.labels[index] for index in parameters.free], name="label")
+        names = pd.Index(free_labels(self._parameters), name="label")
         return pd.DataFrame(matrix, names, names)
 
     @property
     def _information(self) -> Information:
         self._prepared.require_formulas()
         return self._prepared.information(self.protocol)
-
-    def _with_visits(self, count: int) -> Information:
-        return self._prepared.information(self._prepared.with_visits(count))
 
 
 def _size(n: Any) -> int:

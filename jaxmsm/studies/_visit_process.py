@@ -88,7 +88,7 @@ class VisitProcess(eqx.Module):
     def of(
         cls, protocol: Protocol, states: StudyStates | None, multiple: int = 1
     ) -> "VisitProcess":
-        """With the visits padded to a `multiple`, so that more protocols share a program."""
+        """The visits are padded to a `multiple`, so that more protocols share a program."""
         visits, times, ends, mean = protocol.visits, protocol.times, protocol.ends, None
         end, own = latest_end(protocol), by_state(protocol, states)
         if isinstance(visits, VisitsByState):
@@ -117,7 +117,7 @@ class VisitProcess(eqx.Module):
 
     @property
     def count(self) -> Int[Array, ""]:
-        """Of the visits that are not padding."""
+        """The number of visits that are not padding."""
         return jnp.isfinite(self.times).sum()
 
     def draw(

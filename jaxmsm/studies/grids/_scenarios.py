@@ -90,8 +90,8 @@ class Scenarios:
         return self.study(cell)._prepared.panel(seed, number, cell[0], known)
 
     def table(self, parts: Mapping[Cell, pd.DataFrame]) -> pd.DataFrame:
-        """The tables of some cells, one below another, after a column for each axis."""
-        cells = [cell for cell in self.cells if cell in parts]
+        """The tables of the cells, one below another, after a column for each axis."""
+        cells = self.cells
         rows = pd.DataFrame(cells, columns=[*self.columns])
         rows = rows.take(rows.index.repeat([len(parts[cell]) for cell in cells]))
         below = pd.concat([parts[cell] for cell in cells], ignore_index=True)

@@ -15,6 +15,7 @@ from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
 from jaxmsm.models import Model, StudyModel, TracedFunction, has_functions, outline
+from jaxmsm.studies._power import free_labels
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._sampling import simulated_panel
 from jaxmsm.studies.replicates._lr_tests import Restrictions
@@ -61,24 +62,20 @@ def prepare(
         true = prepared.truth.iloc[plan.parameters.free]
         plan, start = _other(prepared, prepared.model, subjects, start=true, starts=1)
     check_variance(variance, plan.has_likelihood)
-    numeric = prepared.population.profiles.select_dtypes(["number", "bool"]) if statistic else {}
-    covariates, labels = (
-        {name: as_numbers(x) for name, x in numeric.items()},
-        plan.parameters.labels,
-    )
+    covariates, traced = {}, None
+    if statistic is not None:
+        covariates, labels = prepared.population.numeric, plan.parameters.labels
+        traced = traced_statistic(statistic, labels, covariates, prepared.sampler, subjects)
     codes = np.array([*map(plan.codes.index, prepared.plan.codes), -1])
+    outcomes = [*map(prepared.plan.outcomes.index, plan.outcomes)]
     return plan, Analysis(
         plan.parameters.values,
         plan.start(start),
         None if plan.codes == prepared.plan.codes else codes,
         covariates,
         (variance or plan.variance) == "robust",
-        None
-        if statistic is None
-        else traced_statistic(statistic, labels, covariates, prepared.sampler, subjects),
-        outcomes=np.array([*map(prepared.plan.outcomes.index, plan.outcomes)])
-        if plan.outcomes
-        else None,
+        traced,
+        outcomes=np.array(outcomes) if outcomes else None,
     )
 
 
@@ -131,14 +128,12 @@ def _other(
             f"The study records {listing(sorted(unknown))}. Add that to the analysis's states or "
             "censored=."
         )
-    free = {plan.parameters.labels[index] for index in plan.parameters.free}
-    return plan, plan.parameters.position(
-        {label: value for label, value in start.items() if label in free}
-    )
+    free = set(free_labels(plan.parameters))
+    return plan, plan.parameters.position({k: v for k, v in start.items() if k in free})
 
 
 def _spread(plan: StudyModel, trial: Panel) -> float:
-    """Of the measurements, without the values that mark states."""
+    """The standard deviation of the measurements, without the values that mark states."""
     if plan.outcomes:
         return 1.0
     values = trial.state_values[~trial.row_known]

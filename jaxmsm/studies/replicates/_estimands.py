@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError
-from jaxmsm.data import as_numbers, label_text
+from jaxmsm.data import label_text
 from jaxmsm.fitting import Derived, KnownPredictions, SolvedProblem
 from jaxmsm.inference import STOPPED
 from jaxmsm.models import Model, StudyModel, as_items
@@ -102,7 +102,7 @@ class Estimands(NamedTuple):
 
 
 def _labels(name: str, derived: Derived) -> list[str]:
-    """An axis with one entry is left out of them."""
+    """A label for each entry of an estimand. An axis with only one entry is left out."""
     axes = [labels for labels in derived.axes.values() if len(labels) > 1]
     entries = (",".join(map(label_text, entry)) for entry in itertools.product(*axes))
     return [f"{name}[{entry}]" if axes else name for entry in entries]
@@ -110,6 +110,6 @@ def _labels(name: str, derived: Derived) -> list[str]:
 
 def _means(prepared: PreparedStudy) -> dict[str, float | None]:
     profiles, shares, _ = prepared.population
-    numeric = profiles.select_dtypes(["number", "bool"])
-    means = {name: float(np.average(as_numbers(x), weights=shares)) for name, x in numeric.items()}
+    numeric = prepared.population.numeric
+    means = {name: float(np.average(x, weights=shares)) for name, x in numeric.items()}
     return dict.fromkeys(profiles) | means | dict(prepared.plan.process_means)

@@ -15,7 +15,7 @@ from jaxmsm.studies._power import PlannedTest, joint_label
 
 
 class Hypothesis(NamedTuple):
-    """That all of these labels have the `null` value."""
+    """The hypothesis that all of these labels have the `null` value."""
 
     labels: tuple[str, ...]
     null: float
@@ -32,7 +32,7 @@ class Restrictions(NamedTuple):
 
 
 def hypotheses(given: Any) -> list[Hypothesis]:
-    """From a list of labels, in which an inner list is one joint test, or a dict of null values."""
+    """Read a list of labels, in which an inner list is one joint test, or a dict of null values."""
     example = '["1->2:x", ["1->2:x", "2->3:x"]]'
     is_dict = isinstance(given, Mapping)
     pairs = given.items() if is_dict else ((x, 0.0) for x in as_list(given, "lr_tests", example))

@@ -40,7 +40,7 @@ class Estimates(NamedTuple):
         return IntervalScale(self.usable.to_numpy(), self.low.to_numpy(), self.high.to_numpy())
 
     def distance(self, centre: pd.Series) -> pd.DataFrame:
-        """In standard errors, on the scale of the intervals. It is NaN where they have no width."""
+        """The distance in standard errors, on the intervals' scale; NaN if they have no width."""
         with np.errstate(all="ignore"):
             return self._scale.distance(centre.to_numpy()) / self.se.where(self.se > 0)
 
@@ -55,7 +55,7 @@ def mean(values: pd.DataFrame) -> Measure:
 
 
 def share(condition: pd.DataFrame, among: pd.DataFrame) -> Measure:
-    """Of the replicates for which `among` is not NaN."""
+    """The share that meet the condition, of the replicates for which `among` is not NaN."""
     return mean(condition.astype(float).where(among.notna()))
 
 

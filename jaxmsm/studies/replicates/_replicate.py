@@ -90,14 +90,14 @@ class _Scenario(NamedTuple):
 
 
 def _lr_statistics(fits: Solution) -> Array:
-    """Of the first fit against each of the others; NaN where either stopped short."""
+    """The statistics of the first fit against each other one, or NaN where either stopped."""
     logliks = jnp.where(fits.status == STOPPED, jnp.nan, fits.loglik)
     return jnp.maximum(2 * (logliks[0] - logliks[1:]), 0.0)
 
 
 @jax.jit
 def _shapes(design: _Scenario) -> Problem:
-    """Never run. Under `jit`, so that it is traced once."""
+    """Only its shapes are used. It is under `jit` so that it is traced once."""
     return design.problem(jnp.zeros((), int))[0]
 
 
@@ -171,17 +171,16 @@ class Simulation(ReplicateJob):
         return found
 
 
-def steady(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def reproducible(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The results that rounding cannot move: not a label that has no standard error."""
-    outcome, statistics = parted(found)
+    outcome, statistics = fits_and_statistics(found)
     coef = np.where(np.isnan(outcome.se), np.nan, outcome.coef)
     ended = outcome.status != STOPPED
     kept = statistics | {"coef": coef, "loglik": outcome.loglik}
     return {name: values[ended | ~ended.any()] for name, values in kept.items()}
 
 
-def parted(found: dict[str, np.ndarray]) -> tuple[FitArrays, dict[str, np.ndarray]]:
-    """A simulation's fits, and its statistics."""
+def fits_and_statistics(found: dict[str, np.ndarray]) -> tuple[FitArrays, dict[str, np.ndarray]]:
     names = (name for name in found if name.startswith(_STATISTIC))
     statistics = {name.removeprefix(_STATISTIC): found[name] for name in names}
     return FitArrays.restored(found), statistics

@@ -86,7 +86,7 @@ class StudyReplicates(Replicates):
 
     @property
     def _estimates(self) -> Estimates:
-        """Those of the parameters, and then of the estimands."""
+        """The estimates of the parameters, and then of the estimands."""
         unbounded = pd.Series(np.inf, self._reference.index)
         own = Estimates(self.coef, self.se, self._reference, -unbounded, unbounded)
         return own if self._estimands is None else own.beside(self._estimands)
@@ -121,7 +121,7 @@ class StudyReplicates(Replicates):
         tables["z"] = own.distance(own.truth) * np.sign(own.value - own.truth)
         if self._p_values is not None:
             tables["lr_p_value"] = self.lr_p_values
-        labels = own.truth.index.union(self.lr_p_values.columns, sort=False).rename("label")
+        labels = self._labels(own)
         found = pd.MultiIndex.from_product([self._index, labels]).to_frame(index=False)
         found["status"] = self.status.to_numpy().repeat(len(labels))
         found["truth"] = np.tile(own.truth.reindex(labels), len(self))
@@ -198,12 +198,13 @@ class StudyReplicates(Replicates):
             columns |= as_columns(relative_precision=_measures.relative_precision(values, theirs))
         if self._p_values is not None:
             p, columns["lr_null"] = self._p_values, pd.Series(self._nulls)
-            columns |= as_columns(lr_rejection=share(p < 1 - level, p)) | {
-                "lr_n_failed": p.isna().sum()
-            }
-        return pd.DataFrame(
-            columns, true.index.union(self.lr_p_values.columns, sort=False).rename("label")
-        )
+            columns |= as_columns(lr_rejection=share(p < 1 - level, p))
+            columns["lr_n_failed"] = p.isna().sum()
+        return pd.DataFrame(columns, self._labels(own))
+
+    def _labels(self, estimates: Estimates) -> pd.Index:
+        """The labels of the estimates, and then those of any joint tests."""
+        return estimates.truth.index.union(self.lr_p_values.columns, sort=False).rename("label")
 
     def _paired(self, other: Any) -> "StudyReplicates":
         if not isinstance(other, StudyReplicates) or len(other) != len(self):

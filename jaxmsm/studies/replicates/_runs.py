@@ -10,11 +10,17 @@ import numpy as np
 from jaxmsm._errors import InputError, choices, listing
 from jaxmsm.batch import Dispatch, joined, stream_replicates
 from jaxmsm.models import Demands, Model, has_functions, outline
+from jaxmsm.studies._power import free_labels
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies.replicates._analysis import prepare
 from jaxmsm.studies.replicates._estimands import Definitions, Estimands, definitions
 from jaxmsm.studies.replicates._lr_tests import Hypothesis, LikelihoodRatios, hypotheses
-from jaxmsm.studies.replicates._replicate import Simulation, parted, steady, taken_solutions
+from jaxmsm.studies.replicates._replicate import (
+    Simulation,
+    fits_and_statistics,
+    reproducible,
+    taken_solutions,
+)
 from jaxmsm.studies.replicates._results import StudyReplicates
 
 
@@ -62,7 +68,7 @@ class Run:
         return len(self.plan.parameters.labels) + len(self.estimands.labels)
 
     def fingerprint(self) -> dict[str, Any]:
-        """For a checkpoint, which keeps the fits from which any estimand can be found."""
+        """What a checkpoint must agree with. It keeps whole fits, so the estimands may differ."""
         own = {"n": self.n, "seed": self.seed, "analysis": outline(self.model)}
         own |= {"variance": self.analysis.robust, "statistic": bool(self.outputs.statistic)}
         tests = [[[*labels], null] for labels, null in self.tests.tests]
@@ -86,10 +92,10 @@ class Run:
         prepared, context = self.prepared, self.prepared.context
         saved = how.opened(self.fingerprint)
         given = (prepared.model, self.model, self.outputs.statistic, context.initial)
-        recheck = steady if has_functions(*given, *context.processes.values()) else None
+        recheck = reproducible if has_functions(*given, *context.processes.values()) else None
         blocks = stream_replicates(self._job(), count, how, advance, saved, recheck)
         found = joined(map(self._with_estimands, blocks))
-        outcomes, statistics = parted(found)
+        outcomes, statistics = fits_and_statistics(found)
         estimands = p_values = None
         if self.estimands.labels:
             estimands = self.estimands.estimates(
@@ -104,7 +110,7 @@ class Run:
         )
 
     def _with_estimands(self, block: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """They take the place of each fit's covariance, which is too large to keep."""
+        """The estimands take the place of each fit's covariance, which is too large to keep."""
         if self.analysis.keeps_solution:
             block["estimand"], block["estimand_se"] = self.estimands.of_fits(taken_solutions(block))
         return block
@@ -115,7 +121,7 @@ def require_testable(asked: Sequence[Hypothesis], runs: Collection[Run]) -> None
     for hypothesis in asked:
         if not any(hypothesis in run.tests.tests for run in runs):
             each = (run.plan.parameters for run in runs if run.plan.has_likelihood)
-            free = dict.fromkeys(own.labels[index] for own in each for index in own.free)
+            free = [label for own in each for label in free_labels(own)]
             raise InputError(
                 f"lr_tests names {listing(hypothesis.labels)}, and no analysis has a likelihood in "
                 f"which that is free. {choices(listing(hypothesis.labels), free)}"

@@ -25,7 +25,7 @@ def traced_statistic(
     sampler: Sampler,
     subjects: int,
 ) -> TracedFunction:
-    """As a function of the `covariates` by profile, a replicate's records and its fit."""
+    """Trace it as a function of the `covariates` by profile, a replicate's records and its fit."""
     values, records = np.zeros(len(labels)), _draw.eval_shape(sampler, 0, 0, subjects)
     outcome = FitArrays(values, values, values > 0, np.zeros(()), np.zeros((), int))
     function = partial(_statistics, statistic, labels)
