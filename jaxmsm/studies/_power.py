@@ -104,7 +104,7 @@ class PlannedTest(NamedTuple):
 
     def power(self, noncentrality: float) -> float:
         if (df := len(self.labels)) == 1:
-            shift, limit = math.sqrt(noncentrality), ndtri(1 - self.alpha / 2)
+            shift, limit = math.sqrt(noncentrality), -ndtri(self.alpha / 2)
             return float(ndtr(shift - limit) + ndtr(-shift - limit))
         return float(1 - chndtr(chdtri(df, self.alpha), df, min(noncentrality, 1e5)))
 
@@ -116,7 +116,7 @@ class PlannedTest(NamedTuple):
                 "more."
             )
         if (df := len(self.labels)) == 1:
-            return float(ndtri(1 - self.alpha / 2) + ndtri(power)) ** 2
+            return float(ndtri(power) - ndtri(self.alpha / 2)) ** 2
         return float(chndtrinc(chdtri(df, self.alpha), df, 1 - power))
 
     def require_effect(self, enough: bool = True) -> None:

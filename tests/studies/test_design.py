@@ -265,3 +265,12 @@ def test_the_best_times_beat_their_neighbours():
 def test_what_cannot_be_done_is_said(call, message):
     with pytest.raises(jm.InputError, match=message):
         call()
+
+
+def test_a_level_below_the_rounding_of_one():
+    study, limit = moon(), scipy.stats.norm.isf(0.5e-20)
+    each = study.truth[EFFECT] ** 2 / study.variance(EFFECT)
+    n = study.sample_size(EFFECT, power=0.8, alpha=1e-20)
+    assert n == np.ceil((limit + scipy.stats.norm.ppf(0.8)) ** 2 / each)
+    expected = scipy.stats.ncx2.sf(limit**2, 1, n * each)
+    assert study.power(EFFECT, n=n, alpha=1e-20) == pytest.approx(expected, abs=1e-9)
