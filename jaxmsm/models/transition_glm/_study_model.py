@@ -134,7 +134,8 @@ def _trial(context: StudyContext, own: LagSettings, simulator: LagSimulator) -> 
     values = np.full(len(labels), np.nan)
     for label, value in (*own.constraints.fixed, *context.truth.items()):
         values[find_label(labels, label, "truth")] = finite_number(value, f"truth[{label!r}]")
-    for group in own.constraints.equal:
+    equal = own.constraints.equal
+    for group in equal * len(equal):  # lists may overlap, so a value can take several passes
         tied = [find_label(labels, label, "equal") for label in group]
         values[tied] = np.fmax.reduce(values[tied])
     if np.isnan(values).any():

@@ -463,3 +463,16 @@ def test_commands(tmp_path, monkeypatch, capsys):
         main(["simulate", "study.toml", "--n", "100", "--replicates", "3", "--out", "r.csv"]) == 0
     )
     assert pd.read_csv("r.csv")["coef:w"][0] == pytest.approx(expected["w"], abs=1e-6)
+
+
+def test_a_true_value_passes_along_lists_of_equal_labels():
+    def simulated(equal):
+        return jm.Study(
+            jm.TransitionGLM("z", noisy="w", error_variance=0.5, equal=equal),
+            truth={"intercept": 0.0, "w": 0.4, "variance": 1.0},
+            protocol=jm.Protocol(3, end=3),
+            population={"z": jm.Bernoulli(0.5), "w": jm.Autoregressive(0, 0.5, 1)},
+        ).simulate(20)
+
+    chained, listed = simulated([["y[-1]", "z"], ["z", "w"]]), simulated([["y[-1]", "z", "w"]])
+    pd.testing.assert_frame_equal(chained.frame, listed.frame)
