@@ -10,8 +10,10 @@ statistic is divided by the ratio of the scores' variance to their information (
 """
 
 import hashlib
+import operator
 import threading
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +21,11 @@ from jaxtyping import Bool, Float
 
 from jaxmsm.batch import joined, stream_blocks, tuning
 from jaxmsm.data import rounded_up
+from jaxmsm.fitting import FitArrays
 from jaxmsm.inference import STOPPED
 from jaxmsm.models import whiten
 from jaxmsm.screens._null_model import Null
-from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Refit
+from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Maxima, Refit
 
 _NEAR = 5.0  # to the null fit, for a position that is on no boundary
 
@@ -80,14 +83,13 @@ class SecondStage:
         ]
         owners = {key: number for number, key in enumerate(keys)}
         numbers, size, basis = list(owners.values()), tuning().marker_batch, self._basis(haploid)
+        batches = [numbers[low : low + size] for low in range(0, len(numbers), size)]
 
         def work(batch: list[int]) -> Refitted:
             tasks = [self._task(calls(number), haploid, basis) for number in batch]
-            return self._refitted(tasks, retested[batch])
+            return self._refitted(tasks, retested[batch], 1 if len(batches) > 1 else self._threads)
 
-        batches = [numbers[low : low + size] for low in range(0, len(numbers), size)]
-        threaded = len(batches) > 1 and self._threads != 1
-        found = joined(stream_blocks(work, batches) if threaded else map(work, batches))
+        found = joined(_side_by_side([partial(work, batch) for batch in batches], self._threads))
         places = {key: place for place, key in enumerate(owners)}
         return Refitted(*(field[[places[key] for key in keys]] for field in found))
 
@@ -103,30 +105,42 @@ class SecondStage:
         free = task.free & task.markers.any(axis=1)
         return task._replace(free=free, values=task.values[: len(self._terms)])
 
-    def _refitted(self, tasks: list[Refit], retested: Bool[np.ndarray, " marker"]) -> Refitted:
+    def _refitted(
+        self, tasks: list[Refit], retested: Bool[np.ndarray, " marker"], threads: int | None
+    ) -> Refitted:
         count, single = len(self._terms), tasks[0].tested.sum() == len(self._terms)
-        full, maxima = self.model(tasks)
-        beta = np.where(np.isnan(full.se), np.nan, full.coef)
         statistics = np.full((len(tasks), 1 + count), np.nan)
         wanted = [0] * bool(retested.any()) + list(range(1, count + 1)) * bool(count > 1 and single)
         if wanted:
-            has_fits = any((task.markers.any(axis=1) & ~task.free).any() for task in tasks)
-            tasks = [
-                task._replace(free=task.free | task.markers.any(axis=1), start=start)
-                for task, start in zip(tasks, maxima.position, strict=True)
+            fits, dispersions = _side_by_side(
+                [partial(self._alternatives, tasks), self.dispersions], threads
+            )
+            full, top, maxima = fits
+            nested = [
+                partial(
+                    self.model, [self._held(*x, test) for x in zip(tasks, *maxima, strict=True)]
+                )
+                for test in wanted
             ]
-            top = full
-            if has_fits:
-                top, maxima = self.model(tasks)
-            for test in wanted:
-                held = self.model(
-                    [self._held(*each, test) for each in zip(tasks, *maxima, strict=True)]
-                )[0]
-                gain = np.maximum(2 * (top.loglik - held.loglik), 0.0) / self.dispersions()[test]
+            for test, (held, _) in zip(wanted, _side_by_side(nested, threads), strict=True):
+                gain = np.maximum(2 * (top.loglik - held.loglik), 0.0) / dispersions[test]
                 stopped = (top.status == STOPPED) | (held.status == STOPPED)
                 statistics[:, test] = np.where(stopped, np.nan, gain)
-        se = full.se * self._error_factors
+        else:
+            full = self.model(tasks)[0]
+        beta, se = np.where(np.isnan(full.se), np.nan, full.coef), full.se * self._error_factors
         return Refitted(np.where(retested, statistics[:, 0], np.nan), beta, se, statistics[:, 1:])
+
+    def _alternatives(self, tasks: list[Refit]) -> tuple[FitArrays, FitArrays, Maxima]:
+        """The full fits; then those with the markers' fits on the covariates, and their maxima."""
+        full, maxima = self.model(tasks)
+        if all((_every_effect(task) == task.free).all() for task in tasks):
+            return full, full, maxima
+        wider = [
+            task._replace(free=_every_effect(task), start=start)
+            for task, start in zip(tasks, maxima.position, strict=True)
+        ]
+        return full, *self.model(wider)
 
     def _held(self, task: Refit, position: np.ndarray, root: np.ndarray, test: int) -> Refit:
         """Test 0 holds every tested effect at 0, and test k only the kth.
@@ -139,4 +153,14 @@ class SecondStage:
         start, rows = fresh, len(position) - held.size + np.flatnonzero(held)
         if np.abs(position - fresh).max() < _NEAR and np.isfinite(root).all():
             start = position - root @ np.linalg.lstsq(root[rows], position[rows])[0]
-        return task._replace(free=task.free & ~held, start=start)
+        return task._replace(free=_every_effect(task) & ~held, start=start)
+
+
+def _every_effect(task: Refit) -> Bool[np.ndarray, "component member"]:
+    return task.free | task.markers.any(axis=1)
+
+
+def _side_by_side(jobs: list[Callable[[], Any]], threads: int | None) -> list[Any]:
+    if len(jobs) == 1 or threads == 1:
+        return [job() for job in jobs]
+    return list(stream_blocks(operator.call, jobs))
