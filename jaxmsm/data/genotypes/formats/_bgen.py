@@ -101,16 +101,16 @@ class Bgen(RecordFile):
         return request.lines_size > 0 and chromosome_code(entry.row[1]) != "X"
 
     def lines(self, block: Unread, samples: np.ndarray, sizes: LineSizes) -> Iterator[Lines]:
-        offsets, ordered = block.variants.index.tolist(), np.flatnonzero(np.bincount(samples))
+        offsets, ordered = block.variants.index.to_numpy(), np.flatnonzero(np.bincount(samples))
         calls = line_buffer(sizes.dosages, len(samples), packed=False)
         with reading(self.path), self.path.open("rb") as file:
             for places in runs_of(np.arange(len(offsets)), sizes.dosages):
                 notes = {}
                 with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-                    for place, line in zip(places.tolist(), calls, strict=False):
-                        if not self._decoder(content, offsets[place], ordered, line):
-                            (entry,) = self._found(block.variants.iloc[[place]])
-                            line[:], _, notes[place], _ = self._calls(entry.variant, ordered)
+                    left = self._decoder(content, offsets[places].tolist(), ordered, calls)
+                for row in left:
+                    (entry,) = self._found(block.variants.iloc[places[[row]]])
+                    calls[row], _, notes[int(places[row])], _ = self._calls(entry.variant, ordered)
                 yield Lines(places, calls, notes)
 
     def _opened(self) -> Any:

@@ -7,12 +7,14 @@ The bgen library reads every kind, but in one thread at a time.
 import struct
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 _MISSING = 0x80  # in a sample's ploidy
+_TOGETHER = 2**17  # dosages in each call of NumPy, since threads may queue for the GIL after it
 
 
 class DosageDecoder:
@@ -43,34 +45,53 @@ class DosageDecoder:
             return self.library.ZstdDecompressor().stream_reader(data).read(size + 1)
         return data
 
-    def __call__(
-        self,
-        content: Any,
-        offset: int,
-        wanted: Int[np.ndarray, " subject"],
-        line: Float[np.ndarray, " subject"],
-    ) -> bool:
-        """Write the first allele's dosages in `line`, if the variant is sound and of that kind."""
+    def _usual(self, content: Any, offset: int) -> tuple[bytes, bytes]:
+        """Two bytes for its phasing and its bits, and its data. Both are empty for another kind."""
         count = self.samples
         try:
             data = self._probabilities(content, offset) if self.usable else b""
         except MemoryError:
             raise
         except Exception:  # the library will say what is wrong with it
-            return False
-        if len(data) < 10 + count or struct.unpack_from("<IHBB", data) != (count, 2, 2, 2):
-            return False
-        phased, bits = data[8 + count], data[9 + count]
-        if bits not in (8, 16) or len(data) != 10 + count + count * bits // 4:
-            return False
-        ploidy = np.frombuffer(data, np.uint8, count, 8)
-        pairs = np.frombuffer(data, f"<u{bits // 4}", count, 10 + count)
+            data = b""
+        if len(data) >= 10 + count and struct.unpack_from("<IHBB", data) == (count, 2, 2, 2):
+            bits = data[9 + count]
+            if bits in (8, 16) and len(data) == 10 + count + count * bits // 4:
+                return data[8 + count : 10 + count], data
+        return b"", b""
+
+    def __call__(
+        self,
+        content: Any,
+        offsets: list[int],
+        wanted: Int[np.ndarray, " subject"],
+        lines: Float[np.ndarray, "variant subject"],
+    ) -> list[int]:
+        """Write the first allele's dosages in `lines`. It returns the rows that it cannot fill."""
+        size, left, done = max(_TOGETHER // self.samples, 1), list[int](), 0
+        for low in range(0, len(offsets), size):
+            found = [self._usual(content, offset) for offset in offsets[low : low + size]]
+            for kind, same in groupby(found, key=lambda item: item[0]):
+                blocks = [data for _, data in same]
+                if kind:
+                    self._decode(blocks, kind, wanted, lines[done : done + len(blocks)])
+                else:
+                    left += range(done, done + len(blocks))
+                done += len(blocks)
+        return left
+
+    def _decode(
+        self, blocks: list[bytes], kind: bytes, wanted: np.ndarray, lines: np.ndarray
+    ) -> None:
+        count, (phased, bits) = self.samples, kind
+        data = np.frombuffer(b"".join(blocks), np.uint8).reshape(len(blocks), -1)
+        ploidy, pairs = data[:, 8 : 8 + count], data[:, 10 + count :].view(f"<u{bits // 4}")
         if len(wanted) < count:
-            pairs = pairs.take(wanted)
-        first = pairs & (most := 2**bits - 1)
-        total = (first if phased else first + first) + (pairs >> bits)
-        line[:] = total.view(f"<i{bits // 4}")
-        line /= most
+            pairs = pairs.take(wanted, axis=1)
+        total = pairs & (most := 2**bits - 1)
+        if not phased:
+            total += total
+        total += pairs >> bits
+        np.divide(total.view(f"<i{bits // 4}"), most, out=lines, dtype=lines.dtype)
         if ploidy.max() >= _MISSING:
-            line[ploidy[wanted] >= _MISSING] = np.nan
-        return True
+            lines[ploidy.take(wanted, axis=1) >= _MISSING] = np.nan
