@@ -98,7 +98,7 @@ class LineSums:
             return jax.device_get(line_sums(self._dense, sent, chunk=chunk))[:, :count]
         found = jax.device_get(complete_products(self._dense, sent, chunk=chunk))
         *products, total = (part[..., :count] for part in found)
-        fractional = (lines[:, :_PROBED] % 1).any(axis=1)
+        fractional = (lines[:, :_PROBED] != np.rint(lines[:, :_PROBED])).any(axis=1)
         for place in np.flatnonzero(~fractional):
             fractional[place] = (lines[place] != np.rint(lines[place])).any()
         n, informative = (

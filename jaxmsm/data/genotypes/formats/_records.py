@@ -69,9 +69,10 @@ class RecordFile(Source):
         return True
 
     def _selected(self, selection: Selection, calls: bool) -> Iterator[Entry]:
-        keeps = self._keeps(selection)
+        keeps, everything = self._keeps(selection), selection.everything
         with reading(self.path):
-            yield from (e for e in self._entries(selection, calls) if keeps(*e.row[:3]))
+            entries = self._entries(selection, calls)
+            yield from entries if everything else (e for e in entries if keeps(*e.row[:3]))
 
     def variants(self, selection: Selection) -> Iterator[pd.DataFrame]:
         rows = ((*entry.row, "") for entry in self._selected(selection, calls=False))
@@ -111,7 +112,7 @@ class RecordFile(Source):
             if full or (run and run[-1].row[1] != entry.row[1]):
                 yield run
                 run = []
-            run.append(entry._replace(variant=None))
+            run.append(Entry(entry.place, entry.row, None))
         if run:
             yield run
 
