@@ -69,6 +69,21 @@ class _Tested(NamedTuple):
     heterozygous_males: Any = False
 
 
+class _Alleles(NamedTuple):
+    """What the filters judge. All but `missing` are NaN unless the values are dosages.
+
+    Attributes:
+        frequency: Of the effect allele.
+        copies: Of the minor allele.
+        missing: The share of calls that are.
+    """
+
+    frequency: Float[np.ndarray, " marker"]
+    copies: Float[np.ndarray, " marker"]
+    missing: Float[np.ndarray, " marker"]
+    info: Float[np.ndarray, " marker"]
+
+
 class Scan:
     """A test made ready on the default device. Without a `second` stage, nothing is refitted."""
 
@@ -128,13 +143,13 @@ class Scan:
         variants, sums, plain, dosages, haploid, heterozygous_males = first
         test, second, count = self.prepared(haploid)[0], self.second, len(variants)
         counts = Counts(*(field[0, :count] for field in sums.counts))
-        info = _imputation_quality(counts, sums.gram[0, 0, :count], self._total(haploid))
-        note = self._refusals(variants["note"].to_numpy(), counts, varies(sums)[0, :count], info)
+        alleles = self._alleles(counts, sums.gram[0, 0, :count], haploid)
+        note = self._refusals(variants["note"].to_numpy(), counts, varies(sums)[0, :count], alleles)
         usable = note == ""
         wanted = np.pad(usable, (0, len(plain.statistic) - count))
         result = test.corrected(sums, plain, wanted & ~np.isnan(plain.statistic))
         result = Result(*(np.where(usable, field[..., :count], np.nan) for field in result))
-        markers = self._candidates(test, sums, counts)
+        markers = _candidates(test, sums, alleles)
         found = Found.at_first(result, np.where(usable, plain.statistic[:count], np.nan))
         if refit and second is not None:
             found = found.followed_up(
@@ -145,45 +160,34 @@ class Scan:
             "caution: the covariates explain over 90% of the marker": test.explained(sums)[:count],
             "caution: heterozygous males; is it pseudo-autosomal?": usable & heterozygous_males,
         }
-        note = np.where(usable, self._remarks(counts, found, odd), note)
-        rows = self._rows(variants, counts, found, note, info)
+        note = np.where(usable, self._remarks(alleles, found, odd), note)
+        rows = self._rows(variants, counts, alleles, found, note)
         statistic = np.where(np.isnan(found.result.statistic), np.nan, found.plain)
         return rows, statistic, markers.adjusted
 
-    def _total(self, haploid: np.ndarray | None) -> float:
-        """Of the subjects' weights in the means."""
-        return self._subjects - (0 if haploid is None else self.null.copies @ haploid / 2)
-
-    def _candidates(self, test: ScoreTest, sums: Sums, counts: Counts) -> Candidates:
-        frequency, copies, _ = self._shares(counts)
-        few, rarer = copies < FEW_COPIES, np.minimum(frequency, 1 - frequency)
-        adjusted, error = (
-            np.where(few, 0.0, of(sums)[0, : len(few)])
-            for of in (test.log_p_of_adjusted, test.error_of_adjusted)
-        )
-        return Candidates(adjusted, error, frequency, few & (rarer < _RAREST_REFITTED))
-
-    def _shares(self, counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The effect allele's frequency, the minor allele's count, and the share missing."""
+    def _alleles(self, counts: Counts, squares: np.ndarray, haploid: np.ndarray | None) -> _Alleles:
         dosage = (counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING) & (counts.n > 0)
         frequency = np.where(dosage, np.clip(counts.mean / 2, 0, 1), np.nan)
         copies = 2 * counts.weight * np.minimum(frequency, 1 - frequency)
-        return frequency, copies.round(3), (1 - counts.n / self._subjects).round(12)
+        total = self._subjects - (0 if haploid is None else self.null.copies @ haploid / 2)
+        spread = squares - total * counts.mean**2
+        info = imputation_quality(spread, counts.n, counts.mean, counts.fractional)
+        missing = (1 - counts.n / self._subjects).round(12)
+        return _Alleles(frequency, copies.round(3), missing, np.where(dosage, info, np.nan))
 
     def _refusals(
-        self, given: np.ndarray, counts: Counts, varying: np.ndarray, info: np.ndarray
+        self, given: np.ndarray, counts: Counts, varying: np.ndarray, alleles: _Alleles
     ) -> np.ndarray:
-        frequency, copies, missing = self._shares(counts)
         reasons = {
             "no calls": counts.n == 0,
             "monomorphic": ~varying,
-            "dosages outside 0 to 2": np.isnan(frequency) & (self.kind == "calibrated"),
-            **self.filters.reasons(frequency, copies, missing, info),
+            "dosages outside 0 to 2": np.isnan(alleles.frequency) & (self.kind == "calibrated"),
+            **self.filters.reasons(*alleles),
         }
         return np.where(given == "", first_reason(reasons), given)
 
-    def _remarks(self, counts: Counts, found: Found, odd: dict[str, np.ndarray]) -> np.ndarray:
-        frequency, copies, missing = self._shares(counts)
+    def _remarks(self, alleles: _Alleles, found: Found, odd: dict[str, np.ndarray]) -> np.ndarray:
+        frequency, copies, missing, _ = alleles
         large = (np.abs(found.result.beta) > _LARGE_EFFECT).any(axis=0) & ~found.refitted
         few = f"caution: minor allele count under {FEW_COPIES}"
         return first_reason(
@@ -210,21 +214,21 @@ class Scan:
         self,
         variants: pd.DataFrame,
         counts: Counts,
+        alleles: _Alleles,
         found: Found,
         note: np.ndarray,
-        info: np.ndarray,
     ) -> pd.DataFrame:
         """The components of a joint test have statistics, from which their p-values will follow."""
         result = found.result
         if "caution" in variants:
             note = with_caution(note, variants["caution"])
         columns = {name: column for name, column in variants.items() if name != "caution"} | {
-            "effect_allele_frequency": self._shares(counts)[0],
+            "effect_allele_frequency": alleles.frequency,
             "n": counts.n.round().astype(int),
             "statistic": result.statistic,
             "df": len(self.null.names),
             "note": pd.Series(note, variants.index, object),
-            "info": info,
+            "info": alleles.info,
             "n_informative": counts.informative.round().astype(int),
         }
         for name, *values in zip(self.null.names, result.beta, result.se, found.alone, strict=True):
@@ -235,11 +239,13 @@ class Scan:
         return pd.DataFrame(columns, variants.index, copy=False)
 
 
-def _imputation_quality(counts: Counts, squares: np.ndarray, total: float) -> np.ndarray:
-    """NaN unless the values are dosages."""
-    spread = squares - total * counts.mean**2
-    found = imputation_quality(spread, counts.n, counts.mean, counts.fractional)
-    return np.where((counts.low > -ROUNDING) & (counts.high < 2 + ROUNDING), found, np.nan)
+def _candidates(test: ScoreTest, sums: Sums, alleles: _Alleles) -> Candidates:
+    few, rarer = alleles.copies < FEW_COPIES, np.minimum(alleles.frequency, 1 - alleles.frequency)
+    adjusted, error = (
+        np.where(few, 0.0, of(sums)[0, : len(few)])
+        for of in (test.log_p_of_adjusted, test.error_of_adjusted)
+    )
+    return Candidates(adjusted, error, alleles.frequency, few & (rarer < _RAREST_REFITTED))
 
 
 def _heterozygous_males(block: GenotypeBlock) -> np.ndarray:
