@@ -31,21 +31,16 @@ def null_fingerprint(null: Null) -> dict[str, Any]:
 
 
 def fingerprint(null: Null, job: Screening, selection: Selection, groups: Any) -> dict[str, Any]:
-    permute = job.permutations
+    permute, permutations = job.permutations, None
+    if permute is not None:
+        strata = digest(permute.strata.astype(np.int64))
+        permutations = [permute.count, permute.seed, permute.stop_after, strata]
+    names = digest("\0".join(selection.names or ()))
     return null_fingerprint(null) | {
         "kind": "screen",
         "test": job.test,
         "filters": job.filters.saved(),
-        "variants": [
-            selection.region and str(selection.region),
-            digest("\0".join(selection.names or ())),
-        ],
+        "variants": [selection.region and str(selection.region), names],
         "groups": groups,
-        "permutations": permute
-        and [
-            permute.count,
-            permute.seed,
-            permute.stop_after,
-            digest(permute.strata.astype(np.int64)),
-        ],
+        "permutations": permutations,
     }

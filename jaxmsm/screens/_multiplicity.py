@@ -12,8 +12,12 @@ SMALLEST_P = 1e-300
 
 
 def probability(log_p: Float[np.ndarray, " marker"]) -> Float[np.ndarray, " marker"]:
-    """Never 0: its logarithm goes on where this stops."""
+    """It is never under `SMALLEST_P`, so that no p-value is reported as 0."""
     return np.maximum(np.exp(log_p), SMALLEST_P)
+
+
+def p_value_columns(log_p: Float[np.ndarray, " marker"]) -> dict[str, np.ndarray]:
+    return {"p_value": probability(log_p), "neg_log_10_p_value": np.abs(log_p) / np.log(10)}
 
 
 class Ranked:

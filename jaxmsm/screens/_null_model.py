@@ -93,7 +93,7 @@ class NullArrays(NamedTuple):
 
     @property
     def informative(self) -> Float[np.ndarray, " subject"]:
-        """The copies of those whose likelihood depends on a tested effect, and otherwise 0."""
+        """The copies of each subject whose likelihood depends on a tested effect, or else 0."""
         return self.copies * informs(self.scores)
 
 
@@ -101,6 +101,12 @@ def informs(scores: Float[np.ndarray, "subject effect"]) -> Bool[np.ndarray, " s
     """Whether a subject's likelihood depends on any of the effects."""
     sizes = np.abs(scores)
     return (sizes > _NO_SCORE * sizes.max(axis=0)).any(axis=1)
+
+
+def uncorrelated(columns: Float[np.ndarray, "subject column"]) -> np.ndarray:
+    """The whitened columns, without any that those before it explain."""
+    white = whiten(columns)[0]
+    return white[:, white.any(axis=0)]
 
 
 @dataclass(frozen=True)
@@ -256,8 +262,7 @@ class Null:
         """The covariates, the state at entry and the `given` columns, centred and uncorrelated."""
         states = self.entry[:, None] == np.arange(1, self.entry.max() + 1)
         covariates = self.extension.covariates()[self.match.subjects]
-        white = whiten(np.hstack([covariates, states, self.given]))[0]
-        return white[:, white.any(axis=0)]
+        return uncorrelated(np.hstack([covariates, states, self.given]))
 
     @property
     def given(self) -> Float[np.ndarray, "subject column"]:

@@ -15,16 +15,11 @@ from jaxmsm._errors import DataWarning, InputError, counted, warn
 from jaxmsm._files import expanded, inert, is_path, replacing, require_writable
 from jaxmsm.data.genotypes import chromosome_code
 from jaxmsm.kernels import log_chi_square_tail
-from jaxmsm.screens._multiplicity import probability
+from jaxmsm.screens._multiplicity import p_value_columns
 from jaxmsm.screens._table import published
 
 _UNSAFE = re.compile(r'["\t\n\r]|\0[=+\-@][^\0]')
-_CHROMOSOMES = {str(number): number for number in range(1, 23)} | {
-    "X": 23,
-    "XY": 23,
-    "Y": 24,
-    "MT": 25,
-}
+_CHROMOSOMES = {str(x): x for x in range(1, 23)} | {"X": 23, "XY": 23, "Y": 24, "MT": 25}
 _BASES = "[ACGTacgt]+"
 
 
@@ -134,8 +129,7 @@ def _strict(rows: pd.DataFrame, component: str) -> pd.DataFrame:
         beta=beta,
         standard_error=se,
         effect_allele_frequency=rows["effect_allele_frequency"],
-        p_value=probability(log_p),
-        neg_log_10_p_value=np.abs(log_p) / np.log(10),
+        **p_value_columns(log_p),
         rsid=rows["marker"].where(rows["marker"].str.fullmatch(r"rs\d+")),
         n=rows["n"],
     )

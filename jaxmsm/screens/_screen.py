@@ -152,12 +152,12 @@ def screen(
         )
     inputs = [*null.source.files, *named_files(variants, *options.files())]
     output = None if out is None else Output(out, null.names if ssf else (), inputs)
-    permute = None
+    permute, threads = None, None if executor is None else 1
     if permutations:
-        permute = Permutations(null, permutations, strata, seed, stop_after, executor and 1)
+        permute = Permutations(null, permutations, strata, seed, stop_after, threads)
     source = null.source if null.source.seekable else None
     sizes = block_sizes(null, selection, how, grouped=bool(named), permuted=bool(permute))
-    second = None if legacy else SecondStage(null, map(len, (named or {}).values()), executor and 1)
+    second = None if legacy else SecondStage(null, map(len, (named or {}).values()), threads)
     job = Screening(TESTS[test].arrays(null), test, filters, second, sizes, source, permute)
     layout = dict(zip(("dense", "lines"), sizes, strict=True))
     saved = how.opened(lambda: fingerprint(null, job, selection, named), layout)

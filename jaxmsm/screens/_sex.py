@@ -17,7 +17,7 @@ from jaxmsm.data.genotypes import (
     with_caution,
 )
 
-UNKNOWN_SEX = "caution: sex is unknown, so males may count as diploid"
+_UNKNOWN_SEX = "caution: sex is unknown, so males may count as diploid"
 _CODINGS = (
     dict.fromkeys(("m", "male", "man"), 1.0) | dict.fromkeys(("f", "female", "woman"), 0.0),
     {"1": 1.0, "2": 0.0},
@@ -79,7 +79,7 @@ class UnknownSex:
         places = zip(rows["chromosome"], rows["base_pair_location"], strict=True)
         needs = np.array([_needs_sex(*place) for place in places]) & np.asarray(tested)
         self._rows += needs.sum()
-        note = with_caution(rows["note"], np.where(needs, UNKNOWN_SEX, ""))
+        note = with_caution(rows["note"], np.where(needs, _UNKNOWN_SEX, ""))
         return rows.assign(note=pd.Series(note, rows.index, object))
 
     def report(self) -> None:

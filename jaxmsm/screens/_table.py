@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxmsm.kernels import log_chi_square_tail
 from jaxmsm.screens._adjustment import as_text
-from jaxmsm.screens._multiplicity import Ranked, probability
+from jaxmsm.screens._multiplicity import Ranked, p_value_columns, probability
 from jaxmsm.screens._null_model import Null
 from jaxmsm.screens._permutation import family_wise
 
@@ -24,8 +24,7 @@ def finished(
     """Until now the p-values were logarithms. Each of the `recorded` texts fills a column."""
     log_p = rows["p_value"].to_numpy()
     columns = {
-        "p_value": probability(log_p),
-        "neg_log_10_p_value": np.abs(log_p) / np.log(10),
+        **p_value_columns(log_p),
         "q_value": ranked.q_values(log_p),
         "adjusted_for": pd.Series(as_text(null.adjustment.components), rows.index, object),
     }

@@ -1,7 +1,7 @@
 """Genotype files and tables of markers, as blocks of dosages for the subjects of a fit."""
 
 from jaxmsm.data.genotypes._kinship import LEAST_KINSHIP, relationship_matrix
-from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines, line_buffer, sparse_of_packed
+from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines, sparse_of_packed
 from jaxmsm.data.genotypes._matching import Match, match_subjects
 from jaxmsm.data.genotypes._open import open_genotypes
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code, variant_ids
@@ -30,7 +30,6 @@ __all__ = [
     "Unread",
     "chromosome_code",
     "genotype_paths",
-    "line_buffer",
     "match_subjects",
     "open_genotypes",
     "perhaps_pseudo_autosomal",

@@ -50,10 +50,8 @@ def match_subjects(
             f"{source.name} has more than one sample for subject {listing(wanted[copies > 1], 5)}. "
             "Keep one, or use IDs that tell them apart (FID_IID for PLINK files)."
         )
-    lost, spare = (
-        subjects[chosen[copies == 0]],
-        np.array(source.spellings[0], object)[(owner < 0) & (keep is None)],
-    )
+    lost = subjects[chosen[copies == 0]]
+    spare = np.array(source.spellings[0], object)[(owner < 0) & (keep is None)]
     if len(lost) or len(spare):
         warn(_losses(source.name, int(copies.sum()), lost, spare), DataWarning)
     samples = np.flatnonzero(owner >= 0)

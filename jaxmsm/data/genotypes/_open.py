@@ -34,26 +34,23 @@ def open_genotypes(
         dosages_only: Whether the values of a table must lie between 0 and 2.
         sample: For a BGEN file, its .sample file, if that is not the one of the same name.
     """
-    if (paths := genotype_paths(given)) is None:
-        return _opened(None, given, subject, dosages_only, sample)
-    parts = (_opened(path, None, subject, dosages_only, sample) for path in paths)
+    paths = genotype_paths(given)
+    if sample is not None and not is_path(sample):
+        raise InputError(f"sample must be the path of a .sample file, not {sample!r}.")
+    if sample is not None and (paths is None or any(x.suffix.lower() != ".bgen" for x in paths)):
+        raise InputError(
+            "sample= names the .sample file of a BGEN file. Leave it out for other genotypes, and "
+            "give sex= if they do not say who is male."
+        )
+    if paths is None:
+        return GenotypeTable(given, subject, dosages_only)
+    parts = (_opened(path, subject, dosages_only, sample) for path in paths)
     return next(parts) if len(paths) == 1 else Several(parts)
 
 
-def _opened(
-    path: Path | None, table: Any, subject: Hashable, dosages_only: bool, sample: Any
-) -> Source:
+def _opened(path: Path, subject: Hashable, dosages_only: bool, sample: Any) -> Source:
     if sample is not None:
-        if not is_path(sample):
-            raise InputError(f"sample must be the path of a .sample file, not {sample!r}.")
-        if path is None or path.suffix.lower() != ".bgen":
-            raise InputError(
-                "sample= names the .sample file of a BGEN file. Leave it out for other genotypes, "
-                "and give sex= if they do not say who is male."
-            )
         return Bgen(path, require_file(expanded(sample)))
-    if path is None:
-        return GenotypeTable(table, subject, dosages_only)
     for ending, source in _FORMATS.items():
         if path.name.lower().endswith(ending):
             return source(path)

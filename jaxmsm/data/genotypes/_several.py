@@ -1,7 +1,6 @@
 """Several genotype files of the same samples, as one source."""
 
 import glob
-import hashlib
 import os
 import re
 from collections import Counter
@@ -16,6 +15,7 @@ from jaxtyping import Int
 
 from jaxmsm._errors import InputError, counted, listing
 from jaxmsm._files import expanded, is_path
+from jaxmsm._plain import digest
 from jaxmsm.data._values import label_text
 from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines
 from jaxmsm.data.genotypes._selection import Selection
@@ -104,8 +104,7 @@ def _order(first: Source, other: Source) -> tuple[Int[np.ndarray, " sample"] | N
 
 
 class Several(Source):
-    """Its samples are the first part's, spelt as all spell them. A sex that one part states
-    serves the others."""
+    """Its samples are those of the first part. A sex that one part states serves the others."""
 
     def __init__(self, parts: Iterable[Source]) -> None:
         self.parts, self.orders = list[Source](), list[np.ndarray | None]()
@@ -170,7 +169,7 @@ class Several(Source):
         return self.parts[block.part].layout(block, self._own(block.part, samples))
 
     def digest(self) -> str:
-        return hashlib.sha256("".join(part.digest() for part in self.parts).encode()).hexdigest()
+        return digest(*(part.digest().encode() for part in self.parts))
 
     def __reduce__(self) -> Any:
         return type(self), (self.parts,)

@@ -19,6 +19,7 @@ from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal
 
 MULTI_ALLELIC = "multi-allelic: split it, as with bcftools norm -m-, to test each allele"
+_COPYING = 2  # seconds by which a copied index may precede its file
 _PIECE, _PIECES = 2**20, 256
 _COLUMNS = ("marker", "chromosome", "base_pair_location", "effect_allele", "other_allele", "note")
 
@@ -36,9 +37,7 @@ class GenotypeBlock(NamedTuple):
     haploid: Bool[np.ndarray, " subject"] | None = None
 
     def pieces(self, size: int) -> Iterator["GenotypeBlock"]:
-        for low in range(0, len(self.calls), size):
-            part = slice(low, low + size)
-            yield GenotypeBlock(self.variants.iloc[part], self.calls[part], self.haploid)
+        return (self.take(slice(low, low + size)) for low in range(0, len(self.calls), size))
 
     def take(self, places: Any) -> "GenotypeBlock":
         return GenotypeBlock(self.variants.iloc[places], self.calls[places], self.haploid)
@@ -218,6 +217,11 @@ def with_caution(note: Any, caution: Any) -> np.ndarray:
 
 def variant_name(name: str | None, chromosome: str, position: int, effect: str, other: str) -> str:
     return name if name and name != "." else f"{chromosome}:{position}:{other}:{effect}"
+
+
+def is_newer(index: Path, path: Path) -> bool:
+    """Whether an index was written after its file, as far as their dates show."""
+    return index.stat().st_mtime > path.stat().st_mtime - _COPYING
 
 
 def require_file(path: Path, role: str = "Check the path.") -> Path:

@@ -121,7 +121,8 @@ class MarkerFitter:
         products = (filled[:, None] * self._modifiers[None]).reshape(-1, filled.shape[1])
         members = np.vstack([products, filled, self._given])
         scales = np.abs(members).max(axis=1)
-        members /= np.where(scales > 0, scales, 1.0)[:, None]
+        scales[scales == 0] = 1.0
+        members /= scales[:, None]
         count, own = len(products) or len(filled), len(products) + len(filled)
         if basis is not None and basis.shape[1]:
             fits = members[len(products) : own] @ basis @ basis.T / len(basis)
@@ -134,7 +135,7 @@ class MarkerFitter:
         by_marker = np.einsum(
             "gh,tck->gtchk", np.eye(len(filled)), terms.reshape(len(terms), self.tested, -1)
         ).reshape(-1, self.tested, count)
-        values[:, : self.tested, :count] = by_marker / np.where(scales > 0, scales, 1.0)[:count]
+        values[:, : self.tested, :count] = by_marker / scales[:count]
         tested = (component < self.tested) & (member < count)
         ridge, start = _RIDGE * (member >= own), self.start(len(members))
         return Refit(markers, member < len(scales), tested, ridge, values, start)

@@ -9,7 +9,6 @@ the covariates and the state at entry has effects of its own, under both hypothe
 statistic is divided by the ratio of the scores' variance to their information (Rao and Scott).
 """
 
-import hashlib
 import operator
 import threading
 from collections.abc import Callable, Iterable
@@ -19,12 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmsm._plain import digest
 from jaxmsm.batch import joined, stream_blocks, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.fitting import FitArrays
 from jaxmsm.inference import STOPPED
-from jaxmsm.models import whiten
-from jaxmsm.screens._null_model import Null
+from jaxmsm.screens._null_model import Null, uncorrelated
 from jaxmsm.screens.refitting._marker_fits import MarkerFitter, Maxima, Refit
 
 _NEAR = 5.0  # to the null fit, for a position that is on no boundary
@@ -77,12 +76,11 @@ class SecondStage:
         haploid: np.ndarray | None,
     ) -> Refitted:
         """For markers or groups of one size, read by number. Those that are equal share a fit."""
-        keys = [
-            (hashlib.sha256(calls(number).tobytes()).digest(), bool(again))
-            for number, again in enumerate(retested)
-        ]
+        keys = [(digest(calls(number)), bool(again)) for number, again in enumerate(retested)]
         owners = {key: number for number, key in enumerate(keys)}
-        numbers, size, basis = list(owners.values()), tuning().marker_batch, self._basis(haploid)
+        numbers, size, basis = list(owners.values()), tuning().marker_batch, self._baseline
+        if haploid is not None:
+            basis = uncorrelated(np.column_stack([basis, haploid]))
         batches = [numbers[low : low + size] for low in range(0, len(numbers), size)]
 
         def work(batch: list[int]) -> Refitted:
@@ -92,12 +90,6 @@ class SecondStage:
         found = joined(_side_by_side([partial(work, batch) for batch in batches], self._threads))
         places = {key: place for place, key in enumerate(owners)}
         return Refitted(*(field[[places[key] for key in keys]] for field in found))
-
-    def _basis(self, haploid: np.ndarray | None) -> Float[np.ndarray, "subject column"]:
-        if haploid is None:
-            return self._baseline
-        white = whiten(np.column_stack([self._baseline, haploid]))[0]
-        return white[:, white.any(axis=0)]
 
     def _task(self, calls: np.ndarray, haploid: np.ndarray | None, basis: np.ndarray) -> Refit:
         """The full refit, which reports the first marker's effects. A group's padding has none."""

@@ -41,11 +41,10 @@ class ObservedTest(ScoreTest):
             )
         # A fit's information is from before its last step, and V can be a small difference.
         fitted, weights, count = null.fitted, null.weights, len(null.names)
-        root = refitted(
-            fitted, fitted.problem.weights, fitted.solution.position
-        ).solution.cov_factor
+        again = refitted(fitted, fitted.problem.weights, fitted.solution.position)
+        root = np.asarray(again.solution.cov_factor)
         informations = null.informations() * weights[:, None, None]
-        cross = (informations[..., :-count] @ np.asarray(root)).reshape(len(weights), -1)
+        cross = (informations[..., :-count] @ root).reshape(len(weights), -1)
         rows, columns, _ = triangle(count)
         linear = np.hstack([null.scores * weights[:, None], cross])
         return null.arrays(linear, informations[..., -count:][:, rows, columns])

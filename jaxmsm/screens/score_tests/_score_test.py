@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmsm.kernels import sweep
 from jaxmsm.screens.score_tests._sums import Sums
 
-CONSTANT = 1e-6  # a marker whose range is under this does not vary
+_CONSTANT = 1e-6  # a marker whose range is under this does not vary
 EXPLAINED = 1e-9  # a variance under this share of the terms that it is the difference of is 0
 
 
@@ -66,7 +66,7 @@ class ScoreTest(eqx.Module):
 
 
 def varies(sums: Sums) -> Bool[Any, "member marker"]:
-    return sums.counts.high - sums.counts.low > CONSTANT * abs(sums.counts.mean)
+    return sums.counts.high - sums.counts.low > _CONSTANT * abs(sums.counts.mean)
 
 
 def triangle(components: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,9 +17,11 @@ _MASKS = '{"lof": ["LoF"], "coding": ["LoF", "missense"]}'
 
 
 class Annotations(NamedTuple):
-    """Attributes:
-    table: The `id`, `annotation` and `domain` of each variant, and from a file its set's `name`.
-    masks: By name, the categories that each takes.
+    """The categories of the variants, and the masks that take them.
+
+    Attributes:
+        table: Each variant's `id`, `annotation` and `domain`, and from a file its set's `name`.
+        masks: By name, the categories that each takes.
     """
 
     table: pd.DataFrame
@@ -169,7 +171,7 @@ class Weights(NamedTuple):
 def _listed_weights(path: Any) -> pd.Series:
     """Each line has a variant first and its weight last."""
     lines = list(lines_of(path))
-    values = as_numbers(pd.Series([line.fields[1:][-1:] or [""] for line in lines]).str[0])
+    values = as_numbers(pd.Series([x.fields[-1] if len(x.fields) > 1 else "" for x in lines]))
     for place in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
         raise malformed(path, lines[place], "a variant, and last a weight of 0 or more")
     return pd.Series(values, pd.Index([line.fields[0] for line in lines], dtype=object))

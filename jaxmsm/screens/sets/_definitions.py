@@ -14,7 +14,7 @@ from jaxmsm._files import is_path
 from jaxmsm.data import label_text
 from jaxmsm.data.genotypes import Selection, chromosome_code
 from jaxmsm.models import as_list
-from jaxmsm.screens.sets._lists import ListLine, lines_of, malformed
+from jaxmsm.screens.sets._lists import lines_of, malformed
 
 _REGION = re.compile(r"([^:\s]+):([\d,]{1,24})-([\d,]{1,24})")
 _CHROMOSOME = re.compile(r"(?i)chr.+|\d\d?|X|Y|XY|MT?")
@@ -137,8 +137,7 @@ def _of_file(path: Any) -> Iterator[tuple[str, list[str]]]:
     layout = Counter(_layout(line.fields) for line in first).most_common(1)[0][0] if first else ""
     offset = str(path).lower().endswith((".bed", ".bed.gz"))  # those count their starts from 0
     for line in chain(first, lines):
-        entry = _entry(line, layout, offset)
-        if entry is None:
+        if (entry := _entry(line.fields, layout, offset)) is None:
             raise malformed(path, line, _LAYOUTS[layout])
         yield entry
 
@@ -163,8 +162,7 @@ def _may_be_range(fields: list[str]) -> bool:
     return not fields[3].startswith("rs") and ":" not in fields[3] and _are_positions(fields[4:5])
 
 
-def _entry(line: ListLine, layout: str, offset: int) -> tuple[str, list[str]] | None:
-    fields = line.fields
+def _entry(fields: list[str], layout: str, offset: int) -> tuple[str, list[str]] | None:
     if layout == "ids":
         return fields[0], fields[1:]
     if layout == "set list":

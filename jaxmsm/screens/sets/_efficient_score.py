@@ -108,10 +108,8 @@ def efficient_scores(null: NullArrays) -> list[EfficientScore]:
         others = np.delete(own, effect, axis=1)
         found.append(_efficient(null, null.scores[:, effect], others, sharing))
     for first, second in combinations(range(count), 2):
-        for sign in (1, -1):
-            found.append(
-                _efficient(null, own[:, first] + sign * own[:, second], own[:, :0], sharing)
-            )
+        for joint in (own[:, first] + own[:, second], own[:, first] - own[:, second]):
+            found.append(_efficient(null, joint, own[:, :0], sharing))
     return found
 
 
@@ -133,16 +131,12 @@ def _efficient(
         inflation += score @ (null.relationships @ score) / total
     summed = variances / null.copies if sharing is None else sharing.members @ variances
     strata = summed > _ABOVE_MEAN * sizes
-    parts = [
-        copies * score,
-        covariates * (copies / total)[:, None],
-        covariates * variances[:, None],
-    ]
+    shares, varied = covariates * (copies / total)[:, None], covariates * variances[:, None]
     return EfficientScore(
-        np.column_stack(parts),
+        np.column_stack([copies * score, shares, varied]),
         variances,
         copies,
-        covariates.T @ parts[2],
+        covariates.T @ varied,
         RareTail.of(*(x[sizes > 0] for x in (sizes, totals, chances, strata))),
         inflation,
         copies * score @ raw / total,

@@ -22,7 +22,7 @@ from jaxmsm.screens.sets._set_tests import MOST_TERMS, SetTerms, combined, set_t
 TESTS = ("burden_p", "skat_p", "acat_p")
 _UNINFORMATIVE = "no carrier informs the test, or the covariates explain the carriers"
 _NO_SKAT = f"caution: no SKAT for a mask with over {MOST_TERMS:,} variants that are not collapsed"
-_PLACE = ["chromosome", "base_pair_location"]
+PLACE = ["chromosome", "base_pair_location"]
 
 
 class SetOptions(NamedTuple):
@@ -72,7 +72,7 @@ class BlockTests(NamedTuple):
                 tables.append(table.assign(mask=names.to_numpy(object), max_frequency=cutoff))
                 burdens.append(own)
         rows, about = pd.concat(tables, ignore_index=True), self._about_sets()
-        rows = rows.join(about[_PLACE], on="set")
+        rows = rows.join(about[PLACE], on="set")
         rows["note"] = with_caution(rows["note"], about["remarks"].reindex(rows["set"]))
         return rows, sparse.vstack(burdens, format="csr")
 
@@ -158,4 +158,4 @@ class BlockTests(NamedTuple):
             "; ".join(f"{kind}: {count}" for kind, count in zip(kinds, row, strict=True) if count)
             for row in counts
         ]
-        return members.drop_duplicates("set").set_index("set")[_PLACE].assign(remarks=texts)
+        return members.drop_duplicates("set").set_index("set")[PLACE].assign(remarks=texts)

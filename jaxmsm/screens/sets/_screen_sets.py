@@ -117,10 +117,10 @@ def screen_sets(
              set  n_variants
         0  GENE1          14
     """
-    how, filters = Dispatch(progress, executor, checkpoint, memory), (max_missing, min_info)
+    how = Dispatch(progress, executor, checkpoint, memory)
     weighting, annotated = Weights.of(weights), Annotations.of(annotations, masks, weights)
     options = _options(max_frequency, annotated, weighting, collapse, min_count, by)
-    limits, named = Filters(0.0, 0.0, *filters), Sets.of(sets, only)
+    limits, named = Filters(0.0, 0.0, max_missing, min_info), Sets.of(sets, only)
     given = NullOptions(adjust_for, sex, sample, keep, kinship, condition, None)
     null = Null.of(fit, genotypes, on, given, given_entry=True, dosages_only=True)
     source, files = null.source, named_files(sets, annotations, masks, weights, *given.files())
@@ -131,7 +131,7 @@ def screen_sets(
     absent = absent_ids(named, members)
     if annotated is not None:
         members = annotated.added_to(members, named.names)
-    job = _job(null, options, limits, executor and 1)
+    job = _job(null, options, limits, None if executor is None else 1)
     size = members_in_block(len(null.weights), call_budget(how.memory))
     saved = how.opened(lambda: _fingerprint(null, job, members), {"members": size})
     size = size if saved is None else saved.layout["members"]
@@ -200,9 +200,7 @@ def _blocks(
     size: int,
     how: Dispatch,
 ) -> Iterator[tuple[range, SetBlock]]:
-    as_lines = (null.copies == 1).all()
-    wanted = Request(
-        null.match.samples, selection, job.size(call_budget(how.memory)), _LISTED * bool(as_lines)
-    )
+    lines_size = _LISTED if (null.copies == 1).all() else 0
+    wanted = Request(null.match.samples, selection, job.size(call_budget(how.memory)), lines_size)
     blocks = set_blocks(members, null.source.listed(wanted), size, job.reader.of_block)
     return ((range(number, number + 1), block) for number, block in enumerate(blocks))

@@ -6,11 +6,10 @@ import pandas as pd
 from jaxmsm._errors import DataWarning, counted, listing, warn
 from jaxmsm.data.genotypes import with_caution
 from jaxmsm.screens._filters import first_reason
-from jaxmsm.screens._multiplicity import Ranked, probability
+from jaxmsm.screens._multiplicity import Ranked, p_value_columns, probability
 from jaxmsm.screens.sets._definitions import Sets
-from jaxmsm.screens.sets._rows import TESTS, SetOptions
+from jaxmsm.screens.sets._rows import PLACE, TESTS, SetOptions
 
-_PLACE = ("chromosome", "base_pair_location")
 _P_VALUES = ("p_value", "neg_log_10_p_value", "q_value", "note")
 _OF_VARIANT = ("minor_allele", "minor_allele_frequency", "minor_allele_count")
 _TEXTS = ("set", "marker", "chromosome", "minor_allele", "annotation", "mask", "note")
@@ -34,8 +33,8 @@ def set_table(
     log_p = rows["p_value"].to_numpy(float)
     columns = {
         "set": sets.names[rows["set"]],
-        **{x: probability(rows[x].to_numpy(float)) for x in (*TESTS, "p_value") if x in rows},
-        "neg_log_10_p_value": np.abs(log_p) / np.log(10),
+        **{x: probability(rows[x].to_numpy(float)) for x in TESTS if x in rows},
+        **p_value_columns(log_p),
         "q_value": Ranked(log_p).q_values(log_p),
         **{_ratio(name): np.exp(rows[f"beta[{name}]"].clip(upper=700)) for name in names},
     }
@@ -58,9 +57,9 @@ def _columns(names: tuple[str, ...], options: SetOptions) -> list[str]:
     masked = options.masks is not None
     if options.by == "variant":
         known = (*_OF_VARIANT, *["annotation"] * masked, "weight", "collapsed")
-        return ["set", "marker", *_PLACE, *known, *_P_VALUES, *effects]
+        return ["set", "marker", *PLACE, *known, *_P_VALUES, *effects]
     mask = [*["mask"] * masked, *["max_frequency"] * (len(options.cutoffs) > 1)]
-    tests = [*_PLACE, "n_variants", "minor_allele_count", *TESTS, *_P_VALUES]
+    tests = [*PLACE, "n_variants", "minor_allele_count", *TESTS, *_P_VALUES]
     return ["set", *(mask + tests if options.by == "mask" else tests + mask), *effects]
 
 

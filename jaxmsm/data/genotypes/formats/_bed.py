@@ -41,7 +41,7 @@ class Bed(Fileset):
                 f"and the {len(self.male):,} samples of its .fam file need {expected:,}. It is "
                 "truncated, or the three do not match. Copy or export them again."
             )
-        if self._has_more_samples(min(self.count, 1000)):
+        if self.count * self.width and self._has_more_samples():
             raise InputError(
                 f"{path} holds calls for more than the {len(self.male):,} samples of its .fam "
                 "file, so the two do not match. Export them again."
@@ -50,13 +50,10 @@ class Bed(Fileset):
     def _mapped(self, count: int) -> np.ndarray:
         return np.asarray(np.memmap(self.path, np.uint8, "r", 3, (count, self.width)))
 
-    def _has_more_samples(self, lines: int) -> bool:
+    def _has_more_samples(self) -> bool:
         """Up to three would not change the size, but the bits after the last sample would vary."""
-        last = len(self.male) % 4 or 4
-        return (
-            bool(lines * self.width)
-            and np.ptp(self._mapped(lines)[:, -1].astype(int) >> 2 * last) > 0
-        )
+        last, lines = len(self.male) % 4 or 4, self._mapped(min(self.count, 1000))
+        return np.ptp(lines[:, -1].astype(int) >> 2 * last) > 0
 
     def _has_lines(self, request: Request) -> bool:
         """A packed line costs as much for a sample who is not wanted as for one who is."""

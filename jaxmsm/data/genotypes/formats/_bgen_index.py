@@ -8,8 +8,8 @@ from pathlib import Path
 
 from jaxmsm._errors import DataWarning, warn
 from jaxmsm.data.genotypes._selection import Selection
+from jaxmsm.data.genotypes._source import is_newer
 
-_COPYING = 2  # seconds by which a copied index may precede its file
 _RSID = re.compile(r"rs\d+")
 _LAST = 2**32  # no position is beyond it
 
@@ -47,7 +47,7 @@ def _is_current(base: sqlite3.Connection, path: Path, index: Path) -> bool:
     query = "SELECT file_size, first_1000_bytes FROM Metadata"
     size, start = ("Metadata" in tables and base.execute(query).fetchone()) or (None, None)
     if not size or not isinstance(start, bytes):
-        return index.stat().st_mtime > path.stat().st_mtime - _COPYING
+        return is_newer(index, path)
     with open(path, "rb") as file:
         return size == path.stat().st_size and file.read(len(start)) == start
 

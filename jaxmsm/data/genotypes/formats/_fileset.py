@@ -99,6 +99,5 @@ def _by_ploidy(
     lines = zip(variants["base_pair_location"].tolist(), calls, strict=True)
     diploid = np.array([pseudo_autosomal(position, line, males) for position, line in lines])
     for part in _stretches(diploid):
-        yield GenotypeBlock(
-            variants.iloc[part], calls[part], None if diploid[part.start] else males
-        )
+        haploid = None if diploid[part.start] else males
+        yield GenotypeBlock(variants.iloc[part], calls[part], haploid)

@@ -36,10 +36,9 @@ def plink_samples(path: Path) -> Samples:
     names = [name.lstrip("#").upper() for name in headers[-1]] if headers else _FAM_COLUMNS
     rows = [line for line in lines if not line.startswith("#")]
     columns = dict(zip(names, _columns(path, rows, len(names)), strict=True))
-    spellings = [
-        columns["IID"],
-        *([_joined(columns["FID"], columns["IID"])] if "FID" in names else []),
-    ]
+    spellings = [columns["IID"]]
+    if "FID" in names:
+        spellings.append(_joined(columns["FID"], columns["IID"]))
     return Samples(spellings, male_by_code(columns.get("SEX", [""] * len(rows))))
 
 

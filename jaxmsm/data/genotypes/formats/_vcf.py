@@ -15,29 +15,31 @@ import pandas as pd
 from jaxmsm._errors import InputError, extra
 from jaxmsm.data.genotypes._selection import Selection, chromosome_code
 from jaxmsm.data.genotypes._sex import perhaps_pseudo_autosomal, surely_pseudo_autosomal
-from jaxmsm.data.genotypes._source import MULTI_ALLELIC, reading, variant_name
+from jaxmsm.data.genotypes._source import MULTI_ALLELIC, is_newer, reading, variant_name
 from jaxmsm.data.genotypes.formats import _vcf_text
 from jaxmsm.data.genotypes.formats._records import Calls, Entry, RecordFile
 from jaxmsm.data.genotypes.formats._samples import joined_spellings
 from jaxmsm.data.genotypes.formats._vcf_fields import ABOVE_ONE, DOSAGE_FIELDS, record_calls
 
-_COPYING = 2  # seconds by which a copied index may precede its file
 _WINDOW = 2**14  # bases. An index leads to the start of a window, and the rest is read through.
 _PROBED = 500  # variants of chromosome X that show the scale of the males' dosages
 _NUMBER = re.compile(r"^##FORMAT=<ID=(\w+),.*?\bNumber=([^,>]+)", re.MULTILINE)
 
 
 class Vcf(RecordFile):
-    """It is seekable if it has an index. One that is older than the file may lack variants, so it
-    lists none, and what it finds is checked against a list made without it."""
+    """It is seekable if it has an index.
+
+    An index that is older than the file may lack variants. The variants are then listed without
+    it, and what it finds is checked against that list.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.library = extra("cyvcf2", "genetics", "A VCF or BCF file")
         self.files = (path, Path(f"{path}.tbi"), Path(f"{path}.csi"))
-        self.seekable = any(index.exists() for index in self.files[1:])
-        indexed = (index.stat().st_mtime for index in self.files[1:] if index.exists())
-        self._fresh = min(indexed, default=-math.inf) > path.stat().st_mtime - _COPYING
+        indexes = list(filter(Path.exists, self.files[1:]))
+        self.seekable = bool(indexes)
+        self._fresh = self.seekable and all(is_newer(index, path) for index in indexes)
         with reading(path):
             _vcf_text.require_whole(path)
             self._text = _vcf_text.is_text(path)
@@ -79,8 +81,8 @@ class Vcf(RecordFile):
 
     def _reader(self, calls: bool = True) -> Any:
         reader = self.library.VCF(self.path, samples=None if calls else [])
-        for name in DOSAGE_FIELDS if self._text else ():  # a declaration that is there stays
-            reader.add_to_header(f'##FORMAT=<ID={name},Number=.,Type=Float,Description="">')
+        for line in _vcf_text.DECLARATIONS if self._text else ():  # the file's own take precedence
+            reader.add_to_header(line)
         return reader
 
     def _lines(self) -> _vcf_text.RecordReader:

@@ -17,6 +17,7 @@ from jaxmsm._errors import InputError
 from jaxmsm._files import DamageError
 from jaxmsm.data.genotypes.formats._vcf_fields import DOSAGE_FIELDS
 
+DECLARATIONS = [f'##FORMAT=<ID={x},Number=.,Type=Float,Description="">' for x in DOSAGE_FIELDS]
 _FIXED = 9  # columns before those of the samples
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _NOT_AVAILABLE = re.compile(r"(?<=[\t:,])NA(?![^\t:,])")
@@ -128,9 +129,8 @@ class RecordReader:
 
     def _header(self, texts: Iterator[str]) -> list[str]:
         """With the dosages declared as numbers, whatever the file says of them."""
-        own = [f'##FORMAT=<ID={name},Number=.,Type=Float,Description="">' for name in DOSAGE_FIELDS]
         theirs = tuple(f"##FORMAT=<ID={name}," for name in DOSAGE_FIELDS)
-        header, self.declared = ["##fileformat=VCFv4.2", *own], []
+        header, self.declared = ["##fileformat=VCFv4.2", *DECLARATIONS], []
         for text in texts:
             if not text.startswith("##"):
                 if text.startswith("#CHROM\t"):
