@@ -1,7 +1,9 @@
 """The files of a screen: its own table, and one in strict GWAS-SSF for each component."""
 
 import gzip
+import pickle
 import re
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
@@ -20,6 +22,7 @@ from jaxmsm.screens._table import published
 
 _UNSAFE = re.compile(r'["\t\n\r]|\0[=+\-@][^\0]')
 _CHROMOSOMES = {str(x): x for x in range(1, 23)} | {"X": 23, "XY": 23, "Y": 24, "MT": 25}
+_MERGED_ROWS = 2**14
 _BASES = "[ACGTacgt]+"
 
 
@@ -70,6 +73,46 @@ class Output:
                 DataWarning,
             )
         return self.path
+
+
+class _Spool:
+    """Tables held in a file that has no name, so that only this process can have written it."""
+
+    def __init__(self, file: Any) -> None:
+        self.file, self.count = file, 0
+
+    def append(self, table: pd.DataFrame) -> None:
+        pickle.dump(table, self.file)
+        self.count += 1
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        self.file.seek(0)
+        return (pickle.load(self.file) for _ in range(self.count))
+
+
+def merged(tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Neighbours with the same columns, since a table costs time however few rows it has."""
+    run, rows = list[pd.DataFrame](), 0
+    for table in tables:
+        if run and (rows >= _MERGED_ROWS or not table.columns.equals(run[0].columns)):
+            yield pd.concat(run, ignore_index=True)
+            run, rows = [], 0
+        run.append(table)
+        rows += len(table)
+    yield pd.concat(run, ignore_index=True)
+
+
+@contextmanager
+def spooled(output: Output | None) -> Iterator[Any]:
+    """A place for the blocks' tables until all are tested: a list, or a file beside the output."""
+    if output is None:
+        yield []
+        return
+    try:
+        with tempfile.TemporaryFile(dir=output.path.parent) as file:
+            yield _Spool(file)
+    except OSError as error:
+        raise InputError(f"Cannot write beside {output.path}: {error.strerror}.") from None
 
 
 @contextmanager

@@ -1,10 +1,8 @@
 """`screen`: check the arguments, stream the blocks, then add what needs them all."""
 
 import os
-import pickle
-import tempfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,14 +22,12 @@ from jaxmsm.screens._groups import Groups, gathered, selection_of
 from jaxmsm.screens._job import Screening, block_sizes, saved_sizes
 from jaxmsm.screens._multiplicity import Ranked, genomic_inflation
 from jaxmsm.screens._null_model import Null, NullOptions
-from jaxmsm.screens._output import Output, named_files
+from jaxmsm.screens._output import Output, merged, named_files, spooled
 from jaxmsm.screens._permutation import Permutations, check_permutations
 from jaxmsm.screens._scan import TESTS
 from jaxmsm.screens._sex import UnknownSex
 from jaxmsm.screens._table import finished, published
 from jaxmsm.screens.refitting._second_stage import SecondStage
-
-_MERGED_ROWS = 2**14
 
 
 def screen(
@@ -165,12 +161,12 @@ def screen(
         job = replace(job, sizes=saved_sizes(saved.layout, null.source))
     _warn_of_assumptions(null, test, saved)
     recorded = options.recorded(null.conditioned)
-    with _spool(output) as spool:
+    with spooled(output) as spool:
         sexes = UnknownSex(null.source, null.match.samples)
         blocks = _blocks(null, job, selection, named, sexes)
         results = stream_job(Devices(job, how.memory), lambda _: blocks, how, saved)
         ranked, least = _first_pass(sexes, results, selection, named, spool, progress)
-        tables = (finished(table, null, ranked, least, recorded) for table in _merged(spool))
+        tables = (finished(table, null, ranked, least, recorded) for table in merged(spool))
         if output is not None:
             return output.write(tables)
         hits = published(pd.concat(tables, ignore_index=True))
@@ -235,45 +231,6 @@ def _blocks(
     for number, block in enumerate(blocks):
         sexes.check(number, block if isinstance(block, GenotypeBlock | Unread) else block[1])
         yield range(number, number + 1), block
-
-
-class _Spool:
-    """Tables held in a file that has no name, so that only this process can have written it."""
-
-    def __init__(self, file: Any) -> None:
-        self.file, self.count = file, 0
-
-    def append(self, table: pd.DataFrame) -> None:
-        pickle.dump(table, self.file)
-        self.count += 1
-
-    def __iter__(self) -> Iterator[pd.DataFrame]:
-        self.file.seek(0)
-        return (pickle.load(self.file) for _ in range(self.count))
-
-
-def _merged(tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """Neighbours with the same columns, since a table costs time however few rows it has."""
-    run, rows = list[pd.DataFrame](), 0
-    for table in tables:
-        if run and (rows >= _MERGED_ROWS or not table.columns.equals(run[0].columns)):
-            yield pd.concat(run, ignore_index=True)
-            run, rows = [], 0
-        run.append(table)
-        rows += len(table)
-    yield pd.concat(run, ignore_index=True)
-
-
-@contextmanager
-def _spool(output: Output | None) -> Iterator[Any]:
-    if output is None:
-        yield []
-        return
-    try:
-        with tempfile.TemporaryFile(dir=output.path.parent) as file:
-            yield _Spool(file)
-    except OSError as error:
-        raise InputError(f"Cannot write beside {output.path}: {error.strerror}.") from None
 
 
 def _first_pass(
