@@ -79,7 +79,8 @@ def gathered(
 def _joined(parts: list[GenotypeBlock]) -> GenotypeBlock:
     variants, calls, masks = zip(*parts, strict=True)
     haploid = None if any(mask is None for mask in masks) else masks[0]
-    return GenotypeBlock(pd.concat(variants, ignore_index=True), np.concatenate(calls), haploid)
+    table = pd.concat(variants, ignore_index=True).fillna({"caution": ""})
+    return GenotypeBlock(table, np.concatenate(calls), haploid)
 
 
 def _independent(dosages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +105,7 @@ def scan_group(scan: Scan, name: str, block: GenotypeBlock, size: int) -> Scanne
     usable[usable] = adds
     count, notes = int(usable.sum()), _left_out(rows[~usable])
     if "caution" in block.variants:
-        flagged = block.variants[usable].dropna(subset="caution").query("caution != ''")
+        flagged = block.variants[usable].query("caution != ''")
         notes += [f"{row.caution} for {row.marker}" for row in flagged.head(5).itertuples()]
     dosages = np.pad(block.calls[usable], ((0, rounded_up(count, 2) - count), (0, 0)))[:, None]
     plain = statistic = np.nan

@@ -226,6 +226,22 @@ def test_a_filter_is_in_the_note(fit, tmp_path):
     assert gene["skat_p"].item() == pytest.approx(gene["burden_p"].item())
 
 
+def test_a_group_from_blocks_with_and_without_a_failed_filter(fit, tmp_path):
+    heading = ["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *map(str, IDS)]
+    lines = ["##fileformat=VCFv4.2", "##contig=<ID=1>", '##FILTER=<ID=q10,Description="">']
+    lines += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="">', "\t".join(heading)]
+    dosages = np.array([CALLS[11], np.roll(CALLS[11], 1)])
+    for k, verdict in enumerate(("PASS", "q10")):
+        calls = np.array(["0/0", "0/1", "1/1"])[dosages[k].astype(int)]
+        record = "\t".join([f"1\t{k + 1}\trs{k}\tA\tG\t.\t{verdict}\t.\tGT", *calls])
+        (tmp_path / f"{k}.vcf").write_text("\n".join([*lines, record, ""]))
+    options = {"on": "2->3", "groups": [["rs0", "rs1"]]}
+    hits = jm.screen(fit, tmp_path / "{0,1}.vcf", **options)
+    assert hits["note"].item() == "caution: FILTER is q10 for rs1"
+    expected = jm.screen(fit, as_table(dosages), **options)
+    assert hits["p_value"].item() == pytest.approx(expected["p_value"].item())
+
+
 @pytest.mark.slow
 def test_the_table_of_rare_tails_is_near_the_regressions(fit, monkeypatch):
     markers = as_table(_rng.binomial(2, 0.006, (256, EVERYONE)).astype(float))
