@@ -104,17 +104,10 @@ class SecondStage:
         statistics = np.full((len(tasks), 1 + count), np.nan)
         wanted = [0] * bool(retested.any()) + list(range(1, count + 1)) * bool(count > 1 and single)
         if wanted:
-            fits, dispersions = _side_by_side(
-                [partial(self._alternatives, tasks), self.dispersions], threads
-            )
-            full, top, maxima = fits
-            nested = [
-                partial(
-                    self.model, [self._held(*x, test) for x in zip(tasks, *maxima, strict=True)]
-                )
-                for test in wanted
-            ]
-            for test, (held, _) in zip(wanted, _side_by_side(nested, threads), strict=True):
+            first = [partial(self._alternatives, tasks), self.dispersions]
+            (full, top, maxima), dispersions = _side_by_side(first, threads)
+            nested = [partial(self._nested, tasks, maxima, test) for test in wanted]
+            for test, held in zip(wanted, _side_by_side(nested, threads), strict=True):
                 gain = np.maximum(2 * (top.loglik - held.loglik), 0.0) / dispersions[test]
                 stopped = (top.status == STOPPED) | (held.status == STOPPED)
                 statistics[:, test] = np.where(stopped, np.nan, gain)
@@ -133,6 +126,9 @@ class SecondStage:
             for task, start in zip(tasks, maxima.position, strict=True)
         ]
         return full, *self.model(wider)
+
+    def _nested(self, tasks: list[Refit], maxima: Maxima, test: int) -> FitArrays:
+        return self.model([self._held(*each, test) for each in zip(tasks, *maxima, strict=True)])[0]
 
     def _held(self, task: Refit, position: np.ndarray, root: np.ndarray, test: int) -> Refit:
         """Test 0 holds every tested effect at 0, and test k only the kth.
