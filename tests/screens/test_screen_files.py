@@ -72,7 +72,8 @@ def write_bgen(path, values, compression="zlib", bits=8, phased=False, first=0):
                 np.c_[one, 1 - one, two, 1 - two] if phased else np.c_[two, one - two, 1 - one]
             )
             variant = (f"v{k}", f"rs{k}", "01", k + 1, ["G", "A"], chances)
-            writer.add_variant(*variant, phased=phased, bit_depth=bits)
+            depth = int(np.take(bits, k, mode="wrap"))
+            writer.add_variant(*variant, phased=phased, bit_depth=depth)
     return path
 
 
@@ -86,6 +87,7 @@ FILES = {
     "zstd.bgen": (write_bgen, DOSAGES, {"compression": "zstd", "bits": 16}),
     "phased.bgen": (write_bgen, DOSAGES, {"phased": True}),
     "odd.bgen": (write_bgen, DOSAGES, {"bits": 12}),
+    "mixed.bgen": (write_bgen, DOSAGES, {"bits": [8, 8, 12, 16, 8]}),
 }
 
 
@@ -97,7 +99,7 @@ def assert_same(found, expected):
 def test_lines_give_what_the_dosages_give(fit, name, tmp_path, monkeypatch):
     write, values, options = FILES[name]
     path = write(tmp_path / name, values, **options)
-    if name != "odd.bgen":
+    if name not in ("odd.bgen", "mixed.bgen"):
         monkeypatch.setattr(_bgen.Bgen, "_calls", None)
     assert_same(jm.screen(fit, path, on="2->3"), jm.screen(fit, as_table(values), on="2->3"))
 
