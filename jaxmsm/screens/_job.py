@@ -23,7 +23,7 @@ _WORKING = 8  # a call needs about this many times the bytes of its genotypes
 _LEAST_PERMUTED = 32
 _IN_LINES = 2**28  # calls in a block of lines, which are read and summed a few lines at a time
 _FOR_THREAD = 4  # blocks of lines to aim at, so that the threads finish together
-_CHUNKS = 16  # of markers in those few lines; more would save calls, but compute more padding
+_CHUNKS = 8  # of markers in those few lines
 _SPREAD = 16  # blocks of permuted markers to aim at for an executor
 
 
