@@ -11,7 +11,7 @@ statistic is divided by the ratio of the scores' variance to their information (
 
 import operator
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -104,7 +104,7 @@ class SecondStage:
         statistics = np.full((len(tasks), 1 + count), np.nan)
         wanted = [0] * bool(retested.any()) + list(range(1, count + 1)) * bool(count > 1 and single)
         if wanted:
-            first = [partial(self._alternatives, tasks), self.dispersions]
+            first = (partial(self._alternatives, tasks), self.dispersions)
             (full, top, maxima), dispersions = _side_by_side(first, threads)
             nested = [partial(self._nested, tasks, maxima, test) for test in wanted]
             for test, held in zip(wanted, _side_by_side(nested, threads), strict=True):
@@ -148,7 +148,7 @@ def _every_effect(task: Refit) -> Bool[np.ndarray, "component member"]:
     return task.free | task.markers.any(axis=1)
 
 
-def _side_by_side(jobs: list[Callable[[], Any]], threads: int | None) -> list[Any]:
+def _side_by_side(jobs: Sequence[Callable[[], Any]], threads: int | None) -> list[Any]:
     if len(jobs) == 1 or threads == 1:
         return [job() for job in jobs]
     return list(stream_blocks(operator.call, jobs))
