@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64, whole_number
 from jaxmsm._files import saved_path
@@ -135,7 +135,7 @@ class Fit(Predictions):
     @property
     def n_parameters(self) -> int:
         """The number of free parameters, less the combinations that the data cannot identify."""
-        return len(self._fitted.covariance) - int(self._fitted.solution.aliased)
+        return self._fitted.n_parameters
 
     @property
     def n_subjects(self) -> int:
@@ -161,41 +161,27 @@ class Fit(Predictions):
         return float(np.log(self._fitted.sample_summary.size)) * self.n_parameters - 2 * self.loglik
 
     @property
-    def _labels(self) -> pd.Index:
-        return pd.Index(self._fitted.parameters.labels, name="label")
-
-    @property
     def coef(self) -> pd.Series:
         """The estimates by label, with rates and hazard ratios on the log scale.
 
         Labels that are fixed, or equal to others, appear too.
         """
-        return pd.Series(
-            self._fitted.parameters.values(self._fitted.solution.position),
-            self._labels,
-            name="coef",
-        )
+        return self._fitted.coef
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of `coef`: 0 for a fixed label, NaN for one that cannot be estimated."""
-        labels = self._labels
-        return pd.DataFrame(self._covariance, labels, labels.copy())
-
-    @property
-    def _covariance(self) -> Float[np.ndarray, "label label"]:
         gradients = self._fitted.parameters.values.matrix
-        known: Bool[np.ndarray, " label"] = self._fitted.solution.estimable(gradients)
-        matrix = np.where(
-            np.outer(known, known), gradients @ self._fitted.covariance @ gradients.T, np.nan
-        )
-        return (matrix + matrix.T) / 2
+        known, labels = self._fitted.solution.estimable(gradients), self.coef.index
+        matrix = gradients @ self._fitted.covariance @ gradients.T
+        matrix = np.where(np.outer(known, known), (matrix + matrix.T) / 2, np.nan)
+        return pd.DataFrame(matrix, labels, labels.copy())
 
     @property
     def se(self) -> pd.Series:
         """The standard errors of `coef`: NaN for a label that is fixed or cannot be estimated."""
-        variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self._covariance))
-        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self._labels, name="se")
+        variances = np.where(self._fitted.parameters.fixed, np.nan, np.diag(self.cov))
+        return pd.Series(np.sqrt(np.maximum(variances, 0.0)), self.coef.index, name="se")
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate every parameter, with its Wald interval and test.
@@ -272,7 +258,7 @@ class Fit(Predictions):
             lambda coef: [coef[label] for label in rows.index], interval=interval, level=level
         )
         values = np.array([found.value, found.lower, found.upper])
-        if self._fitted.parameters.kinds[self._labels.get_loc(rows.index[0])].exponentiated:
+        if self._fitted.parameters.kinds[self.coef.index.get_loc(rows.index[0])].exponentiated:
             with np.errstate(over="ignore"):
                 values = np.exp(values)
         note = rows["note"].where((rows["note"] == "fixed") | np.isnan(values).any(axis=0), "")
@@ -328,16 +314,7 @@ class Fit(Predictions):
         """
         if not isinstance(other, Fit):
             raise InputError(f"lr_test takes another fit, not {type(other).__name__}.")
-        self._fitted.require_same_data(other._fitted)
-        for fit in (self, other):
-            fit._fitted.require_likelihood("the test")
-            if fit._fitted.penalised:
-                raise InputError(
-                    "A penalised fit has no likelihood-ratio test. Refit without penalty=."
-                )
-        return _hypotheses.likelihood_ratio(
-            *((fit.n_parameters, fit.loglik, fit._fitted.n_random_effects) for fit in (self, other))
-        )
+        return _hypotheses.likelihood_ratio(self._fitted, other._fitted)
 
     def profile(
         self, labels: str | Sequence[str] | None = None, *, level: float = 0.95
@@ -390,7 +367,7 @@ class Fit(Predictions):
             5   1  2.63        4       4  0.00  0.00  0.00  1.0
         """
         require_float64()
-        return self._fitted.bound.decode(np.asarray(self._fitted.solution.position))
+        return self._fitted.bound.decode(self._fitted.position)
 
     def classes(self) -> pd.DataFrame:
         """Give each subject's posterior probability of each class of a `Mixture`.
@@ -419,7 +396,7 @@ class Fit(Predictions):
             3         0.5    0.5
         """
         require_float64()
-        return self._fitted.bound.classes(np.asarray(self._fitted.solution.position))
+        return self._fitted.bound.classes(self._fitted.position)
 
     def random_effects(self) -> pd.DataFrame:
         """Predict each group's effects in a `RandomEffects` model, given the group's data.
@@ -440,7 +417,7 @@ class Fit(Predictions):
             west         0.19      0.08
         """
         require_float64()
-        return self._fitted.bound.random_effects(np.asarray(self._fitted.solution.position))
+        return self._fitted.bound.random_effects(self._fitted.position)
 
     def simulate(self, *, seed: int = 0) -> Panel:
         """Simulate new data from the fitted model, at the visits and covariates of the real data.
@@ -463,8 +440,8 @@ class Fit(Predictions):
         """
         require_float64()
         self._fitted.require_converged("simulating from it")
-        position = np.asarray(self._fitted.solution.position)
-        return self._fitted.bound.simulated(position, whole_number(seed, "seed", 0, 2**63 - 1))
+        seed = whole_number(seed, "seed", 0, 2**63 - 1)
+        return self._fitted.bound.simulated(self._fitted.position, seed)
 
     def score_residuals(self) -> pd.DataFrame:
         """Give each subject's score: the gradient of their log-likelihood, times their weight.

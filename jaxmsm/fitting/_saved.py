@@ -57,7 +57,7 @@ def write(given: Any, fields: Mapping[str, Any], estimates: Mapping[str, Any]) -
         "penalty": fitted.penalty.saved(),
         "solution": keyed(fitted.solution, _SOLUTION),
         "covariance": fitted.covariance,
-        "predictor": fitted.predictor.saved(np.asarray(fitted.solution.position)),
+        "predictor": fitted.predictor.saved(fitted.position),
     }
     write_json(path, _FORMAT, _VERSION, content)
 
@@ -105,9 +105,8 @@ def _with_data(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitt
         return _rebound(saved, model, panel, variance)
     except InputError as error:
         try:
-            fitted = _rebound(
-                saved, model, require_panel(panel).dropping_incomplete_rows(), variance
-            )
+            complete = require_panel(panel).dropping_incomplete_rows()
+            fitted = _rebound(saved, model, complete, variance)
         except InputError:
             raise error from None
     warn(
@@ -122,12 +121,9 @@ def _with_data(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitt
 def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted:
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
         bound = bind_pilot(model, panel)
-    own, sample_summary = bound.parameters, saved.sample_summary
-    if (
-        own.labels != saved.parameters.labels
-        or bound.sample.sample_summary[:2] != sample_summary[:2]
-    ):
-        raise _other_data(sample_summary)
+    own, summary = bound.parameters, saved.sample_summary
+    if own.labels != saved.parameters.labels or bound.sample.sample_summary[:2] != summary[:2]:
+        raise _other_data(summary)
     forth, back, old = saved.parameters.into(own), own.into(saved.parameters), saved.solution
     if all(map(np.array_equal, own.values, saved.parameters.values)):  # spare them the rounding
         forth = back = Affine(np.eye(len(own.scaling)), np.zeros(len(own.scaling)))
@@ -136,16 +132,14 @@ def _rebound(saved: Fitted, model: Model, panel: Panel, variance: str) -> Fitted
         for name in ("cov_factor", "flat_factor", "divergence")
     }
     solution = old._replace(position=forth(old.position), **turned)
-    bound, slack = (
-        bound.adapted(np.asarray(solution.position)),
-        _OTHER_STEPS if bound.adaptive else 1e-6,
-    )
+    slack = _OTHER_STEPS if bound.adaptive else 1e-6
+    bound = bound.adapted(np.asarray(solution.position))
     penalty = Affine(saved.penalty.matrix @ back.matrix, saved.penalty(back.offset))
     problem = Problem(bound.objective, bound.sample.weights, penalty, np.eye(len(own.scaling)))
     data = Data(bound, problem, estimator_for(variance, bound))
     fitted = Fitted.of(data, solution, forth.matrix @ saved.covariance @ forth.matrix.T)
     if not np.isclose(_objective(fitted), _objective(saved), 1e-10, slack, equal_nan=True):
-        raise _other_data(sample_summary)
+        raise _other_data(summary)
     return fitted
 
 

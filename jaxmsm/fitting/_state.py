@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError
@@ -19,7 +20,7 @@ from jaxmsm.inference import (
     Solution,
     Variance,
 )
-from jaxmsm.models import RANDOM_SD, BoundModel, Parameters, Predictor, SampleSummary
+from jaxmsm.models import BoundModel, Parameters, Predictor, SampleSummary
 
 value_of = compiled()(Objective.value)
 _VARIANCES = {Observed: "observed", Expected: "expected", Robust: "robust"}  # in checkpoints
@@ -87,6 +88,19 @@ class Fitted(NamedTuple):
         return self.held.estimator
 
     @property
+    def position(self) -> Float[np.ndarray, " free"]:
+        return np.asarray(self.solution.position)
+
+    @property
+    def coef(self) -> pd.Series:
+        labels = pd.Index(self.parameters.labels, name="label")
+        return pd.Series(self.parameters.values(self.solution.position), labels, name="coef")
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.covariance) - int(self.solution.aliased)
+
+    @property
     def loglik(self) -> float:
         """Without any penalty."""
         return float(self.solution.loglik + (self.penalty(self.solution.position) ** 2).sum() / 2)
@@ -100,26 +114,18 @@ class Fitted(NamedTuple):
         return bool(self.penalty.matrix.any())
 
     @property
-    def n_random_effects(self) -> int:
-        """Those whose variances are estimated."""
-        return sum(self.parameters.kinds[index] == RANDOM_SD for index in self.parameters.free)
-
-    @property
     def shrunk(self) -> Bool[np.ndarray, " label"]:
         """The labels that the penalty acts on."""
         return np.append(self.penalty.matrix.any(axis=1), False)[self.parameters.slot]
 
     def fingerprint(self) -> dict[str, Any]:
         """For a checkpoint. The estimates stand for the covariates, and for any user's function."""
-        values, sample = self.parameters.values, self.bound.sample
-        coef = np.where(
-            self.solution.estimable(values.matrix), values(self.solution.position), np.nan
-        )
+        known, sample = self.solution.estimable(self.parameters.values.matrix), self.bound.sample
         clusters = sample.cluster[sample.used].astype(np.int64)
         return {
             "data": [self.sample_summary.fingerprint, digest(clusters)],
             "model": [list(self.parameters.labels), _VARIANCES[type(self.estimator)]],
-            "estimates": np.append(coef, self.solution.loglik),
+            "estimates": np.append(self.coef.where(known), self.solution.loglik),
         }
 
     def require_converged(self, what: str) -> None:

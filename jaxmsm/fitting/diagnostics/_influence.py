@@ -32,8 +32,7 @@ def _used(fitted: Fitted, what: str) -> tuple[pd.Index, np.ndarray, np.ndarray]:
 
 def score_residuals(fitted: Fitted) -> pd.DataFrame:
     (subjects, scores, _), parameters = _used(fitted, "taking residuals"), fitted.parameters
-    labels = np.array(parameters.labels)[parameters.free]
-    return pd.DataFrame(scores @ parameters.scaling, subjects, pd.Index(labels, name="label"))
+    return pd.DataFrame(scores @ parameters.scaling, subjects, fitted.coef.index[parameters.free])
 
 
 def influence(fitted: Fitted) -> pd.DataFrame:

@@ -141,9 +141,8 @@ class _PearsonJob(ReplicateJob):
 
     def replicates(self, numbers: np.ndarray) -> dict[str, Any]:
         batch_size = min(tuning().batch_size, len(numbers))
-        return {
-            "statistic": simulated_statistics(self, jax.device_put(numbers), batch_size=batch_size)
-        }
+        found = simulated_statistics(self, jax.device_put(numbers), batch_size=batch_size)
+        return {"statistic": found}
 
 
 _sample = jax.jit(_PearsonJob.sample)  # so that its shapes are traced once
@@ -169,8 +168,8 @@ def pearson_test(
     require_float64()
     replicates, seed = replicate_count(replicates, 1), whole_number(seed, "seed", 0)
     fitted.require_converged("testing it")
-    sample, position = fitted.bound.sample, np.asarray(fitted.solution.position)
-    parametric_bootstrap, intervals = fitted.bound.parametric_bootstrap(position)
+    sample, position = fitted.bound.sample, fitted.position
+    bootstrap, intervals = fitted.bound.parametric_bootstrap(position)
     if sample.clustered or (sample.weights[sample.used] != 1).any():
         raise InputError(
             "The Pearson test simulates independent subjects, so it takes no clusters or weights. "
@@ -178,14 +177,10 @@ def pearson_test(
         )
     cells, levels = _grouped(fitted.bound.panel, intervals, groups)
     problem = fitted.problem._replace(objective=None)  # type: ignore[arg-type]
-    counts = np.asarray(
-        _counts(cells, parametric_bootstrap, position, parametric_bootstrap.observed)
-    )
+    counts = np.asarray(_counts(cells, bootstrap, position, bootstrap.observed))
     sparse = counts[1] < _SPARSE
     table = _table(_pooled(counts, sparse), levels, intervals)
-    job = _PearsonJob(
-        cells, sparse, parametric_bootstrap, problem, position, fitted.restart(), seed
-    )
+    job = _PearsonJob(cells, sparse, bootstrap, problem, position, fitted.restart(), seed)
     found = run_replicates(job, replicates, Dispatch(progress), "Pearson test")["statistic"]
     statistic, used = float((table["residual"] ** 2).sum()), found[~np.isnan(found)]
     if len(used) < replicates:
@@ -223,9 +218,8 @@ def _grouped(
     own = np.zeros(len(real), int)
     own[real], names = panel.groups(groups.by, intervals.row[real])
     time, times = _quantiles(intervals.start, groups.time_groups, "time_groups")
-    risk, risks = _quantiles(
-        np.where(real, intervals.risk, np.nan), groups.risk_groups, "risk_groups"
-    )
+    real_risk = np.where(real, intervals.risk, np.nan)
+    risk, risks = _quantiles(real_risk, groups.risk_groups, "risk_groups")
     gap, gaps = _quantiles(intervals.gap, groups.gap_groups, "gap_groups")
     group = (own * len(times) + time) * len(risks) + risk
     room = capacity(len(real), 1024, "intervals")

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from jaxmsm._errors import InputError, finite_number, null_values
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.models import Parameters, labels_of_term
+from jaxmsm.models import RANDOM_SD, Parameters, labels_of_term
 
 _NO_GAIN = 1e-5  # a statistic under this is that of an estimate on the boundary
 
@@ -105,31 +105,43 @@ def _expanded(parameters: Parameters, term: Any) -> list[Any]:
 def _contrast(parameters: Parameters, term: Any) -> Float[np.ndarray, " label"]:
     contrast = np.zeros(len(parameters.labels))
     for label, weight in term.items() if hasattr(term, "items") else [(term, 1.0)]:
-        contrast[parameters.find(label, "The test")] += finite_number(
-            weight, f"The weight of {label!r}"
-        )
+        index = parameters.find(label, "The test")
+        contrast[index] += finite_number(weight, f"The weight of {label!r}")
     return contrast
 
 
-def likelihood_ratio(*fits: tuple[int, float, int]) -> ChiSquareTest:
-    """From two fits' numbers of parameters, log-likelihoods and numbers of random effects.
+def likelihood_ratio(first: Fitted, second: Fitted) -> ChiSquareTest:
+    """Test the smaller of two nested fits against the larger.
 
     A variance of zero is on the boundary, where the statistic has one degree of freedom fewer half
     of the time (Stram and Lee, 1994). For several such variances that p-value is an upper bound.
     """
-    (few, smaller, shared), (many, larger, effects) = sorted(fits)
-    if few == many:
+    first.require_same_data(second)
+    for fitted in (first, second):
+        fitted.require_likelihood("the test")
+        if fitted.penalised:
+            raise InputError(
+                "A penalised fit has no likelihood-ratio test. Refit without penalty=."
+            )
+    smaller, larger = sorted((first, second), key=lambda fitted: fitted.n_parameters)
+    df, gain = larger.n_parameters - smaller.n_parameters, larger.loglik - smaller.loglik
+    if not df:
         raise InputError(
-            f"Both fits have {few} free parameters, so neither model is nested in the other. "
-            "Compare their aic instead."
+            f"Both fits have {first.n_parameters} free parameters, so neither model is nested in "
+            "the other. Compare their aic instead."
         )
-    if larger < smaller - 1e-4:
+    if gain < -1e-4:
         raise InputError(
             "The model with more parameters has the lower likelihood, so the other is not nested "
             "in it. Compare their aic instead."
         )
-    test = ChiSquareTest.of(max(2 * (larger - smaller), 0.0), many - few)
-    if effects <= shared:
+    test = ChiSquareTest.of(max(2 * gain, 0.0), df)
+    if _random_effects(larger.parameters) <= _random_effects(smaller.parameters):
         return test
-    fewer = chdtrc(test.df - 1, test.statistic) if test.df > 1 else test.statistic < _NO_GAIN
+    fewer = chdtrc(df - 1, test.statistic) if df > 1 else test.statistic < _NO_GAIN
     return test._replace(p_value=float(test.p_value + fewer) / 2)
+
+
+def _random_effects(parameters: Parameters) -> int:
+    """The number whose variances are estimated."""
+    return sum(parameters.kinds[index] == RANDOM_SD for index in parameters.free)

@@ -29,7 +29,7 @@ def profile(fitted: Fitted, labels: Sequence[str] | str | None, level: float) ->
     if labels is None:
         labels = list(compress(parameters.labels, ~parameters.fixed))
     indices = [parameters.find(label, "profile") for label in np.atleast_1d(labels).tolist()]
-    coef, rows, lost, higher = parameters.values(fitted.solution.position), [], [], []
+    coef, rows, lost, higher = fitted.coef.to_numpy(), [], [], []
     for index in indices:
         if parameters.fixed[index]:
             raise InputError(f"{parameters.labels[index]!r} is fixed, so it has no interval.")
@@ -50,8 +50,7 @@ def profile(fitted: Fitted, labels: Sequence[str] | str | None, level: float) ->
             "maximum. Refit with more starts=.",
             FitWarning,
         )
-    index = pd.Index([parameters.labels[index] for index in indices], name="label")
-    return pd.DataFrame(rows, index, ["coef", "lower", "upper"])
+    return pd.DataFrame(rows, fitted.coef.index[indices], ["coef", "lower", "upper"])
 
 
 class _Side:
@@ -62,7 +61,7 @@ class _Side:
         self.direction = gradient / np.linalg.norm(gradient)
         free = np.eye(len(gradient)) - np.outer(self.direction, self.direction)
         self.newton = Newton(fitted.problem._replace(free=free))
-        self.visited = {0.0: (np.asarray(fitted.solution.position), -target)}
+        self.visited = {0.0: (fitted.position, -target)}
 
     def limit(self) -> float:
         from scipy.optimize import brentq
@@ -92,8 +91,6 @@ class _Side:
                 raise _Unfinished
             drop = float(self.fitted.solution.loglik - found.loglik)
             self.found_higher |= drop < -DISTINCT
-            self.visited[distance] = (
-                np.asarray(found.position),
-                math.sqrt(max(2 * drop, 0.0)) - self.target,
-            )
+            excess = math.sqrt(max(2 * drop, 0.0)) - self.target
+            self.visited[distance] = (np.asarray(found.position), excess)
         return self.visited[distance][1]

@@ -322,10 +322,7 @@ def _problems(named: Mapping[Any, Fit]) -> Iterator[str]:
             f"The fits have from {min(sizes):,} to {max(sizes):,} subjects, so they may not be "
             "imputations of one data set."
         )
-    states = [
-        dict(_transforms(fit._fitted.predictor.saved(np.asarray(fit._fitted.solution.position))))
-        for fit in fits
-    ]
+    states = [dict(_transforms(fit._fitted.predictor.saved(fit._fitted.position))) for fit in fits]
     if varying := [call for call, own in states[0].items() if any(x[call] != own for x in states)]:
         yield (
             f"{listing(varying)} takes its knots or its centre from the data, so its coefficients "

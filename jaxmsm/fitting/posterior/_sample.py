@@ -50,16 +50,15 @@ class Sampling(NamedTuple):
 
 def sample(fitted: Fitted, how: Sampling, given: Any, progress: bool | None) -> Posterior:
     require_float64()
-    parameters, labels = fitted.parameters, pd.Index(fitted.parameters.labels, name="label")
+    parameters, labels = fitted.parameters, fitted.coef.index
     how, prior = how.checked(len(labels)), Prior.of(fitted, given)
     _require_posterior(fitted)
     problem = fitted.problem._replace(weights=_weights(fitted), penalty=prior.residuals)
     problem, mode = _mode(fitted, problem, prior)
     bound = fitted.bound.adapted(np.asarray(mode.position))
     whitening = Affine(np.asarray(mode.cov_factor), np.asarray(mode.position))
-    chains = _chains(
-        Target(bound.repeated_objective, problem.weights, prior, whitening), how, progress
-    )
+    target = Target(bound.repeated_objective, problem.weights, prior, whitening)
+    chains = _chains(target, how, progress)
     coordinates = chains.coordinates
     if fitted.robust:
         centre = coordinates.mean(axis=(0, 1))
@@ -74,7 +73,7 @@ def sample(fitted: Fitted, how: Sampling, given: Any, progress: bool | None) -> 
         values,
         dict(zip(names, chains[1:], strict=True)),
         pd.DataFrame({"r_hat": r_hat, "ess": size}, labels),
-        pd.Series(parameters.values(fitted.solution.position), labels),
+        fitted.coef,
         prior.table(labels),
         fitted.robust,
     )

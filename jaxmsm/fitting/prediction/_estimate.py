@@ -160,10 +160,10 @@ def estimate(
     require_float64()
     if not isinstance(contrast, str) or contrast not in _CONTRASTS:
         raise InputError(f"contrast={contrast!r} is unknown. {choices(contrast, _CONTRASTS)}")
-    derived = Derived.of(estimand, np.asarray(fitted.solution.position))
+    derived = Derived.of(estimand, fitted.position)
     how = IntervalMethod.of(fitted, derived.value.size, **limits)
     if versus is None:
         return _estimate(derived, how, estimand.at, {})
-    other = Derived.of(versus, np.asarray(fitted.solution.position))
+    other = Derived.of(versus, fitted.position)
     derived = derived.combined(_CONTRASTS[contrast], other)
     return _estimate(derived, how, estimand.at, versus.at)

@@ -97,10 +97,9 @@ class IntervalMethod(NamedTuple):
             else:
                 drawn = _drawn(derived, self.positions)[1]
                 se, (lower, upper) = drawn.std(axis=0, ddof=1), _percentiles(drawn, self.level)
+        cases = [~np.isfinite(value), certain, known]
         return value, *(
-            np.where(
-                np.isfinite(value), np.where(certain, fixed, np.where(known, found, np.nan)), np.nan
-            )
+            np.select(cases, [np.nan, fixed, found], np.nan)
             for fixed, found in ((0.0, se), (value, lower), (value, upper))
         )
 
@@ -113,9 +112,8 @@ class IntervalMethod(NamedTuple):
             value = derived.drawn(centre[None], 0).value[0].clip(derived.low, derived.high)
             drawn, finite = _drawn(derived, self.positions)[1], np.isfinite(derived.value)
             spread = (drawn.std(axis=0, ddof=1), *_percentiles(drawn, self.level))
-        return np.where(finite, value, derived.value), *(
-            np.where(finite, x, np.nan) for x in spread
-        )
+        value = np.where(finite, value, derived.value)
+        return value, *(np.where(finite, x, np.nan) for x in spread)
 
     def _blended(self, derived: Derived, share: np.ndarray, limits: tuple) -> tuple[Any, ...]:
         """The `share` that holds, and the limits moved so far towards those of normal draws."""
@@ -179,11 +177,10 @@ def _share_of_draws(
     if not share.any():
         return share
     positions, drawn = _drawn(derived, _normal(fitted, _FEW_DRAWS, 0))
-    positions[:, : len(fitted.covariance)] -= np.asarray(fitted.solution.position)
+    positions[:, : len(fitted.covariance)] -= fitted.position
     changes = np.tensordot(positions, derived.slopes, (1, -1))
-    errors = np.sqrt(
-        ((scale(drawn) - scale(scale.value) - scale.slope * changes) ** 2).mean(axis=0)
-    )
+    misses = scale(drawn) - scale(scale.value) - scale.slope * changes
+    errors = np.sqrt((misses**2).mean(axis=0))
     return share * np.interp(np.nan_to_num(errors), _CURVED, (0, 1))
 
 
@@ -194,7 +191,7 @@ def _percentiles(drawn: np.ndarray, level: float) -> np.ndarray:
 def _normal(fitted: Fitted, draws: int, seed: int) -> Float[np.ndarray, "draw free"]:
     values, axes = np.linalg.eigh(fitted.covariance)
     deviates = np.random.default_rng(seed).normal(size=(draws, len(values)))
-    return np.asarray(fitted.solution.position) + deviates * np.sqrt(values.clip(0)) @ axes.T
+    return fitted.position + deviates * np.sqrt(values.clip(0)) @ axes.T
 
 
 def _draws(runs: Interval, draws: int | None, seed: int | None) -> int:
@@ -223,11 +220,11 @@ def _positions(
     if runs == "normal":
         return _normal(fitted, draws, seed)
     runs = bootstrap(fitted, draws, seed, Dispatch()) if isinstance(runs, str) else runs
-    parameters, estimates = fitted.parameters, fitted.parameters.values(fitted.solution.position)
+    parameters = fitted.parameters
     coef = runs.coef[runs.converged] if isinstance(runs, Replicates) else runs.coef
     if (
         tuple(coef.columns) != parameters.labels
-        or not np.allclose(runs._reference, estimates, _SAME_FIT, _SAME_FIT)
+        or not np.allclose(runs._reference, fitted.coef, _SAME_FIT, _SAME_FIT)
         or len(coef) < 2
     ):
         raise InputError(
