@@ -120,9 +120,8 @@ class Covariates(NamedTuple):
         profiles = profiles.assign(**{k: [v] * len(profiles) for k, v in common.items()})
         profiles = advanced(profiles, slopes, -timing.start)
         path = advanced(path, slopes, -path.index.to_numpy())
-        return cls(
-            profiles, np.bincount(ids, weights) / weights.sum(), slopes, on_clock, path, shown
-        )
+        shares = np.bincount(ids, weights) / weights.sum()
+        return cls(profiles, shares, slopes, on_clock, path, shown)
 
     @property
     def changes(self) -> Float[np.ndarray, " change"]:
@@ -182,9 +181,8 @@ def _path(
             f"The times in path must increase from {timing.start:g} or earlier, since each row "
             "holds from its time on. Sort them, and give the values at the start."
         )
-    return _complete(_columns(table.drop(columns=clock), used, taken, "path"), "path").set_axis(
-        times
-    )
+    columns = _columns(table.drop(columns=clock), used, taken, "path")
+    return _complete(columns, "path").set_axis(times)
 
 
 def _columns(

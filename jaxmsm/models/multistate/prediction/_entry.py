@@ -80,12 +80,10 @@ class EntryDistribution(NamedTuple):
     def restored(cls, saved: Mapping[str, Any] | None) -> "EntryDistribution | None":
         if saved is None:
             return None
-        linear = saved["linear"] and Linear.restored(saved["linear"])
-        logits = saved["logits"] and Affine.restored(saved["logits"])
         return cls(
             np.array(saved["allowed"]),
-            linear,
-            logits,
+            saved["linear"] and Linear.restored(saved["linear"]),
+            saved["logits"] and Affine.restored(saved["logits"]),
             saved["first"],
             saved["last"],
             saved["is_origin"],
@@ -151,13 +149,11 @@ class FirstRows:
         subject = panel.row_subject[rows]
         weights, cluster = panel.subject_weight[subject], panel.subject_cluster[subject]
         estimates, factor = _multinomial(design, inside, weights, cluster if self.robust else None)
-        places = np.kron(
-            np.eye(len(allowed))[:, np.flatnonzero(allowed)[1:]], np.eye(design.shape[1])
-        )
+        others = np.eye(len(allowed))[:, np.flatnonzero(allowed)[1:]]
+        places = np.kron(others, np.eye(design.shape[1]))
         logits = Affine(places @ factor, places @ estimates)
-        return EntryDistribution(
-            allowed, linear, logits, first, last, omitted=omitted * bool(allowed.sum() > 1)
-        )
+        omitted = omitted if allowed.sum() > 1 else ()
+        return EntryDistribution(allowed, linear, logits, first, last, omitted=omitted)
 
     def _terms(
         self, factors: Mapping[str, bool], rows: np.ndarray, inside: np.ndarray

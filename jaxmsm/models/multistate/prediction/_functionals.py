@@ -54,7 +54,7 @@ class RatePath(NamedTuple):
         return jnp.take_along_axis(values, lax.expand_dims(self.ends, range(1, values.ndim - 1)), 0)
 
 
-def _reported(values: Float[Array, "*lead state lane"], members: Members) -> Array:
+def reported(values: Float[Array, "*lead state lane"], members: Members) -> Array:
     return vecmat(values, members[:, :, None])
 
 
@@ -106,7 +106,7 @@ def next_state(members: Members, start: Array, left: Array, rates: RateMatrix) -
 
 def occupancy(members: Members, path: RatePath) -> Float[Array, "time start reported lane"]:
     steps, _ = step_integrals(path.graph, path.rates, path.gaps)
-    return _reported(path.at_ends(probabilities_after(path.start, steps)), members)
+    return reported(path.at_ends(probabilities_after(path.start, steps)), members)
 
 
 class Horizon(NamedTuple):
@@ -137,19 +137,19 @@ class Horizon(NamedTuple):
 
 
 def time_in(members: Members, horizon: Horizon, path: RatePath) -> Reported:
-    return _reported(horizon.totals(path).time, members)
+    return reported(horizon.totals(path).time, members)
 
 
 def entries(members: Members, horizon: Horizon, path: RatePath) -> Reported:
     entered = members[path.graph.targets] * ~path.graph.is_inner[:, None]
-    return _reported(horizon.totals(path).jumps, entered)
+    return reported(horizon.totals(path).jumps, entered)
 
 
 def passage(members: Members, horizons: Horizon, path: RatePath) -> Reported:
     """`horizons` has one for each reported state, in which that state cannot be left."""
 
     def reached(item: tuple[Horizon, Array]) -> Array:
-        return _reported(item[0].totals(path).end, item[1][:, None])[:, 0]
+        return reported(item[0].totals(path).end, item[1][:, None])[:, 0]
 
     return lax.map(reached, (horizons, members.T)).swapaxes(0, 1)
 
@@ -159,7 +159,7 @@ def steady_state(
 ) -> Reported:
     """`together` marks, by class, the pairs of states in one closed class."""
     shares = jax.vmap(lambda rates: stationary(path.graph, rates, together[path.group]), -1, -1)
-    return _reported(vecmat(horizon.totals(path).end, shares(path.rates[:, -1])), members)
+    return reported(vecmat(horizon.totals(path).end, shares(path.rates[:, -1])), members)
 
 
 def remaining_life(
@@ -174,8 +174,8 @@ def remaining_life(
     steps, integrals = step_integrals(graph, rates, path.gaps, horizon.discount, transient=True)
     unit = jnp.zeros_like(rates[:1, :1]) + np.eye(graph.size)[living, :, None]
     nothing = Totals(unit, 0 * unit, jnp.zeros((len(unit), *rates[:, 0].shape)))
-    last = _reported(horizon.for_ever(path, nothing).time, members)
-    later = path.at_ends(sums_from(steps, _reported(integrals, members[living]), last))
+    last = reported(horizon.for_ever(path, nothing).time, members)
+    later = path.at_ends(sums_from(steps, reported(integrals, members[living]), last))
     now = jnp.broadcast_to(path.start[:, living], later[:, :, 0].shape)
     if path.entry is not None:
         entry, moving = path.entry[:, living], np.arange(len(steps))[:, None] >= path.entered[None]
@@ -183,4 +183,4 @@ def remaining_life(
         moved = path.at_ends(probabilities_after(entry[-1:], steps))[:, 0]
         now = jnp.where((path.ends > path.entered[None])[:, None], moved, entry) * now
     years = total(now[:, :, None] * later, 1)
-    return jnp.concatenate([years, _reported(now, members[living, -1:])], axis=1)
+    return jnp.concatenate([years, reported(now, members[living, -1:])], axis=1)

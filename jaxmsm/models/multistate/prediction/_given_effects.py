@@ -128,9 +128,8 @@ class RandomPredictor:
         if len(shown) > 1:
             raise InputError(f"at gives both {VALUES} and {self.by}. Give one of them.")
         if VALUES in shown:
-            return Chosen(
-                _GivenEffects(self.covariance.targets @ self._values(shown[VALUES])), shown
-            )
+            shifts = self.covariance.targets @ self._values(shown[VALUES])
+            return Chosen(_GivenEffects(shifts), shown)
         if not shown:
             return Chosen(_Marginal(self.covariance, Quadrature.of_prior(len(self.names))), {})
         return self._of_group(shown, free)

@@ -86,12 +86,9 @@ class MultistatePredictor(Predictor):
         return replace(self, position=np.asarray(position))
 
     def with_robust_variance(self) -> Self:
-        entry = self.entry
-        return (
-            replace(self, entry=replace(entry, robust=True))
-            if isinstance(entry, FirstRows)
-            else self
-        )
+        if not isinstance(self.entry, FirstRows):
+            return self
+        return replace(self, entry=replace(self.entry, robust=True))
 
     @property
     def selectors(self) -> tuple[str, ...]:
@@ -118,8 +115,8 @@ class MultistatePredictor(Predictor):
         return found if self.random is None else self.random.extremes(found, self.position)
 
     def saved(self, position: np.ndarray) -> dict[str, Any]:
-        errors, classes = self.errors, self.classes
-        return {
+        errors, classes, random = self.errors, self.classes, self.random
+        content = {
             "lifts": self.coefficients.affine.saved(),
             "schedule": self.intensity.saved(self.coefficients(position).rates[0]),
             "errors": errors and errors.linear.saved(),
@@ -127,11 +124,10 @@ class MultistatePredictor(Predictor):
             and {"linear": classes.linear.saved(), "lift": classes.prior.lift.saved()},
             "clock": self.clock and self.clock.saved(),
             "entry": self._saved_entry(),
-        } | (
-            {"random": {"lift": self.random.covariance.lift.saved(), "by": self.random.by}}
-            if self.random
-            else {}
-        )
+        }
+        if random:
+            content["random"] = {"lift": random.covariance.lift.saved(), "by": random.by}
+        return content
 
     def _saved_entry(self) -> dict[str, Any] | None:
         """A fit whose first rows allow no regression is saved all the same."""
@@ -147,13 +143,16 @@ class MultistatePredictor(Predictor):
             )
         return self.entry.entry if isinstance(self.entry, FirstRows) else self.entry
 
-    def _within(self, at: Any, default: int | None) -> tuple["MultistatePredictor", dict, dict]:
-        """For the class that `at` names, if any; the rest of `at`; and that name."""
+    def _within(self, at: Any, required: bool) -> tuple["MultistatePredictor", dict, dict]:
+        """The predictor of the class that `at` names, the rest of `at`, and that class.
+
+        If a class is `required` and none is named, it is the first.
+        """
         given = dict(as_items(at, "at", '{"sex": 1}'))
-        if self.classes is None or ("class" not in given and default is None):
+        if self.classes is None or ("class" not in given and not required):
             return self, given, {}
         names = self.classes.names
-        name = label_text(given.pop("class", names[default or 0]))
+        name = label_text(given.pop("class", names[0]))
         if name not in names:
             raise InputError(
                 f"at names the class {name!r}, which there is none of. {choices(name, names)}"
@@ -163,9 +162,7 @@ class MultistatePredictor(Predictor):
 
     @property
     def typical(self) -> dict[str, Any]:
-        return (
-            {} if self.classes is None else self.classes.linear.typical
-        ) | self.intensity.typical
+        return (self.classes.linear.typical if self.classes else {}) | self.intensity.typical
 
     def predict(
         self,
@@ -174,7 +171,7 @@ class MultistatePredictor(Predictor):
         origin: Origin | None = None,
     ) -> Estimand:
         """A mixture's classes are weighted as at entry, unless `at` names one of them."""
-        own, given, named = self._within(scope.at, None)
+        own, given, named = self._within(scope.at, required=False)
         spec = ask(PredictionRequests(self.space, own.coefficients.is_open))
         if spec.instant and own.classes is not None:
             raise InputError(
@@ -203,9 +200,8 @@ class MultistatePredictor(Predictor):
         own._warn_of_times(spec, covariates)
         if self.shapes is not None:
             spec = semi_markov(spec, self.space.latent.graph, self.shapes, len(covariates.shares))
-        function, room = own._averaged(
-            spec, covariates, None if self.random else origin, entry, effects
-        )
+        origin = None if self.random else origin  # it is then among the effects
+        function, room = own._averaged(spec, covariates, origin, entry, effects)
         shown = covariates.shown | named | effects.shown
         if several:
             shown = {k: v for k, v in shown.items() if k not in covariates.on_clock}
@@ -261,41 +257,13 @@ class MultistatePredictor(Predictor):
                 f"advancing={held[0] if len(held) == 1 else held!r} in the Markov model.",
                 FitWarning,
             )
-        clock = self.clock
-        if clock is None and spec.living is not None and covariates.shown:
+        if self.clock is not None:
+            in_rates = self.clock.name in self.intensity.advancing
+            self.clock.warn_of_start(spec.start, in_rates, covariates.slopes)
+        elif spec.living is not None and covariates.shown:
             warn(
                 "This file does not say which column was the time, so no covariate follows it. If "
                 "one should, open it with jm.load(path, panel=panel).",
-                FitWarning,
-            )
-        if (
-            clock
-            and clock.name in self.intensity.advancing
-            and spec.start == 0 < clock.first - (clock.last - clock.first) / 2
-        ):
-            warn(
-                f"This prediction is from {clock.name} = 0, and the data run from "
-                f"{clock.first:.6g} to {clock.last:.6g}. Give start= (or time=, for rates and "
-                "life expectancies).",
-                FitWarning,
-            )
-        if (
-            clock
-            and clock.name in self.intensity.advancing
-            and spec.start > 2 * clock.last - clock.first
-        ):
-            warn(
-                f"This prediction is from {clock.name} = {spec.start:g}, far beyond the data, "
-                f"which run from {clock.first:.6g} to {clock.last:.6g}. If that is an age, make "
-                "age the panel's time, as with origin= for a date of birth.",
-                FitWarning,
-            )
-        free = [name for name in covariates.slopes if clock and not clock.is_time(name)]
-        if clock and free and spec.start > clock.last:
-            warn(
-                f"The times of the panel run from {clock.first:.6g} to {clock.last:.6g}, and "
-                f"{spec.start:g} is taken as one of those, not as a value of {free[0]}. For that, "
-                f"ask about time {clock.first:.6g} with at={{{free[0]!r}: {spec.start:g}}}.",
                 FitWarning,
             )
 
@@ -310,10 +278,7 @@ class MultistatePredictor(Predictor):
                 "finite time with time_in_states, passage_probabilities or occupancy, or see "
                 "life_expectancy."
             )
-        latest, scale = (
-            spec.times[:-1].max(),
-            self.clock.last - self.clock.first if self.clock else 0,
-        )
+        latest, scale = spec.times[:-1].max(), self.clock.span if self.clock else 0
         end = extinction_time(
             self.intensity, self.estimates, covariates, spec.living, latest, scale
         )
@@ -401,15 +366,14 @@ class MultistatePredictor(Predictor):
     def misreading(self, scope: PredictionCovariates) -> Estimand:
         if self.errors is None:
             return super().misreading(scope)
-        own, given, named = self._within(scope.at, 0)
+        own, given, named = self._within(scope.at, required=True)
         linear, states = self.errors.linear, self.space.states
         covariates = Covariates.of(linear.typical, scope._replace(at=given), linear.typical)
         features = linear.features(covariates.profiles).T
         coefficients = own.coefficients.of_class(0)
         function = _Misreading(coefficients, self.errors.function, features, covariates.shares)
-        return Estimand(
-            function, {"true": states, "recorded": states}, covariates.shown | named, (0.0, 1.0)
-        )
+        axes = {"true": states, "recorded": states}
+        return Estimand(function, axes, covariates.shown | named, (0.0, 1.0))
 
 
 def _widened(lift: Affine, room: int) -> Affine:

@@ -38,9 +38,8 @@ class ProfileSegments(NamedTuple):
     ) -> "ProfileSegments":
         """For these intervals, with `ends` at the end of each."""
         count, width = len(covariates.shares), len(intensity.typical) + 1
-        crossed = np.searchsorted(intensity.changes, end) - np.searchsorted(
-            intensity.changes, start
-        )
+        changes = intensity.changes
+        crossed = np.searchsorted(changes, end) - np.searchsorted(changes, start)
         if count * (crossed + 1).sum() * width > _MOST_NUMBERS:
             raise InputError("That is too many rows and segments. Pass a sample of the population.")
         frame = covariates.in_force(start)
@@ -110,9 +109,8 @@ def extinction_time(
         )
         found = np.dstack([_log_rates(intensity.function, coefficients, x.T) for x in blocks])
         by_time = found[..., : len(lines)].reshape(*found.shape[:2], -1, len(times))
-        return np.exp(
-            by_time.transpose(3, 0, 2, 1).reshape(len(times), -1, found.shape[1]).clip(max=300)
-        )
+        by_path = by_time.transpose(3, 0, 2, 1).reshape(len(times), -1, found.shape[1])
+        return np.exp(by_path.clip(max=300))
 
     first = rates(covariates, np.array([start]))[0]
     order = np.argsort(first.sum(axis=1).reshape(-1, len(covariates.shares)).sum(axis=0))

@@ -49,7 +49,8 @@ class PredictionSpec(NamedTuple):
         return self._replace(functional=functional, times=np.append(self.times[:-1], time))
 
 
-def _end(time: Any, start: Any, endless: bool = True) -> tuple[float, np.ndarray]:
+def _end(time: Any, start: Any, endless: bool = False) -> tuple[float, np.ndarray]:
+    """The start and the later times, which may be infinite if the prediction can be `endless`."""
     start = finite_number(start, "start")
     listed = as_list(time, "time", "[1, 5]", MOST_TIMES)
     times = np.array([t if endless and t == math.inf else finite_number(t, "time") for t in listed])
@@ -70,7 +71,7 @@ def _one_end(time: Any, start: Any, endless: bool = True) -> tuple[float, np.nda
 
 
 def _instants(time: Any) -> Float[np.ndarray, " time"]:
-    return _end(time, -sys.float_info.max, False)[1]
+    return _end(time, -sys.float_info.max)[1]
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ class PredictionRequests:
         return PredictionSpec(functional, *_one_end(time, start, False), unit, axes, (0.0, 1.0), 1)
 
     def occupancy(self, times: Any, start: Any, state: Any) -> PredictionSpec:
-        start, times = _end(times, start, False)
+        start, times = _end(times, start)
         functional = Partial(q.occupancy, self._members)
         axes = {"time": tuple(times.tolist()), "state": self.space.states}
         return PredictionSpec(

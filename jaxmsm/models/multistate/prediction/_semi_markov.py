@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm._errors import InputError
-from jaxmsm.kernels import Graph, Totals, choose, random_key, split, vecmat
+from jaxmsm.kernels import Graph, Totals, choose, random_key, split
 from jaxmsm.models.multistate.prediction import _functionals as q
 from jaxmsm.models.multistate.prediction._requests import PredictionSpec
 from jaxmsm.models.multistate.simulation._jumps import Paths, Stay, jump_until
@@ -105,7 +105,7 @@ class _SimulatedHorizon(NamedTuple):
 
 def _occupancy(simulation: _PathSample, members: Array, path: q.RatePath) -> Array:
     after, _ = simulation.run(path, q.Horizon(np.ones(len(path.rates), bool), 0.0, None))
-    return vecmat(path.at_ends(jnp.concatenate([path.start[None], after])), members[:, :, None])
+    return q.reported(path.at_ends(jnp.concatenate([path.start[None], after])), members)
 
 
 def _remaining_life(
