@@ -195,9 +195,7 @@ class Custom(IntensityModel):
                 f"params, the rate of {self.transitions[edge]} is negative or not finite. rates "
                 "must return rates, not their logs, and params must not make them overflow."
             )
-        scaling = (
-            function.unscaling if slopes is None else _scaling(slopes.reshape(-1, len(values)))
-        )
+        scaling = function.unscaling if slopes is None else _scaling(slopes)
         function = replace(function, unscaling=np.linalg.inv(scaling))
         return BoundRates(
             RateSegments(function, spans, DistinctRows.of(features)),
@@ -226,16 +224,14 @@ class _UserRates:
     transitions: tuple[str, ...]
 
     def __call__(self, values: Array, covariates: Array, time: Array) -> Float[Array, " edge"]:
-        found = self.user.value(
-            self.tree(values), dict(zip(self.columns, covariates, strict=True)), time
-        )
+        named = dict(zip(self.columns, covariates, strict=True))
+        found = self.user.value(self.tree(values), named, time)
         if isinstance(found, Mapping) and {*map(_as_transition, found)} == {*self.transitions}:
             found = [*map({_as_transition(k): v for k, v in found.items()}.get, self.transitions)]
         if isinstance(found, list | tuple) and found:
             found = jnp.concatenate([jnp.ravel(rate) for rate in found])
-        rates = (
-            None if found is None or isinstance(found, Mapping) else jnp.asarray(found, dtype=float)
-        )
+        is_array = not (found is None or isinstance(found, Mapping))
+        rates = jnp.asarray(found, dtype=float) if is_array else None
         if rates is None or rates.size != len(self.transitions):
             raise InputError(
                 f"rates must return {counted(len(self.transitions), 'rate')}, one for each of "
@@ -285,11 +281,12 @@ def _probe(function: _Integrated, values: Array, features: Array) -> tuple[Array
     return with_jacobian(lambda at: function.evaluate(at, features), values)
 
 
-def _scaling(slopes: Float[np.ndarray, "probe label"]) -> Float[np.ndarray, "label label"]:
+def _scaling(slopes: Float[np.ndarray, "edge probe label"]) -> Float[np.ndarray, "label label"]:
     """Coefficients in which a step of length 1 changes the log rates by about 1, as a Markov's do.
 
     A parameter or combination that has no effect at the start keeps its size.
     """
+    slopes = slopes.reshape(-1, slopes.shape[-1])
     slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0) / math.sqrt(_PROBES)
     sizes = np.linalg.norm(slopes, axis=0)
     sizes[sizes == 0] = 1.0

@@ -107,18 +107,12 @@ def divided(steps: TimeSpans, parts: Int[np.ndarray, " step"]) -> TimeSpans:
     return TimeSpans(interval, low, np.where(number + 1 == count, end, high))
 
 
-class Refined(NamedTuple):
-    """`excess` is the error of each interval that the limits on its steps have left."""
-
-    steps: TimeSpans
-    excess: Float[np.ndarray, " interval"]
-
-
 def refined(
     graph: Graph, log_rates: LogRatesAt, pieces: TimeSpans, tolerance: float, predicting: bool
-) -> Refined:
+) -> tuple[TimeSpans, Float[np.ndarray, " interval"]]:
     """Steps within `pieces`, whose errors add up to about `tolerance` in each interval at most.
 
+    The second result is each interval's excess error, which the limits on its steps have left.
     In `predicting`, times in states count too, and a step counts for those who live to reach it.
     """
     steps, lengths = pieces, np.bincount(pieces.interval, pieces.end - pieces.start)
@@ -136,10 +130,8 @@ def refined(
             reached = np.exp(before[np.searchsorted(steps.interval, steps.interval)] - before)
             errors[doubtful] = np.maximum(found.at_end, found.in_time) * reached[doubtful]
         share = np.maximum((own.end - own.start) / lengths[own.interval], _LEAST_SHARE)
-        parts = np.ones(len(errors), int)
-        parts[doubtful] = np.ceil((errors[doubtful] / share / tolerance) ** 0.25).clip(
-            1, _MOST_PARTS
-        )
+        parts, needed = np.ones(len(errors), int), (errors[doubtful] / share / tolerance) ** 0.25
+        parts[doubtful] = np.ceil(needed).clip(1, _MOST_PARTS)
         parts[(np.bincount(steps.interval, parts) > _MOST_STEPS)[steps.interval]] = 1
         if 2 * parts.sum() > MOST_ROWS:
             raise InputError(
@@ -148,4 +140,4 @@ def refined(
             )
         steps, doubtful = divided(steps, parts), (parts > _TRUSTED).repeat(parts)
         errors, hazards = (errors / parts**5).repeat(parts), (hazards * (parts == 1)).repeat(parts)
-    return Refined(steps, np.maximum(np.bincount(steps.interval, errors) - tolerance, 0.0))
+    return steps, np.maximum(np.bincount(steps.interval, errors) - tolerance, 0.0)

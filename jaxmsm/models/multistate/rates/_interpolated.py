@@ -55,14 +55,10 @@ def interpolated_segments(
             f"The study needs its rates at {times.size:,} times for each of {count:,} profiles. "
             "Give the population as a DataFrame of a few thousand rows."
         )
-    values = [
-        [
-            rates.features_at(covariates, np.full(count, time), np.full(count, time)).T
-            for time in line
-        ]
-        for line in times
-    ]
-    powers = np.tensordot(np.linalg.inv(np.vander(nodes)), np.array(values), 1)
+    instants = (np.full(count, time) for time in times.ravel())
+    values = np.array([rates.features_at(covariates, time, time).T for time in instants])
+    values = values.reshape(*times.shape, *values.shape[1:])
+    powers = np.tensordot(np.linalg.inv(np.vander(nodes)), values, 1)
     counts = step_counts(edges, span)
     return _InterpolatedSegments(powers.transpose(0, 2, 1, 3), edges, counts)
 

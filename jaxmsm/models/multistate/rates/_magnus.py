@@ -182,9 +182,8 @@ class _MagnusSegments(FixedSegments):
         covariates = jnp.asarray(self.table)[None, :, profile]
         if not self.counts:
             return covariates, (end - start)[None]
-        times, gaps = traced_halves(
-            traced_steps(self.edges, self.counts[whole], start, end)[1], end
-        )
+        _, ends = traced_steps(self.edges, self.counts[whole], start, end)
+        times, gaps = traced_halves(ends, end)
         # A step of no length at time 0 would evaluate a Weibull rate where it is infinite.
         times = jnp.where(times == 0, self.edges[-1], times)
         return jnp.concatenate([jnp.repeat(covariates, len(times), axis=0), times], axis=1), gaps

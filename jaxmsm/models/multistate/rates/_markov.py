@@ -21,8 +21,8 @@ from jaxmsm.models.multistate.rates._in_time import TimeIntensity, shared_rows
 from jaxmsm.models.multistate.rates._periods import PeriodIntensity, in_periods
 from jaxmsm.models.multistate.rates._time_design import PERIOD, Cuts, on_intervals, uses_period
 
-RATE = ParameterKind("rate", exponentiated=True, tested=False)
 _SHARED = 0.05  # of its change over all times: a covariate that varies less at one time is a clock
+RATE = ParameterKind("rate", exponentiated=True, tested=False)
 HAZARD_RATIO = ParameterKind("hazard ratio", exponentiated=True, tested=True)
 
 
@@ -161,25 +161,20 @@ class Markov(IntensityModel):
         if slopes or by_period or len(set(self.edge_cuts)) > 1:
             return self._in_time(h, begins, guesses, slopes)
         intensity, segments = in_periods(self.formulas, self.edge_cuts[0], h, begins)
-        return BoundRates(
-            segments, intensity.linear.block(edges, guesses, RATE, HAZARD_RATIO), intensity
-        )
+        block = intensity.linear.block(edges, guesses, RATE, HAZARD_RATIO)
+        return BoundRates(segments, block, intensity)
 
     def _in_time(
         self, h: Histories, begins: np.ndarray, guesses: np.ndarray, slopes: dict[str, float]
     ) -> BoundRates:
         """Smooth rates are at first held at the middle of each piece, for a pilot fit."""
         pairs = list(zip(self.formulas, self.edge_cuts, strict=True))
-        kinds = list(dict.fromkeys(pairs))
-        design, linear, covariates, pieces, features = on_intervals(
-            kinds, [*map(kinds.index, pairs)], slopes, h, begins
-        )
+        design, linear, covariates, pieces, features = on_intervals(pairs, slopes, h, begins)
         intensity = TimeIntensity.of(h.graph, linear, design)
         at_middles = LogLinearRates(h.graph, linear.size, linear.function())
         events, weights = h.how[begins + 1] != PANEL, h.panel.subject_weight[h.subject[begins]]
-        shared = (
-            k for k, v in slopes.items() if covariates[k].std() <= _SHARED * abs(v) * np.ptp(h.time)
-        )
+        span = np.ptp(h.time)
+        shared = (k for k, v in slopes.items() if covariates[k].std() <= _SHARED * abs(v) * span)
         return BoundRates(
             RateSegments(at_middles, pieces, shared_rows(features)),
             linear.block(self.space.latent.transitions, guesses, RATE, HAZARD_RATIO),
@@ -197,14 +192,10 @@ class Markov(IntensityModel):
                 "the cuts. For those, rename the column.",
                 DataWarning,
             )
-        held = (
-            name for name in self.columns_in(h.panel) if name not in slopes and h.panel.has(name)
-        )
+        held = (x for x in self.columns_in(h.panel) if x not in slopes and h.panel.has(x))
         growing = {name: rate for name in held if (rate := steady_growth(h.panel, name, h.rows))}
         if growing:
-            found = {
-                name: 1 if abs(x - 1) < 0.02 else float(f"{x:.3g}") for name, x in growing.items()
-            }
+            found = {k: 1 if abs(x - 1) < 0.02 else float(f"{x:.3g}") for k, x in growing.items()}
             plain = not slopes and [*found.values()] == [1]
             warn(
                 f"{' and '.join(growing)} changes steadily with time, but each interval holds it "

@@ -125,7 +125,6 @@ class _PeriodSegments(FixedSegments):
     ) -> tuple[Array, Array]:
         features = list(jnp.asarray(self.table)[..., profile])
         for period in range(1, len(features)):
-            features[period] = jnp.where(
-                (end > self.edges[period])[None], features[period], features[period - 1]
-            )
+            reached = (end > self.edges[period])[None]
+            features[period] = jnp.where(reached, features[period], features[period - 1])
         return jnp.stack(features), jnp.diff(bounded(self.edges, start, end), axis=0)

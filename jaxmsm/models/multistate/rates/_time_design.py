@@ -61,6 +61,12 @@ class TimeDesign:
         """Whether the rates change between the ends of `pieces`."""
         return any(encoding.formula.smooth & self.advancing.keys() for encoding in self.encodings)
 
+    @property
+    def timed_switches(self) -> list[tuple[str, Any]]:
+        """The formulas' distinct switches that read an advancing covariate, with their columns."""
+        switches = dict.fromkeys(x for own in self.encodings for x in own.formula.switches)
+        return [(text, names) for text, names in switches if self.advancing.keys() & set(names)]
+
     def columns(
         self, covariates: pd.DataFrame, time: np.ndarray, within: np.ndarray
     ) -> list[Float[np.ndarray, "row column"]]:
@@ -88,10 +94,8 @@ class TimeDesign:
     def pieces(self, covariates: pd.DataFrame, start: np.ndarray, end: np.ndarray) -> TimeSpans:
         """Intervals split wherever a rate jumps or has a corner."""
         spans = split_at(self.changes, start, end)
-        switches = (switch for encoding in self.encodings for switch in encoding.formula.switches)
-        for difference, columns in dict.fromkeys(switches):
-            if self.advancing.keys() & set(columns):
-                spans = self._split_at_zeros(difference, covariates, spans)
+        for difference, _ in self.timed_switches:
+            spans = self._split_at_zeros(difference, covariates, spans)
         return spans
 
     def _split_at_zeros(self, text: str, covariates: pd.DataFrame, spans: TimeSpans) -> TimeSpans:
@@ -101,9 +105,8 @@ class TimeDesign:
 
         shares = np.clip(_SHARES, INSIDE, 1 - INSIDE)
         times = spans.start[:, None] + shares * (spans.end - spans.start)[:, None]
-        values = value(np.arange(len(times)).repeat(len(shares)), times.ravel()).reshape(
-            times.shape
-        )
+        pieces = np.arange(len(times)).repeat(len(shares))
+        values = value(pieces, times.ravel()).reshape(times.shape)
         signs = np.sign(values)
         piece, part = np.nonzero((signs[:, :-1] * signs[:, 1:] <= 0) & (signs[:, :-1] != 0))
         inner = (values[piece, part + 1] != 0) | (part + 2 < len(shares))
@@ -135,8 +138,7 @@ def _zeros(function: Any, *ends: np.ndarray) -> Float[np.ndarray, " bracket"]:
 
 
 def on_intervals(
-    kinds: Sequence[tuple[Formula, Cuts]],
-    uses: Sequence[int],
+    by_edge: Sequence[tuple[Formula, Cuts]],
     advancing: Mapping[str, float],
     h: Histories,
     begins: Int[np.ndarray, " interval"],
@@ -144,8 +146,8 @@ def on_intervals(
     """Build the design, its predictor, each interval's covariates and pieces, and their features.
 
     The features are those in the middle of each piece.
-    Outcome i has the formula and the cuts `kinds[uses[i]]`.
     """
+    kinds = list(dict.fromkeys(by_edge))
     by_period = any(uses_period(formula, h.panel) for formula, _ in kinds)
     encodings = tuple(_encoding(*kind, advancing, h, begins) for kind in kinds)
     design = TimeDesign(encodings, tuple(cuts for _, cuts in kinds), advancing, by_period)
@@ -160,7 +162,8 @@ def on_intervals(
         )
     middle = (pieces.start + pieces.end) / 2
     columns = design.columns(covariates.take(pieces.interval), middle, middle)
-    linear, features = Linear.of(list(zip(encodings, names, columns, strict=True)), uses)
+    designs = list(zip(encodings, names, columns, strict=True))
+    linear, features = Linear.of(designs, map(kinds.index, by_edge))
     return design, linear, covariates, pieces, features
 
 
@@ -169,9 +172,8 @@ def _settles(design: TimeDesign, covariates: pd.DataFrame, h: Histories) -> floa
 
     One is known where only the time advances, in inequalities that read nothing else.
     """
-    switches = (switch for encoding in design.encodings for switch in encoding.formula.switches)
-    timed = (set(columns) for _, columns in switches if design.advancing.keys() & set(columns))
-    if design.smooth or not all(h.panel.is_time(name) for columns in timed for name in columns):
+    read = (name for _, columns in design.timed_switches for name in columns)
+    if design.smooth or not all(map(h.panel.is_time, read)):
         return np.inf
     edges = h.time.min() + np.ptp(h.time) * _FAR
     pieces = design.pieces(covariates.take(np.zeros(len(edges) - 1, int)), edges[:-1], edges[1:])
