@@ -1,6 +1,6 @@
 """Models as plain data, for saved files. Only the classes listed here are built from one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -11,26 +11,7 @@ from jaxmsm.models.base._model import Model
 from jaxmsm.models.case_control._model import CaseControl
 from jaxmsm.models.multistate._mixture import Mixture
 from jaxmsm.models.multistate._random_effects import RandomEffects
-from jaxmsm.models.multistate.hidden._emissions import (
-    Bernoulli,
-    Binomial,
-    Density,
-    Exactly,
-    Normal,
-    Poisson,
-)
-from jaxmsm.models.multistate.hidden._families import (
-    Beta,
-    BetaBinomial,
-    Categorical,
-    Exponential,
-    Gamma,
-    LogNormal,
-    NegativeBinomial,
-    StudentT,
-    TruncatedNormal,
-    Weibull,
-)
+from jaxmsm.models.multistate.hidden import _emissions, _families
 from jaxmsm.models.multistate.hidden._hidden import Hidden
 from jaxmsm.models.multistate.hidden._misclassification import Misclassification
 from jaxmsm.models.multistate.rates._custom import Custom
@@ -38,31 +19,31 @@ from jaxmsm.models.multistate.rates._markov import Markov
 from jaxmsm.models.transition_glm._model import TransitionGLM
 
 _CLASSES: dict[str, Any] = {  # by the names that files give them
-    "Bernoulli": Bernoulli,
-    "Beta": Beta,
-    "BetaBinomial": BetaBinomial,
-    "Binomial": Binomial,
+    "Bernoulli": _emissions.Bernoulli,
+    "Beta": _families.Beta,
+    "BetaBinomial": _families.BetaBinomial,
+    "Binomial": _emissions.Binomial,
     "CaseControl": CaseControl,
-    "Categorical": Categorical,
+    "Categorical": _families.Categorical,
     "Custom": Custom,
-    "Density": Density,
-    "Exactly": Exactly,
-    "Exponential": Exponential,
-    "Gamma": Gamma,
+    "Density": _emissions.Density,
+    "Exactly": _emissions.Exactly,
+    "Exponential": _families.Exponential,
+    "Gamma": _families.Gamma,
     "Hidden": Hidden,
-    "LogNormal": LogNormal,
+    "LogNormal": _families.LogNormal,
     "Markov": Markov,
     "Misclassification": Misclassification,
     "Mixture": Mixture,
-    "NegativeBinomial": NegativeBinomial,
-    "Normal": Normal,
-    "Poisson": Poisson,
+    "NegativeBinomial": _families.NegativeBinomial,
+    "Normal": _emissions.Normal,
+    "Poisson": _emissions.Poisson,
     "RandomEffects": RandomEffects,
-    "StudentT": StudentT,
+    "StudentT": _families.StudentT,
     "SubjectLikelihood": SubjectLikelihood,
     "TransitionGLM": TransitionGLM,
-    "TruncatedNormal": TruncatedNormal,
-    "Weibull": Weibull,
+    "TruncatedNormal": _families.TruncatedNormal,
+    "Weibull": _families.Weibull,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 _CLASS, _OWN = "<class>", "<own>"
@@ -90,29 +71,29 @@ def restored(description: Any, function: Any, model: Any) -> Model:
                 f"{description[_CLASS]} with {_outline(description)}."
             )
         return model
-    needs: list[tuple[str, str]] = []
-    _find_own(description, "", needs)
-    if [kind for _, kind in needs] != ["function"] * (function is not None):
+    needs = list(_left_out(description))
+    kinds = [kind for _, kind in needs]
+    if kinds != ["function"] * (function is not None):
         if not needs:
             raise InputError("The fit has no function of your own. Leave out function=.")
-        single = [kind for _, kind in needs] == ["function"]
         raise InputError(
             f"A file holds no code, so the fit lacks its {' and '.join(dict(needs))}. Pass "
-            + ("that function as function=, or " if single else "")
+            + ("that function as function=, or " if kinds == ["function"] else "")
             + "the model that you fitted as model=."
         )
     return _built(description, function)
 
 
-def _find_own(value: Any, name: str, needs: list[tuple[str, str]]) -> None:
+def _left_out(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
+    """Each argument that a description lacks, and whether it is a function or an object."""
     if isinstance(value, dict) and _OWN in value:
-        needs.append((name, value[_OWN]))
+        yield name, value[_OWN]
     elif isinstance(value, dict):
         for key, item in value.items():
-            _find_own(item, key if _CLASS in value else name, needs)
+            yield from _left_out(item, key if _CLASS in value else name)
     elif isinstance(value, list | tuple):
         for item in value:
-            _find_own(item, name, needs)
+            yield from _left_out(item, name)
 
 
 def _built(value: Any, function: Any) -> Any:
@@ -132,9 +113,7 @@ def outline(model: Any) -> Any:
 
 
 def has_functions(*values: Any) -> bool:
-    needs: list[tuple[str, str]] = []
-    _find_own(described(values), "", needs)
-    return bool(needs)
+    return any(_left_out(described(values)))
 
 
 def _outline(value: Any) -> Any:

@@ -118,9 +118,8 @@ class SubjectLikelihood(Model):
         rows = usable_rows(panel, lacking_on(panel, names, np.ones(panel.n_rows, bool)), least=1)
         values = numeric_columns(panel, names, rows)
         function = _UserLoglik(self.user, self.start.tree, names, self.start.magnitudes)
-        parameters = Parameters.of(
-            self.start.block(np.diag(1 / self.start.magnitudes)), self.constraints
-        )
+        block = self.start.block(np.diag(1 / self.start.magnitudes))
+        parameters = Parameters.of(block, self.constraints)
         sample = Sample.of(panel, rows, values[:, names.index(panel.state)], names)
         lengths = np.bincount(panel.row_subject[rows], minlength=panel.n_subjects)
         buckets = tuple((members, function.traced(height)) for members, height in _buckets(lengths))
@@ -143,9 +142,8 @@ class _UserLoglik(NamedTuple):
 
     def traced(self, height: int) -> "_Subjects":
         examples = (self.magnitudes, np.zeros((len(self.names), height)), np.ones(height, bool))
-        return _Subjects(
-            traced(self.__call__, "loglik", self.names, *examples), height, self.magnitudes
-        )
+        loglik = traced(self.__call__, "loglik", self.names, *examples)
+        return _Subjects(loglik, height, self.magnitudes)
 
 
 class _Subjects(eqx.Module):
@@ -185,15 +183,12 @@ class _BoundSubjects(BoundModel):
         height = own.height
         numbers = np.flatnonzero(members[subjects])
         width = max(_CHUNK_ROWS // height, 1)
-        used = -(-len(numbers) // width)
-        length = width * room(
-            max(used, 1), -(-tuning().least_chunks // 8), ("chunks of subjects", height)
-        )
+        used, least = -(-len(numbers) // width), -(-tuning().least_chunks // 8)
+        length = width * room(max(used, 1), least, ("chunks of subjects", height))
         chosen = padded(subjects[numbers], length, int(members.argmax())).reshape(-1, width)
         lengths, steps = self.lengths[chosen][..., None], np.arange(height)
-        rows = (np.cumsum(self.lengths) - self.lengths)[chosen][..., None] + np.minimum(
-            steps, lengths - 1
-        )
+        first = (np.cumsum(self.lengths) - self.lengths)[chosen][..., None]
+        rows = first + np.minimum(steps, lengths - 1)
         chunks = (self.values[rows].swapaxes(2, 3), steps < lengths)
         triples = (np.arange(length), padded(numbers, length, size), np.ones(length))
         return Terms(own, chunks, np.array(used), *triples, width)

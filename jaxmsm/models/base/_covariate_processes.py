@@ -78,17 +78,12 @@ class Autoregressive(eqx.Module):
     ) -> None:
         if noise not in _NOISES:
             raise InputError(f"noise={noise!r} is unknown. {choices(noise, _NOISES)}")
-        self.intercept, self.first = (
-            finite_number(intercept, "intercept"),
-            finite_number(first, "first"),
-        )
-        self.slopes = np.array(
-            [finite_number(x, "Each slope") for x in as_list(slopes, "slopes", "[0.8]")]
-        )
-        self.variance, self.first_variance = (
-            finite_number(variance, "variance"),
-            finite_number(first_variance, "first_variance"),
-        )
+        self.intercept = finite_number(intercept, "intercept")
+        self.first = finite_number(first, "first")
+        listed = as_list(slopes, "slopes", "[0.8]")
+        self.slopes = np.array([finite_number(x, "Each slope") for x in listed])
+        self.variance = finite_number(variance, "variance")
+        self.first_variance = finite_number(first_variance, "first_variance")
         if min(self.variance, self.first_variance) < 0:
             raise InputError("variance and first_variance must be 0 or more.")
         self.effects = {
@@ -123,11 +118,9 @@ class _Independent(eqx.Module):
 
 
 def _as_pytree(process: Any) -> Any:
-    return (
-        process
-        if isinstance(process, Autoregressive | _Independent)
-        else jax.tree_util.Partial(process)
-    )
+    if isinstance(process, Autoregressive | _Independent):
+        return process
+    return jax.tree_util.Partial(process)
 
 
 def is_process(given: Any) -> bool:
@@ -140,16 +133,13 @@ def initial_process(initial: Any) -> Any:
         return _as_pytree(initial)
     law = initial.law() if hasattr(initial, "law") else initial
     if hasattr(law, "ppf"):
-        values, counts = np.unique(
-            law.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES), return_counts=True
-        )
-        return _Independent(
-            values, np.cumsum(law.pmf(values) if hasattr(law, "pmf") else 1.0 * counts)
-        )
+        quantiles = law.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        values, counts = np.unique(quantiles, return_counts=True)
+        chances = law.pmf(values) if hasattr(law, "pmf") else 1.0 * counts
+        return _Independent(values, np.cumsum(chances))
     pairs = law.items() if hasattr(law, "items") else [(law or 0.0, 1.0)]
-    values, chances = (
-        np.array([[finite_number(x, "initial") for x in pair] for pair in pairs]).reshape(-1, 2).T
-    )
+    numbers = [[finite_number(x, "initial") for x in pair] for pair in pairs]
+    values, chances = np.reshape(numbers, (-1, 2)).T
     require_distribution(chances, "in initial")
     return _Independent(values, np.cumsum(chances))
 
@@ -165,9 +155,8 @@ class Processes(eqx.Module):
     def of(cls, context: StudyContext) -> "Processes":
         numeric = context.profiles.select_dtypes(["number", "bool"])
         constant = {name: as_numbers(column) for name, column in numeric.items()}
-        return cls(
-            constant, tuple(map(_as_pytree, context.processes.values())), tuple(context.processes)
-        )
+        functions = tuple(map(_as_pytree, context.processes.values()))
+        return cls(constant, functions, tuple(context.processes))
 
     def _one(self, function: Any, name: str, key: Array, times: Array, known: dict) -> Array:
         try:
@@ -186,19 +175,16 @@ class Processes(eqx.Module):
 
     def _drawn(self, function: Any, name: str, key: Array, follow: FollowUp, known: dict) -> Array:
         """By subject, and by slot too if it varies."""
-        keys, times = (
-            jax.random.split(key, len(follow.profile)),
-            jnp.pad(follow.visits, ((1, 0), (0, 0))),
-        )
+        keys = jax.random.split(key, len(follow.profile))
+        times = jnp.pad(follow.visits, ((1, 0), (0, 0)))
         one = jax.vmap(lambda *own: self._one(function, name, *own), (0, -1, -1), -1)
         return one(keys, times, known)
 
     def _natural(self, key: Array, follow: FollowUp) -> dict[str, Array]:
         known = {name: jnp.asarray(line)[follow.profile] for name, line in self.constant.items()}
         for index, (name, function) in enumerate(zip(self.processes, self.functions, strict=True)):
-            known[name] = self._drawn(
-                function, name, jax.random.fold_in(key, index), follow, dict(known)
-            )
+            own_key = jax.random.fold_in(key, index)
+            known[name] = self._drawn(function, name, own_key, follow, dict(known))
         return known
 
     def __call__(

@@ -68,12 +68,9 @@ class Linear:
         """From each distinct formula's encoding, column names and columns; also the features."""
         uses = tuple(uses)
         require_few_parameters(sum(1 + len(designs[use][1]) for use in uses), len(designs[0][2]))
-        whitened = [whiten(raw) for _, _, raw in designs]
-        bases = (
-            Basis(e, names, factor)
-            for (e, names, _), (_, factor) in zip(designs, whitened, strict=True)
-        )
-        return cls(tuple(bases), uses), np.hstack([white for white, _ in whitened])
+        encodings, names, columns = zip(*designs, strict=True)
+        white, factors = zip(*map(whiten, columns), strict=True)
+        return cls(tuple(map(Basis, encodings, names, factors)), uses), np.hstack(white)
 
     @classmethod
     def on_rows(

@@ -146,10 +146,9 @@ class Specification(ABC):
         """The constructor's arguments."""
 
     def __repr__(self) -> str:
-        given = {
-            k: v for k, v in self.arguments().items() if not (isinstance(v, list | dict) and not v)
-        }
-        shown = (f"{name}={value!r}" for name, value in given.items() if value is not None)
+        given = self.arguments().items()
+        empty = {k for k, v in given if v is None or (isinstance(v, list | dict) and not v)}
+        shown = (f"{name}={value!r}" for name, value in given if name not in empty)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -183,9 +182,8 @@ class Model(Specification):
                 f"which this {type(self).__name__} cannot read. Give it one state column, or use "
                 "jm.Hidden."
             )
-        if (own or panel.outcomes) and {*map(folded, own or ())} != {
-            *map(folded, panel.state_columns)
-        }:
+        named, recorded = {*map(folded, own or ())}, {*map(folded, panel.state_columns)}
+        if (own or panel.outcomes) and named != recorded:
             raise InputError(
                 f"The panel's outcomes are {listing(panel.state_columns)}, and the emissions name "
                 f"{listing(own or ['none'])}. Give both the same, as in "

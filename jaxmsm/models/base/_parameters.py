@@ -54,9 +54,8 @@ class ParameterBlock(NamedTuple):
 
     @classmethod
     def constant(cls, coefficients: np.ndarray) -> "ParameterBlock":
-        return cls(
-            (), (), Affine(np.zeros((len(coefficients), 0)), coefficients), coefficients[None]
-        )
+        constant = Affine(np.zeros((len(coefficients), 0)), coefficients)
+        return cls((), (), constant, coefficients[None])
 
     @classmethod
     def join(cls, *blocks: "ParameterBlock") -> "ParameterBlock":
@@ -147,10 +146,8 @@ class Parameters:
         origin = basis.T @ (block.starts[0] - base)
         to_values = spread @ np.linalg.inv(scaling)
         values = Affine(to_values, held + to_values @ origin)
-        lift, starts = (
-            Affine(basis, base + basis @ origin),
-            (block.starts - block.starts[:1]) @ basis,
-        )
+        lift = Affine(basis, base + basis @ origin)
+        starts = (block.starts - block.starts[:1]) @ basis
         return cls(block.labels, block.kinds, slot, values, lift, scaling, starts)
 
     def saved(self) -> dict[str, Any]:

@@ -90,8 +90,7 @@ class Params:
 
     def unflatten(self, values: Any = None) -> Any:
         if isinstance(values, pd.Series | dict):
-            absent = [label for label in self.labels if label not in values]
-            if absent:
+            if absent := [label for label in self.labels if label not in values]:
                 raise InputError(
                     f"The values lack {absent[0]!r}. Pass every label, as in fit.coef."
                 )
