@@ -1,1 +1,1 @@
-"""Checks of a fit: influence, prevalence and the Pearson test."""
+"""Checks of a fit: decoding, influence, prevalence and the Pearson test."""
