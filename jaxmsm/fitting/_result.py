@@ -50,6 +50,8 @@ class Fit(Predictions, Diagnostics):
             reference level. For a mixture, "class" names a class. With random effects,
             "random_effects" gives their values, or the column of groups names a group; without
             either, the prediction is marginal.
+        by: A dict of lists of covariate values, such as `{"sex": [0, 1]}`. The prediction is made
+            with each combination of them added to `at`, and gains a first axis for each name.
         population: A table of covariates. The prediction is averaged over its rows, and `at`
             overrides its columns.
         weights: The population's column of weights, or False for none. By default it is the column

@@ -1,5 +1,6 @@
 """Life expectancy, and arithmetic on estimates."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -38,6 +39,57 @@ def test_by_state_and_age(fit):
     onset = fit.life_expectancy(65, dead=[2, 3], at=AT)
     expected = life_expectancy(lambda *x: rates(*x) * np.array([[1], [1], [0], [1]]), WELL, 65, 1)
     np.testing.assert_allclose(onset.value, [[expected[0]] * 2], atol=1e-4)
+
+
+def test_a_table_by_a_covariate_and_age(fit):
+    def years(coef, x):
+        return ageing.moved(gompertz(coef), WELL[None], np.array([65.0]), 110, x, 150)[1][0, 0]
+
+    found = fit.life_expectancy([65, 75], until=110, by={"x": np.array([1, 0])})
+    assert found.axes == {"x": (1, 0), "time": (65, 75), "state": ("1", "2", "total")}
+    assert found.at == {}
+    table = found.to_frame()
+    for x in (0, 1):
+        for age in (65, 75):
+            expected = life_expectancy(gompertz(fit.coef), WELL, age, x, 110)
+            np.testing.assert_allclose(table.loc[(x, age, slice(None)), "value"], expected, 1e-4)
+    gap = found[1, 65, "1"] - found[0, 65, "1"]
+    expected = standard_error(lambda coef: years(coef, 1) - years(coef, 0), fit)
+    assert gap.se == pytest.approx(expected, rel=1e-3)
+    against = fit.life_expectancy(65, until=110, by={"x": [0, 1]}, versus={"x": 0})[:, 65, "1"]
+    np.testing.assert_allclose([against.value, against.se], [[0, gap.value], [0, gap.se]], 1e-3)
+    assert against.versus == {"age": 65, "x": 0}
+    assert (found["1"] / found["total"]).upper.max() < 1
+    with pytest.raises(jm.InputError, match=r"For the x write \[1, :\], .* state \[:, :, 1\]"):
+        found[1]
+
+
+@pytest.mark.parametrize("interval", ["delta", "normal", "bootstrap", "replicates"])
+def test_a_table_has_the_intervals_of_its_entries(fit, interval):
+    options = {"state": "prevalence", "until": 110, "interval": interval}
+    if interval == "replicates":
+        options["interval"] = fit.bootstrap(8)
+    elif interval != "delta":
+        options["draws"] = 8
+    each = {x: fit.life_expectancy([70, 80], at={"x": x}, **options).to_frame() for x in (0, 1)}
+    found = fit.life_expectancy([70, 80], by={"x": [0, 1]}, **options)
+    pd.testing.assert_frame_equal(found.to_frame(), pd.concat(each, names=["x"]))
+
+
+def test_a_table_of_hidden_states_from_a_saved_fit(tmp_path):
+    model = cohort.MISREAD.replace(model=cohort.model(covariates={"1->2": "age + site"}))
+    jm.fit(model, cohort.panel(state="misread"), starts=1).save(tmp_path / "fit.json")
+    fit = jm.load(tmp_path / "fit.json")
+    found = fit.life_expectancy(by={"site": ["west", "east"], "age": [60, 70.5]})
+    for site, age in itertools.product(found.axes["site"], found.axes["age"]):
+        rates, effects = np.zeros((4, 4)), {"1->2": fit.coef.get(f"1->2:site[{site}]", 0)}
+        effects["1->2"] += fit.coef["1->2:age"] * age
+        for name in cohort.TRANSITIONS:
+            rates[int(name[0]) - 1, int(name[3]) - 1] = np.exp(
+                fit.coef[name] + effects.get(name, 0)
+            )
+        years = np.linalg.inv((np.diag(rates.sum(axis=1)) - rates)[:3, :3])[0]
+        np.testing.assert_allclose(found[site, age].value, [[*years, years.sum()]])
 
 
 def test_over_a_population(fit):
@@ -136,6 +188,12 @@ def test_drawn_intervals_combine_draw_by_draw(fit):
         (lambda f: f.life_expectancy(65, state=3), "one that is alive"),
         (lambda f: f.life_expectancy(65, dead=[2]), "State 3 is never left"),
         (lambda f: f.life_expectancy(20, state="prevalence"), "prevalence at time 20 is unknown"),
+        (lambda f: f.life_expectancy(65, by="x"), "by must be a dict such as"),
+        (lambda f: f.life_expectancy(65, by={"x": []}), "by gives x no values"),
+        (lambda f: f.life_expectancy(65, by={"x": [0]}, at=AT), "Both at and by give x"),
+        (lambda f: f.life_expectancy(65, by={"y": [0]}), "'y', which is no covariate"),
+        (lambda f: f.life_expectancy(by={"age": [65, 75]}), "age is the time.*by=.*time="),
+        (lambda f: f.rates(by={"x": range(99), "age": range(99)}), "9,801 combinations"),
         (lambda f: f.life_expectancy(65)["well"], "no label 'well'"),
         (lambda f: f.rates(time=[1, 2]) - f.rates(time=[1, 3]), "other values of time"),
         (lambda f: f.rates(time=70) - f.rates(time=70, level=0.9), "same level"),

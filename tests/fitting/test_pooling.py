@@ -55,6 +55,8 @@ def test_a_prediction_is_pooled_after_any_arithmetic(fits, tmp_path):
     np.testing.assert_allclose(
         np.exp([effect.lower, effect.upper]), row[["lower", "upper"]].astype(float)
     )
+    table = pooled.occupancy([5], by={"x": [0, 1]})
+    assert (table[1, 5, 2] / table[0, 5, 2]).se == pytest.approx(found.se)
     matrix = pooled.transition_matrix(3)
     np.testing.assert_allclose(
         [matrix.value.sum(axis=1), matrix.lower[2] + matrix.upper[2]], [[1, 1, 1], [0, 0, 2]]

@@ -67,6 +67,16 @@ def test_it_saves_and_loads_and_belongs_to_its_fit(sparse, posterior, tmp_path):
         jm.fit(MODEL, visits([25, 6, 3])).rates(interval=posterior)
 
 
+def test_a_table_takes_its_limits_from_the_draws():
+    rows = visits([25, 12, 0]).frame
+    fit = jm.fit(jm.Markov(["0->1"], covariates="x"), frail.panel(rows.assign(x=rows["id"] % 2)))
+    posterior = fit.sample(chains=2)
+    found = fit.life_expectancy(by={"x": [0, 1]}, interval=posterior)["total"]
+    logs = posterior.coef.to_numpy() @ [[1, 1], [0, 1]]
+    expected = [np.exp(-logs.mean(axis=0)), *np.quantile(np.exp(-logs), [0.025, 0.975], axis=0)]
+    np.testing.assert_allclose(found.to_frame()[["value", "lower", "upper"]].T, expected)
+
+
 def test_version_1_opens():
     opened = jm.load(saved.FOLDER / "posterior.v1.json")
     assert f"{opened}\n" == (saved.FOLDER / "posterior.v1.expected").read_text()

@@ -29,7 +29,7 @@ def prevalence(
     group[used], names = panel.groups(by, panel.first_rows()[used])
     ends[used] = _follow_up(panel, follow_up, panel.first_rows()[used])
     found = fitted.bound.prevalence(PrevalenceGrid(times, group, ends))
-    shares = estimate(fitted, Estimand(found.expected, {}, {}, (0.0, 1.0)), **limits)
+    shares = estimate(fitted, [Estimand(found.expected, {}, {}, (0.0, 1.0))], **limits)
     at_risk = found.observed.sum(axis=1).repeat(len(found.states))
     columns = {"at_risk": at_risk, "observed": found.observed.ravel()}
     expected = {"expected": shares.value, "lower": shares.lower, "upper": shares.upper}

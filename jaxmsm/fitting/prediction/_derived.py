@@ -1,7 +1,7 @@
 """Quantities derived from a fit: their values, slopes and draws, and arithmetic on them."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -21,6 +21,8 @@ Axes = dict[str, tuple[Any, ...]]
 
 _DIRECTIONS = 4  # of the position in one call, on a CPU
 _POSITIONS = 50
+_OF_STATES = ("state", "from", "to", "true", "recorded")  # the axes whose labels are states
+_BY_ENTRY = ("value", "low", "high", "total")
 _SLOPES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
     operator.add: lambda a, b: (1.0, 1.0),
     operator.sub: lambda a, b: (1.0, -1.0),
@@ -130,12 +132,22 @@ class Derived:
         drawn = partial(_repeated, value)
         return cls(value, np.zeros(0), drawn, value, value, np.array(np.nan), {})
 
+    @classmethod
+    def stacked(cls, parts: Sequence["Derived"], outer: Axes) -> "Derived":
+        """One array, with a part for each entry of the `outer` axes, which go before their own."""
+        inner, count = parts[0].axes, max(part.slopes.shape[-1] for part in parts)
+        shape = (*map(len, outer.values()), *parts[0].value.shape)
+        value, low, high, total = (
+            np.reshape([getattr(part, field) for part in parts], shape) for field in _BY_ENTRY
+        )
+        slopes = np.reshape([_resized(part.slopes, count) for part in parts], (*shape, count))
+        drawn = partial(_stacked, [part.drawn for part in parts], shape)
+        axes = {f"by_{name}" if name in inner else name: own for name, own in outer.items()}
+        return cls(value, slopes, drawn, low, high, total, axes | inner)
+
     def rearranged(self, places: np.ndarray, axes: Axes) -> "Derived":
         """With the entries at these places of the flattened array."""
-        flat = {
-            x: np.asarray(getattr(self, x).ravel()[places])
-            for x in ("value", "low", "high", "total")
-        }
+        flat = {x: np.asarray(getattr(self, x).ravel()[places]) for x in _BY_ENTRY}
         slopes = self.slopes.reshape(self.value.size, self.slopes.shape[-1])[places]
         drawn = partial(_taken, self.drawn, places)
         return replace(self, **flat, slopes=slopes, drawn=drawn, axes=axes)
@@ -170,15 +182,21 @@ class Derived:
         return places, axes
 
     def _require_unambiguous(self, parts: tuple[Any, ...]) -> None:
-        """A lone number could be a time or a state."""
+        """A lone number could be a time, a state or the value of a covariate."""
         numbers = [x for x in np.ravel(np.array(parts, object)) if isinstance(x, Real)]
-        if len(parts) == 1 and numbers and "time" in self.axes:
-            having = [k for k, v in self.axes.items() if all(_place(x, v) >= 0 for x in numbers)]
-            if len(having) > 1 and "time" in having:
-                raise InputError(
-                    f"{parts[0]!r} is both a time and a state here. For the time write "
-                    f"[{parts[0]!r}, :], and for the state [:, {parts[0]!r}]."
-                )
+        if len(parts) > 1 or not numbers:
+            return
+        keys: dict[str, str] = {}  # how to pick on each kind of axis that has these labels
+        for index, (name, labels) in enumerate(self.axes.items()):
+            if all(_place(x, labels) >= 0 for x in numbers):
+                kind = "state" if name in _OF_STATES else name
+                keys.setdefault(kind, ":, " * index + repr(parts[0]) + ", :" * (index == 0))
+        if len(keys) > 1 and keys.keys() & {"time", "state"}:
+            (first, early), (second, late), *_ = keys.items()
+            raise InputError(
+                f"{parts[0]!r} is both a {first} and a {second} here. For the {first} write "
+                f"[{early}], and for the {second} [{late}]."
+            )
 
     def _broadcast(self, axes: Axes) -> "Derived":
         """To these axes, by name. One of its own that they lack has a single entry."""
@@ -210,6 +228,12 @@ class Derived:
 
 def _repeated(value: np.ndarray, positions: np.ndarray, count: int) -> Expansions:
     return Expansions(np.full(len(positions), value), np.zeros((len(positions), count)))
+
+
+def _stacked(parts: list[Any], shape: tuple, positions: np.ndarray, count: int) -> Expansions:
+    values, slopes = zip(*(drawn(positions, count) for drawn in parts), strict=True)
+    value = np.stack(values, axis=1).reshape(len(positions), *shape)
+    return Expansions(value, np.stack(slopes, axis=1).reshape(*value.shape, count))
 
 
 def _taken(drawn: Any, places: np.ndarray, positions: np.ndarray, count: int) -> Expansions:

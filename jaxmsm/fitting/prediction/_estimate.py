@@ -2,6 +2,7 @@
 
 import numbers
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from jaxmsm._errors import InputError, choices, finite_number, require_float64
 from jaxmsm.fitting._state import Fitted
-from jaxmsm.fitting.prediction._derived import Derived
+from jaxmsm.fitting.prediction._derived import Axes, Derived
 from jaxmsm.fitting.prediction._limits import IntervalMethod
 from jaxmsm.models import Estimand
 
@@ -41,7 +42,8 @@ class Estimate:
         upper: The upper confidence limits.
         level: The confidence level.
         axes: The name and labels of each axis.
-        at: The covariate values used, including those that were left to their defaults.
+        at: The covariate values used, including those that were left to their defaults. Those of
+            `by` are in `axes` instead.
         versus: For a contrast, the covariate values that it is against.
 
     Examples:
@@ -151,19 +153,26 @@ def _estimate(derived: Derived, how: IntervalMethod, at: Any, versus: Any) -> Es
 
 def estimate(
     fitted: Fitted,
-    estimand: Estimand,
-    versus: Estimand | None = None,
+    estimands: Sequence[Estimand],
+    versus: Sequence[Estimand] = (),
+    by: Axes | None = None,
     contrast: str = "difference",
     **limits: Any,
 ) -> Estimate:
-    """A contrast is missing where either side is infinite."""
+    """From an estimand for each entry of the axes `by`, or from just one if there are none.
+
+    A contrast is missing where either side is infinite.
+    """
     require_float64()
     if not isinstance(contrast, str) or contrast not in _CONTRASTS:
         raise InputError(f"contrast={contrast!r} is unknown. {choices(contrast, _CONTRASTS)}")
-    derived = Derived.of(estimand, fitted.position)
+
+    def stacked(each: Sequence[Estimand]) -> Derived:
+        return Derived.stacked([Derived.of(one, fitted.position) for one in each], by or {})
+
+    derived = stacked(estimands)
     how = IntervalMethod.of(fitted, derived.value.size, **limits)
-    if versus is None:
-        return _estimate(derived, how, estimand.at, {})
-    other = Derived.of(versus, fitted.position)
-    derived = derived.combined(_CONTRASTS[contrast], other)
-    return _estimate(derived, how, estimand.at, versus.at)
+    if not versus:
+        return _estimate(derived, how, estimands[0].at, {})
+    derived = derived.combined(_CONTRASTS[contrast], stacked(versus))
+    return _estimate(derived, how, estimands[0].at, versus[0].at)

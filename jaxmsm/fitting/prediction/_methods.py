@@ -1,7 +1,9 @@
 """The predictions of a fit."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, TypedDict, Unpack
 
 import equinox as eqx
@@ -11,6 +13,7 @@ from jaxtyping import Array
 
 from jaxmsm._errors import InputError, choices, finite_number
 from jaxmsm.batch import compiled
+from jaxmsm.data import label_text
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._dynamic import subject_forecast
 from jaxmsm.fitting.prediction._estimate import Estimate, estimate
@@ -22,8 +25,11 @@ from jaxmsm.models import (
     PredictionCovariates,
     TracedFunction,
     as_items,
+    as_list,
     population_weights,
 )
+
+_MOST_COMBINATIONS = 1000  # of the values in by=, each of which is a prediction of its own
 
 
 class Limits(TypedDict, total=False):
@@ -35,6 +41,7 @@ class Limits(TypedDict, total=False):
 
 class Options(Limits, total=False):
     at: Mapping[str, Any] | None
+    by: Mapping[str, Any] | None
     population: Any
     weights: Any
     advancing: Sequence[str] | Mapping[str, float] | str | None
@@ -47,6 +54,29 @@ def only(options: Mapping[str, Any], kind: Any) -> dict[str, Any]:
     for name in options.keys() - kind.__annotations__.keys():
         raise InputError(f"There is no option {name!r}. {choices(name, kind.__annotations__)}")
     return dict(options)
+
+
+def _by_values(by: Any, at: Mapping[str, Any]) -> dict[str, list[Any]]:
+    values = {}
+    for name, given in as_items(by, "by", '{"sex": [0, 1]}'):
+        if name in at:
+            raise InputError(f"Both at and by give {name}. Leave it out of one of them.")
+        values[name] = as_list(given, f"by[{name!r}]", "[0, 1]", _MOST_COMBINATIONS)
+        if not values[name]:
+            raise InputError(f"by gives {name} no values. Give one or more.")
+    if (count := math.prod(map(len, values.values()))) > _MOST_COMBINATIONS:
+        raise InputError(
+            f"by has {count:,} combinations of values, and the limit is {_MOST_COMBINATIONS:,}. "
+            "Give fewer."
+        )
+    return values
+
+
+def _labels(values: list[Any]) -> tuple[Any, ...]:
+    """Those of an axis, which are all numbers or all text."""
+    if all(isinstance(value, Real) for value in values):
+        return tuple(np.array(values).tolist())
+    return tuple(map(label_text, values))
 
 
 class _Own(eqx.Module):
@@ -74,13 +104,22 @@ class Predictions:
             *(given.pop(name, None) for name in PredictionCovariates._fields)
         )
         scope = scope._replace(weights=population_weights(scope, self._fitted.weights))
-        forecast, versus = build(scope), given.pop("versus", None)
-        if versus is not None:
-            at = dict(as_items(scope.at, "at", "") + as_items(versus, "versus", '{"sex": 0}'))
-            versus = build(scope._replace(at=at))
-        elif "contrast" in given:
+        at = dict(as_items(scope.at, "at", '{"sex": 1}'))
+        by, versus = _by_values(given.pop("by", None), at), given.pop("versus", None)
+        if versus is None and "contrast" in given:
             raise InputError("contrast is against other covariate values. Give them as versus=.")
-        return estimate(self._fitted, forecast, versus, **given)
+
+        def estimands(changes: dict[str, Any]) -> list[Estimand]:
+            """One for each combination of the values in `by`."""
+            found, varied = [], by.keys() - changes.keys()
+            for values in itertools.product(*by.values()):
+                one = build(scope._replace(at=at | dict(zip(by, values, strict=True)) | changes))
+                found.append(one._replace(at={k: v for k, v in one.at.items() if k not in varied}))
+            return found
+
+        own, axes = estimands({}), {name: _labels(values) for name, values in by.items()}
+        other = [] if versus is None else estimands(dict(as_items(versus, "versus", '{"sex": 0}')))
+        return estimate(self._fitted, own, other, axes, **given)
 
     def _predict(self, ask: Callable[[Any], Any], options: Options) -> Estimate:
         return self._report(lambda scope: self._fitted.predictor.predict(ask, scope), options)
@@ -326,12 +365,13 @@ class Predictions:
             until: The last time to count. By default, it counts until nobody is left.
             dead: The states that end a life. By default they are those that are never left.
             discount: The rate, per unit of time, at which later time is discounted.
-            **options: `at` sets covariates, `population` averages over them, `versus` makes a
-                contrast, and `interval` chooses the kind of limits. `help(jm.Fit)` lists them all.
+            **options: `at` sets covariates, `by` tabulates over their values, `population` averages
+                over them, `versus` makes a contrast, and `interval` chooses the kind of limits.
+                `help(jm.Fit)` lists them all.
 
         Returns:
-            An `Estimate` with the axes `time` and `state`. The states are the living ones, and then
-            "total".
+            An `Estimate` with the axes `time` and `state`, after any of `by`. The states are the
+            living ones, and then "total".
 
         Examples:
             >>> import jaxmsm as jm
@@ -343,6 +383,14 @@ class Predictions:
                  2        2.4  0.2    2.0    2.8
                  3        1.2  0.1    1.0    1.5
                  total    9.2  0.5    8.2   10.3
+            >>> years = fit.life_expectancy(by={"age": [60, 70], "treated": [0, 1]})
+            >>> print(years["total"].to_frame().round(1))
+                              value   se  lower  upper
+            age treated time
+            60  0       0.0     7.4  0.4    6.7    8.2
+                1       0.0     9.2  0.5    8.2   10.3
+            70  0       0.0     6.8  0.4    6.1    7.6
+                1       0.0     8.5  0.5    7.6    9.5
         """
         return self._predict(
             lambda ask: ask.life_expectancy(time, until, state, dead, discount), options
@@ -566,4 +614,4 @@ class Predictions:
         if not ((low <= value) & (value <= high)).all():
             raise InputError(f"The function gives {value}, which is not within bounds={bounds}.")
         axes = {f"axis{axis}": tuple(range(size)) for axis, size in enumerate(value.shape)}
-        return estimate(self._fitted, Estimand(own, axes, {}, (low, high)), **limits)
+        return estimate(self._fitted, [Estimand(own, axes, {}, (low, high))], **limits)

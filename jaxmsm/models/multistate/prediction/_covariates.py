@@ -58,8 +58,8 @@ class Timing(NamedTuple):
             if not np.isclose(value, start, 1e-9, 1e-12):
                 raise InputError(
                     f"{clock.name} is the time, so it cannot be {value:g} at time {start:g}. Leave "
-                    f"it out of at= and versus=, and give start={value:g} (or time=, for rates and "
-                    "life expectancies)."
+                    f"it out of at=, by= and versus=, and give start={value:g} (or time=, for "
+                    "rates and life expectancies)."
                 )
         return {name: value for name, value in values.items() if name not in given}
 
@@ -156,7 +156,10 @@ def _require_known(
             )
     for name, value in given.items():
         if np.ndim(value):
-            raise InputError(f"at gives {name} several values. To average, use population=.")
+            raise InputError(
+                f"at gives {name} several values. For a result at each, use by=. To average, use "
+                "population=."
+            )
     for name in slopes:
         if name not in used or not isinstance(typical[name], float):
             raise InputError(f"advancing names {name}, which is no number that the rates use.")
