@@ -266,6 +266,24 @@ def test_totals_after_a_time(fit, end, after, discount):
             fit.time_in_states(8, start=1, after=wrong)
 
 
+@pytest.mark.parametrize(
+    "ages",
+    [
+        [50, np.nan, 70, np.nan],
+        pd.array([50, None, 70, None]),
+        ["50", "", "70", " "],
+        pd.Categorical(["50", None, "70", ""]),
+    ],
+)
+def test_a_blank_in_a_population_is_refused_by_its_row(fit, ages):
+    people = pd.DataFrame({"age": ages, "w": [1, 0, 1, 0], "unused": None}, index=list("abcd"))
+    with pytest.raises(jm.InputError, match=r"age is missing in row b and 1 other\. Fill.*at="):
+        fit.rates(population=people)
+    expected = (matrix(fit.coef, 50) + matrix(fit.coef, 70)) / 2
+    np.testing.assert_allclose(fit.rates(population=people, weights="w").value, expected)
+    np.testing.assert_allclose(fit.rates(population=people, at=AT).value, matrix(fit.coef))
+
+
 def test_a_population_has_the_fits_weights(tmp_path):
     fit = jm.fit(cohort.model(covariates={"1->2": "age"}), cohort.panel(weights="weight"))
     people = pd.DataFrame(

@@ -248,9 +248,15 @@ def _population(given: Any, used: Collection[str], taken: Collection[str]) -> pd
 
 
 def _complete(frame: pd.DataFrame, what: str) -> pd.DataFrame:
-    for name in frame.columns[frame.isna().any()]:
-        raise InputError(
-            f"In {what}, {name} is missing in row {frame[name].isna().idxmax()}. Fill it in, "
-            "or remove the row."
-        )
+    """Blank text is missing, as it is in a panel."""
+    for name, column in frame.items():
+        blank = column.isna()
+        if column.dtype.kind == "O":
+            blank |= column.astype(str).str.strip() == ""
+        if blank.any():
+            others = f" and {counted(blank.sum() - 1, 'other')}" if blank.sum() > 1 else ""
+            raise InputError(
+                f"In {what}, {name} is missing in row {blank.idxmax()}{others}. Fill it in, remove "
+                f"such rows, or give {name} one value for all rows in at=."
+            )
     return frame
