@@ -284,6 +284,17 @@ def test_a_blank_in_a_population_is_refused_by_its_row(fit, ages):
     np.testing.assert_allclose(fit.rates(population=people, at=AT).value, matrix(fit.coef))
 
 
+def test_a_table_names_covariates_in_any_letter_case():
+    frame = cohort.frame().rename(columns={"age": "Age"})
+    fit = jm.fit(cohort.model(covariates={"1->2": "age", "2->3": "x"}), cohort.panel(frame))
+    people, expected = {"Age": [80], "x": [0]}, matrix(fit.coef, 80)
+    np.testing.assert_allclose(fit.rates(population=people).value, expected)
+    np.testing.assert_allclose(fit.rates(path=people | {"time": [0]}).value, expected)
+    visit = {"time": [1], "state": [1], "Age": [50], "x": [1]}
+    found = fit.forecast(visit, [6], path=people | {"time": [0]})
+    np.testing.assert_allclose(found.value[0], expm(5 * expected)[0])
+
+
 def test_a_population_has_the_fits_weights(tmp_path):
     fit = jm.fit(cohort.model(covariates={"1->2": "age"}), cohort.panel(weights="weight"))
     people = pd.DataFrame(

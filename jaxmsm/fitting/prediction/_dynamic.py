@@ -9,7 +9,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmsm._errors import DataWarning, InputError, finite_number, listing, warn
-from jaxmsm.data import MOST_TIMES, NEW_SUBJECT, as_pandas, label_text, with_new_subject
+from jaxmsm.data import (
+    MOST_TIMES,
+    NEW_SUBJECT,
+    as_pandas,
+    find_label_text,
+    label_text,
+    with_new_subject,
+)
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.inference import Affine
 from jaxmsm.models import BoundModel, Estimand, Model, PredictionCovariates, as_items, as_list
@@ -66,7 +73,8 @@ def subject_forecast(
             )
         last = {name: values.tolist()[-1] for name, values in known.items() if len(values)}
         if scope.path is not None:
-            last = {k: v for k, v in last.items() if k not in as_pandas(scope.path)}
+            in_path = list(as_pandas(scope.path))
+            last = {k: v for k, v in last.items() if find_label_text(k, in_path) is None}
         if unknown := [name for name in known if not len(known[name]) and name not in given]:
             warn(
                 f"The subject has no value of {listing(unknown)}, so the forecast is at the mean, "

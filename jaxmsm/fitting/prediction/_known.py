@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxmsm._errors import InputError, choices
+from jaxmsm.data import find_label_text
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.prediction._derived import Derived
 from jaxmsm.fitting.prediction._estimate import Estimate
@@ -76,7 +77,8 @@ class KnownPredictions(Predictions):
                 f"{choices(name, self.means)}"
             )
         tables = (getattr(x, "columns", x) for x in (scope.population, scope.path))
-        elsewhere = {x for own in tables if hasattr(own, "__iter__") for x in own}
+        columns = [*{x for own in tables if hasattr(own, "__iter__") for x in own}]
+        elsewhere = {k for k in self.means if find_label_text(k, columns) is not None}
         elsewhere |= predictor.set_by_time
         means = {k: v for k, v in self.means.items() if v is not None and k not in elsewhere}
         means = {k: v for k, v in means.items() if isinstance(predictor.typical.get(k), float)}

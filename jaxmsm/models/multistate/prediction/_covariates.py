@@ -100,7 +100,7 @@ class Covariates(NamedTuple):
                     f"{name} advances in the model, with a slope of {slope:g}. Leave it out of "
                     "advancing= here."
                 )
-        tables = (_table(x) for x in (scope.population, scope.path) if _is_table(x))
+        tables = (_respelt(_table(x), used) for x in (scope.population, scope.path) if _is_table(x))
         timed = timing.set_by_time(used, given, {name for table in tables for name in table})
         slopes = {name: slope for name, slope in slopes.items() if slope} | dict(timing.advancing)
         if timing.follows and timing.clock is not None and timing.clock.name in timed:
@@ -192,9 +192,17 @@ def _columns(
     table: pd.DataFrame, used: Collection[str], taken: Collection[str], what: str
 ) -> pd.DataFrame:
     """A table that has none of the covariates is taken for a mistake, if any is still wanted."""
+    table = _respelt(table, used)
     if (wanted := set(used) - set(taken)) and not any(name in used for name in table):
         raise InputError(f"{what} needs columns among {sorted(wanted)}.")
     return table[[name for name in table if name in wanted]]
+
+
+def _respelt(table: pd.DataFrame, used: Collection[str]) -> pd.DataFrame:
+    """With the model's own names for columns that differ from them in letter case or spacing."""
+    others = [name for name in table if name not in used]
+    places = {name: find_label_text(name, others) for name in used if name not in table}
+    return table.rename(columns={others[x]: name for name, x in places.items() if x is not None})
 
 
 def population_weights(scope: PredictionCovariates, fitted: Any) -> Any:
