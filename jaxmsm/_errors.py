@@ -155,6 +155,12 @@ def finite_number(value: Any, what: str) -> float:
     return float(scalar)
 
 
+def checked_seed(value: Any, what: str = "seed", bits: int = 63) -> int:
+    if whole_number(value, what, 0) >= 2**bits:
+        raise InputError(f"{what} must be below 2**{bits}, not {value}.")
+    return int(value)
+
+
 def whole_number(value: Any, what: str, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")

@@ -45,6 +45,7 @@ from jaxmsm.data._values import (
     folded,
     label_text,
     state_column,
+    without_blanks,
 )
 from jaxmsm.data.tables._streams import within_limits
 from jaxmsm.data.tables._text import decode
@@ -101,4 +102,5 @@ __all__ = [
     "with_advanced",
     "with_new_subject",
     "within_limits",
+    "without_blanks",
 ]

@@ -150,12 +150,3 @@ class Fitted(NamedTuple):
                 "model has a covariate with blanks, give it to the other too, and hold its effects "
                 "at 0 with fixed=."
             )
-
-    @property
-    def flat_axes(self) -> Float[np.ndarray, "free flat"]:
-        """An orthonormal basis of the directions in which the likelihood is flat."""
-        return self.solution.flat_axes()
-
-    def restart(self) -> Float[np.ndarray, " free"]:
-        """The solution, drawn back to the default start along directions in which it is flat."""
-        return self.solution.restart()

@@ -27,7 +27,9 @@ _REACH = 10  # the factor by which an axis of rates may pass its curves
 _ZERO = 1e-7  # a rate that is this share of the largest is left off that axis
 
 
-def _predicting(fit: Any) -> Fit | Pooled:
+def predicting(fit: Any, options: dict[str, Any]) -> Fit | Pooled:
+    if options.get("by") is not None:
+        raise InputError("This figure is of one group. Leave out by=, and give its values in at=.")
     return fit if isinstance(fit, Pooled) else required(fit, Fit, "a fit")
 
 
@@ -73,7 +75,7 @@ def occupancy(fit: Fit | Pooled, end: float, *, ax: Axes = None, **options: Any)
         >>> fit = jm.datasets.cohort_fit()
         >>> ax = jm.plot.occupancy(fit, 10, at={"age": 70})
     """
-    found = _predicting(fit).occupancy(_times(options.get("start", 0.0), end), **options)
+    found = predicting(fit, options).occupancy(_times(options.get("start", 0.0), end), **options)
     ax = axis(ax, (7.5, 4), xlabel="Time", ylabel=_quantity("Probability", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]
@@ -104,7 +106,7 @@ def survival(
         >>> ax = jm.plot.survival(fit, 10, at={"treated": 0}, label="Untreated")
         >>> ax = jm.plot.survival(fit, 10, at={"treated": 1}, label="Treated", ax=ax)
     """
-    found = _predicting(fit).survival(_times(options.get("start", 0.0), end), **options)
+    found = predicting(fit, options).survival(_times(options.get("start", 0.0), end), **options)
     ax = axis(ax, xlabel="Time", ylabel=_quantity("Survival", options))
     _curve(ax, found, np.s_[:], len(ax.lines)).set_gid(None if label is None else str(label))
     if options.get("versus") is None:
@@ -143,7 +145,7 @@ def rates(
         >>> fit = jm.fit(model, jm.datasets.ageing())
         >>> ax = jm.plot.rates(fit, 90, start=60)
     """
-    found = _predicting(fit).rates(time=_times(start, end), **options)
+    found = predicting(fit, options).rates(time=_times(start, end), **options)
     states = found.axes["from"]
     places = {
         f"{a}->{b}": (i, j) for i, a in enumerate(states) for j, b in enumerate(states) if i != j
@@ -197,7 +199,7 @@ def life_expectancy(
         >>> ax = jm.plot.life_expectancy(fit, 90, start=60)
     """
     times = _times(start, end)[::4]
-    found = _predicting(fit).life_expectancy(times, **options)
+    found = predicting(fit, options).life_expectancy(times, **options)
     ax = axis(ax, (7.5, 4), xlabel=_time_label(fit), ylabel=_quantity("Life expectancy", options))
     states = found.axes["state"]
     lines = [_curve(ax, found, np.s_[:, index], index) for index in range(len(states))]

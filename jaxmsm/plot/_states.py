@@ -22,6 +22,7 @@ from jaxmsm.plot._canvas import (
     text,
     wrapped,
 )
+from jaxmsm.plot._fits import predicting
 from jaxmsm.plot._layout import arranged
 
 _SUBJECTS = 25
@@ -45,7 +46,7 @@ def _rates(
 ) -> tuple[Sequence[str], dict[tuple, str], str]:
     predictor: Any = state_of(fit).predictor
     time = options.setdefault("time", predictor.usual_time)
-    rates = fit.rates(**options)
+    rates = predicting(fit, options).rates(**options)
     if "time" in rates.axes:
         raise InputError("A diagram is of one time. For several, see jm.plot.rates.")
     own = {name: x for name, x in options.items() if name not in ("versus", "contrast")}

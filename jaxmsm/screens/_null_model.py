@@ -352,7 +352,7 @@ def _with_genotypes(fitted: Fitted, match: Match) -> Fitted:
     if len(match.subjects) == np.count_nonzero(weights):
         return fitted
     kept = np.isin(np.arange(len(weights)), match.subjects)
-    fitted = refitted(fitted, weights * kept, fitted.restart())
+    fitted = refitted(fitted, weights * kept, fitted.solution.restart())
     if fitted.status == "stopped":
         raise InputError(
             f"The model cannot be fitted to the {counted(kept.sum(), 'subject')} with "

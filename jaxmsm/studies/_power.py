@@ -20,11 +20,6 @@ _MOST_SUBJECTS = 1e10
 _KINDS = ("wald", "lr")
 
 
-def free_labels(parameters: Parameters) -> list[str]:
-    """The first label of each free parameter."""
-    return [parameters.labels[index] for index in parameters.free]
-
-
 def tested_indices(parameters: Parameters, labels: Any) -> list[int]:
     names = [labels] if isinstance(labels, str) or not hasattr(labels, "__iter__") else list(labels)
     indices = [parameters.find(label, "The test") for label in names]

@@ -31,7 +31,6 @@ from jaxmsm.studies._information import (
     simulated_divergence,
 )
 from jaxmsm.studies._population import Population
-from jaxmsm.studies._power import free_labels
 from jaxmsm.studies._protocol import (
     PoissonVisits,
     Protocol,
@@ -238,7 +237,7 @@ def _true_values(parameters: Parameters, truth: Mapping[str, Any]) -> tuple[np.n
     """The position, and the value of every label."""
     position = parameters.position(truth, "truth")
     given = {parameters.slot[parameters.find(k, "truth")]: float(v) for k, v in truth.items()}
-    absent = [label for slot, label in enumerate(free_labels(parameters)) if slot not in given]
+    absent = [label for slot, label in enumerate(parameters.free_labels) if slot not in given]
     if absent:
         raise InputError(
             f"truth lacks {listing(absent)}. Give every parameter its true value; rates are on the "

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmsm._errors import InputError, whole_number
 from jaxmsm.batch import compiled
 from jaxmsm.data import Panel, advanced, rounded_up, state_column
 from jaxmsm.kernels import ColumnRange, random_key, split, uniform
@@ -28,12 +27,6 @@ from jaxmsm.studies._visit_process import VisitProcess
 ROW_BYTES = 128  # about the most that a row needs to be drawn and packed; pooled, it needs 40
 _LEAST_SUBJECTS, _LEAST_VISITS = 2048, 16  # to which a panel is padded, so that others share it
 _MOST_PADDED = 2**21  # rows
-
-
-def checked_seed(value: Any, what: str = "seed", bits: int = 63) -> int:
-    if whole_number(value, what, 0) >= 2**bits:
-        raise InputError(f"{what} must be below 2**{bits}, not {value}.")
-    return int(value)
 
 
 class Sampler(eqx.Module):

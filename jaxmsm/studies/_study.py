@@ -8,7 +8,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import InputError, choices, finite_number, require_float64, whole_number
+from jaxmsm._errors import (
+    InputError,
+    checked_seed,
+    choices,
+    finite_number,
+    require_float64,
+    whole_number,
+)
 from jaxmsm.batch import Dispatch, progress_bar
 from jaxmsm.data import MOST_DRAWS, Panel
 from jaxmsm.fitting import replicate_count
@@ -17,10 +24,9 @@ from jaxmsm.studies import _optimal_design
 from jaxmsm.studies._information import LEAST_DRAWS, Information, in_free_parameters, with_bound
 from jaxmsm.studies._optimal_design import Design
 from jaxmsm.studies._paths import whole_paths
-from jaxmsm.studies._power import Labels, Null, PlannedTest, free_labels, tested_indices
+from jaxmsm.studies._power import Labels, Null, PlannedTest, tested_indices
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._protocol import Protocol, subject_count
-from jaxmsm.studies._sampling import checked_seed
 from jaxmsm.studies.grids._axes import axes_of
 from jaxmsm.studies.grids._grid import Grid
 from jaxmsm.studies.grids._scenarios import Scenarios
@@ -585,7 +591,7 @@ class Study:
             >>> round(float(study.efficiency().loc["w", "efficiency"]), 2)
             0.98
         """
-        prepared, labels = self._prepared, free_labels(self._parameters)
+        prepared, labels = self._prepared, self._parameters.free_labels
         prepared.plan.require_bound(self.protocol.dropout_rate)
         both = with_bound(prepared.true_model(self.protocol, prepared.position), prepared.draws)
         gradients, _ = self._gradients(labels)
@@ -744,7 +750,7 @@ class Study:
         return parameters.values.matrix[indices], [parameters.labels[index] for index in indices]
 
     def _labelled(self, matrix: np.ndarray) -> pd.DataFrame:
-        names = pd.Index(free_labels(self._parameters), name="label")
+        names = pd.Index(self._parameters.free_labels, name="label")
         return pd.DataFrame(matrix, names, names)
 
     @property

@@ -58,6 +58,12 @@ def test_the_diagram_says_where_its_rates_are(fit):
     assert title(jm.fit(cohort.model(cuts=[3]), cohort.panel()), time=4) == "Rates at time = 4"
 
 
+def test_a_figure_of_one_group_refuses_by(fit):
+    for figure, arguments in ((jm.plot.diagram, ()), (jm.plot.life_expectancy, (5,))):
+        with pytest.raises(jm.InputError, match="Leave out by="):
+            figure(fit, *arguments, by={"age": [60, 70]})
+
+
 def test_the_diagram_of_a_contrast_has_every_arrow(fit):
     texts = [x.get_text() for x in jm.plot.diagram(fit, at={"age": 50}, versus={"age": 70}).texts]
     assert texts.count("") == len(fit.model.transitions)

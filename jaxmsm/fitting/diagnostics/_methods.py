@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from jaxmsm._errors import require_float64, whole_number
+from jaxmsm._errors import checked_seed, require_float64
 from jaxmsm.data import Panel
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.diagnostics import _influence
@@ -116,7 +116,7 @@ class Diagnostics:
         """
         require_float64()
         self._fitted.require_converged("simulating from it")
-        seed = whole_number(seed, "seed", 0, 2**63 - 1)
+        seed = checked_seed(seed)
         return self._fitted.bound.simulated(self._fitted.position, seed)
 
     def score_residuals(self) -> pd.DataFrame:

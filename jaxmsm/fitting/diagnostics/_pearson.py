@@ -180,7 +180,7 @@ def pearson_test(
     counts = np.asarray(_counts(cells, bootstrap, position, bootstrap.observed))
     sparse = counts[1] < _SPARSE
     table = _table(_pooled(counts, sparse), levels, intervals)
-    job = _PearsonJob(cells, sparse, bootstrap, problem, position, fitted.restart(), seed)
+    job = _PearsonJob(cells, sparse, bootstrap, problem, position, fitted.solution.restart(), seed)
     found = run_replicates(job, replicates, Dispatch(progress), "Pearson test")["statistic"]
     statistic, used = float((table["residual"] ** 2).sum()), found[~np.isnan(found)]
     if len(used) < replicates:

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmsm._errors import FitWarning, InputError, probability, require_float64, warn, whole_number
+from jaxmsm._errors import (
+    FitWarning,
+    InputError,
+    checked_seed,
+    probability,
+    require_float64,
+    warn,
+    whole_number,
+)
 from jaxmsm.batch import compiled, run_blocks, tuning
 from jaxmsm.data import MOST_DRAWS, MOST_ESTIMATES
 from jaxmsm.fitting._state import Fitted
@@ -37,7 +45,7 @@ class Sampling(NamedTuple):
             whole_number(self.draws, "draws", _LEAST_DRAWS, MOST_DRAWS),
             whole_number(self.chains, "chains", 1, _MOST_CHAINS),
             whole_number(self.warmup, "warmup", 20, MOST_DRAWS),
-            whole_number(self.seed, "seed", 0, 2**63 - 1),
+            checked_seed(self.seed),
             probability(self.target_acceptance, "target_acceptance", "0.95"),
         )
         if found.chains * (found.draws + found.warmup) * labels > MOST_ESTIMATES:
@@ -111,7 +119,7 @@ def _prior_expansion(prior: Prior, position: Any) -> tuple:
 
 def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> tuple[Problem, Solution]:
     """A prior of the user's own is replaced in the problem by a normal one of the same shape."""
-    start = fitted.restart() if fitted.status != "stopped" else fitted.parameters.starts[0]
+    start = fitted.solution.restart() if fitted.status != "stopped" else fitted.parameters.starts[0]
     found = Newton(problem).maximum(start)
     if prior.own is not None:
         value, slope, curvature = map(np.asarray, _prior_expansion(prior, found.position))

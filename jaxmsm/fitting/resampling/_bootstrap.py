@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmsm._errors import InputError, require_float64, whole_number
@@ -69,14 +68,11 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int, how: Dispatch) -> Repl
             "The bootstrap needs two or more subjects, or clusters if the panel has them."
         )
     problem = fitted.problem._replace(objective=fitted.bound.repeated_objective, weights=weights)
-    values = fitted.parameters.values
-    job = _Bootstrap(problem, fitted.estimator, values, fitted.restart(), unit, multiplicity, seed)
+    values, start = fitted.parameters.values, fitted.solution.restart()
+    job = _Bootstrap(problem, fitted.estimator, values, start, unit, multiplicity, seed)
     checkpoint = how.opened(lambda: {"kind": "bootstrap", "seed": seed} | fitted.fingerprint())
     outcomes = FitArrays.restored(run_replicates(job, replicates, how, "Bootstrap", checkpoint))
-    labels = pd.Index(fitted.parameters.labels, name="label")
-    return Replicates(
-        outcomes, pd.Series(values(fitted.solution.position), labels)
-    )._warn_if_stopped()
+    return Replicates(outcomes, fitted.coef)._warn_if_stopped()
 
 
 def _units(sample: Sample, robust: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -81,6 +81,7 @@ def _flat(fitted: Fitted) -> list[str]:
             "Nobody is at risk of that transition, or nobody at risk has that level or a covariate "
             "other than 0. Remove the term, merge levels, or hold it with fixed=."
         )
+    along = gradients[tangled] @ fitted.solution.flat_axes()
     return problems + [
         f"The data cannot identify {listing(group)} apart from one another: a combination of them "
         "can change and fit as well. Look for collinear or constant covariates, or for more "
@@ -90,7 +91,9 @@ def _flat(fitted: Fitted) -> list[str]:
         else f"The data cannot identify {group[0]}: other values fit as well. Remove it, hold it "
         "with fixed=, or give it a penalty=."
         for group in (
-            _linked(labels[tangled], gradients[tangled] @ fitted.flat_axes) if tangled.any() else []
+            _linked(labels[tangled], gradients[tangled] @ fitted.solution.flat_axes())
+            if tangled.any()
+            else []
         )
     ]
 
@@ -98,7 +101,7 @@ def _flat(fitted: Fitted) -> list[str]:
 def _unseen(fitted: Fitted) -> Bool[np.ndarray, " label"]:
     """The labels along which, with all others held, the likelihood is flat."""
     own = fitted.parameters.scaling
-    inside = ((fitted.flat_axes.T @ own) ** 2).sum(axis=0) / (own**2).sum(axis=0)
+    inside = ((fitted.solution.flat_axes().T @ own) ** 2).sum(axis=0) / (own**2).sum(axis=0)
     return np.append(inside > 1 - _ALONG**2, False)[fitted.parameters.slot]
 
 

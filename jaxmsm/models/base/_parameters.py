@@ -186,9 +186,13 @@ class Parameters:
 
     @property
     def free(self) -> Int[np.ndarray, " free"]:
-        """The first label of each free parameter."""
+        """The position of the first label of each free parameter."""
         slots, first = np.unique(self.slot, return_index=True)
         return first[slots >= 0]
+
+    @property
+    def free_labels(self) -> list[str]:
+        return [self.labels[index] for index in self.free]
 
     def has(self, label: Any) -> bool:
         return bool(_matches(self.labels, label))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -229,6 +229,9 @@ class StudyModel:
         recorded: What the state column holds for each code.
         known: Whether first rows must be marked as known.
         measured: Whether visits give measurements rather than states.
+        outcomes: The names along the last axis of the values, if a visit has several.
+        advancing: The slopes of the covariates that grow from their values in the population.
+        process_means: The means of the covariates that are drawn at each visit, for predictions.
     """
 
     parameters: Parameters
@@ -237,6 +240,9 @@ class StudyModel:
     recorded: tuple[Any, ...]
     known: bool
     measured: bool
+    outcomes: tuple[str, ...] = field(default=(), kw_only=True)
+    advancing: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    process_means: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     @property
     def state(self) -> str:
@@ -244,29 +250,14 @@ class StudyModel:
         return "state"
 
     @property
-    def outcomes(self) -> tuple[str, ...]:
-        """The names along the last axis of the values, if a visit has several."""
-        return ()
-
-    @property
     def grouped(self) -> bool:
         """Whether subjects share random effects."""
         return False
 
     @property
-    def advancing(self) -> Mapping[str, float]:
-        """The slopes of the covariates that grow with time from their values in the population."""
-        return {}
-
-    @property
     def states(self) -> StudyStates | None:
         """None for a model that does not move between states in continuous time."""
         return None
-
-    @property
-    def process_means(self) -> Mapping[str, float]:
-        """The means of the covariates that are drawn at each visit, where predictions need them."""
-        return {}
 
     def predictor(self, position: np.ndarray) -> Predictor:
         """For predictions at positions near this one."""

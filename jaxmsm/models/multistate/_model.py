@@ -204,7 +204,7 @@ class IntensityModel(Multistate):
     ) -> Histories:
         space, panel = self.space, self.prepared(panel)
         code = recorded_codes(panel, space.codes)
-        how = obstypes(panel, np.isin(space.codes, space.deaths)[code] & (code >= 0))
+        how = obstypes(panel, space.is_death_code[code] & (code >= 0))
         whole = Histories(panel, space.graph, np.arange(panel.n_rows), code, space.members, how)
         resumable = (np.bincount(space.latent.parent) == 1) & (membership is None and since is None)
         subjects = [*(membership or []), *self.lacking_at_entry(panel, since)]
@@ -212,9 +212,7 @@ class IntensityModel(Multistate):
             self.states_needing(panel), resumable, subjects, None if since is None else []
         )
         initial = space.initial_probabilities(None) > 0
-        return usable_histories(whole, needs).since(
-            since, initial, np.isin(space.states, space.deaths)
-        )
+        return usable_histories(whole, needs).since(since, initial, space.is_death)
 
     def for_study(self, initial: Any) -> Model:
         return self.replace(censored=self.space.censored_for_study())
@@ -228,7 +226,7 @@ class IntensityModel(Multistate):
         """For histories that begin in the states marked `initial`, with log rates to start from."""
         latent = self.space.latent
         histories = seen.entering_alive().in_phases(latent, initial)
-        require_possible(histories, np.isin(self.states, self.space.deaths)[latent.parent])
+        require_possible(histories, self.space.is_death[latent.parent])
         warn_of_tied_covariates(seen.panel, seen.rows, self.columns_in(seen.panel))
         begins = np.flatnonzero(~histories.last)
         if not len(begins):

@@ -274,7 +274,7 @@ class ModelParts(NamedTuple):
         held, shapes = self._held(context), edge_shapes(self.space, context.shapes)
         if intensity.adaptive:
             given = context.truth if context.estimates is None else context.estimates
-            free = {parameters.labels[index] for index in parameters.free}
+            free = parameters.free_labels
             values = {k: v for k, v in given.items() if given is context.truth or k in free}
             near = arrays.coefficients(parameters.position(values, "truth"))
         first = jax.tree.map(lambda x: x[self.histories.first].T, hidden and hidden.inputs)

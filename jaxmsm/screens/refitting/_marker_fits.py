@@ -84,7 +84,7 @@ class MarkerFitter:
         self._modifiers, self._given = null.modifiers.to_numpy(float).T, null.given.T
         each = 1 + len(self._modifiers)  # members for a marker, without its fit on the covariates
         self._members = {size * (each + k) + len(self._given) for size in sizes for k in (0, 1)}
-        self._null_start = fitted.restart()
+        self._null_start = fitted.solution.restart()
         estimator = fitted.estimator if fitted.robust else Observed()
         self._shared = jax.device_get((fitted.problem.weights, fitted.problem.penalty, estimator))
         self._extension: MarkerModel | None = null.extension

@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm._errors import DesignWarning, FitWarning, InputError, counted, listing, warn
+from jaxmsm._errors import (
+    DesignWarning,
+    FitWarning,
+    InputError,
+    checked_seed,
+    counted,
+    listing,
+    warn,
+)
 from jaxmsm._plain import digest, plain
 from jaxmsm.batch import Checkpoint, Dispatch, progress_bar
 from jaxmsm.fitting import replicate_count
@@ -19,7 +27,6 @@ from jaxmsm.studies._information import NoFormula
 from jaxmsm.studies._power import Labels, Null, joint_label
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._protocol import subject_count
-from jaxmsm.studies._sampling import checked_seed
 from jaxmsm.studies.grids._grid_results import ByAnalysis, GridReplicates
 from jaxmsm.studies.grids._scenarios import Cell, Scenarios, one_of
 from jaxmsm.studies.replicates._estimands import Estimands

@@ -15,7 +15,6 @@ from jaxmsm.data import Panel, as_numbers
 from jaxmsm.fitting import check_variance, fit, warm_start
 from jaxmsm.inference import Affine
 from jaxmsm.models import Model, StudyModel, TracedFunction, has_functions, outline
-from jaxmsm.studies._power import free_labels
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._sampling import simulated_panel
 from jaxmsm.studies.replicates._lr_tests import Restrictions
@@ -128,7 +127,7 @@ def _other(
             f"The study records {listing(sorted(unknown))}. Add that to the analysis's states or "
             "censored=."
         )
-    free = set(free_labels(plan.parameters))
+    free = set(plan.parameters.free_labels)
     return plan, plan.parameters.position({k: v for k, v in start.items() if k in free})
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxmsm._errors import InputError, choices, listing
 from jaxmsm.batch import Dispatch, joined, stream_replicates
 from jaxmsm.models import Demands, Model, has_functions, outline
-from jaxmsm.studies._power import free_labels
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies.replicates._analysis import prepare
 from jaxmsm.studies.replicates._estimands import Definitions, Estimands, definitions
@@ -121,7 +120,7 @@ def require_testable(asked: Sequence[Hypothesis], runs: Collection[Run]) -> None
     for hypothesis in asked:
         if not any(hypothesis in run.tests.tests for run in runs):
             each = (run.plan.parameters for run in runs if run.plan.has_likelihood)
-            free = [label for own in each for label in free_labels(own)]
+            free = [label for own in each for label in own.free_labels]
             raise InputError(
                 f"lr_tests names {listing(hypothesis.labels)}, and no analysis has a likelihood in "
                 f"which that is free. {choices(listing(hypothesis.labels), free)}"

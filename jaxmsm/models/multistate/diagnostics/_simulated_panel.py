@@ -107,7 +107,7 @@ def _warn_of_limits(h: Histories) -> None:
 def _timed_states(h: Histories, space: TransitionStructure) -> Bool[np.ndarray, " state"]:
     """The states with exactly timed entries. The panel's obstype overrides the model's deaths."""
     if h.panel.obstype is None:
-        return np.isin(space.states, space.deaths)
+        return space.is_death
     entered = h.members[h.code[~h.first & (h.how == DEATH)]].any(axis=0)
     return np.isin(np.arange(len(space.states)), space.latent.parent[entered])
 
@@ -168,8 +168,7 @@ def _as_panel(
         column = panel.column(name).take(source)
         frame[column.name] = as_numbers(column) + slope * (time - panel.row_time[source])
     frame[panel.time], frame[list(states)] = time, states
-    named = ("subject", "time", "state", "weights", "cluster", "known", "true_state", "obstype")
-    roles: dict[str, Any] = {name: getattr(panel, name) for name in named}
+    roles = panel.roles
     if panel.true_state is not None or true_states.notna().any():
         roles["true_state"] = panel.true_state or _unused("true_state", frame)
         frame[roles["true_state"]] = true_states

@@ -145,8 +145,8 @@ class Hidden(Wrapper):
         subjects += self.model.lacking_at_entry(panel, since)
         nowhere = np.zeros(len(self.states), bool)
         needs = Needs(self.model.states_needing(panel), nowhere, subjects, unreadable)
-        deaths = np.isin(space.states, space.deaths)
-        return usable_histories(whole, needs).since(since, self.initial.allowed(space), deaths)
+        initial = self.initial.allowed(space)
+        return usable_histories(whole, needs).since(since, initial, space.is_death)
 
     def build(self, seen: Histories) -> ModelParts:
         space, initial, own = self.space, self.initial.allowed(self.space), self.observation

@@ -84,7 +84,7 @@ class Measurements(ObservationModel):
         values = np.full(len(texts), np.nan)
         values[recorded[present]] = panel.state_values[present]
         allowed = np.column_stack([emission.allows(values, texts) for emission in emissions])
-        dead = allowed & np.isin(space.states, space.deaths)
+        dead = allowed & space.is_death
         allowed = np.where(dead.any(axis=1, keepdims=True), dead, allowed)
         codes = {code: number for number, code in enumerate(space.codes)}
         as_code = np.array([codes.get(text, -1) for text in texts])[recorded]
@@ -98,7 +98,7 @@ class Measurements(ObservationModel):
         panel.refuse(
             present & ~sets.any(axis=1), panel.state, "No state's emission can produce that value."
         )
-        how = obstypes(panel, present & ~(sets @ ~np.isin(space.states, space.deaths)))
+        how = obstypes(panel, present & ~(sets @ ~space.is_death))
         noisy, measured = present & ~named, _measured_states(emissions, allowed)
         lacking = [
             pair
@@ -176,7 +176,7 @@ def _joined(
     functions, inputs, blocks = zip(*parts, strict=True)
     sizes = tuple((block.size, mark.shape[1]) for block, mark in zip(blocks, inputs, strict=True))
     return (
-        _Densities(functions, sizes, np.isin(space.states, space.deaths)),
+        _Densities(functions, sizes, space.is_death),
         np.hstack(inputs),
         ParameterBlock.join(*blocks),
     )

@@ -143,7 +143,7 @@ class Misclassification(ObservationModel):
         """
         errors = self._possible(space)
         recorded = recorded_codes(panel, space.codes)
-        how = obstypes(panel, np.isin(space.codes, space.deaths)[recorded] & (recorded >= 0))
+        how = obstypes(panel, space.is_death_code[recorded] & (recorded >= 0))
         sources = space.members @ _sources(errors)
         noisy = (sources & ~errors.absorbing).any(axis=1)[recorded] & (recorded >= 0)
         noisy &= ~panel.row_known & ((how != DEATH) | (np.diff(panel.row_subject, prepend=-1) != 0))

@@ -90,7 +90,7 @@ def with_true_states(h: Histories, space: TransitionStructure) -> Histories:
     code = np.where(true < 0, h.code, both)
     remedy = "That state cannot give what the row records. Correct it, or leave the rest blank."
     panel.refuse((code >= 0) & ~members[code].any(axis=1), panel.true_state, remedy)
-    dead = (true >= 0) & np.isin(space.codes, space.deaths)[true]
+    dead = (true >= 0) & space.is_death_code[true]
     how = obstypes(panel, dead | (h.obstype == DEATH))
     return replace(h, code=code, members=members, obstype=how)
 

@@ -146,6 +146,14 @@ class TransitionStructure:
         return (*self.states, *dict(self.censored))
 
     @property
+    def is_death(self) -> Bool[np.ndarray, " state"]:
+        return np.isin(self.states, self.deaths)
+
+    @property
+    def is_death_code(self) -> Bool[np.ndarray, " code"]:
+        return np.isin(self.codes, self.deaths)
+
+    @property
     def members(self) -> Bool[np.ndarray, "code state"]:
         """The states that each code stands for."""
         sets = [(state,) for state in self.states] + [members for _, members in self.censored]

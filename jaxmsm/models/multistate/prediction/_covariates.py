@@ -16,6 +16,7 @@ from jaxmsm.data import (
     find_label_text,
     finite_numbers,
     first_of_each,
+    without_blanks,
 )
 from jaxmsm.models.base._arguments import slopes_of
 from jaxmsm.models.base._capabilities import PredictionCovariates
@@ -258,10 +259,7 @@ def _population(given: Any, used: Collection[str], taken: Collection[str]) -> pd
 def _complete(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """Blank text is missing, as it is in a panel."""
     for name, column in frame.items():
-        blank = column.isna()
-        if column.dtype.kind == "O":
-            blank |= column.astype(str).str.strip() == ""
-        if blank.any():
+        if (blank := without_blanks(column).isna()).any():
             others = f" and {counted(blank.sum() - 1, 'other')}" if blank.sum() > 1 else ""
             raise InputError(
                 f"In {what}, {name} is missing in row {blank.idxmax()}{others}. Fill it in, remove "

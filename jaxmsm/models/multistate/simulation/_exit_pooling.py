@@ -21,7 +21,7 @@ def _smooth(population: PopulationModel) -> Bool[np.ndarray, " code"]:
     """All codes but deaths that some state cannot jump to, whose density vanishes with the gap."""
     latent = population.space.latent
     direct = latent.graph.adjacent[~latent.graph.absorbing].all(axis=0)
-    return ~population.dead | (population.space.members[:, latent.parent] @ direct)
+    return ~population.space.is_death_code | (population.space.members[:, latent.parent] @ direct)
 
 
 class Exits(NamedTuple):

@@ -44,7 +44,7 @@ class PathTree(NamedTuple):
 
 
 def _living(population: PopulationModel) -> Int[np.ndarray, " reading"]:
-    return np.flatnonzero(~population.dead[: len(population.space.states)])
+    return np.flatnonzero(~population.space.is_death)
 
 
 def grow(
@@ -59,7 +59,7 @@ def grow(
     Level 0 has a node for each state. Histories that leave one state possible share a node.
     """
     latent, size = population.space.latent, population.space.latent.graph.size
-    alive, emissions = ~population.dead[latent.parent], population.emission_model
+    alive, emissions = ~population.space.is_death[latent.parent], population.emission_model
     readings = sources[_living(population)][:, latent.parent] & alive
     goes_on = (readings & ~latent.graph.absorbing).any(axis=1)
     starts = np.asarray(population.initial if emissions is None else emissions.initial) > 0
@@ -211,7 +211,7 @@ def _interval(
     matrices = transition_matrices(graph, hazards).reshape(graph.size, graph.size, *gaps.shape)
     segments = matrices.transpose(2, 3, 0, 1)
     moved = lax.scan(lambda so_far, segment: (so_far @ segment, None), segments[0], segments[1:])[0]
-    dead = population.dead[latent.parent]
+    dead = population.space.is_death[latent.parent]
     death_rates = graph.matrix(jnp.exp(log_rates[:, -1]))[:, np.flatnonzero(dead)]
     deaths = jnp.einsum("tab,bdt->adt", moved, death_rates)
     alive = (moved @ (~dead).astype(float)).T

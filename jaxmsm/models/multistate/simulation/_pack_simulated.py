@@ -94,7 +94,7 @@ def _intervals(population: PopulationModel, records: SimulatedData) -> Terms:
     changing = bool(population.segments.changing)
     one_way &= not changing
     middle = (code[:-3] == code[1:-2]) & (code[1:-2] == code[2:-1]) & records.seen[2:-1]
-    middle &= looked_up(np.pad(one_way, (0, len(population.dead) - graph.size)), code[1:-2])
+    middle &= looked_up(np.pad(one_way, (0, len(population.space.codes) - graph.size)), code[1:-2])
     intervals = SlotIntervals.of(
         population, records, records.seen & ~jnp.pad(barrier(middle), ((1, 2), (0, 0)))
     )
@@ -216,7 +216,9 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     old, then = earlier(new), earlier(time.ravel())
     values = {k: earlier(x[lanes.slot, lanes.subject].ravel()) for k, x in records.columns.items()}
     features, gaps = population.segments(profile, then, time.ravel(), values=values)
-    how = jnp.where((code >= 0) & jnp.asarray(population.dead)[code] & ~first, DEATH, PANEL)
+    how = jnp.where(
+        (code >= 0) & jnp.asarray(population.space.is_death_code)[code] & ~first, DEATH, PANEL
+    )
     shapes = jax.vmap(
         lambda last: segment_masks(latent.graph, old.T, new.T, how, jnp.full(len(how), last))
     )(np.arange(parts) == parts - 1)

@@ -108,7 +108,7 @@ def emitted(
     code, value = (of_class(part, group) for part in sample(coefficients.emissions))
     members = jnp.asarray(space.members.T)[:, code]
     allowed, has_density, _ = function.observe(members, code, value, inputs)
-    dead = (code >= 0) & jnp.asarray(np.isin(space.codes, space.deaths))[code]
+    dead = (code >= 0) & jnp.asarray(space.is_death_code)[code]
     allowed = jnp.where((has_density & ~dead)[None], allowed, members)
     return code, value, ~(allowed & ~space.graph.absorbing[:, None]).any(axis=0)
 
@@ -127,7 +127,9 @@ def followed(
     by_class = jax.vmap(population.initial_probabilities, (0, None))(coefficients, follow.profile)
     initial = of_class(by_class, group)
     first = choose(start_key, jnp.broadcast_to(initial, (len(initial), *shape)), follow.part)
-    first = barrier(first.astype(np.min_scalar_type(-len(latent.parent) - len(population.dead))))
+    first = barrier(
+        first.astype(np.min_scalar_type(-len(latent.parent) - len(population.space.codes)))
+    )
     columns = population.processes.at_visits(process_key, follow) if population.processes else {}
     random = population.random and population.random.for_subjects(follow.profile, len(group))
     shifts = None if random is None else random.drawn(class_key, position)

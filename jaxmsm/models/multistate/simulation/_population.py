@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmsm.models.base._covariate_processes import Processes
@@ -45,10 +44,6 @@ class PopulationModel(ModelArrays):
         features, gaps = self.segments(profile, start, end, whole)
         return jax.vmap(self.rates, (None, 0), 1)(self.first_class(position), features), gaps
 
-    @property
-    def dead(self) -> Bool[np.ndarray, " code"]:
-        return np.isin(self.space.codes, self.space.deaths)
-
     def _of_entry(self, profile: Array) -> Float[Array, "feature row"] | None:
         return None if self.of_entry is None else self.of_entry[:, profile]
 
@@ -66,6 +61,6 @@ class PopulationModel(ModelArrays):
         members = jnp.asarray(self.space.members.T)[:, code]
         if self.emission_model is None:
             return members, None
-        noisy = ~first & ((code < 0) | ~jnp.asarray(self.dead)[code])
+        noisy = ~first & ((code < 0) | ~jnp.asarray(self.space.is_death_code)[code])
         inputs = EmissionInputs(first, noisy, self.inputs[:, profile], self._of_entry(profile))
         return self.emission_model.observe(members, code, value, inputs)

@@ -27,7 +27,7 @@ def recorded(cohort: Cohort, paths: Paths, readings: Readings) -> SimulatedData:
         readings = readings._replace(time=jnp.where(filled, readings.time, jnp.inf))
     space, visits = population.space, readings.time
     last = looked_up(space.latent.parent, paths.state)
-    died = looked_up(population.dead, last)
+    died = looked_up(population.space.is_death_code, last)
     if "dropout" in paths.records:
         leaves = jnp.minimum(leaves, paths.records["dropout"].time)
         died &= paths.entered <= leaves

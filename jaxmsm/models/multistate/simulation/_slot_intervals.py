@@ -50,7 +50,7 @@ def pair_shapes(population: PopulationModel) -> SegmentMasks:
     """The shape of an interval from each state to each code."""
     members = population.space.members
     old, new = np.divmod(np.arange(members.size), len(members))
-    how = np.where(population.dead[new], DEATH, PANEL)
+    how = np.where(population.space.is_death_code[new], DEATH, PANEL)
     return segment_masks(
         population.rates.graph, members[old], members[new], how, np.ones(len(old), bool)
     )

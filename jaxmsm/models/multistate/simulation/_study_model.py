@@ -52,10 +52,7 @@ class MultistateStudyModel(StudyModel):
     population: PopulationModel
     context: StudyContext
     sources: Bool[np.ndarray, "recorded state"] | None
-    slopes: Mapping[str, float]
-    means: Mapping[str, float]
     predictions: Predictor
-    outcome_names: tuple[str, ...]
 
     @classmethod
     def of(
@@ -81,32 +78,20 @@ class MultistateStudyModel(StudyModel):
             population=population,
             context=context,
             sources=sources if population.prior is None and population.random is None else None,
-            slopes=slopes,
-            means=means,
+            advancing=slopes,
+            process_means=means,
             predictions=predictor,
-            outcome_names=outcomes,
+            outcomes=outcomes,
         )
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        return self.outcome_names
 
     @property
     def grouped(self) -> bool:
         return self.population.random is not None and self.population.random.shared
 
     @property
-    def advancing(self) -> Mapping[str, float]:
-        return self.slopes
-
-    @property
     def states(self) -> StudyStates:
         space = self.population.space
-        return StudyStates(space.states, space.graph.absorbing, np.isin(space.states, space.deaths))
-
-    @property
-    def process_means(self) -> Mapping[str, float]:
-        return self.means
+        return StudyStates(space.states, space.graph.absorbing, space.is_death)
 
     def predictor(self, position: np.ndarray) -> Predictor:
         return self.predictions.at(position)
