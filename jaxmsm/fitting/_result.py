@@ -515,6 +515,5 @@ def converged_state(fit: Any, what: str) -> Fitted:
 def warm_start(fit: Fit) -> dict[str, float]:
     """Values from which to fit the model to similar data."""
     parameters = fit._fitted.parameters
-    return dict(
-        zip(parameters.labels, parameters.values(fit._fitted.solution.restart()), strict=True)
-    )
+    values = parameters.values(fit._fitted.solution.restart())
+    return dict(zip(parameters.labels, values, strict=True))

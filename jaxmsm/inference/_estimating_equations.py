@@ -90,9 +90,8 @@ class Linearised(NamedTuple):
         value, slopes = with_jacobian(
             lambda at: objective.equations(at[:-1], at[-1], weights), jnp.append(position, share)
         )
-        point = problem.penalised(lambda _: Quadratic(0 * value[0], value, -slopes[:, :-1]))(
-            position
-        )
+        plain = Quadratic(0 * value[0], value, -slopes[:, :-1])
+        point = problem.penalised(lambda _: plain)(position)
         flat = jnp.diag((root == 0).all(axis=0).astype(float))
         return cls(
             point.gradient @ root,
@@ -131,9 +130,8 @@ def _follow(
         goal = jnp.minimum(path.share + path.stride, 1.0)
         at = linearise(path.trial, goal)
         factors = lax.linalg.lu(at.information)
-        step, tangent = jax.scipy.linalg.lu_solve(
-            factors[:2], jnp.stack([at.value, at.by_share], 1)
-        ).T
+        sides = jnp.stack([at.value, at.by_share], 1)
+        step, tangent = jax.scipy.linalg.lu_solve(factors[:2], sides).T
         # The determinant changes sign where a path turns back, or passes through infinity.
         flips = (jnp.diag(factors[0]) < 0).sum() + (factors[1] != jnp.arange(len(step))).sum()
         negative = jnp.where(path.iterations > spent, path.negative, flips % 2 == 1)
@@ -187,12 +185,8 @@ def _path(
     path = _follow(partial(linearise, of=led), origin, wanted, first.iterations, rules)
     if guide is None:
         return path
-    left = (
-        problem.penalised(problem.objective.expansion(problem.weights))(
-            first.position + first.cov_factor @ path.anchor
-        ).gradient
-        @ first.cov_factor
-    )
+    expand = problem.penalised(problem.objective.expansion(problem.weights))
+    left = expand(first.position + first.cov_factor @ path.anchor).gradient @ first.cov_factor
 
     def lessened(trial: Array, share: Array) -> Linearised:
         at = linearise(trial, 1.0)

@@ -179,9 +179,8 @@ def _taylor(
         partial, change = state
         factor = step[None, None] * (1 / term.astype(float))
         if direction is not None:
-            change = (
-                vecmat(change, matrix[:-1, :-1]) + vecmat(partial[:, :-1], direction)
-            ) * factor
+            change = vecmat(change, matrix[:-1, :-1]) + vecmat(partial[:, :-1], direction)
+            change *= factor
         return start + vecmat(partial, matrix) * factor, change
 
     first = (start, None if direction is None else jnp.zeros_like(direction))

@@ -98,9 +98,8 @@ def _forward_gradient_jvp(graph: Graph, primals: tuple, tangents: tuple) -> tupl
     curvature = weighted[:, None] * rates[None] * curvature
     curvature += np.eye(len(rates))[:, :, None] * by_rate[None]
     backward = transposed(backward) * (2 * linked * weighted)[None]
-    d_by_rate = vecmat(d_rates, strict_barrier(curvature)) + vecmat(
-        d_before, strict_barrier(backward)
-    )
+    d_by_rate = vecmat(d_rates, strict_barrier(curvature))
+    d_by_rate += vecmat(d_before, strict_barrier(backward))
     onward = strict_barrier(2 * weights[None] * total(at.reached, 0)[None] * at.after)
     d_by_seen = d_next * onward - strict_barrier(by_seen) * d_weights
     return found, (jnp.zeros_like(shares), (d_by_rate, d_by_seen), jnp.zeros_like(by_matrix))

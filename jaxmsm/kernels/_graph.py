@@ -106,9 +106,8 @@ class PathMask(NamedTuple):
     jumps: Bool[Array, " row"]
 
     def open_edges(self, graph: Graph) -> Bool[Array, "edge row"]:
-        allowed = (self.jumps[None] | graph.is_inner[:, None]) & (graph.sources != graph.targets)[
-            :, None
-        ]
+        moves = graph.sources != graph.targets
+        allowed = (self.jumps[None] | graph.is_inner[:, None]) & moves[:, None]
         return self.keep[graph.sources] & self.keep[graph.targets] & allowed
 
     def split(

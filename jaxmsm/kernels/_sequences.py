@@ -224,10 +224,8 @@ def smooth(graph: Graph, sequences: Sequences, rates: Rates, seen: Vectors) -> S
     before, after = layout.sweep(
         move, (steps, start, first), (transposed(steps), jnp.ones_like(seen), last)
     )
-    before, after = (
-        barrier(jnp.where(first[None], start, before)),
-        jnp.where(last[None], 1.0, after),
-    )
+    before = barrier(jnp.where(first[None], start, before))
+    after = jnp.where(last[None], 1.0, after)
     closed = product(before, moves)
     reached = closed * seen
     mass, overlap = barrier((total(reached, 0), total(reached * after, 0)))

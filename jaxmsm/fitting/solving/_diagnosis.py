@@ -90,11 +90,7 @@ def _flat(fitted: Fitted) -> list[str]:
         if len(group) > 1
         else f"The data cannot identify {group[0]}: other values fit as well. Remove it, hold it "
         "with fixed=, or give it a penalty=."
-        for group in (
-            _linked(labels[tangled], gradients[tangled] @ fitted.solution.flat_axes())
-            if tangled.any()
-            else []
-        )
+        for group in (_linked(labels[tangled], along) if tangled.any() else [])
     ]
 
 

@@ -82,10 +82,8 @@ class BoundRandomEffects(BoundMultistate):
         """The fewest for each effect beyond which more change nothing, and what those do change."""
         least, most = self.points or PILOT_POINTS, MOST_POINTS[len(self._effects.names) - 1]
         counted = np.bincount(self._random.group, self.sample.used, self._random.n_groups) > 0
-        laplace, tolerance = (
-            _laplace(self.objective, position),
-            max(_TOLERANCE, _BY_GROUP * counted.sum()),
-        )
+        laplace = _laplace(self.objective, position)
+        tolerance = max(_TOLERANCE, _BY_GROUP * counted.sum())
 
         def integrals(points: int) -> np.ndarray:
             return np.asarray(_integrals(self._with_points(points), position, laplace))[:, counted]
@@ -134,25 +132,16 @@ class BoundRandomEffects(BoundMultistate):
     def _of_covariance(
         self, values: Mapping[str, float], lacking: Collection[str]
     ) -> Iterator[tuple[str, str]]:
-        names, kinds = (
-            self._effects.names,
-            dict(zip(self.parameters.labels, self.parameters.kinds, strict=True)),
-        )
+        names = self._effects.names
+        kinds = dict(zip(self.parameters.labels, self.parameters.kinds, strict=True))
         spreads, angles = (
             [x for x in kinds if kinds[x] == kind] for kind in (RANDOM_SD, RANDOM_CORRELATION)
         )
         if self.quadrature_error > _COARSE:
-            yield (
-                "",
-                (
-                    f"More nodes would change the log-likelihood by {self.quadrature_error:.2g}. "
-                    + (
-                        "Raise nodes=, or leave it out."
-                        if self.points
-                        else "Use fewer random effects, or check one whose SD is very large."
-                    )
-                ),
-            )
+            remedy = "Use fewer random effects, or check one whose SD is very large."
+            remedy = "Raise nodes=, or leave it out." if self.points else remedy
+            change = f"{self.quadrature_error:.2g}"
+            yield "", f"More nodes would change the log-likelihood by {change}. {remedy}"
         vanished = [
             k for k, x in enumerate(spreads) if x in lacking and np.exp(values[x]) < _NO_SPREAD
         ]
@@ -170,11 +159,8 @@ class BoundRandomEffects(BoundMultistate):
             )
         tied = [x for x in angles if x in lacking and not set(pairs[x]) & set(vanished)]
         factor = self._factor(self.parameters.position(values))
-        if (
-            tied
-            and np.linalg.svd(factor / np.linalg.norm(factor, axis=1)[:, None])[1][-1] ** 2
-            < _SINGULAR
-        ):
+        scaled = factor / np.linalg.norm(factor, axis=1)[:, None].clip(1e-300)
+        if tied and np.linalg.svd(scaled)[1][-1] ** 2 < _SINGULAR:
             sentence = (
                 f"The random effects are estimated as perfectly correlated, so {listing(tied)} is "
                 "on the boundary, and has no standard error. Let those transitions share one "

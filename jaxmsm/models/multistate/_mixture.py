@@ -206,20 +206,10 @@ class Mixture(Heterogeneous):
             for members in classes[:, None] if separate[index] else [classes]:
                 labels.append(f"{label}[{self._names[members[0]]}]" if separate[index] else label)
                 kinds.append(inner.kinds[index])
-                columns.append(
-                    np.kron(
-                        np.isin(np.arange(len(is_open)), members),
-                        inner.to_coefficients.matrix[:, index],
-                    )
-                )
-        matrix = np.array(columns).T
-        starts = self._starts(inner, separate)
-        return ParameterBlock(
-            tuple(labels),
-            tuple(kinds),
-            Affine(matrix, np.tile(inner.to_coefficients.offset, len(is_open))),
-            starts,
-        )
+                inside = np.isin(np.arange(len(is_open)), members)
+                columns.append(np.kron(inside, inner.to_coefficients.matrix[:, index]))
+        lift = Affine(np.array(columns).T, np.tile(inner.to_coefficients.offset, len(is_open)))
+        return ParameterBlock(tuple(labels), tuple(kinds), lift, self._starts(inner, separate))
 
     def _relevant(
         self, labels: tuple[str, ...], is_open: np.ndarray
@@ -234,11 +224,8 @@ class Mixture(Heterogeneous):
     def _separate(self, labels: tuple[str, ...]) -> list[int]:
         space, names = self.model.space, []
         for name in self.separate:
-            edges: Any = (
-                space.find_edges(name, "separate")
-                if name.replace(" ", "") in space.transitions
-                else []
-            )
+            is_transition = name.replace(" ", "") in space.transitions
+            edges: Any = space.find_edges(name, "separate") if is_transition else []
             names += [space.latent.transitions[edge] for edge in edges] or [name]
         return [find_label(labels, name, "separate") for name in names]
 
@@ -249,9 +236,8 @@ class Mixture(Heterogeneous):
         count = max(STARTS, len(inner.starts))
         unit = inner.to_coefficients.matrix / np.linalg.norm(inner.to_coefficients.matrix, axis=0)
         rates = unit @ np.isin(inner.labels, self.model.space.latent.transitions)
-        shifted = inner.starts[np.arange(count) % len(inner.starts)] + np.outer(
-            np.resize(_SHIFTS, count), rates
-        )
+        shifted = inner.starts[np.arange(count) % len(inner.starts)]
+        shifted = shifted + np.outer(np.resize(_SHIFTS, count), rates)
         ranks = np.linspace(-1, 1, len(self.classes))
         spread = np.resize(_SPREADS, count)[:, None, None] * ranks[:, None] * (unit @ separate)
         return (shifted[:, None] + spread).reshape(count, -1)

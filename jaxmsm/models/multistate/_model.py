@@ -185,14 +185,10 @@ class IntensityModel(Multistate):
 
     def predictor(self, saved: Mapping[str, Any], position: np.ndarray) -> MultistatePredictor:
         intensity, edges = self.intensity(saved["schedule"]), len(self.space.latent.graph.edges)
-        clock, entry = (
-            Clock.restored(saved.get("clock")),
-            EntryDistribution.restored(saved.get("entry")),
-        )
-        lifts, initial = (
-            Affine.restored(saved["lifts"]),
-            len(self.states) * width_of(entry and entry.linear),
-        )
+        clock = Clock.restored(saved.get("clock"))
+        entry = EntryDistribution.restored(saved.get("entry"))
+        lifts = Affine.restored(saved["lifts"])
+        initial = len(self.states) * width_of(entry and entry.linear)
         coefficients = CoefficientMap.split(lifts, intensity.function.size, initial, edges)
         intensity.verify(saved["schedule"], coefficients(position).rates[0])
         return MultistatePredictor(

@@ -234,10 +234,8 @@ class ModelParts(NamedTuple):
 
     def _clock(self, classes: Classes | None) -> Clock:
         """Its name is spelt as the formulas have it."""
-        h, linears = (
-            self.histories,
-            (self.hidden and self.hidden.initial, classes and classes.linear),
-        )
+        h = self.histories
+        linears = (self.hidden and self.hidden.initial, classes and classes.linear)
         names = [*self.rates.intensity.typical, *(x for own in linears if own for x in own.typical)]
         name = next(filter(h.panel.is_time, names), h.panel.time)
         return Clock(name, float(h.time.min()), float(h.time.max()), self.rates.origins or {})

@@ -49,12 +49,9 @@ class Restarts(NamedTuple):
         """The labels that a mixture has separated."""
         endings = tuple(f"[{name}]" for name in self.classes)
         stems = [label.rpartition("[")[0] for label in self.parameters.labels]
-        return ~self._of_kind("class odds") & np.array(
-            [
-                label.endswith(endings) and stems.count(stem) > 1
-                for label, stem in zip(self.parameters.labels, stems, strict=True)
-            ]
-        )
+        pairs = zip(self.parameters.labels, stems, strict=True)
+        separate = [label.endswith(endings) and stems.count(stem) > 1 for label, stem in pairs]
+        return ~self._of_kind("class odds") & np.array(separate)
 
     def by_outcome(self) -> Iterator["Restarts"]:
         for name in dict.fromkeys(own.outcome for own in self.emissions):
@@ -84,14 +81,10 @@ class Restarts(NamedTuple):
 
     def assignments(self, position: np.ndarray) -> list[np.ndarray]:
         """The fitted emissions given to the states in every other order."""
-        best, states = (
-            self.parameters.values(position),
-            [*dict.fromkeys(x.state for x in self.emissions)],
-        )
-        count, emissions = (
-            len(states),
-            {(states.index(x.state), x.outcome): x for x in self.emissions},
-        )
+        best = self.parameters.values(position)
+        states = [*dict.fromkeys(x.state for x in self.emissions)]
+        count = len(states)
+        emissions = {(states.index(x.state), x.outcome): x for x in self.emissions}
         orders: list[Sequence[int]] = list(
             itertools.islice(itertools.permutations(range(count)), 1, _MOST_ASSIGNMENTS + 2)
         )

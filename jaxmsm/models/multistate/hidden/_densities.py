@@ -56,9 +56,8 @@ class NormalDensity(StateDensity):
         return self.scale * location, self.scale * jnp.exp(coefficients[-1])
 
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
-        z = (inputs[0] / self.scale - self.mean(coefficients, inputs[1:])[0]) * jnp.exp(
-            -coefficients[-1]
-        )
+        residual = inputs[0] / self.scale - self.mean(coefficients, inputs[1:])[0]
+        z = residual * jnp.exp(-coefficients[-1])
         return -(z**2) / 2 - coefficients[-1] - jnp.log(self.scale * math.sqrt(2 * math.pi))
 
     def sample(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
@@ -75,9 +74,8 @@ class PoissonDensity(StateDensity):
         return inputs[0] * log_mean - jnp.exp(log_mean) - jax.lax.lgamma(inputs[0] + 1)
 
     def sample(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
-        return jax.random.poisson(key, jnp.exp(self.log_mean(coefficients, inputs[1:])[0])).astype(
-            float
-        )
+        mean = jnp.exp(self.log_mean(coefficients, inputs[1:])[0])
+        return jax.random.poisson(key, mean).astype(float)
 
     def support(self, values: Array) -> Array:
         return is_count(values)
@@ -90,9 +88,8 @@ class BernoulliDensity(StateDensity):
         return jax.nn.log_sigmoid((2 * inputs[0] - 1) * self.logit(coefficients, inputs[1:])[0])
 
     def sample(self, key: Array, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
-        return jax.random.bernoulli(
-            key, jax.nn.sigmoid(self.logit(coefficients, inputs[1:])[0])
-        ).astype(float)
+        chance = jax.nn.sigmoid(self.logit(coefficients, inputs[1:])[0])
+        return jax.random.bernoulli(key, chance).astype(float)
 
     def support(self, values: Array) -> Array:
         return is_binary(values)

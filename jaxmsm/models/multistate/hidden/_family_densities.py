@@ -40,11 +40,8 @@ class TruncatedDensity(NormalDensity):
 
     def _standardised(self, coefficients: Array, inputs: Array) -> tuple[Array, ...]:
         location, scale = self.location_and_scale(coefficients, inputs)
-        return (
-            location,
-            scale,
-            *(jnp.clip((end - location) / scale, -1e3, 1e3) for end in self.ends),
-        )
+        low, high = (jnp.clip((end - location) / scale, -1e3, 1e3) for end in self.ends)
+        return location, scale, low, high
 
     def log_prob(self, coefficients: Array, inputs: Array) -> Float[Array, " row"]:
         *_, low, high = self._standardised(coefficients, inputs)

@@ -72,9 +72,8 @@ def _smoothed(
 
 def _groups(values: np.ndarray, count: int) -> Int[np.ndarray, " value"]:
     """Groups in rising order, by a few rounds of k-means from the quantiles."""
-    centres = np.quantile(
-        values, (np.arange(count) + 0.5) / count
-    ) + 1e-9 * values.std() * np.arange(count)
+    centres = np.quantile(values, (np.arange(count) + 0.5) / count)
+    centres += 1e-9 * values.std() * np.arange(count)
     for _ in range(5):
         group = np.searchsorted((centres[1:] + centres[:-1]) / 2, values)
         sizes = np.bincount(group, minlength=count)

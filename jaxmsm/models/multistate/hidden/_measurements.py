@@ -12,7 +12,7 @@ from jaxmsm.data import Panel, distinct, label_text
 from jaxmsm.models.base._parameters import ParameterBlock
 from jaxmsm.models.base._rows import Missing, lacking_on, obstypes
 from jaxmsm.models.multistate._restarts import StateEmission
-from jaxmsm.models.multistate.hidden._emissions import BoundEmission, Emission, Exactly, Measured
+from jaxmsm.models.multistate.hidden._emissions import Emission, Exactly, Measured
 from jaxmsm.models.multistate.hidden._guesses import guessed_states
 from jaxmsm.models.multistate.hidden._observation_model import (
     BoundObservation,
@@ -100,15 +100,10 @@ class Measurements(ObservationModel):
         )
         how = obstypes(panel, present & ~(sets @ ~space.is_death))
         noisy, measured = present & ~named, _measured_states(emissions, allowed)
-        lacking = [
-            pair
-            for state, own in enumerate(emissions)
-            for pair in lacking_on(
-                panel,
-                own.columns,
-                noisy & (sets[:, state] if panel.drops_incomplete_rows else sets @ measured),
-            )
-        ]
+        lacking: Missing = []
+        for state, own in enumerate(emissions):
+            could_be = sets[:, state] if panel.drops_incomplete_rows else sets @ measured
+            lacking += lacking_on(panel, own.columns, noisy & could_be)
         for _, rows in lacking:
             sets[rows] = measured
         code = distinct(sets.T)
@@ -159,7 +154,10 @@ class Measurements(ObservationModel):
                 estimated.append(
                     StateEmission(state, emission, family, labels, values[rows], self.outcome)
                 )
-        return BoundObservation(*_joined(parts, space), guesses, None, tuple(estimated))
+        functions, inputs, blocks = zip(*parts, strict=True)
+        sizes = tuple((part.block.size, part.inputs.shape[1]) for part in parts)
+        function, block = _Densities(functions, sizes, space.is_death), ParameterBlock.join(*blocks)
+        return BoundObservation(function, np.hstack(inputs), block, guesses, None, tuple(estimated))
 
 
 def _measured_states(
@@ -168,18 +166,6 @@ def _measured_states(
     """Those with a distribution, and those whose own value such a one could have produced."""
     free = np.array([not isinstance(emission, Exactly) for emission in emissions])
     return free | allowed[allowed @ free].any(axis=0)
-
-
-def _joined(
-    parts: list[BoundEmission], space: TransitionStructure
-) -> tuple["_Densities", np.ndarray, ParameterBlock]:
-    functions, inputs, blocks = zip(*parts, strict=True)
-    sizes = tuple((block.size, mark.shape[1]) for block, mark in zip(blocks, inputs, strict=True))
-    return (
-        _Densities(functions, sizes, space.is_death),
-        np.hstack(inputs),
-        ParameterBlock.join(*blocks),
-    )
 
 
 class _Densities(JoinedEmissions):

@@ -246,9 +246,8 @@ class _Misreadings(ErrorFunction):
         odds = jnp.exp(self.logits(coefficients, inputs[errors.size :]))
         odds = jnp.where(errors.sources[:, None] == state[None], odds, 0.0)
         error = choose(key, jnp.pad(odds, ((1, 0), (0, 0)), constant_values=1.0)) - 1
-        return jnp.where(error < 0, state, jnp.asarray(errors.targets)[error]), jnp.zeros(
-            state.shape
-        )
+        recorded = jnp.where(error < 0, state, jnp.asarray(errors.targets)[error])
+        return recorded, jnp.zeros(state.shape)
 
     def observe(
         self, inside: Array, code: Array, value: Array, inputs: Array

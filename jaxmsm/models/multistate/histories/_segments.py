@@ -85,14 +85,9 @@ class Segments(NamedTuple):
         )
         examples = first_of_each(shape)
         old, new, how, closes = (key[examples] for key in keys)
-        return cls(
-            row,
-            gap,
-            shape,
-            segment_masks(
-                histories.graph, histories.members[old], histories.members[new], how, closes
-            ),
-        )
+        members = histories.members
+        masks = segment_masks(histories.graph, members[old], members[new], how, closes)
+        return cls(row, gap, shape, masks)
 
 
 def segment_masks(

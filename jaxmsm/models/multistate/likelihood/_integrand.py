@@ -5,7 +5,7 @@ linear in both, and so the terms keep their own rules for derivatives.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -170,10 +170,7 @@ def _owners(terms: Terms, group: Int[Array, " subject"]) -> Int[Array, "chunk ro
     """No term may be shared by two groups, unless all their terms are."""
     size, layout = terms.room * terms.width, terms.chunks.layout
     term = jnp.where(terms.subject < len(group), terms.term, size)
-    own: Any = (
-        jnp.zeros(size, np.int32)
-        .at[term]
-        .set(group.at[terms.subject].get(mode="clip").astype(np.int32), mode="drop")
-    )
+    by_triple = group.at[terms.subject].get(mode="clip").astype(np.int32)
+    own = jnp.zeros(size, np.int32).at[term].set(by_triple, mode="drop")
     own = own.reshape(terms.room, terms.width)
     return own if layout is None else jnp.take_along_axis(own, layout.owner.reshape(own.shape), 1)

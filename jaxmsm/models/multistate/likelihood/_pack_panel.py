@@ -66,10 +66,8 @@ class SegmentTable:
         """One run per subject, opened by a segment of no length if their first row is `wanted`."""
         firsts = np.setdiff1d(np.flatnonzero(self.histories.first & wanted), self.segments.row)
         places = np.searchsorted(self.segments.row, firsts)
-        row, gap = (
-            np.insert(self.segments.row, places, firsts),
-            np.insert(self.segments.gap, places, 0.0),
-        )
+        row = np.insert(self.segments.row, places, firsts)
+        gap = np.insert(self.segments.gap, places, 0.0)
         features = self.features.take(np.insert(np.arange(len(self.segments.row)), places, 0))
         return replace(
             self, segments=Segments.of(self.histories, row, gap), features=features, unbroken=True
@@ -156,9 +154,8 @@ class SegmentTable:
     def _whole(self, runs: Runs, size: int, room: PadPolicy) -> tuple[Terms, np.ndarray]:
         terms = self._terms(pack_sequences, runs, size, room)
         lanes = terms.chunks.layout.owner.shape[-1]
-        return terms, np.repeat(terms.term[: len(runs.begin)], runs.length) + positions_within(
-            runs.length
-        ) * lanes
+        firsts = np.repeat(terms.term[: len(runs.begin)], runs.length)
+        return terms, firsts + positions_within(runs.length) * lanes
 
     def apart(self, size: int, room: PadPolicy) -> tuple[Terms, Int[np.ndarray, "chunk row"]]:
         """Terms that share no segment, and so suit any outcomes; and the segment in each row.
@@ -207,16 +204,11 @@ class SegmentTable:
 
     @cached_property
     def _segment_ids(self) -> Int[np.ndarray, " segment"]:
-        inputs = (
-            []
-            if self.inputs is None
-            else [
-                DistinctRows.of(np.column_stack(jax.tree.leaves(self.inputs))).ids[
-                    self.segments.row
-                ]
-            ]
-        )
-        return distinct([self.segments.gap, self.features.ids, self.segments.shape, *inputs])
+        columns = [self.segments.gap, self.features.ids, self.segments.shape]
+        if self.inputs is not None:
+            by_row = DistinctRows.of(np.column_stack(jax.tree.leaves(self.inputs)))
+            columns.append(by_row.ids[self.segments.row])
+        return distinct(columns)
 
     def _terms(
         self, build: Callable[..., PackedRuns], runs: Runs, size: int, room: PadPolicy

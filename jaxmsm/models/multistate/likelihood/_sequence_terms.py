@@ -88,15 +88,12 @@ class SequenceTerms(Trials):
 
     def working_floats(self, parameters: int) -> int:
         graph = self.rates.graph
-        return series_floats(graph) + 12 * (len(graph.edges) + graph.size) * (
-            parameters + graph.size
-        )
+        inputs = len(graph.edges) + graph.size
+        return series_floats(graph) + 12 * inputs * (parameters + graph.size)
 
     def natural(self, coefficients: Coefficients, chunk: Chunk) -> _Natural:
-        log_rates, log_seen = (
-            self.log_rates(coefficients, chunk),
-            jnp.zeros(chunk.shapes.seen.shape),
-        )
+        log_rates = self.log_rates(coefficients, chunk)
+        log_seen = jnp.zeros(chunk.shapes.seen.shape)
         if self.emission_model is not None and chunk.inputs is not None:
             states = len(self.emission_model.initial)
             shift = marker_effects(coefficients.marker_initial, states, chunk.markers)

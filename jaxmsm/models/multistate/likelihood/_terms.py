@@ -63,10 +63,8 @@ class Trials(TermFunction):
         found = self.rates.padded(chunks.gap.size, narrow=self.narrow(chunks))
         if found.columns is None:
             return None
-        lift, chunks = (
-            lift.padded(found.spread),
-            chunks._replace(features=found.features(chunks.features)),
-        )
+        lift = lift.padded(found.spread)
+        chunks = chunks._replace(features=found.features(chunks.features))
         return self._with_rates(found), chunks, lift, lift.affine.matrix.shape[1]
 
     def narrow(self, chunks: Chunk) -> bool:
@@ -79,9 +77,8 @@ class Trials(TermFunction):
     def log_rates(self, coefficients: Coefficients, chunk: Chunk) -> LogRates:
         found = self.rates(coefficients, chunk.features)
         if chunk.deviates is not None:
-            found += (coefficients.loadings.reshape(len(found), -1, 1) * chunk.deviates[None]).sum(
-                axis=1
-            )
+            loadings = coefficients.loadings.reshape(len(found), -1, 1)
+            found += (loadings * chunk.deviates[None]).sum(axis=1)
         return found + marker_effects(coefficients.marker_rates, len(found), chunk.markers)
 
     def outcomes(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, "state row"]:

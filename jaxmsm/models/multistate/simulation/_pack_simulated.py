@@ -216,9 +216,8 @@ def _sequences(population: PopulationModel, records: SimulatedData) -> Terms:
     old, then = earlier(new), earlier(time.ravel())
     values = {k: earlier(x[lanes.slot, lanes.subject].ravel()) for k, x in records.columns.items()}
     features, gaps = population.segments(profile, then, time.ravel(), values=values)
-    how = jnp.where(
-        (code >= 0) & jnp.asarray(population.space.is_death_code)[code] & ~first, DEATH, PANEL
-    )
+    dead = (code >= 0) & jnp.asarray(population.space.is_death_code)[code]
+    how = jnp.where(dead & ~first, DEATH, PANEL)
     shapes = jax.vmap(
         lambda last: segment_masks(latent.graph, old.T, new.T, how, jnp.full(len(how), last))
     )(np.arange(parts) == parts - 1)
