@@ -10,28 +10,3 @@ from jaxmsm.batch._program_cache import without_cache
 from jaxmsm.batch._programs import compiled
 from jaxmsm.batch._progress import progress_bar
 from jaxmsm.batch._runner import joined, run_blocks, stream_blocks
-
-__all__ = [
-    "Checkpoint",
-    "Devices",
-    "Dispatch",
-    "Job",
-    "ReplicateJob",
-    "call_budget",
-    "compiled",
-    "device_memory",
-    "fits_in_call",
-    "joined",
-    "map_batched",
-    "map_first",
-    "one_blas_thread",
-    "progress_bar",
-    "run_blocks",
-    "run_replicates",
-    "saved_fingerprint",
-    "stream_blocks",
-    "stream_job",
-    "stream_replicates",
-    "tuning",
-    "without_cache",
-]

@@ -7,15 +7,3 @@ from jaxmsm.screens._read_results import hits_in_chunks, read_hits
 from jaxmsm.screens._refit import refit_markers
 from jaxmsm.screens._screen import screen
 from jaxmsm.screens.sets._screen_sets import screen_sets
-
-__all__ = [
-    "Output",
-    "genomic_inflation",
-    "hits_in_chunks",
-    "named_files",
-    "named_groups",
-    "read_hits",
-    "refit_markers",
-    "screen",
-    "screen_sets",
-]

@@ -9,18 +9,3 @@ from jaxmsm.studies.grids._grid import Grid
 from jaxmsm.studies.grids._grid_results import GridReplicates
 from jaxmsm.studies.grids._scenarios import require_values
 from jaxmsm.studies.replicates._results import StudyReplicates
-
-__all__ = [
-    "CaseControlStudy",
-    "Design",
-    "Grid",
-    "GridReplicates",
-    "PoissonVisits",
-    "Protocol",
-    "Study",
-    "StudyReplicates",
-    "VisitsByState",
-    "case_control_study",
-    "illness_death_study",
-    "require_values",
-]

@@ -15,26 +15,3 @@ from jaxmsm.data.genotypes._source import (
     Unread,
     with_caution,
 )
-
-__all__ = [
-    "LEAST_KINSHIP",
-    "GenotypeBlock",
-    "Layout",
-    "LineSizes",
-    "Lines",
-    "Match",
-    "Request",
-    "Selection",
-    "Source",
-    "SparseLines",
-    "Unread",
-    "chromosome_code",
-    "genotype_paths",
-    "match_subjects",
-    "open_genotypes",
-    "perhaps_pseudo_autosomal",
-    "relationship_matrix",
-    "sparse_of_packed",
-    "variant_ids",
-    "with_caution",
-]
