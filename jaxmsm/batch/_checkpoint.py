@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxmsm._errors import DataWarning, InputError, listing, warn
 from jaxmsm._files import expanded, is_path, replacing
-from jaxmsm._plain import read_json, write_json
+from jaxmsm._serialisation import read_json, write_json
 
 _FORMAT, _VERSION = "jaxmsm checkpoint", 1
 _BLOCK = re.compile(r"(\d+)-(\d+)\.npz")

@@ -20,4 +20,4 @@ from jaxmsm.fitting.prediction._known import KnownPredictions
 from jaxmsm.fitting.prediction._limits import IntervalScale, normal_quantile
 from jaxmsm.fitting.resampling._replicates import Replicates, replicate_count
 from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, SolvedProblem, solve_one
-from jaxmsm.fitting.solving._variances import check_variance
+from jaxmsm.fitting.solving._variance_choice import check_variance

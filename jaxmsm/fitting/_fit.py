@@ -18,7 +18,7 @@ from jaxmsm.fitting.solving._multistart import Search
 from jaxmsm.fitting.solving._penalty import normal_penalty
 from jaxmsm.fitting.solving._solve_one import ITERATIONS
 from jaxmsm.fitting.solving._solvers import Attempts, Newton, Starts
-from jaxmsm.fitting.solving._variances import (
+from jaxmsm.fitting.solving._variance_choice import (
     VARIANCES,
     covariance_of,
     default_variance,

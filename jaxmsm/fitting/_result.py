@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxmsm._errors import InputError, confidence_level, counted, require_float64
 from jaxmsm._files import saved_path
-from jaxmsm._plain import is_saved
+from jaxmsm._serialisation import is_saved
 from jaxmsm.batch import Dispatch
 from jaxmsm.data import Panel
 from jaxmsm.fitting import _saved, _summary, _table

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxmsm._errors import DataWarning, InputError, counted, require_float64, warn
 from jaxmsm._files import require_writable, saved_path
-from jaxmsm._plain import by_field, keyed, read_json, write_json
+from jaxmsm._serialisation import by_field, keyed, read_json, write_json
 from jaxmsm.data import Panel
 from jaxmsm.fitting._likelihood import bind_pilot, require_panel
 from jaxmsm.fitting._state import Data, Fitted, value_of
-from jaxmsm.fitting.solving._variances import estimator_for
+from jaxmsm.fitting.solving._variance_choice import estimator_for
 from jaxmsm.inference import STATUSES, Affine, Problem, Solution
 from jaxmsm.models import Model, Parameters, SampleSummary, described, restored
 

@@ -11,7 +11,7 @@ from jaxmsm.fitting import _summary
 from jaxmsm.fitting._likelihood import bind, require_model
 from jaxmsm.fitting.solving._multistart import best_start
 from jaxmsm.fitting.solving._solve_many import Task, solve_all
-from jaxmsm.fitting.solving._variances import default_variance, estimator_for
+from jaxmsm.fitting.solving._variance_choice import default_variance, estimator_for
 from jaxmsm.inference import STATUSES, Problem
 from jaxmsm.models import Model, as_list
 

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxmsm._errors import InputError
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.batch import compiled
 from jaxmsm.inference import (
     STATUSES,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.batch import saved_fingerprint
 from jaxmsm.data.genotypes import Selection
 from jaxmsm.screens._job import Screening

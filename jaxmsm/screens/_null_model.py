@@ -20,7 +20,7 @@ from jaxmsm.fitting import Fitted, converged_state, refitted
 from jaxmsm.inference import Objective
 from jaxmsm.models import MarkerModel, whiten
 from jaxmsm.screens._adjustment import Adjustment
-from jaxmsm.screens._given import conditioning_dosages, modifier_columns
+from jaxmsm.screens._conditioning import conditioning_dosages, modifier_columns
 from jaxmsm.screens._relatives import estimated_relationships
 from jaxmsm.screens._sex import male_by_column
 

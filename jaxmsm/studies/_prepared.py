@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, choices, listing, require_float64
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.data import Panel, finite_numbers
 from jaxmsm.models import (
     Model,

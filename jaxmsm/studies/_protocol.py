@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm._errors import InputError, finite_number, whole_number
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.data import MOST_ROWS, MOST_VISITS, label_text
 from jaxmsm.models import VisitSchedule, as_items, as_list
 from jaxmsm.studies._population import quantile_table

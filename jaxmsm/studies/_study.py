@@ -23,7 +23,7 @@ from jaxmsm.models import Model
 from jaxmsm.studies import _optimal_design
 from jaxmsm.studies._information import LEAST_DRAWS, Information, in_free_parameters, with_bound
 from jaxmsm.studies._optimal_design import Design
-from jaxmsm.studies._paths import whole_paths
+from jaxmsm.studies._path_table import whole_paths
 from jaxmsm.studies._power import Labels, Null, PlannedTest, tested_indices
 from jaxmsm.studies._prepared import PreparedStudy
 from jaxmsm.studies._protocol import Protocol, subject_count

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm as jm
-from jaxmsm import _plain
+from jaxmsm import _serialisation
 from jaxmsm.fitting._saved import _VERSION
 from tests.support import cohort, saved
 
@@ -111,7 +111,9 @@ def test_a_forged_file_runs_no_code(tmp_path):
     ):
         whole = json.loads(MARKOV.read_text().replace(*change))
         del whole["sha256"]
-        (tmp_path / "fit.json").write_text(json.dumps(whole | {"sha256": _plain._checksum(whole)}))
+        (tmp_path / "fit.json").write_text(
+            json.dumps(whole | {"sha256": _serialisation._checksum(whole)})
+        )
         with pytest.raises(jm.InputError, match=message):
             jm.load(tmp_path / "fit.json")
     assert not (tmp_path / "made").exists()

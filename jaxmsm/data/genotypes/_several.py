@@ -15,7 +15,7 @@ from jaxtyping import Int
 
 from jaxmsm._errors import InputError, counted, listing
 from jaxmsm._files import expanded, is_path
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.data._values import label_text
 from jaxmsm.data.genotypes._lines import Layout, Lines, SparseLines
 from jaxmsm.data.genotypes._selection import Selection

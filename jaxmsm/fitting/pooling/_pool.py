@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import FitWarning, InputError, confidence_level, counted, listing, warn
-from jaxmsm._plain import plain
+from jaxmsm._serialisation import plain
 from jaxmsm.fitting import _summary, _table
 from jaxmsm.fitting._result import Fit, Term
 from jaxmsm.fitting._table import Table

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxmsm._errors import confidence_level, counted, extra, listing
 from jaxmsm._files import require_writable, saved_path
-from jaxmsm._plain import read_json, write_json
+from jaxmsm._serialisation import read_json, write_json
 from jaxmsm.fitting.posterior._nuts import MOST_DOUBLINGS
 
 FORMAT, _VERSION = "jaxmsm posterior", 1

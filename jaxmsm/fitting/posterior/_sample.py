@@ -24,7 +24,7 @@ from jaxmsm.fitting.posterior._nuts import Chains, Target, blackjax, run_chains
 from jaxmsm.fitting.posterior._posterior import Posterior
 from jaxmsm.fitting.posterior._prior import SPREAD, Prior
 from jaxmsm.fitting.solving._solvers import Newton
-from jaxmsm.fitting.solving._variances import covariance_of
+from jaxmsm.fitting.solving._variance_choice import covariance_of
 from jaxmsm.inference import CONVERGED, Affine, Problem, Solution
 
 _LEAST_DRAWS, _MOST_CHAINS = 10, 4096

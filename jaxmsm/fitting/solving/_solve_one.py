@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmsm._plain import by_field, keyed
+from jaxmsm._serialisation import by_field, keyed
 from jaxmsm.inference import STOPPED, Affine, Observed, Problem, Solution, Variance, solve
 
 ITERATIONS = 200  # of Newton steps, by default

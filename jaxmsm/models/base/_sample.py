@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.batch import tuning
 from jaxmsm.data import Panel, capacity, padded
 

@@ -19,15 +19,14 @@ from jaxmsm.models.base._parameters import Constraints, ParameterBlock, Paramete
 from jaxmsm.models.base._sample import Sample
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import StudyModel
-from jaxmsm.models.multistate._bound import BoundMultistate
-from jaxmsm.models.multistate._bound_effects import PILOT_POINTS, BoundRandomEffects
-from jaxmsm.models.multistate._restarts import StateEmission
+from jaxmsm.models.multistate._bound_model import BoundMultistate
+from jaxmsm.models.multistate._bound_random_effects import PILOT_POINTS, BoundRandomEffects
+from jaxmsm.models.multistate._start_proposals import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import Segments, TimeSpans
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap, Coefficients
-from jaxmsm.models.multistate.likelihood._effects import Covariance, Quadrature, RandomArrays
 from jaxmsm.models.multistate.likelihood._emission_model import (
     EmissionInputs,
     EmissionModel,
@@ -36,6 +35,11 @@ from jaxmsm.models.multistate.likelihood._emission_model import (
 from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import (
+    Covariance,
+    Quadrature,
+    RandomArrays,
+)
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows, Features
 from jaxmsm.models.multistate.prediction._clock import Clock
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows, entry_times

@@ -19,11 +19,11 @@ from jaxmsm.models.base._parameters import (
     ParameterBlock,
 )
 from jaxmsm.models.base._rows import Missing
-from jaxmsm.models.multistate._bound_effects import MOST_POINTS, PILOT_POINTS
+from jaxmsm.models.multistate._bound_random_effects import MOST_POINTS, PILOT_POINTS
 from jaxmsm.models.multistate._model import Heterogeneous, Multistate, checked_time
 from jaxmsm.models.multistate._parts import ModelParts, RandomParts
 from jaxmsm.models.multistate.histories._histories import Histories
-from jaxmsm.models.multistate.likelihood._effects import Covariance
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import Covariance
 from jaxmsm.models.multistate.markers._targets import Targets
 from jaxmsm.models.multistate.prediction._given_effects import RandomPredictor
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.batch import joined, stream_blocks, tuning
 from jaxmsm.data import rounded_up
 from jaxmsm.fitting import FitArrays

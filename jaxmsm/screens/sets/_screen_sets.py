@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm._errors import InputError, choices, finite_number
-from jaxmsm._plain import digest
+from jaxmsm._serialisation import digest
 from jaxmsm.batch import Devices, Dispatch, call_budget, progress_bar, stream_job
 from jaxmsm.data.genotypes import Request, Selection
 from jaxmsm.fitting import Fit

@@ -19,7 +19,7 @@ from jaxmsm._errors import (
     listing,
     warn,
 )
-from jaxmsm._plain import digest, plain
+from jaxmsm._serialisation import digest, plain
 from jaxmsm.batch import Checkpoint, Dispatch, progress_bar
 from jaxmsm.fitting import replicate_count
 from jaxmsm.models import Model, as_items, has_functions, outline

@@ -18,8 +18,8 @@ from jaxmsm.kernels import Decoded, decode_sequences
 from jaxmsm.models.base._capabilities import FilteredState
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
-from jaxmsm.models.multistate.likelihood._effects import shifted
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import shifted
 from jaxmsm.models.multistate.likelihood._sequence_terms import SequenceTerms
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 from jaxmsm.models.multistate.prediction._given_effects import EffectNodes, GroupPosterior

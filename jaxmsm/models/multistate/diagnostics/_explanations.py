@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxmsm._errors import counted, listing
 from jaxmsm.models.base._capabilities import Degeneracy
-from jaxmsm.models.multistate._restarts import Restarts
+from jaxmsm.models.multistate._start_proposals import Restarts
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 

@@ -17,9 +17,9 @@ from jaxmsm.models.base._rows import recorded_codes
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
-from jaxmsm.models.multistate.likelihood._effects import Quadrature, shifted
 from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import Quadrature, shifted
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 Filtered = Float[Array, "class state lane"]

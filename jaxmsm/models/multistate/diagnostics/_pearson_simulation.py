@@ -30,7 +30,7 @@ from jaxmsm.models.multistate.diagnostics._forward_filter import (
     Visits,
     normalised,
 )
-from jaxmsm.models.multistate.diagnostics._lanes import Lanes
+from jaxmsm.models.multistate.diagnostics._simulated_subjects import Lanes
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._segments import segment_masks
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays

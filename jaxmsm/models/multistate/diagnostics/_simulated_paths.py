@@ -14,7 +14,7 @@ from jaxmsm.batch import compiled
 from jaxmsm.data import EXACT, MOST_ROWS, rounded_up
 from jaxmsm.kernels import split
 from jaxmsm.models.multistate.diagnostics._forward_filter import FilterInputs, ForwardFilter, Visits
-from jaxmsm.models.multistate.diagnostics._lanes import Lanes
+from jaxmsm.models.multistate.diagnostics._simulated_subjects import Lanes
 from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
 from jaxmsm.models.multistate.simulation._jumps import Jumps, Stay

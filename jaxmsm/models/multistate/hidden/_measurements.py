@@ -11,7 +11,7 @@ from jaxmsm._errors import InputError, listing
 from jaxmsm.data import Panel, distinct, label_text
 from jaxmsm.models.base._parameters import ParameterBlock
 from jaxmsm.models.base._rows import Missing, lacking_on, obstypes
-from jaxmsm.models.multistate._restarts import StateEmission
+from jaxmsm.models.multistate._start_proposals import StateEmission
 from jaxmsm.models.multistate.hidden._emissions import Emission, Exactly, Measured
 from jaxmsm.models.multistate.hidden._guesses import guessed_states
 from jaxmsm.models.multistate.hidden._observation_model import (

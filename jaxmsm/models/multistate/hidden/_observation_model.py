@@ -11,7 +11,7 @@ from jaxmsm.data import DEATH, Panel
 from jaxmsm.models.base._model import Specification
 from jaxmsm.models.base._parameters import ParameterBlock
 from jaxmsm.models.base._rows import Missing, obstypes, recorded_codes
-from jaxmsm.models.multistate._restarts import StateEmission
+from jaxmsm.models.multistate._start_proposals import StateEmission
 from jaxmsm.models.multistate.histories._histories import Histories
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionFunction, ErrorModel

@@ -9,7 +9,6 @@ import numpy as np
 from jaxmsm.inference import LatentSum, Objective, SumOfTerms, Terms
 from jaxmsm.models.multistate.histories._transition_structure import TransitionStructure
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._effects import RandomArrays
 from jaxmsm.models.multistate.likelihood._emission_model import EmissionModel
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
 from jaxmsm.models.multistate.likelihood._marginal_sum import ConditionedMarginalSum, MarginalSum
@@ -18,6 +17,7 @@ from jaxmsm.models.multistate.likelihood._mixture_sum import (
     ConditionedClassSum,
     Membership,
 )
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import RandomArrays
 
 
 class ModelArrays(eqx.Module):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.inference import Affine, SumOfTerms, Terms, with_jacobian
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._effects import Covariance, RandomArrays
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import Covariance, RandomArrays
 
 Deviates = Float[Array, "effect group"]
 ByGroup = Float[Array, " group"]

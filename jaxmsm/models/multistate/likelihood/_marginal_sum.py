@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxmsm.inference import Objective, Quadratic, QuadraticFn, SumOfTerms, Terms, weighted_sum
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._effects import RandomArrays
 from jaxmsm.models.multistate.likelihood._integrand import ByGroup, Integrand, extended
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import RandomArrays
 
 _NO_SHARE = 1e-14  # of a group's posterior, at a node whose derivatives are not worth their cost
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.kernels import barrier
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
-from jaxmsm.models.multistate.likelihood._effects import shifted
 from jaxmsm.models.multistate.likelihood._emission_model import initial_logits
 from jaxmsm.models.multistate.likelihood._intensity import RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import shifted
 from jaxmsm.models.multistate.prediction._functionals import RatePath
 from jaxmsm.models.multistate.prediction._given_effects import EffectNodes
 

@@ -18,12 +18,12 @@ from jaxmsm.models.base._parameters import Parameters
 from jaxmsm.models.base._study_context import StudyContext
 from jaxmsm.models.base._study_model import Demands, Packing, StudyModel, StudyStates, VisitSchedule
 from jaxmsm.models.multistate.simulation import _expected_information
-from jaxmsm.models.multistate.simulation._packings import (
+from jaxmsm.models.multistate.simulation._population import PopulationModel
+from jaxmsm.models.multistate.simulation._simulator import (
     MultistateSimulator,
     highest_exit_rate,
     packings,
 )
-from jaxmsm.models.multistate.simulation._population import PopulationModel
 
 _MOST_NUMBERS = 4e7  # in the tree of one profile
 _MOST_NODES = 2e7  # over all profiles

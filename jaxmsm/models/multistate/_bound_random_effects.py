@@ -13,11 +13,11 @@ from jaxmsm._errors import listing
 from jaxmsm.batch import compiled
 from jaxmsm.inference import Objective
 from jaxmsm.models.base._parameters import RANDOM_CORRELATION, RANDOM_SD
-from jaxmsm.models.multistate._bound import BoundMultistate
+from jaxmsm.models.multistate._bound_model import BoundMultistate
 from jaxmsm.models.multistate.diagnostics._decode import Component, decode
-from jaxmsm.models.multistate.likelihood._effects import RandomArrays
 from jaxmsm.models.multistate.likelihood._integrand import Laplace
 from jaxmsm.models.multistate.likelihood._marginal_sum import MarginalSum
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import RandomArrays
 from jaxmsm.models.multistate.prediction._given_effects import RandomPredictor, posterior_objective
 
 PILOT_POINTS = 5

@@ -26,7 +26,7 @@ from jaxmsm.models.base._capabilities import (
 )
 from jaxmsm.models.base._compiled_objective import CompiledObjective
 from jaxmsm.models.base._model import BoundModel
-from jaxmsm.models.multistate._restarts import Restarts, StateEmission
+from jaxmsm.models.multistate._start_proposals import Restarts, StateEmission
 from jaxmsm.models.multistate.diagnostics import _explanations
 from jaxmsm.models.multistate.diagnostics._decode import Component, decode, filtered_state
 from jaxmsm.models.multistate.diagnostics._pearson_simulation import parametric_bootstrap
