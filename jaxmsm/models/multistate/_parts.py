@@ -35,11 +35,8 @@ from jaxmsm.models.multistate.likelihood._emission_model import (
 from jaxmsm.models.multistate.likelihood._intensity import Intensity, RateFunction
 from jaxmsm.models.multistate.likelihood._mixture_sum import Membership
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._random_effect_arrays import (
-    Covariance,
-    Quadrature,
-    RandomArrays,
-)
+from jaxmsm.models.multistate.likelihood._quadrature import Quadrature
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import Covariance, RandomArrays
 from jaxmsm.models.multistate.likelihood._runs import DistinctRows, Features
 from jaxmsm.models.multistate.prediction._clock import Clock
 from jaxmsm.models.multistate.prediction._entry import EntryDistribution, FirstRows, entry_times

@@ -19,7 +19,8 @@ from jaxmsm.models.multistate.likelihood._arrays import ModelArrays
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._emission_model import ErrorFunction
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._random_effect_arrays import Quadrature, shifted
+from jaxmsm.models.multistate.likelihood._quadrature import Quadrature
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import shifted
 from jaxmsm.models.multistate.prediction._predictor import MultistatePredictor
 
 Filtered = Float[Array, "class state lane"]

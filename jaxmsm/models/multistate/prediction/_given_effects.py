@@ -17,11 +17,8 @@ from jaxmsm.models.base._parameters import find_label
 from jaxmsm.models.multistate.likelihood._coefficients import Coefficients
 from jaxmsm.models.multistate.likelihood._marginal_sum import MarginalSum
 from jaxmsm.models.multistate.likelihood._pack_panel import SegmentTable
-from jaxmsm.models.multistate.likelihood._random_effect_arrays import (
-    Covariance,
-    Quadrature,
-    shifted,
-)
+from jaxmsm.models.multistate.likelihood._quadrature import Quadrature
+from jaxmsm.models.multistate.likelihood._random_effect_arrays import Covariance, shifted
 
 VALUES = "random_effects"  # the key of `at` that gives them
 _POSTERIOR_POINTS = (21, 11, 7)  # for one, two and three effects
