@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxmsm as jm
+from jaxmsm.fitting.solving import _on_host
 from tests.support import ageing, frail, illness
 from tests.support.frail import DEATH, ILLNESS, MARKOV
 
@@ -86,14 +87,19 @@ def test_a_large_centre_has_the_rates_of_its_own_data():
         assert found.se == pytest.approx(expected.se, rel=0.03)
 
 
-def test_a_variance_of_zero_is_a_boundary_with_its_own_test(fits):
+def test_a_variance_of_zero_is_a_boundary_with_its_own_test(fits, monkeypatch):
     plain = jm.fit(MARKOV, frail.panel(ROWS["centre"]))
     test = fits["centre"].lr_test(plain)
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2, rel=1e-9)
     one = frail.rows(3, 100, [0, 0, 0])
     same = pd.concat([one.assign(id=one["id"] + 100 * k, centre=k) for k in range(6)])
+    starts, solve = [], _on_host.trust_region_on_host
+    monkeypatch.setattr(
+        _on_host, "trust_region_on_host", lambda *x: starts.append(x[2]) or solve(*x)
+    )
     with pytest.warns(jm.FitWarning, match="random effect on 1->2 is estimated as zero"):
         fit = jm.fit(CENTRES, frail.panel(same))
+    assert sum(not start.any() for start in starts) == 1  # only the pilot has the default start
     plain = jm.fit(MARKOV, frail.panel(same))
     assert (fit.status, fit.lr_test(plain).p_value) == ("boundary", pytest.approx(1, abs=1e-2))
     np.testing.assert_allclose(fit.se[:4], plain.se, rtol=1e-4)
