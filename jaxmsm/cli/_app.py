@@ -363,6 +363,6 @@ def run() -> int:
     """As a process of its own. The imported objects live to its end, so none need be searched."""
     gc.freeze()
     gc.set_threshold(100_000)  # tracing makes many objects and few cycles
-    code = main()
+    code = main(sys.argv[1:])
     gc.freeze()
     return code
