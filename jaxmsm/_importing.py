@@ -13,7 +13,9 @@ def collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # which moves them to the oldest generation with no search
+        # Freezing and unfreezing moves the new objects to the oldest generation without a search.
+        # It is skipped if the user has frozen any objects, which must stay so.
+        if not gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()
         if was_enabled:

@@ -44,7 +44,7 @@ def _arrows(model: Any, options: dict[str, Any]) -> tuple[Sequence[str], dict[tu
 def _rates(
     fit: Fit | Pooled, options: dict[str, Any]
 ) -> tuple[Sequence[str], dict[tuple, str], str]:
-    predictor: Any = state_of(fit).predictor
+    predictor = state_of(fit).predictor
     time = options.setdefault("time", predictor.usual_time)
     rates = predicting(fit, options).rates(**options)
     if "time" in rates.axes:
@@ -52,7 +52,7 @@ def _rates(
     own = {name: x for name, x in options.items() if name not in ("versus", "contrast")}
     plain = rates if own.keys() == options.keys() else fit.rates(**own)
     edges = map(tuple, np.argwhere(plain.value > 0))  # a contrast can have any sign
-    when = {predictor.time_name: time} if predictor.intensity.settles > -np.inf else {}
+    when = {predictor.time_name: time} if predictor.changes_with_time else {}
     title, where = "Rates", _values(" at", when | rates.at)
     if options.get("versus") is not None:
         changed = {name: x for name, x in rates.versus.items() if x != rates.at.get(name)}

@@ -78,8 +78,12 @@ class Predictor:
         return frozenset()
 
     @property
+    def changes_with_time(self) -> bool:
+        return False
+
+    @property
     def usual_time(self) -> float:
-        """One at which to show the rates."""
+        """A time at which to show the rates."""
         return 0.0
 
     def at(self, position: np.ndarray) -> Self:

@@ -103,6 +103,10 @@ class MultistatePredictor(Predictor):
         return frozenset([self.clock.name, *self.clock.origins] if self.clock else ())
 
     @property
+    def changes_with_time(self) -> bool:
+        return self.intensity.settles > -math.inf
+
+    @property
     def usual_time(self) -> float:
         """The mean, if the rates change with the time column."""
         advances = self.clock is not None and self.clock.name in self.intensity.advancing
