@@ -5,7 +5,8 @@ import sys
 
 import jax
 
-from benchmarks import (
+from benchmarks import peer
+from benchmarks.speed import (
     ageing,
     biobank,
     cuts,
@@ -17,7 +18,6 @@ from benchmarks import (
     limits,
     markov,
     notebook,
-    peer,
     posteriors,
     running,
     screens,

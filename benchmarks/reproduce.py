@@ -15,17 +15,17 @@ import pandas as pd
 from scipy.special import softmax
 
 import jaxmsm as jm
-from benchmarks import effects, posteriors
 from benchmarks.adjustment import adjustment
-from benchmarks.ageing import coverage
 from benchmarks.calibration import CLASSES, EDGES, ON_CLASSES, calibration
 from benchmarks.checks import pearson, predictions
 from benchmarks.genome_wide import genome_wide
 from benchmarks.reproduce_stepwise import pan_orders_table, pan_tables, won_figures
 from benchmarks.results import COLOURS, panels, show
 from benchmarks.set_levels import set_levels, set_power
-from benchmarks.sets import beside_skat
-from benchmarks.studies import jittered, moon
+from benchmarks.speed import effects, posteriors
+from benchmarks.speed.ageing import coverage
+from benchmarks.speed.sets import beside_skat
+from benchmarks.speed.studies import jittered, moon
 
 EFFECT = "0->1:x"
 # By power, p_ill, visits and prevalence: n, the mean SE, and the regular and jittered powers.

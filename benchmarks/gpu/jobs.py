@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm as jm
-from benchmarks import grid as paper
-from benchmarks import markov, peer, screens, studies
+from benchmarks import peer
+from benchmarks.speed import grid as paper
+from benchmarks.speed import markov, screens, studies
 from jaxmsm.fitting.posterior import _nuts
 from jaxmsm.fitting.resampling import _bootstrap
 from jaxmsm.fitting.solving import _solvers

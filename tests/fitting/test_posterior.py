@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import jaxmsm as jm
-from benchmarks import posteriors
+from benchmarks.speed import posteriors
 from jaxmsm.cli import _cache, main
 from tests.support import cohort, frail, saved
 

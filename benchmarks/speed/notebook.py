@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peer, release
-from benchmarks.markov import CAV, cav
+from benchmarks.speed.markov import CAV, cav
 from benchmarks.timing import agree, duration
 
 _AGE_SPLINE = "bs(age, df=3)"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import release
-from benchmarks.markov import LARGE, RATES, cohort
+from benchmarks.speed.markov import LARGE, RATES, cohort
 from benchmarks.timing import Timed, agree, report
 
 _SCRIPT = """

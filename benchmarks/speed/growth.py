@@ -8,9 +8,9 @@ from typing import Any
 import jax
 
 import jaxmsm as jm
-from benchmarks import screens
-from benchmarks.markov import CAV, as_panel, cav
-from benchmarks.studies import N, jittered, moon
+from benchmarks.speed import screens
+from benchmarks.speed.markov import CAV, as_panel, cav
+from benchmarks.speed.studies import N, jittered, moon
 from benchmarks.timing import duration, in_new_process, peak_memory, timed
 
 MARKOV = jm.Markov(list(CAV), covariates="dage", deaths=[4])

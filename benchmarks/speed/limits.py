@@ -11,7 +11,7 @@ from collections import Counter
 
 import jax
 
-from benchmarks.growth import JOBS
+from benchmarks.speed.growth import JOBS
 from benchmarks.timing import in_new_process
 
 _SECONDS = 4

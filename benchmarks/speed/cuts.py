@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxmsm as jm
-from benchmarks.markov import as_panel, cohort
+from benchmarks.speed.markov import as_panel, cohort
 from benchmarks.timing import duration, timed
 
 _TARGET = 15

@@ -9,7 +9,7 @@ import scipy.stats
 
 import jaxmsm as jm
 from benchmarks import peer
-from benchmarks.markov import RATES
+from benchmarks.speed.markov import RATES
 from benchmarks.timing import Timed, agree, in_new_process, peak_memory, report, timed
 
 N = 3290

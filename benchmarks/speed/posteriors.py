@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxmsm as jm
-from benchmarks import markov
+from benchmarks.speed import markov
 from benchmarks.timing import agree, duration, timed
 from jaxmsm.fitting.posterior._convergence import convergence
 from tests.support import frail, illness

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxmsm as jm
-from benchmarks import markov
+from benchmarks.speed import markov
 from benchmarks.timing import duration, timed
 from tests.support import frail, illness
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pgenlib
 
 import jaxmsm as jm
-from benchmarks import screens
+from benchmarks.speed import screens
 from benchmarks.timing import agree, duration, report, timed
 from jaxmsm.batch import stream_blocks
 from tests.support import genotypes

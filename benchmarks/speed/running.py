@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks.studies import N, moon
+from benchmarks.speed.studies import N, moon
 from benchmarks.timing import duration
 from jaxmsm.batch import _devices, tuning
 from jaxmsm.cli._running import Running

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm as jm
-from benchmarks import peer, screens
+from benchmarks import peer
+from benchmarks.speed import screens
 from benchmarks.timing import agree, duration, in_new_process, peak_memory, timed
 from tests.support import genotypes, rare
 

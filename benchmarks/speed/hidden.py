@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxmsm as jm
 from benchmarks import peer
-from benchmarks.markov import as_panel, cav
+from benchmarks.speed.markov import as_panel, cav
 from benchmarks.timing import agree, duration, report, timed
 
 

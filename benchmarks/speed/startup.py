@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import peer, release
-from benchmarks.markov import CAV, cav
+from benchmarks.speed.markov import CAV, cav
 from benchmarks.timing import agree, duration
 
 _SCRIPT = """
