@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.batch import one_blas_thread, run_blocks
-from jaxmsm.inference import CONVERGED, ROUGH, Problem, Solution, trust_region_on_host
+from jaxmsm.inference import CONVERGED, ROUGH, Affine, Problem, Solution, trust_region_on_host
 from jaxmsm.models import CompiledObjective
 
 _STRIDE = 12  # between the chunks of a sample
 _SAMPLE_STEPS = 12
+_PRIOR_SD = 0.25  # in the position
 
 
 class HostSolver:
@@ -47,11 +48,14 @@ class HostSolver:
     def _start_from_sample(self, default: Any) -> np.ndarray:
         """The maximum of a sample of the terms, if Akaike's criterion prefers it to the default.
 
-        With many parameters, a sample's maximum can be further from that of all the data.
+        With many parameters, a sample's maximum can be further from that of all the data. A normal
+        prior about the default start holds back those that the sample says little about.
         """
-        expand = self._problem.penalised(self._objective.expansion(_STRIDE))
+        size, sample = len(default), self._problem.penalised(self._objective.expansion(_STRIDE))
+        ridge = Affine(np.eye(size) * np.sqrt(_STRIDE) / _PRIOR_SD, np.zeros(size))
+        expand = self._problem._replace(penalty=ridge).penalised(sample)
         found = trust_region_on_host(expand, self._problem.unit, default, _SAMPLE_STEPS, ROUGH)
         gain, weights = (found.loglik - expand(default).value) / _STRIDE, self._problem.weights
-        cost = len(default) * (weights @ weights) / weights.sum()
+        cost = size * (weights @ weights) / weights.sum()
         is_better = found.status == CONVERGED and gain > cost
         return np.asarray(found.position) if is_better else default
