@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Imports make many objects and little garbage. Searching them takes a fifth of their time."""
+    """Pause the garbage collector, which takes a fifth of the time of imports and finds little."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

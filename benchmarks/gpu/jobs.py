@@ -136,9 +136,13 @@ def grid(_: Inputs) -> Job:
     )
 
 
-def bootstrap(inputs: Inputs) -> Job:
+def _cav_fit(inputs: Inputs) -> tuple[str, jm.Fit]:
     name, frame = _cav(inputs.simulated)
-    fitted = jm.fit(jm.Markov(list(_RATES), deaths=[4]), markov.as_panel(frame))
+    return name, jm.fit(jm.Markov(list(_RATES), deaths=[4]), markov.as_panel(frame))
+
+
+def bootstrap(inputs: Inputs) -> Job:
+    name, fitted = _cav_fit(inputs)
     return Job(
         f"{LONG:,} bootstrap refits of {name}",
         _bootstrap.refit,
@@ -150,8 +154,7 @@ def bootstrap(inputs: Inputs) -> Job:
 
 
 def sampler(inputs: Inputs) -> Job:
-    name, frame = _cav(inputs.simulated)
-    fitted = jm.fit(jm.Markov(list(_RATES), deaths=[4]), markov.as_panel(frame))
+    name, fitted = _cav_fit(inputs)
     return Job(
         f"4 short chains from the posterior of {name}",
         _nuts.run_chains,

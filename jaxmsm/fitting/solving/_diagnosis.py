@@ -81,7 +81,8 @@ def _flat(fitted: Fitted) -> list[str]:
             "Nobody is at risk of that transition, or nobody at risk has that level or a covariate "
             "other than 0. Remove the term, merge levels, or hold it with fixed=."
         )
-    along = gradients[tangled] @ fitted.solution.flat_axes()
+    if not tangled.any():
+        return problems
     return problems + [
         f"The data cannot identify {listing(group)} apart from one another: a combination of them "
         "can change and fit as well. Look for collinear or constant covariates, or for more "
@@ -90,7 +91,7 @@ def _flat(fitted: Fitted) -> list[str]:
         if len(group) > 1
         else f"The data cannot identify {group[0]}: other values fit as well. Remove it, hold it "
         "with fixed=, or give it a penalty=."
-        for group in (_linked(labels[tangled], along) if tangled.any() else [])
+        for group in _linked(labels[tangled], gradients[tangled] @ fitted.solution.flat_axes())
     ]
 
 

@@ -46,7 +46,7 @@ class HostSolver:
         return run_blocks(solve, len(starts), len(starts) if self._objective.cores else 1)
 
     def _start_from_sample(self, default: Any) -> np.ndarray:
-        """The maximum of a sample of the terms, if Akaike's criterion prefers it to the default.
+        """Find the maximum of a sample of the terms, and keep it if Akaike's criterion prefers it.
 
         With many parameters, a sample's maximum can be further from that of all the data. A normal
         prior about the default start holds back those that the sample says little about.

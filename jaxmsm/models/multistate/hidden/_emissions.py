@@ -124,7 +124,7 @@ class EmissionRegression(Emission):
         starts: Iterable[float],
         location: Location,
     ) -> BoundEmission:
-        """With the formula as the one linear predictor of a `density`."""
+        """Bind a `density` whose one linear predictor is the formula."""
         linear, features = Linear.on_rows([self.formula], measured.panel, measured.rows)
         label, *kinds = location
         block = linear.block([f"{label}[{measured.state}]"], np.array([*starts])[:, None], *kinds)
@@ -133,7 +133,7 @@ class EmissionRegression(Emission):
 
 
 class LocationScale(EmissionRegression):
-    """For a `NormalDensity` or its like. `_SCALE` is the label of the log of its scale."""
+    """An emission with a location and a scale. `_SCALE` is the label of the log scale."""
 
     _SCALE: ClassVar[str] = "log_sd"
 
