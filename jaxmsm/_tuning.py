@@ -27,8 +27,8 @@ class Tuning(NamedTuple):
         markers: Markers unpacked and multiplied together. A CPU wants them in its cache.
         sparse: The share of subjects under which a variant's carriers and missing calls are summed
             one by one, on the host.
-        marker_batch: Markers that are refitted or given a saddlepoint in step, and batches of
-            permutations in one call.
+        marker_batch: Markers that are refitted or given a saddlepoint in step.
+        permutation_batches: Batches of permutations in one call.
         breadth: The factor by which the small calls of predictions and of error control are
             enlarged, in directions or rows.
         block_bytes: About the most that one block of genotypes takes.
@@ -45,6 +45,7 @@ class Tuning(NamedTuple):
     markers: int
     sparse: float
     marker_batch: int
+    permutation_batches: int
     breadth: int
     block_bytes: int
     drops_barriers: bool = False
@@ -70,6 +71,7 @@ ACCELERATOR = Tuning(
     markers=2048,
     sparse=0.0,
     marker_batch=32,
+    permutation_batches=128,
     breadth=16,
     block_bytes=2**28,
 )
@@ -127,6 +129,7 @@ def _cpu() -> Tuning:
         markers=16,
         sparse=0.01,
         marker_batch=1,
+        permutation_batches=1,
         breadth=1,
         block_bytes=2**24,
         drops_barriers=not _barriers_kept.get(),

@@ -25,6 +25,7 @@ Matrices = Float[Array, "state state row"]
 Stack = Float[Array, "line state row"]
 
 _CACHE_FLOATS = 80_000
+_FEW_TRIPS = 10
 SCALE = 32  # A is divided by this and cₖ multiplied by its powers, so that both stay in range
 
 
@@ -80,7 +81,8 @@ def derivatives(
     """
     matrix, sources = barrier(matrix / SCALE), np.searchsorted(states, graph.sources)
     back, edges = barrier(transposed(matrix)), _edges_of_lines(graph, order)
-    firsts = _first_powers(end, back, length)
+    *squares, whole_trip = _squares(back, 2 * length.unroll)
+    firsts = _first_powers(end, whole_trip, length)
     unit = np.eye(graph.size)[:, states, None] * (np.arange(len(edges)) > 0)[:, None, None, None]
     entering, leaving = (
         unit[np.arange(len(edges)), ends[edges]] / SCALE for ends in (graph.targets, graph.sources)
@@ -92,9 +94,7 @@ def derivatives(
         return (source * opens)[:, None] * entering - source[:, None] * leaving
 
     def collect(sums: tuple, trip: Array, stacks: list[Stack]) -> tuple:
-        (products, series), powers = sums, [_line(firsts, trip)]
-        for _ in stacks[1:]:
-            powers.append(barrier(vecmat(powers[-1], back)))
+        (products, series), powers = sums, _powers(_line(firsts, trip), squares, length.unroll)
         changes = barrier([_edge_times(graph, is_open, power) for power in powers])
         for stack, change in zip(stacks, changes, strict=True):
             products += take(stack, sources, axis=1) * change[None]
@@ -154,10 +154,26 @@ def _first_line(vector: Vectors, lines: int) -> Callable[[Array], Stack]:
     return lambda coefficient: marks * (coefficient[None] * vector)[None]
 
 
+def _squares(matrix: Matrices, below: int) -> list[Matrices]:
+    """A, A², A⁴ and so on, for the exponents `below` this one."""
+    squares = [matrix]
+    while 2 ** len(squares) < below:
+        squares.append(barrier(vecmat(squares[-1], squares[-1])))
+    return squares
+
+
+def _powers(vector: Vectors, squares: list[Matrices], count: int) -> list[Vectors]:
+    """v Aᵏ for each k under `count`, by doubling. A GPU takes each doubling in one kernel."""
+    powers = [vector]
+    for square in squares:
+        powers += barrier([vecmat(power, square) for power in powers[: count - len(powers)]])
+    return powers
+
+
 def _first_powers(vector: Vectors, matrix: Matrices, length: Length) -> Stack:
-    """v Aᵏ for the first term of each trip."""
-    for _ in range(length.unroll.bit_length() - 1):
-        matrix = barrier(vecmat(matrix, matrix))
+    """v Aᵏ for the first term of each trip. `matrix` is the power of A that spans one trip."""
+    if (count := len(length.table)) <= _FEW_TRIPS:  # all of them cost less than a loop's waits
+        return jnp.stack(_powers(vector, _squares(matrix, count), count))
 
     def multiply(trip: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, stored = state

@@ -119,9 +119,9 @@ class Permutations:
         )
         width = 1 if len(block.dosages) > 1 else _width(len(chosen))
         markers = _markers(jax.device_put(block.dosages[:, np.resize(chosen, width)]), columns)
-        batches = -(-self.count // self.batch)
-        room = tuning().marker_batch * _BATCH_ROWS // (self.batch * len(self.strata))
-        together = int(np.clip(room, 1, min(tuning().marker_batch, batches)))
+        batches, most = -(-self.count // self.batch), tuning().permutation_batches
+        room = most * _BATCH_ROWS // (self.batch * len(self.strata))
+        together = int(np.clip(room, 1, min(most, batches)))
 
         def work(batch: int) -> np.ndarray:
             orders = np.concatenate([self._orders(tables, batch + k) for k in range(together)])

@@ -146,7 +146,9 @@ def test_blocks_make_no_hidden_transfer_and_agree_in_a_gpus_form(monkeypatch, ru
 
     monkeypatch.setattr(_calibrated, "_CHANGE", 0.0)
     expected = run()
-    form = _tuning.ACCELERATOR._replace(batch_size=32, marker_batch=4, unroll=8, threads=1)
+    form = _tuning.ACCELERATOR._replace(
+        batch_size=32, marker_batch=4, permutation_batches=4, unroll=8, threads=1
+    )
     monkeypatch.setattr(_tuning, "_cpu", lambda: form)
     monkeypatch.setattr(_devices.Devices, "_retried", guarded)
     monkeypatch.setattr(
