@@ -22,6 +22,7 @@ from jaxmsm.data._limits import (
 from jaxmsm.data._new_subject import NEW_SUBJECT, with_new_subject
 from jaxmsm.data._padding import (
     PadPolicy,
+    aligned_zeros,
     capacity,
     distinct,
     first_of_each,

@@ -1,7 +1,9 @@
 """Rows to the fixed shapes that a compiled program takes."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from jaxtyping import Int
 PadPolicy = Callable[[int, int, Hashable], int]
 """Gives a padded length, as `capacity` does."""
 
+_ALIGNMENT = 64  # bytes
 _HEADROOM = 1.25
 _MOST_SLACK = 4
 _REMEMBERED = 1024
@@ -95,9 +98,16 @@ def sequence_ids(
     return distinct([lengths, ids])
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """An array that JAX takes on a CPU without a copy, so its padding need never be written."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _ALIGNMENT)
+
+
 def in_chunks(values: np.ndarray, rows: Int[np.ndarray, "chunk row"], room: int) -> np.ndarray:
     """`values[rows]` with the rows last, and zeros for more chunks up to `room`."""
-    chunks = np.zeros((room, *values.shape[1:], rows.shape[1]), values.dtype)
+    chunks = aligned_zeros((room, *values.shape[1:], rows.shape[1]), values.dtype)
     chunks[: len(rows)] = np.moveaxis(values[rows], 1, -1)
     return chunks
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxmsm import _tuning
+from jaxmsm.data import in_chunks
 from jaxmsm.inference import Affine, SumOfTerms, Terms
 
 VALUES = np.arange(1.0, 11)
@@ -25,3 +26,12 @@ def test_padding_reaches_no_value_or_derivative(together):
     value, first, second = (VALUES**-0.5 @ np.log(VALUES) ** k for k in range(3))
     np.testing.assert_allclose([slope[0], found.gradient[0]], first, rtol=1e-13)
     np.testing.assert_allclose([found.value, found.information[0, 0]], [value, -second], rtol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int32, float])
+def test_chunks_reach_a_cpu_without_a_copy(dtype):
+    values, rows = VALUES.astype(dtype), np.arange(10).reshape(5, 2)
+    chunks = in_chunks(values, rows, 100_000)
+    np.testing.assert_array_equal(chunks, np.pad(values[rows], ((0, 99_995), (0, 0))))
+    placed = jax.device_put(chunks, jax.devices("cpu")[0])
+    assert placed.unsafe_buffer_pointer() == chunks.ctypes.data

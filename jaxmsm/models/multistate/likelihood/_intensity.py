@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.data import rounded_up
+from jaxmsm.data import aligned_zeros, rounded_up
 from jaxmsm.kernels import Graph
 from jaxmsm.models.base._linear_map import LinearMap, PaddedLinearMap
 from jaxmsm.models.multistate.histories._segments import TimeSpans
@@ -47,7 +47,7 @@ class PaddedRates(NamedTuple):
     def features(self, features: Float[Any, "*lead feature row"]) -> np.ndarray:
         if self.columns is None:
             return features
-        found = np.zeros((*features.shape[:-2], self.width, features.shape[-1]))
+        found = aligned_zeros((*features.shape[:-2], self.width, features.shape[-1]))
         found[..., self.columns, :] = features
         return found
 
