@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -40,7 +40,13 @@ class ChunkSum(NamedTuple):
 
 
 class TermFunction(eqx.Module):
-    """A function for `Terms` that may have a quicker way to its derivatives than autodiff."""
+    """A function for `Terms` that may have a quicker way to its derivatives than autodiff.
+
+    Attributes:
+        by_row: Whether each term needs only its own place on the last axis of a chunk's arrays.
+    """
+
+    by_row: ClassVar[bool] = False
 
     def expansion(self, lift: Any, position: Position, summed: ChunkSum) -> Quadratic:
         def local(chunk: Any, weights: Array) -> Quadratic:
@@ -134,6 +140,26 @@ class Terms(eqx.Module):
         term, subject, multiple = (x[real] for x in (self.term, self.subject, self.multiple))
         chunks = jax.tree.map(lambda array: array[:used], self.chunks)
         return replace(self, chunks=chunks, term=term, subject=subject, multiple=multiple)
+
+    def compacted(self, weights: Weights) -> Self:
+        """With only the terms of the subjects who have a weight, in as few chunks as hold them."""
+        if self.term is None or not self._rules.by_row:
+            return self
+        size, own = self.room * self.width, weights.at[self.subject].get(mode="fill", fill_value=0)
+        wanted = jnp.zeros(size, int).at[jnp.where(own != 0, self.term, size)].set(1, mode="drop")
+        place = jnp.cumsum(wanted) - wanted
+        order = jnp.zeros(size, int).at[jnp.where(wanted, place, size)]
+        order = order.set(jnp.arange(size), mode="drop").reshape(self.room, self.width)
+
+        def fill(index: Array, chunks: Any) -> Any:
+            chunk, row = jnp.divmod(order[index], self.width)
+            own = jax.tree.map(lambda x: jnp.moveaxis(x[chunk, ..., row], 0, -1), self.chunks)
+            return jax.tree.map(lambda x, new: x.at[index].set(new), chunks, own)
+
+        used = -(-wanted.sum() // self.width)
+        chunks = lax.fori_loop(0, used, fill, jax.tree.map(jnp.zeros_like, self.chunks))
+        subject = jnp.where(own != 0, self.subject, len(weights))
+        return replace(self, chunks=chunks, used=used, term=place[self.term], subject=subject)
 
     def map(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function` of each chunk and its part of `more`, stacked, with zeros for the padding."""

@@ -134,15 +134,10 @@ def test_a_spline_spans_the_same_model_as_its_polynomial():
         spline.transition_matrix(2, at={"age": 150})
 
 
-def resampled(frame, copies):
-    chosen = pd.DataFrame({"old": np.unique(frame["id"]).repeat(copies.astype(int))})
-    return chosen.reset_index(names="id").merge(frame.rename(columns={"id": "old"}))
-
-
 def test_a_replicate_is_the_fit_of_its_resampled_subjects(plain):
     runs = plain.bootstrap(20, seed=3)
     for replicate in (0, 19):
-        rows = resampled(cohort.frame(), draw(np.ones(300), 3, replicate))
+        rows = cohort.resampled(cohort.frame(), draw(np.ones(300), 3, replicate))
         direct = jm.fit(plain.model, cohort.panel(rows))
         np.testing.assert_allclose(runs.coef.loc[replicate], direct.coef, atol=1e-6)
         np.testing.assert_allclose(runs.se.loc[replicate], direct.se, rtol=1e-3)

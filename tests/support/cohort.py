@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jaxmsm as jm
@@ -19,6 +20,11 @@ def frame():
 def panel(rows=None, **changes):
     columns = {"subject": "id", "time": "time", "state": "state"}
     return jm.Panel(frame() if rows is None else rows, **columns | changes)
+
+
+def resampled(rows, copies):
+    chosen = pd.DataFrame({"old": np.unique(rows["id"]).repeat(copies.astype(int))})
+    return chosen.reset_index(names="id").merge(rows.rename(columns={"id": "old"}))
 
 
 def model(**changes):

@@ -1,4 +1,4 @@
-"""The nonparametric bootstrap. A sample is a vector of weights, so the data are never copied."""
+"""The nonparametric bootstrap. A sample is a vector of weights, so it needs no new packing."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -20,7 +20,7 @@ from jaxmsm.batch import (
 from jaxmsm.fitting._state import Fitted
 from jaxmsm.fitting.resampling._replicates import Replicates, replicate_count
 from jaxmsm.fitting.solving._solve_one import BATCH_TOLERANCE, FitArrays, solve_one
-from jaxmsm.inference import Affine, Objective, Problem, Variance
+from jaxmsm.inference import Affine, Objective, Problem, Terms, Variance
 from jaxmsm.models import Sample
 
 
@@ -98,6 +98,17 @@ def draw(
     return copies
 
 
+def _of_drawn(objective: Objective, weights: Float[Array, " subject"]) -> Objective:
+    """Over a third of the subjects are not in a sample. Fits in step share all the terms."""
+    if tuning().in_step:
+        return objective
+    return jax.tree.map(
+        lambda part: part.compacted(weights) if isinstance(part, Terms) else part,
+        objective,
+        is_leaf=lambda part: isinstance(part, Terms),
+    )
+
+
 @compiled("batch_size", hot=True)
 def refit(
     problem: Problem,
@@ -112,7 +123,8 @@ def refit(
 ) -> FitArrays:
     def one(item: tuple[Array, Array]) -> FitArrays:
         copies, objective = item[0], problem.objective.perturbed(item[1])
-        sample = problem._replace(objective=objective, weights=problem.weights * copies[unit])
+        weights = problem.weights * copies[unit]
+        sample = problem._replace(objective=_of_drawn(objective, weights), weights=weights)
         found = solve_one(sample, start, estimator, copies=copies, tolerance=BATCH_TOLERANCE)
         loglik = found.solution.loglik + sample.cost(found.solution.position)
         return found.arrays(values)._replace(loglik=loglik)

@@ -1,5 +1,7 @@
 """The terms of a log-likelihood that are single intervals."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -23,6 +25,8 @@ MEMBERS = 32  # of a row of intervals that share their rates
 
 class IntervalTerms(Trials):
     """Runs of one segment."""
+
+    by_row: ClassVar[bool] = True
 
     def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " row"]:
         interval, log_hazards, offset = self._intervals(coefficients, chunk)
@@ -73,6 +77,8 @@ class IntervalTerms(Trials):
 
 class SharedIntervalTerms(IntervalTerms):
     """Intervals in rows whose members differ only in their gaps, which are the lines of `gap`."""
+
+    by_row: ClassVar[bool] = False
 
     def __call__(self, coefficients: Coefficients, chunk: Chunk) -> Float[Array, " term"]:
         alone = IntervalTerms(self.rates)
