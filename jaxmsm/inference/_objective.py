@@ -120,6 +120,10 @@ class Objective(eqx.Module):
         """With no more padding than it must have, for a batch that would pay for it many times."""
         return self
 
+    def widened(self, fits: int) -> "Objective":
+        """With more of its work done at once, if so few `fits` in step would leave a GPU idle."""
+        return self
+
 
 class Incomplete(Objective):
     """An objective that is the likelihood of some complete data with a part of them missing."""

@@ -119,19 +119,24 @@ class SequenceLayout(NamedTuple):
 
         rows, lanes = tuple(map(both, forward, backward)), self.owner.shape[1]
         nothing = jnp.zeros((len(forward[0]), 2 * lanes))
-        _, entering = lax.scan(lambda carried, row: (move(carried, *row), carried), nothing, rows)
+        _, entering = _scan(lambda carried, row: (move(carried, *row), carried), nothing, rows)
         return self.by_row(entering[..., :lanes]), self.by_row(entering[::-1, :, lanes:])
 
     def accumulate(self, steps: Matrices, sources: Vectors) -> tuple[Vectors, Vectors]:
         """The vectors that enter and leave each row, where v leaves as v · step + source."""
         rows, lanes = barrier((self.by_step(steps), self.by_step(sources))), self.owner.shape[1]
-        last, entering = lax.scan(
+        last, entering = _scan(
             lambda carried, row: (vecmat(carried, row[0]) + row[1], carried),
             jnp.zeros_like(rows[1][0]),
             rows,
         )
         found = self.by_row(barrier(jnp.concatenate([entering, last[None]])))
         return found[:, :-lanes], found[:, lanes:]
+
+
+def _scan(step: Callable[[Array, Any], Any], first: Array, rows: Any) -> Any:
+    """On a GPU, a trip of a loop costs several kernels beside those of its steps."""
+    return lax.scan(step, first, rows, unroll=tuning().unroll if tuning().in_step else 1)
 
 
 def _split(array: Shaped[Array, "*lead row"], shape: tuple[int, ...]) -> Array:

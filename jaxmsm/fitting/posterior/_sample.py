@@ -1,5 +1,6 @@
 """`Fit.sample`: find the posterior's mode and curvature, and run the chains from there."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -143,7 +144,8 @@ def _mode(fitted: Fitted, problem: Problem, prior: Prior) -> tuple[Problem, Solu
 
 def _chains(target: Target, how: Sampling, progress: bool | None) -> Chains:
     """On a CPU each chain takes a core. On an accelerator they advance in step."""
-    size, target = how.chains if tuning().in_step else 1, jax.device_put(target)
+    size = how.chains if tuning().in_step else 1
+    target = jax.device_put(replace(target, objective=target.objective.widened(size)))
     fixed = {"draws": how.draws, "warmup": how.warmup, "version": blackjax().__version__}
 
     def work(numbers: range) -> Chains:

@@ -124,10 +124,11 @@ class Newton:
         if self.problem.objective.is_likelihood and not tuning().in_step:
             return self._on_host(starts, tolerances, limit)
         block = fits_in_step(self.problem, len(starts))
+        problem = self.problem._replace(objective=self.problem.objective.widened(block))
 
         def work(jobs: range) -> Solution:
             own = np.resize(jobs, block)
-            return _newton(self.problem, starts[own], tolerances[own], limit, batch_size=block)
+            return _newton(problem, starts[own], tolerances[own], limit, batch_size=block)
 
         return run_blocks(work, len(starts), block)
 

@@ -86,7 +86,8 @@ class BoundRandomEffects(BoundMultistate):
         tolerance = max(_TOLERANCE, _BY_GROUP * counted.sum())
 
         def integrals(points: int) -> np.ndarray:
-            return np.asarray(_integrals(self._with_points(points), position, laplace))[:, counted]
+            objective = self._with_points(points).widened(1)
+            return np.asarray(_integrals(objective, position, laplace))[:, counted]
 
         points, found = least, integrals(least)
         for more in (count for count in _LADDER if count > least):

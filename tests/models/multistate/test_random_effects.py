@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import jaxmsm as jm
+from jaxmsm._tuning import ACCELERATOR, tuned
 from jaxmsm.fitting.solving import _on_host
 from tests.support import ageing, frail, illness
 from tests.support.frail import DEATH, ILLNESS, MARKOV
@@ -43,6 +44,21 @@ def test_the_fit_and_the_effects_are_those_of_the_integral(fits, by):
     found = fit.random_effects()
     assert found.index.tolist() == sorted(set(ROWS[by][by]))
     np.testing.assert_allclose(found, np.c_[mean, np.sqrt(square - mean**2)], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by", ROWS)
+def test_a_gpu_takes_several_nodes_at_once(fits, by):
+    with tuned(ACCELERATOR._replace(unroll=4)):
+        fit = jm.fit(fits[by].model, frail.panel(ROWS[by]))
+        objective = fit._fitted.problem.objective
+        assert [objective.widened(n).random.together for n in (1, 4096)] == [8, 1]
+        scores = jax.jit(type(objective).scores)
+        position = fit._fitted.solution.position
+        wide, narrow = (scores(x, position) for x in (objective.widened(1), objective))
+    require_maximum(fit, lambda coef: frail.loglik(ROWS[by], coef, TARGETS[by], by))
+    np.testing.assert_allclose([fit.coef, fit.se], [fits[by].coef, fits[by].se], atol=1e-7)
+    np.testing.assert_allclose(np.column_stack(wide), np.column_stack(narrow), atol=1e-10)
 
 
 def test_more_nodes_change_nothing(fits):

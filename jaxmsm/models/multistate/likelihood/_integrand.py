@@ -100,12 +100,11 @@ class Integrand(NamedTuple):
     def integrals(self, laplace: Laplace) -> ByGroup:
         """Each group's log-likelihood."""
 
-        def add(index: Array, total: ByGroup) -> ByGroup:
+        def at(index: Array) -> ByGroup:
             deviates, log_weight = self.node(laplace, index)
-            return jnp.logaddexp(total, log_weight + self.loglik(deviates))
+            return log_weight + self.loglik(deviates)
 
-        nothing = jnp.full(self.random.n_groups, -jnp.inf)
-        return lax.fori_loop(0, self.random.rule.used, add, nothing)
+        return self.random.over_nodes(at, jnp.logaddexp, jnp.full(self.random.n_groups, -jnp.inf))
 
     def laplace(self) -> tuple[Laplace, ByGroup]:
         """By Newton's method in all groups at once. With it comes each integrand's log peak."""

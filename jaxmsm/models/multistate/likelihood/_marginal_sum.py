@@ -12,11 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmsm.batch import tuning
+from jaxmsm.data import rounded_up
 from jaxmsm.inference import Objective, Quadratic, QuadraticFn, SumOfTerms, Terms, weighted_sum
 from jaxmsm.models.multistate.likelihood._coefficients import CoefficientMap
 from jaxmsm.models.multistate.likelihood._integrand import ByGroup, Integrand, extended
 from jaxmsm.models.multistate.likelihood._random_effect_arrays import RandomArrays
 
+_MOST_TOGETHER = 8  # nodes
 _NO_SHARE = 1e-14  # of a group's posterior, at a node whose derivatives are not worth their cost
 
 
@@ -41,6 +44,12 @@ class MarginalSum(Objective):
     def trimmed(self) -> Self:
         return replace(self, groups=self._plain.trimmed().groups)
 
+    def widened(self, fits: int) -> Self:
+        """The nodes take up the room for chunks that the data leave."""
+        spare = tuning().chunks // (fits * sum(terms.room for terms in self.groups))
+        together = rounded_up(min(spare, _MOST_TOGETHER) // 2 + 1)
+        return replace(self, random=replace(self.random, together=together))
+
     def integrands(self, position: Array) -> list[Integrand]:
         """All that the log-likelihood needs."""
         return [self.integrand(position)]
@@ -59,14 +68,14 @@ class MarginalSum(Objective):
         integrand, group = self.integrand(position), self.random.group
         laplace, peak = integrand.laplace()
 
-        def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        def at(index: Array) -> tuple[Array, Array]:
             deviates, log_weight = integrand.node(laplace, index)
             values, scores = integrand.given(deviates).scores(integrand.point)
             mass = jnp.exp(log_weight + integrand.by_group(values) - peak)
-            return sums[0] + mass, sums[1] + mass[group, None] * scores
+            return mass, mass[group, None] * scores
 
         zeros = (jnp.zeros_like(peak), jnp.zeros((len(group), len(integrand.point))))
-        total, scores = lax.fori_loop(0, self.random.rule.used, add, zeros)
+        total, scores = self.random.over_nodes(at, jnp.add, zeros)
         jacobian = jax.jacfwd(extended, 1)(self.random.covariance, position)
         values = self._shared_out(integrand, peak + jnp.log(total))
         return values, scores / total[group, None] @ jacobian
@@ -120,7 +129,7 @@ def _by_louis(integrand: Integrand, weights: ByGroup) -> Quadratic:
     random, point, (laplace, _) = integrand.random, integrand.point, integrand.laplace()
     totals, copies = integrand.integrals(laplace), 1.0 if random.copies is None else random.copies
 
-    def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def at(index: Array) -> tuple[Array, Array]:
         deviates, log_weight = integrand.node(laplace, index)
         values, scores = map(integrand.by_group, integrand.given(deviates).scores(point))
         share = jnp.exp(log_weight + values - totals)
@@ -129,10 +138,10 @@ def _by_louis(integrand: Integrand, weights: ByGroup) -> Quadratic:
         given = integrand.given(jnp.where(counts[None], deviates, laplace.mode))
         information = given.expansion((weights * share)[random.group] * copies)(point).information
         weighted = share[:, None] * scores
-        return sums[0] + weighted, sums[1] + information - (weighted.T * weights[None]) @ scores
+        return weighted, information - (weighted.T * weights[None]) @ scores
 
     zeros = (jnp.zeros((len(totals), len(point))), jnp.zeros((len(point),) * 2))
-    means, information = lax.fori_loop(0, random.rule.used, add, zeros)
+    means, information = random.over_nodes(at, jnp.add, zeros)
     information += (means.T * weights[None]) @ means
     return Quadratic(weighted_sum(totals, weights), weights @ means, information)
 

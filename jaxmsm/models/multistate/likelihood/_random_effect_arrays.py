@@ -1,12 +1,15 @@
 """Normal random effects on log rates: their covariance and their groups."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.data import padded
@@ -70,6 +73,7 @@ class RandomArrays(eqx.Module):
     Attributes:
         group: That of each subject, or in a study of each profile.
         copies: The power to which a subject's likelihood is raised within their group.
+        together: The nodes that are evaluated at once. It divides the padded length of the rule.
     """
 
     covariance: Covariance
@@ -77,6 +81,7 @@ class RandomArrays(eqx.Module):
     group: Int[Any, " subject"]
     copies: Float[Any, " subject"] | None
     n_groups: int = eqx.field(static=True)
+    together: int = eqx.field(static=True, default=1)
 
     @property
     def shared(self) -> bool:
@@ -92,6 +97,17 @@ class RandomArrays(eqx.Module):
 
     def with_points(self, points: int) -> Self:
         return replace(self, rule=Quadrature.of(points, self.covariance.size).padded())
+
+    def over_nodes(self, function: Callable[[Array], Any], combine: Any, first: Any) -> Any:
+        """`function` of each node's number, combined with `first`. Padding must add nothing."""
+
+        def visit(trip: Array, total: Any) -> Any:
+            if self.together == 1:
+                return jax.tree.map(combine, total, function(trip))
+            found = jax.vmap(function)(trip * self.together + np.arange(self.together))
+            return jax.tree.map(lambda x, new: reduce(combine, jnp.unstack(new), x), total, found)
+
+        return lax.fori_loop(0, -(-self.rule.used // self.together), visit, first)
 
     def drawn(self, key: Array, position: Array) -> Float[Array, "edge subject"]:
         """The changes in each subject's log rates."""
