@@ -148,8 +148,9 @@ class Terms(eqx.Module):
         size, own = self.room * self.width, weights.at[self.subject].get(mode="fill", fill_value=0)
         wanted = jnp.zeros(size, int).at[jnp.where(own != 0, self.term, size)].set(1, mode="drop")
         place = jnp.cumsum(wanted) - wanted
-        order = jnp.zeros(size, int).at[jnp.where(wanted, place, size)]
-        order = order.set(jnp.arange(size), mode="drop").reshape(self.room, self.width)
+        targets = jnp.where(wanted, place, size)
+        order = jnp.zeros(size, int).at[targets].set(jnp.arange(size), mode="drop")
+        order = order.reshape(self.room, self.width)
 
         def fill(index: Array, chunks: Any) -> Any:
             chunk, row = jnp.divmod(order[index], self.width)

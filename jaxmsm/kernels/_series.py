@@ -25,7 +25,7 @@ Matrices = Float[Array, "state state row"]
 Stack = Float[Array, "line state row"]
 
 _CACHE_FLOATS = 80_000
-_FEW_TRIPS = 10
+_FEW_TRIPS = 10  # whose first powers all cost less than the waits of a loop that stops early
 SCALE = 32  # A is divided by this and cₖ multiplied by its powers, so that both stay in range
 
 
@@ -172,7 +172,7 @@ def _powers(vector: Vectors, squares: list[Matrices], count: int) -> list[Vector
 
 def _first_powers(vector: Vectors, matrix: Matrices, length: Length) -> Stack:
     """v Aᵏ for the first term of each trip. `matrix` is the power of A that spans one trip."""
-    if (count := len(length.table)) <= _FEW_TRIPS:  # all of them cost less than a loop's waits
+    if (count := len(length.table)) <= _FEW_TRIPS:
         return jnp.stack(_powers(vector, _squares(matrix, count), count))
 
     def multiply(trip: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
