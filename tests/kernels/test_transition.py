@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 
 import jaxmsm as jm
-from jaxmsm._tuning import keeping_barriers
+from jaxmsm._tuning import ACCELERATOR, keeping_barriers, tuned, tuning
 from jaxmsm.kernels import (
     Graph,
     Interval,
@@ -186,6 +186,13 @@ def test_expm_derivatives():
         assert_derivatives(function, oracle, point)
 
 
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def each_form(request):
+    with tuned(ACCELERATOR if request.param == "gpu" else tuning()):
+        yield
+
+
+@pytest.mark.usefixtures("each_form")
 def test_derivatives_of_a_bridge_that_ends_in_a_death():
     bridge = panel_bridge(CAV, [0], [2])
     bridge = bridge._replace(end=~np.ones((4, 1), bool), event=(CAV.targets == 3)[:, None])
@@ -196,7 +203,7 @@ def test_derivatives_of_a_bridge_that_ends_in_a_death():
         p = mp_expm(CAV, rates)
         return mpmath.log(p[0, 0] * rates[1] + p[0, 1] * rates[4] + p[0, 2] * rates[6])
 
-    for point in POINTS:
+    for point in (POINTS[1] + np.log(12), *POINTS):  # the first needs nearly the longest series
         hessian = assert_derivatives(function, oracle, point)
     for outer, inner in itertools.product([jax.jacfwd, jax.jacrev], repeat=2):
         np.testing.assert_allclose(outer(inner(function))(point), hessian, rtol=1e-9, atol=1e-10)

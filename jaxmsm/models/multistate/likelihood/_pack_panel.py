@@ -41,6 +41,7 @@ from jaxmsm.models.multistate.likelihood._runs import (
 )
 from jaxmsm.models.multistate.likelihood._terms import Chunk
 
+_LESS_PADDING = 8  # times, for small data that are fitted many times
 _LEAST_TRIPLES = 128  # for each chunk that every program has room for
 
 
@@ -84,7 +85,7 @@ class SegmentTable:
         """The terms of these subjects, numbered from 0 and padded to `size`.
 
         Without `merge_stays`, each term is one trial, whose other outcomes can be evaluated. Terms
-        that will be `repeated` in many fits repay a program of their own.
+        that will be `repeated` in many fits repay a program of their own, with less padding.
         """
         number = renumbered(subjects, self.histories.panel.n_subjects, size)
         table = self._with_conditions()
@@ -107,7 +108,7 @@ class SegmentTable:
             if members.any():
                 chosen = members & (runs.subject < size)
                 chosen[members.argmax()] |= not chosen.any()  # every subset has the same groups
-                groups.append(table._terms(build, runs.only(chosen), size, room))
+                groups.append(table._terms(build, runs.only(chosen), size, room, repeated))
         return tuple(groups)
 
     def conditions(self, size: int, room: PadPolicy) -> tuple[Terms, ...]:
@@ -211,10 +212,17 @@ class SegmentTable:
         return distinct(columns)
 
     def _terms(
-        self, build: Callable[..., PackedRuns], runs: Runs, size: int, room: PadPolicy
+        self,
+        build: Callable[..., PackedRuns],
+        runs: Runs,
+        size: int,
+        room: PadPolicy,
+        repeated: bool = False,
     ) -> Terms:
         def padded_size(need: int, least: int, use: str) -> int:
-            return room(need, least, (self.histories.graph, build.__name__, use))
+            if repeated and use in ("chunks", "triples"):
+                least = -(-least // _LESS_PADDING)
+            return room(need, least, (self.histories.graph, build.__name__, use, repeated))
 
         ids = sequence_ids(self._segment_ids, runs.begin, runs.length)
         function, chunks, used, place = build(self, runs.only(first_of_each(ids)), padded_size)
