@@ -55,17 +55,22 @@ class Attempts(NamedTuple):
     def each(self) -> list[Solution]:
         return [Solution(*fields) for fields in zip(*self.solutions, strict=True)]
 
-    def best(self) -> tuple[Solution, Float[np.ndarray, " iteration"]]:
+    @property
+    def _best(self) -> int:
         """The highest that finished. Ties go to the cleaner status, then the earlier start."""
         loglik = np.nan_to_num(self.solutions.loglik, neginf=-np.inf)  # NaN where there is none
         values = np.where(self._finished | ~self._finished.any(), loglik, -np.inf)
         tied = np.flatnonzero(values >= values.max() - _SAME)
-        index = tied[np.asarray(self.solutions.status)[tied].argmin()]
-        history = self.history[index]
+        return tied[np.asarray(self.solutions.status)[tied].argmin()]
+
+    def best(self) -> tuple[Solution, Float[np.ndarray, " iteration"]]:
+        history = self.history[index := self._best]
         return jax.tree.map(lambda array: array[index], self.solutions), history[~np.isnan(history)]
 
     def maxima(self) -> tuple[float, ...]:
-        values = np.sort(np.asarray(self.solutions.loglik)[self._finished])[::-1]
+        """From the highest down. The first is that of `best`, also if a tie is a little higher."""
+        loglik = np.asarray(self.solutions.loglik)
+        values = np.sort(loglik[self._finished].clip(max=loglik[self._best]))[::-1]
         return tuple(values[np.diff(values, prepend=np.inf) < -DISTINCT].tolist())
 
 
