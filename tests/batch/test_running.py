@@ -86,6 +86,7 @@ def compiled_lately(dask_worker):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypatch, capsys):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setattr(_cache, "enable", lambda: None)

@@ -64,7 +64,9 @@ def test_a_table_by_a_covariate_and_age(fit):
         found[1]
 
 
-@pytest.mark.parametrize("interval", ["delta", "normal", "bootstrap", "replicates"])
+@pytest.mark.parametrize(
+    "interval", ["delta", "normal", pytest.param("bootstrap", marks=pytest.mark.slow), "replicates"]
+)
 def test_a_table_has_the_intervals_of_its_entries(fit, interval):
     options = {"state": "prevalence", "until": 110, "interval": interval}
     if interval == "replicates":

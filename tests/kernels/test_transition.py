@@ -80,7 +80,8 @@ def by_bridges(graph, rates):
     return np.exp(log_p).reshape(graph.size, graph.size)
 
 
-SHAPES = [("line", 2), ("ring", 3), ("random", 5), ("ladder", 8), ("random", 12), ("line", 30)]
+SHAPES = [("line", 2), ("ring", 3), ("random", 5), ("ladder", 8), ("random", 12)]
+SHAPES += [pytest.param("line", 30, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(("kind", "size"), SHAPES)

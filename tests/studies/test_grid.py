@@ -63,6 +63,7 @@ def row_of(table, label, analysis="true"):
     return table.iloc[index]
 
 
+@pytest.mark.slow
 def test_the_summary_is_one_tidy_table(runs):
     table = runs.summary()
     assert list(table.columns[:7]) == ["n", "visits", EFFECT, "analysis", "label", "truth", "mean"]
@@ -75,6 +76,7 @@ def test_the_summary_is_one_tidy_table(runs):
     assert "8 scenarios" in repr(runs)
 
 
+@pytest.mark.slow
 def test_the_formulas_have_the_same_shape_and_agree(runs):
     for test, measure in (("wald", "rejection"), ("lr", "lr_rejection")):
         both = GRID.power(EFFECT, test=test).merge(runs.summary()).query("analysis == 'true'")
@@ -83,6 +85,7 @@ def test_the_formulas_have_the_same_shape_and_agree(runs):
         assert ((both["power"] - both[measure]).abs() < 3.5 * errors).all()
 
 
+@pytest.mark.slow
 def test_each_analysis_is_its_own_fit_of_the_same_data(runs):
     true, naive = (runs.cell(CELL, analysis=name) for name in ("true", "naive"))
     panel = true.panel(7)
@@ -107,6 +110,7 @@ def test_each_analysis_is_its_own_fit_of_the_same_data(runs):
         np.testing.assert_allclose(numbers, estimate.to_frame().iloc[0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_estimands_have_their_truth_bias_and_coverage(runs):
     table, (dead, after) = runs.summary(), np.exp([-1.3, -0.7])
     rate = np.exp(-0.5 - 0.5 + 0.4)
@@ -120,6 +124,7 @@ def test_estimands_have_their_truth_bias_and_coverage(runs):
     assert naive["bias"] > 5 * naive["bias_mcse"]
 
 
+@pytest.mark.slow
 def test_the_measures_and_their_errors_are_those_of_the_jackknife(runs):
     true, naive = (runs.cell(CELL, analysis=name) for name in ("true", "naive"))
     numbers = np.array([naive.coef[EFFECT], naive.se[EFFECT], true.coef[EFFECT]])
@@ -142,6 +147,7 @@ def test_the_measures_and_their_errors_are_those_of_the_jackknife(runs):
     assert reverse == pytest.approx(1 / row["relative_precision"])
 
 
+@pytest.mark.slow
 def test_a_cell_depends_on_the_seed_and_itself_alone(runs):
     with compilations() as compiled:
         other = STUDY.grid(n=[400, 40], visits=[7, 4], truth={EFFECT: [-0.5]})
@@ -160,6 +166,7 @@ def test_a_cell_depends_on_the_seed_and_itself_alone(runs):
     assert failed.item() == found.cell(where).se["0->2"].isna().sum() > 0
 
 
+@pytest.mark.slow
 def test_a_killed_grid_resumes_to_the_same_numbers(runs, tmp_path, monkeypatch):
     calls, replicates = [], _replicate.Simulation.replicates
 
@@ -240,6 +247,7 @@ def test_mistakes_are_refused_before_the_work(axes, options, message, monkeypatc
         STUDY.grid(**{"n": 100} | axes).replicate(**{"replicates": 10} | options)
 
 
+@pytest.mark.slow
 def test_the_figures_hold_the_summary(runs):
     row = row_of(runs.summary(), EFFECT, "naive")
     ax = jm.plot.performance(runs, EFFECT, "coverage", where={"visits": 4, EFFECT: -0.5})
@@ -262,6 +270,7 @@ def test_the_figures_hold_the_summary(runs):
         jm.plot.zip_plot(runs, EFFECT)
 
 
+@pytest.mark.slow
 def test_panels_by_one_or_two_axes(runs):
     row = row_of(runs.summary(), EFFECT, "naive")
     panels = jm.plot.performance(runs, EFFECT, "coverage", by=[EFFECT, "visits"])
@@ -317,6 +326,7 @@ test = "lr"
 """
 
 
+@pytest.mark.slow
 def test_the_command_line(runs, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_cache, "enable", lambda: None)
     monkeypatch.chdir(tmp_path)

@@ -32,7 +32,7 @@ def assert_life_from_prevalence(fit, prevalence, tmp_path):
         np.testing.assert_allclose(found.value[0], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("hidden", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_from_an_initial_time(hidden, tmp_path):
     model, frame, errors = (HIDDEN, MISREAD, ERRORS) if hidden else (MODEL, FRAME, None)
     frame = frame[(frame["id"] % 7 > 0) | ~frame["id"].duplicated()]  # some have one row only

@@ -230,7 +230,7 @@ def test_phases(hidden):
 CLASSES = {"still": [], "forward": ["1->2", "2->3", "2->4", "3->4"], "free": EDGES}
 
 
-@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("hidden", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_mixtures(hidden):
     frame = misread_frame(np.random.default_rng(1))
     if not hidden:
