@@ -57,18 +57,25 @@ class Attempts(NamedTuple):
 
     @property
     def _best(self) -> int:
-        """The highest that finished. Ties go to the cleaner status, then the earlier start."""
+        """The index of the highest start that finished.
+
+        Ties go to the cleaner status, and then to the earlier start.
+        """
         loglik = np.nan_to_num(self.solutions.loglik, neginf=-np.inf)  # NaN where there is none
         values = np.where(self._finished | ~self._finished.any(), loglik, -np.inf)
         tied = np.flatnonzero(values >= values.max() - _SAME)
         return tied[np.asarray(self.solutions.status)[tied].argmin()]
 
     def best(self) -> tuple[Solution, Float[np.ndarray, " iteration"]]:
-        history = self.history[index := self._best]
+        index = self._best
+        history = self.history[index]
         return jax.tree.map(lambda array: array[index], self.solutions), history[~np.isnan(history)]
 
     def maxima(self) -> tuple[float, ...]:
-        """From the highest down. The first is that of `best`, also if a tie is a little higher."""
+        """The distinct log-likelihoods of the starts that finished, from the highest down.
+
+        The first is that of `best`, even if a start that ties with it is a little higher.
+        """
         loglik = np.asarray(self.solutions.loglik)
         values = np.sort(loglik[self._finished].clip(max=loglik[self._best]))[::-1]
         return tuple(values[np.diff(values, prepend=np.inf) < -DISTINCT].tolist())
