@@ -89,6 +89,7 @@ def compiled_lately(dask_worker):
 @pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypatch, capsys):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("JAXMSM_CACHE", "off")  # a program loaded from disk would not be counted
     monkeypatch.setattr(_cache, "enable", lambda: None)
     others = {end: jobs.screen(jobs.BED.with_name(end)) for end in ("calls.bgen", "spread.vcf.gz")}
     computed.clear()
