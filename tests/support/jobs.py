@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm as jm
-from jaxmsm.batch import _devices
+from jaxmsm.batch import _devices, tuning
 from tests.support import cohort
 
 BED = cohort.FOLDER / "genotypes" / "calls.bed"
+# The threads share a budget, so this one gives blocks of the same size on any machine.
+MEMORY = f"{150 * tuning().threads}kB"
 
 
 def rows():
@@ -55,7 +57,7 @@ def grid(**how):
 
 
 def screen(path=BED, **how):
-    return jm.screen(fit(), path, on="0->1", test="observed", **{"memory": "300kB"} | how)
+    return jm.screen(fit(), path, on="0->1", test="observed", **{"memory": MEMORY} | how)
 
 
 def permute(**how):
@@ -69,7 +71,7 @@ def joint(**how):
     markers = pd.DataFrame(np.random.default_rng(0).binomial(2, 0.2, (len(worst), 7)), worst.index)
     markers.insert(6, "hit", (worst > 2) * 1)
     null = jm.fit(cohort.model(), cohort.panel(frame))
-    return jm.screen(null, markers, on=["1->2", "2->3"], permutations=99, memory="300kB", **how)
+    return jm.screen(null, markers, on=["1->2", "2->3"], permutations=99, memory=MEMORY, **how)
 
 
 def sets(**how):
