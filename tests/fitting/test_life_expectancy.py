@@ -149,6 +149,18 @@ def test_one_late_entrant_does_not_set_the_prevalence():
         found[0][1]
 
 
+def test_a_label_that_is_both_a_level_and_a_state_is_refused():
+    rows = FRAME.assign(grade=FRAME["x"].map({0: "1", 1: "2"}).astype("category"))
+    graded = jm.fit(MODEL.replace(covariates={"1->2": "age + grade"}), panel(rows))
+    spent = graded.time_in_states(75, start=65, by={"grade": ["1", "2"]})
+    for key in ("2", 2, ["1", "2"]):
+        with pytest.raises(jm.InputError, match="both a grade and a state"):
+            spent[key]
+    np.testing.assert_array_equal(spent["2", :].value, spent.value[1])
+    np.testing.assert_array_equal(spent[:, "2"].value, spent.value[:, 1])
+    np.testing.assert_array_equal(spent["3"].value, spent.value[:, 2])
+
+
 def test_estimates_combine(fit):
     def years(coef, x):
         return ageing.moved(gompertz(coef), WELL[None], np.array([65.0]), 110, x, 150)[1][0, :2]

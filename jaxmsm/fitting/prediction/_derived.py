@@ -182,13 +182,13 @@ class Derived:
         return places, axes
 
     def _require_unambiguous(self, parts: tuple[Any, ...]) -> None:
-        """A lone number could be a time, a state or the value of a covariate."""
-        numbers = [x for x in np.ravel(np.array(parts, object)) if isinstance(x, Real)]
-        if len(parts) > 1 or not numbers:
+        """A lone label could be a time, a state or the value of a covariate."""
+        if len(parts) != 1:
             return
+        given = [x for x in np.ravel(np.array(parts, object)) if isinstance(x, Real | str)]
         keys: dict[str, str] = {}  # how to pick on each kind of axis that has these labels
         for index, (name, labels) in enumerate(self.axes.items()):
-            if all(_place(x, labels) >= 0 for x in numbers):
+            if given and all(_place(x, labels) >= 0 for x in given):
                 kind = "state" if name in _OF_STATES else name
                 keys.setdefault(kind, ":, " * index + repr(parts[0]) + ", :" * (index == 0))
         if len(keys) > 1 and keys.keys() & {"time", "state"}:
