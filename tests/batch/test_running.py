@@ -19,7 +19,7 @@ from distributed import Client
 from scipy.stats import chi2
 
 import jaxmsm as jm
-from jaxmsm.batch import _checkpoint, _devices, _remote
+from jaxmsm.batch import _checkpoint, _devices, _remote, without_cache
 from jaxmsm.cli import _cache, _json, _running, main
 from tests.support import cohort, jobs
 from tests.support.jobs import JOBS, assert_same
@@ -89,11 +89,11 @@ def compiled_lately(dask_worker):
 @pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path, computed, monkeypatch, capsys):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    monkeypatch.setenv("JAXMSM_CACHE", "off")  # a program loaded from disk would not be counted
     monkeypatch.setattr(_cache, "enable", lambda: None)
     others = {end: jobs.screen(jobs.BED.with_name(end)) for end in ("calls.bgen", "spread.vcf.gz")}
     computed.clear()
-    with _running.Running(workers=2).options() as how:
+    # A program that a worker loaded from disk would not be counted as compiled.
+    with without_cache(), _running.Running(workers=2).options() as how:
         client = how["executor"]
         assert isinstance(client, Client)
         assert client.scheduler.address.startswith("tcp://127.0.0.1")

@@ -183,12 +183,12 @@ class Derived:
 
     def _require_unambiguous(self, parts: tuple[Any, ...]) -> None:
         """A lone label could be a time, a state or the value of a covariate."""
-        if len(parts) != 1:
-            return
         given = [x for x in np.ravel(np.array(parts, object)) if isinstance(x, Real | str)]
+        if len(parts) > 1 or not given:
+            return
         keys: dict[str, str] = {}  # how to pick on each kind of axis that has these labels
         for index, (name, labels) in enumerate(self.axes.items()):
-            if given and all(_place(x, labels) >= 0 for x in given):
+            if all(_place(x, labels) >= 0 for x in given):
                 kind = "state" if name in _OF_STATES else name
                 keys.setdefault(kind, ":, " * index + repr(parts[0]) + ", :" * (index == 0))
         if len(keys) > 1 and keys.keys() & {"time", "state"}:
